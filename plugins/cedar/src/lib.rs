@@ -1,0 +1,80 @@
+//! The built-in policy plugin that runs Cedar.
+//!
+//! Parsing, validation, operators and extension types are cedar-policy's. Its evaluator wants every
+//! entity up front, so `evaluate` walks the expressions itself and reads an attribute only when a
+//! rule reaches it; `tests/native.rs` holds it to cedar-policy's answers.
+//!
+//! An error never widens access: a `forbid` that fails denies, and a `permit` that fails grants
+//! nothing. Start at [`Cedar::decide`].
+
+mod data;
+mod evaluate;
+mod load;
+mod names;
+mod rules;
+
+use attrium_sdk::policy::{Attributes, Description, Effect, File, Policy, Problem, Request, Stop, Verdict};
+use cedar_policy_core::validator::ValidatorSchema;
+
+use evaluate::Evaluation;
+use names::Types;
+use rules::Rules;
+
+/// A set of Cedar policies, with their schema if they have one.
+pub struct Cedar {
+    rules: Rules,
+    schema: Option<ValidatorSchema>,
+    types: Types,
+    warnings: Vec<Problem>,
+}
+
+impl Policy for Cedar {
+    fn configure(files: &[File]) -> Result<Self, Vec<Problem>> {
+        load::load(files)
+    }
+
+    fn describe(&self) -> Description {
+        Description { actions: self.rules.describe(), warnings: self.warnings.clone() }
+    }
+
+    fn decide(&self, request: &Request, attributes: &impl Attributes) -> Result<Verdict, Stop> {
+        let mut evaluation = Evaluation::new(self, request, attributes)?;
+        let misfit = evaluation.misfit();
+        let actions = if self.rules.has_action_groups() { evaluation.actions()? } else { Vec::new() };
+        let (mut permits, mut forbids, mut notes) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut pending, mut failure) = (false, None);
+
+        for rule in self.rules.for_action(evaluation.action(), &actions) {
+            // A permit can no longer change the outcome, so its attributes are not worth a fetch.
+            if rule.permits && (misfit.is_some() || failure.is_some() || permits.len() + forbids.len() > 0) {
+                continue;
+            }
+            match evaluation.holds(&rule.condition) {
+                Ok(true) if rule.permits => permits.push(rule.name.clone()),
+                Ok(true) => forbids.push(rule.name.clone()),
+                Ok(false) => {}
+                // Go on, so that one fetch brings what the other rules need too.
+                Err(Stop::Pending) => pending = true,
+                Err(Stop::Error(cause)) if rule.permits => {
+                    notes.push(format!("{} grants nothing: {cause}", rule.name))
+                }
+                Err(Stop::Error(cause)) => failure = Some(format!("forbid {} failed: {cause}", rule.name)),
+            }
+        }
+
+        if pending {
+            Err(Stop::Pending)
+        } else if !forbids.is_empty() {
+            Ok(Verdict { effect: Effect::Deny, reasons: forbids })
+        } else if let Some(failure) = failure {
+            Err(Stop::Error(failure))
+        } else if !permits.is_empty() {
+            Ok(Verdict { effect: Effect::Permit, reasons: permits })
+        } else {
+            notes.extend(misfit);
+            Ok(Verdict { effect: Effect::Abstain, reasons: notes })
+        }
+    }
+}
+
+attrium_sdk::export_policy!(Cedar);

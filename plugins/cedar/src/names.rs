@@ -1,0 +1,61 @@
+//! Between the host's names for entities and Cedar's.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use attrium_sdk::policy::{Entity, Stop};
+use cedar_policy_core::ast::{Eid, EntityType, EntityUID};
+
+/// A type such as `todo-item` is no Cedar identifier. No policy can spell it, but one that leaves
+/// the type open must still apply, so Cedar sees it in hex under this prefix.
+const UNSPELLABLE: &str = "Unspellable__::x";
+
+/// Callers choose type names, so the memo needs a bound.
+const REMEMBERED: usize = 1024;
+
+/// Parses entity types, and remembers them because parsing is slow.
+#[derive(Default)]
+pub struct Types(RefCell<BTreeMap<String, EntityType>>);
+
+impl Types {
+    pub fn uid(&self, name: &str, id: &str) -> Result<EntityUID, Stop> {
+        let mut known = self.0.borrow_mut();
+        let parsed = if let Some(parsed) = known.get(name) {
+            parsed.clone()
+        } else {
+            let parsed = parse(name)?;
+            if known.len() == REMEMBERED {
+                known.clear();
+            }
+            known.insert(name.into(), parsed.clone());
+            parsed
+        };
+        Ok(EntityUID::from_components(parsed, Eid::new(id), None))
+    }
+}
+
+fn parse(name: &str) -> Result<EntityType, Stop> {
+    let spelled = (!name.starts_with(UNSPELLABLE)).then(|| EntityType::from_normalized_str(name).ok());
+    spelled.flatten().map_or_else(
+        || {
+            let hex: String = name.bytes().map(|byte| format!("{byte:02x}")).collect();
+            EntityType::from_normalized_str(&format!("{UNSPELLABLE}{hex}"))
+                .map_err(|e| Stop::Error(e.to_string()))
+        },
+        Ok,
+    )
+}
+
+/// The host's name for an entity.
+pub fn entity(uid: &EntityUID) -> Entity {
+    let name = uid.entity_type().to_string();
+    let decoded = name.strip_prefix(UNSPELLABLE).and_then(|hex| {
+        let bytes = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok());
+        String::from_utf8(bytes.collect::<Option<_>>()?).ok()
+    });
+    Entity::new(decoded.unwrap_or(name), id(uid))
+}
+
+pub fn id(uid: &EntityUID) -> &str {
+    uid.eid().as_ref()
+}

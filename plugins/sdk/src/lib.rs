@@ -1,0 +1,8 @@
+//! Write Attrium plugins in Rust.
+//!
+//! Implement a trait, export it with its macro, and build a `cdylib` for `wasm32-unknown-unknown`.
+//! The same code runs natively under `cargo test`. Start at [`policy::Policy`].
+
+pub mod policy;
+
+pub use serde_json::{self, json};

@@ -1,0 +1,85 @@
+//! Attributes held in memory, for testing a policy without WebAssembly.
+
+use std::cmp::Ordering;
+use std::collections::HashMap;
+
+use serde_json::Value;
+
+use super::{Attributes, Comparison, Entity, Stop};
+
+/// A fixed set of entities. Nothing in it is ever pending.
+#[derive(Clone, Debug, Default)]
+pub struct Facts(HashMap<Entity, Value>);
+
+impl Facts {
+    /// Adds an entity with its properties, a JSON object.
+    #[must_use]
+    pub fn with(mut self, entity: &Entity, properties: Value) -> Self {
+        self.0.insert(entity.clone(), properties);
+        self
+    }
+
+    fn value(&self, entity: &Entity, name: &str) -> Option<&Value> {
+        self.0.get(entity)?.get(name).filter(|value| !value.is_null())
+    }
+}
+
+impl Attributes for Facts {
+    fn json(&self, entity: &Entity, name: &str) -> Result<Option<String>, Stop> {
+        Ok(self.value(entity, name).map(Value::to_string))
+    }
+
+    fn holds(
+        &self,
+        entity: &Entity,
+        name: &str,
+        is: Comparison,
+        operand: &Value,
+    ) -> Result<Option<bool>, Stop> {
+        let equal = |a: &Value, b: &Value| order(a, b).map_or(a == b, Ordering::is_eq);
+        Ok(self.value(entity, name).and_then(|value| match is {
+            Comparison::Equal => Some(equal(value, operand)),
+            Comparison::NotEqual => Some(!equal(value, operand)),
+            Comparison::Less => order(value, operand).map(Ordering::is_lt),
+            Comparison::AtMost => order(value, operand).map(Ordering::is_le),
+            Comparison::Greater => order(value, operand).map(Ordering::is_gt),
+            Comparison::AtLeast => order(value, operand).map(Ordering::is_ge),
+            Comparison::Contains => {
+                value.as_array().map(|items| items.iter().any(|item| equal(item, operand)))
+            }
+        }))
+    }
+}
+
+/// The host's ordering: an integer is never rounded to meet a float.
+fn order(a: &Value, b: &Value) -> Option<Ordering> {
+    let exact = |n: &serde_json::Number| Some((n.as_f64()?, n.as_i128().unwrap_or(n.as_f64()? as i128)));
+    match (a, b) {
+        (Value::Number(a), Value::Number(b)) => exact(a)?.partial_cmp(&exact(b)?),
+        (Value::String(a), Value::String(b)) => Some(a.cmp(b)),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_condition_on_an_absent_or_unlike_value_is_unknown() {
+        let ann = Entity::new("user", "ann");
+        let facts = Facts::default().with(&ann, json!({"age": 30, "name": "Ann", "gone": null}));
+        let over_25 = |name| facts.holds(&ann, name, Comparison::Greater, &json!(25.5)).unwrap();
+        assert_eq!([over_25("age"), over_25("name"), over_25("gone")], [Some(true), None, None]);
+    }
+
+    #[test]
+    fn a_value_of_the_wrong_type_is_an_error_that_does_not_quote_it() {
+        let ann = Entity::new("user", "ann");
+        let facts = Facts::default().with(&ann, json!({"pin": "1234"}));
+        let message = r#"`pin` of user::"ann" is not of the type that the policy reads"#;
+        assert_eq!(facts.get::<bool>(&ann, "pin"), Err(Stop::Error(message.into())));
+    }
+}
