@@ -1,0 +1,152 @@
+//! Drives the protocol's state machine: feeds it connections, reads and writes, and does what it says.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+
+use attrium_coherence::authority::{Output, SessionId, WriteId};
+use attrium_coherence::{Down, Page, Strategy, Up};
+use attrium_model::{Attributes, Entity, clock};
+use attrium_store::Store;
+use attrium_transport::{Inbox, Outbox, Stream, frames};
+use dashmap::DashMap;
+use tokio::sync::oneshot;
+
+use crate::metrics;
+
+type Machine = attrium_coherence::Authority<Strategy>;
+
+pub struct Hub {
+    store: Store,
+    state: Mutex<State>,
+    connections: DashMap<SessionId, Connection>,
+}
+
+struct State {
+    machine: Machine,
+    /// What to do when each write is done.
+    writes: HashMap<WriteId, Box<dyn FnOnce() + Send>>,
+    next_write: WriteId,
+}
+
+/// Dropping it closes the connection.
+struct Connection {
+    outbox: Outbox<Down>,
+    _open: oneshot::Sender<()>,
+}
+
+impl Hub {
+    pub fn start(store: Store, machine: Machine) -> Arc<Self> {
+        LazyLock::force(&metrics::WRITE_SECONDS);
+        let state = Mutex::new(State { machine, writes: HashMap::new(), next_write: 0 });
+        let hub = Arc::new(Self { store, state, connections: DashMap::new() });
+        tokio::spawn(hub.clone().keep_time());
+        hub
+    }
+
+    /// Serves one sidecar until its connection ends.
+    pub async fn serve(self: Arc<Self>, stream: Box<dyn Stream>, metered: bool) {
+        let (inbox, outbox) = frames(stream, metered);
+        let (open, closed) = oneshot::channel();
+        let session = self.with(|state| {
+            let session = state.machine.handle_connect(clock::now());
+            self.connections.insert(session, Connection { outbox, _open: open });
+            session
+        });
+        let error = tokio::select! {
+            _ = closed => return,
+            error = self.listen(session, inbox) => error,
+        };
+        if self.connections.remove(&session).is_some() {
+            tracing::info!(session, "lost a sidecar: {error}");
+        }
+    }
+
+    /// Tells the sidecars of a committed write, and calls `done` when it may be acknowledged.
+    pub fn publish(
+        self: &Arc<Self>,
+        before: &Attributes,
+        after: &Entity,
+        done: impl FnOnce() + Send + 'static,
+    ) {
+        self.with(|state| {
+            state.next_write += 1;
+            state.writes.insert(state.next_write, Box::new(done));
+            state.machine.handle_write(state.next_write, before, after, clock::now());
+        });
+    }
+
+    async fn listen(self: &Arc<Self>, session: SessionId, mut inbox: Inbox<Up>) -> io::Error {
+        loop {
+            let handle =
+                |message| self.with(|state| state.machine.handle_message(session, message, clock::now()));
+            if let Err(error) =
+                inbox.receive().await.and_then(|message| handle(message).map_err(io::Error::other))
+            {
+                return error;
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    async fn keep_time(self: Arc<Self>) {
+        loop {
+            let (now, mut expired) = (clock::now(), 0);
+            let next = self.with(|State { machine, .. }| {
+                let before = machine.sessions();
+                machine.handle_timeout(now);
+                expired = before - machine.sessions();
+                machine.poll_timeout(now)
+            });
+            metrics::EXPIRED_LEASES.inc_by(expired as u64);
+            if expired > 0 {
+                tracing::warn!(sidecars = expired, "leases ran out with no renewal");
+            }
+            tokio::time::sleep(next.saturating_sub(now)).await;
+        }
+    }
+
+    /// Runs an event. Its outputs are acted on under the same lock, so that messages keep their order.
+    fn with<T>(self: &Arc<Self>, event: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let result = event(&mut state);
+        self.act(&mut state);
+        result
+    }
+
+    fn act(self: &Arc<Self>, state: &mut State) {
+        while let Some(output) = state.machine.poll_output() {
+            match output {
+                Output::Send(session, message) => {
+                    let sent =
+                        self.connections.get(&session).map(|connection| connection.outbox.send(&message));
+                    if let Some(Err(error)) = sent {
+                        tracing::warn!(session, "cut off a sidecar: {error}");
+                        self.connections.remove(&session);
+                    }
+                }
+                Output::Close(session) => drop(self.connections.remove(&session)),
+                Output::Done(write) => state.writes.remove(&write).into_iter().for_each(|done| done()),
+                Output::Load(key) => self.spawn(|hub| async move {
+                    let loaded = logged(hub.store.load(&key).await).map(|stored| stored.entity);
+                    hub.with(|state| state.machine.handle_loaded(&key, loaded));
+                }),
+                Output::List { session, id, type_name, after } => self.spawn(|hub| async move {
+                    let page = logged(hub.store.page(&type_name, &after).await)
+                        .map(|(entities, more)| Page { entities, more });
+                    hub.with(|state| state.machine.handle_listed(session, id, page));
+                }),
+            }
+        }
+        metrics::SIDECARS.set(state.machine.sessions() as i64);
+        metrics::SUBSCRIPTIONS.set(state.machine.subscriptions() as i64);
+    }
+
+    fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) {
+        tokio::spawn(task(self.clone()));
+    }
+}
+
+fn logged<T>(read: Result<T, attrium_store::Error>) -> Option<T> {
+    read.inspect_err(|error| tracing::error!("cannot read the store: {error}")).ok()
+}

@@ -1,0 +1,26 @@
+//! The authority's metrics.
+#![expect(clippy::expect_used, reason = "registering fails only if two metrics have one name")]
+
+use std::sync::LazyLock;
+
+use prometheus::{
+    Histogram, IntCounter, IntGauge, register_histogram, register_int_counter, register_int_gauge,
+};
+
+pub static WRITE_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
+    let buckets = vec![0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+    let help = "Time from a write's arrival to its acknowledgement.";
+    register_histogram!("attrium_write_duration_seconds", help, buckets).expect("unique")
+});
+
+pub static SIDECARS: LazyLock<IntGauge> =
+    LazyLock::new(|| register_int_gauge!("attrium_sidecars", "Sidecars that hold a lease.").expect("unique"));
+
+pub static SUBSCRIPTIONS: LazyLock<IntGauge> = LazyLock::new(|| {
+    register_int_gauge!("attrium_subscriptions", "Copies that the authority keeps fresh.").expect("unique")
+});
+
+pub static EXPIRED_LEASES: LazyLock<IntCounter> = LazyLock::new(|| {
+    register_int_counter!("attrium_leases_expired_total", "Sidecars that were cut off for their silence.")
+        .expect("unique")
+});

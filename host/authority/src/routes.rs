@@ -1,0 +1,67 @@
+//! The entity routes.
+
+use attrium_model::json::Object;
+use attrium_model::{Attributes, Entity, EntityKey, Invalid};
+use attrium_transport::{Error, Token, json_response, read_json};
+use axum::Router;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, Request, State};
+use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+
+use crate::writer::{etag, not_found};
+use crate::{Authority, Edit, Precondition, Written};
+
+/// `/v1/entities/{type}/{id}`, behind the admin token.
+pub fn entity_routes(authority: Authority, token: Token) -> Router {
+    let methods = get(entity).put(entity).patch(entity).delete(entity);
+    Router::new().route("/v1/entities/{type}/{id}", methods).with_state((authority, token))
+}
+
+async fn entity(
+    State((authority, token)): State<(Authority, Token)>,
+    path: Result<Path<(String, String)>, PathRejection>,
+    request: Request,
+) -> Result<Response, Error> {
+    let (head, body) = request.into_parts();
+    token.check(&head.headers)?;
+    let Path((type_name, id)) =
+        path.map_err(|_| Invalid("the type and the id must be UTF-8, percent-encoded".into()))?;
+    let key = EntityKey::checked(&type_name, &id, "")?;
+
+    let properties = async || Ok::<_, Error>(Object::new(read_json(body).await?, "")?.into_map());
+    let edit = match head.method {
+        Method::PUT => Edit::Replace(Attributes::from_properties(properties().await?)?),
+        Method::PATCH => Edit::Merge(properties().await?),
+        Method::DELETE => Edit::Delete,
+        _ => {
+            let stored = authority.read(&key).await?;
+            return if stored.exists {
+                Ok(show(StatusCode::OK, &stored.entity))
+            } else {
+                Err(not_found(&key))
+            };
+        }
+    };
+    let precondition = Precondition {
+        if_match: list(&head.headers, header::IF_MATCH),
+        if_none_match: list(&head.headers, header::IF_NONE_MATCH),
+    };
+    let Written { entity, created } = authority.write(key, edit, precondition).await?;
+    Ok(match head.method {
+        Method::DELETE => StatusCode::NO_CONTENT.into_response(),
+        _ => show(if created { StatusCode::CREATED } else { StatusCode::OK }, &entity),
+    })
+}
+
+fn show(status: StatusCode, entity: &Entity) -> Response {
+    (status, [(header::ETAG, etag(entity))], json_response(entity.attributes.to_json())).into_response()
+}
+
+/// A header that holds a list, which may be spread over several lines.
+fn list(headers: &HeaderMap, name: HeaderName) -> Option<String> {
+    let lines: Vec<_> =
+        headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
+    (!lines.is_empty()).then(|| lines.join(","))
+}

@@ -1,0 +1,195 @@
+//! The one task that writes to the store.
+//!
+//! It commits all that is waiting together, so that many writers share one sync of the disk. A
+//! caller who hangs up cannot stop a write between its commit and its notices.
+
+use std::sync::Arc;
+
+use attrium_coherence::{Layout, MAX_NAMES, digest};
+use attrium_model::json::quoted;
+use attrium_model::{Attributes, Entity, EntityKey};
+use attrium_store::{Store, Stored, Transaction};
+use attrium_transport::Error;
+use axum::http::StatusCode;
+use serde_json::{Map, Value};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::hub::Hub;
+
+/// How many writes one transaction takes, and how many may wait for it.
+const BATCH: usize = 256;
+
+pub enum Edit {
+    Replace(Attributes),
+    /// A JSON merge patch.
+    Merge(Map<String, Value>),
+    Delete,
+}
+
+/// The values of `If-Match` and `If-None-Match`.
+#[derive(Default)]
+pub struct Precondition {
+    pub if_match: Option<String>,
+    pub if_none_match: Option<String>,
+}
+
+pub struct Written {
+    pub entity: Entity,
+    pub created: bool,
+}
+
+/// An entity's ETag. It has the content in it, since a restored store gives out its versions again.
+pub fn etag(entity: &Entity) -> String {
+    format!("\"{}-{}\"", entity.version, hex::encode(digest(&entity.attributes).split_at(6).0))
+}
+
+pub fn not_found(key: &EntityKey) -> Error {
+    Error::new(StatusCode::NOT_FOUND, format_args!("there is no {key}"))
+}
+
+pub fn store_failed(error: &attrium_store::Error) -> Error {
+    tracing::error!("the store failed: {error}");
+    Error::new(StatusCode::SERVICE_UNAVAILABLE, format_args!("the store failed: {error}"))
+}
+
+impl Precondition {
+    fn check(&self, current: &Stored) -> Result<(), Error> {
+        let matches = |list: &str, weak: bool| {
+            let tag = etag(&current.entity);
+            let is_tag = |given: &str| given == tag || (weak && given.strip_prefix("W/") == Some(&tag));
+            current.exists && list.split(',').map(str::trim).any(|given| given == "*" || is_tag(given))
+        };
+        let failed = if self.if_match.as_deref().is_some_and(|list| !matches(list, false)) {
+            "does not match `If-Match`; read it again"
+        } else if self.if_none_match.as_deref().is_some_and(|list| matches(list, true)) {
+            "exists, and matches `If-None-Match`"
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(StatusCode::PRECONDITION_FAILED, format_args!("{} {failed}", current.entity.key)))
+    }
+}
+
+struct Job {
+    key: EntityKey,
+    edit: Edit,
+    precondition: Precondition,
+}
+
+type Reply = oneshot::Sender<Result<Written, Error>>;
+
+#[derive(Clone)]
+pub struct Writer(mpsc::Sender<(Job, Reply)>);
+
+impl Writer {
+    pub fn start(store: Store, layout: Arc<Layout>, hub: Arc<Hub>) -> Self {
+        let (sender, mut queue) = mpsc::channel(BATCH);
+        tokio::spawn(async move {
+            let mut batch = Vec::new();
+            while queue.recv_many(&mut batch, BATCH).await > 0 {
+                let (jobs, replies): (Vec<Job>, Vec<Reply>) = batch.drain(..).unzip();
+                match commit(&store, &layout, jobs).await {
+                    Ok(steps) => {
+                        steps.into_iter().zip(replies).for_each(|(step, reply)| step.publish(&hub, reply))
+                    }
+                    Err(error) => {
+                        let error = store_failed(&error);
+                        replies.into_iter().for_each(|reply| drop(reply.send(Err(error.clone()))));
+                    }
+                }
+            }
+        });
+        Self(sender)
+    }
+
+    pub async fn write(
+        &self,
+        key: EntityKey,
+        edit: Edit,
+        precondition: Precondition,
+    ) -> Result<Written, Error> {
+        let stopping = || Error::new(StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping");
+        let (reply, written) = oneshot::channel();
+        self.0.send((Job { key, edit, precondition }, reply)).await.map_err(|_| stopping())?;
+        written.await.map_err(|_| stopping())?
+    }
+}
+
+/// What one job did to its entity.
+struct Step {
+    before: Stored,
+    after: Entity,
+    refusal: Option<Error>,
+}
+
+impl Step {
+    /// A refusal waits like a write: a repeated delete that finds nothing tells its caller that the
+    /// entity is gone, which holds only once the first one's notices are in.
+    fn publish(self, hub: &Arc<Hub>, reply: Reply) {
+        let written = Written { entity: self.after.clone(), created: !self.before.exists };
+        let result = self.refusal.map_or(Ok(written), Err);
+        hub.publish(&self.before.entity.attributes, &self.after, move || drop(reply.send(result)));
+    }
+}
+
+async fn commit(store: &Store, layout: &Layout, jobs: Vec<Job>) -> Result<Vec<Step>, attrium_store::Error> {
+    let (mut transaction, mut steps) = (store.begin().await?, Vec::new());
+    for job in jobs {
+        let before = transaction.load(&job.key).await?;
+        let applied = match plan(layout, &before, job) {
+            Ok(attributes) => apply(&mut transaction, &before, attributes).await?,
+            Err(refusal) => Err(refusal),
+        };
+        let refusal = applied.as_ref().err().cloned();
+        steps.push(Step { after: applied.unwrap_or_else(|_| before.entity.clone()), before, refusal });
+    }
+    transaction.commit().await.map(|()| steps)
+}
+
+/// The entity's new attributes, or `None` to delete it.
+fn plan(layout: &Layout, before: &Stored, job: Job) -> Result<Option<Attributes>, Error> {
+    job.precondition.check(before)?;
+    let old = &before.entity.attributes;
+    let new = match job.edit {
+        Edit::Delete => return if before.exists { Ok(None) } else { Err(not_found(&job.key)) },
+        Edit::Replace(attributes) => attributes,
+        Edit::Merge(patch) => old.patched(patch)?,
+    };
+    let mut fixed =
+        old.iter().filter(|attribute| layout.find(job.key.type_name(), &attribute.name).1.immutable);
+    match fixed.find(|attribute| new.get(&attribute.name) != Some(attribute)) {
+        Some(changed) => {
+            let message =
+                format_args!("{} of {} is immutable, and has been set", quoted(&changed.name), job.key);
+            Err(Error::new(StatusCode::CONFLICT, message))
+        }
+        None => Ok(Some(new)),
+    }
+}
+
+async fn apply(
+    transaction: &mut Transaction,
+    Stored { entity: old, exists }: &Stored,
+    new: Option<Attributes>,
+) -> Result<Result<Entity, Error>, attrium_store::Error> {
+    if *exists && new.as_ref() == Some(&old.attributes) {
+        return Ok(Ok(old.clone()));
+    }
+    let names = new.iter().flat_map(Attributes::iter).map(|attribute| &*attribute.name);
+    let names: Vec<&str> = names.filter(|name| old.attributes.get(name).is_none()).collect();
+    if !transaction.own(old.key.type_name(), &names, MAX_NAMES).await? {
+        return Ok(Err(Error::new(StatusCode::BAD_REQUEST, too_many_names())));
+    }
+    let version = transaction.next_version().await?;
+    match &new {
+        Some(attributes) => transaction.put(&old.key, version, attributes).await?,
+        None => transaction.delete(&old.key).await?,
+    }
+    Ok(Ok(Entity { key: old.key.clone(), version, attributes: new.unwrap_or_default() }))
+}
+
+pub fn too_many_names() -> String {
+    format!(
+        "the store would have more than the limit of {MAX_NAMES} attribute names; keep data in values, not in names"
+    )
+}

@@ -1,0 +1,148 @@
+//! The commands that work from a project's files alone: `check`, `test` and `eval`.
+//!
+//! They decide just as `serve` does, on a throwaway store, so they can run beside a server.
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use attrium_authority::Authority;
+use attrium_decision::{Decider, Detail};
+use attrium_enforcement::authzen::{self, Endpoint, Reply};
+use attrium_model::{Problem, json, text};
+use attrium_store::Store;
+use attrium_transport::MAX_BODY_BYTES;
+use serde_json::Value;
+
+use super::cases::{self, Case};
+use crate::listener;
+use crate::project::Project;
+use crate::report::{Failure, count, say, show};
+
+struct Trial {
+    decider: Arc<Decider>,
+    authority: Authority,
+    entities: u64,
+    _folder: tempfile::TempDir,
+}
+
+impl Trial {
+    /// Reports what is wrong with the policies and with the data together.
+    async fn start(project: &Project) -> Result<Self, Vec<Problem>> {
+        let seed = async {
+            let failed = |error: &dyn std::fmt::Display| {
+                Problem::new(format_args!("cannot make a temporary store: {error}"))
+            };
+            let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
+            let store =
+                Store::open(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
+            Ok((project.data()?.seed(&store).await?.written, store, folder))
+        };
+        match (project.policies(), seed.await) {
+            (Ok((policies, _)), Ok((entities, store, _folder))) => {
+                policies.warnings.iter().for_each(show);
+                let (decider, authority) =
+                    project.embedded(policies, store).await.map_err(|problem| vec![problem])?;
+                Ok(Self { decider, authority, entities, _folder })
+            }
+            (policies, seeded) => Err(policies.err().into_iter().flatten().chain(seeded.err()).collect()),
+        }
+    }
+
+    async fn ask(&self, endpoint: Endpoint, request: Value, detail: Detail) -> Result<Value, String> {
+        authzen::answer(&self.decider, endpoint, request, detail)
+            .await
+            .map(Reply::into_json)
+            .map_err(|error| error.message)
+    }
+
+    /// The answer to a case, with every page of a search.
+    async fn answer(&self, case: &Case) -> Result<Value, String> {
+        let (mut request, mut results) = (case.request.clone(), Vec::new());
+        loop {
+            let answer = self.ask(case.endpoint, request.clone(), Detail::Values).await?;
+            let Some(page) = answer.get("results").and_then(Value::as_array) else { return Ok(answer) };
+            results.extend_from_slice(page);
+            let token = answer
+                .pointer("/page/next_token")
+                .filter(|token| *token != "" && case.request.get("page").is_none());
+            match token.zip(request.as_object_mut()) {
+                Some((token, request)) => request.insert("page".into(), serde_json::json!({"token": token})),
+                None => return Ok(Value::from_iter([("results", results)])),
+            };
+        }
+    }
+
+    async fn close(self) {
+        self.decider.link.close().await;
+        self.authority.close().await;
+    }
+}
+
+pub async fn check(project: &Project) -> Result<(), Failure> {
+    match (Trial::start(project).await, cases::find(&project.folder), listener::acceptor(project)) {
+        (Ok(trial), Ok(cases), Ok(_)) => {
+            let policies = count(trial.decider.policies().files, "policy file", "policy files");
+            let (entities, tests) =
+                (count(trial.entities, "entity", "entities"), count(cases.len(), "test", "tests"));
+            say(format_args!("{} is valid: {policies}, {entities} and {tests}.", project.folder.display()));
+            trial.close().await;
+            Ok(())
+        }
+        (trial, cases, tls) => Err(Failure::Check(
+            trial.err().into_iter().flatten().chain(cases.err()).chain(tls.err()).collect(),
+        )),
+    }
+}
+
+pub async fn test(project: &Project) -> Result<(), Failure> {
+    let cases = cases::find(&project.folder)?;
+    if cases.is_empty() {
+        let help = r#"add a .json file like {"evaluation": [{"request": {…}, "expected": true}]}"#;
+        return Err(Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help).into());
+    }
+    let (trial, mut failed) = (Trial::start(project).await?, 0);
+    for case in &cases {
+        let answer = trial.answer(case).await;
+        let got = answer.as_ref().ok().and_then(cases::gist);
+        if got.as_ref() != Some(&case.expected) {
+            failed += 1;
+            say(format_args!(
+                "FAILED {}\n  request:  {}\n  expected: {}",
+                case.name, case.request, case.expected
+            ));
+            say(format_args!(
+                "  answer:   {}\n",
+                answer.map_or_else(|refusal| format!("refused: {refusal}"), |answer| answer.to_string())
+            ));
+        }
+    }
+    trial.close().await;
+    say(format_args!("{} passed, {failed} failed", cases.len() - failed));
+    if failed == 0 { Ok(()) } else { Err(Failure::Check(Vec::new())) }
+}
+
+pub async fn eval(project: &Project, file: &Path, explain: bool) -> Result<(), Failure> {
+    let request =
+        if file == Path::new("-") { standard_input() } else { text::read_json(file, MAX_BODY_BYTES as u64) };
+    let (request, trial) = (request.map_err(Failure::Usage)?, Trial::start(project).await?);
+    let answer =
+        trial.ask(Endpoint::Evaluations, request, if explain { Detail::Values } else { Detail::Plain }).await;
+    trial.close().await;
+    let answer = answer.map_err(|refusal| Failure::Usage(Problem::in_file(file, refusal)))?;
+    say(if explain { format!("{answer:#}") } else { answer.to_string() });
+    Ok(())
+}
+
+fn standard_input() -> Result<Value, Problem> {
+    let (name, mut bytes) = (Path::new("standard input"), Vec::new());
+    let read = text::decode(std::io::stdin())
+        .and_then(|input| input.take(MAX_BODY_BYTES as u64 + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| Problem::in_file(name, error))? > MAX_BODY_BYTES {
+        return Err(Problem::in_file(
+            name,
+            format_args!("the request is over the limit of {} MiB", MAX_BODY_BYTES >> 20),
+        ));
+    }
+    json::parse(&bytes).map_err(|error| Problem::in_file(name, error))
+}

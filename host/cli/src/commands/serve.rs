@@ -1,0 +1,95 @@
+//! The commands that open a project's store: `serve` and `seed`.
+
+use std::net::SocketAddr;
+
+use attrium_authority::entity_routes;
+use attrium_enforcement::authzen;
+use attrium_model::Problem;
+use attrium_transport::Token;
+use serde_json::json;
+
+use super::cases;
+use crate::listener::{Listener, stop_signal};
+use crate::project::Project;
+use crate::report::{Failure, count, say, shell_word};
+use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
+
+pub async fn serve(
+    project: Project,
+    listen: Option<SocketAddr>,
+    store_url: Option<String>,
+) -> Result<(), Failure> {
+    let server = &project.config.server;
+    let address = listen.unwrap_or(server.listen.0);
+    let token = state::from_environment(API_TOKEN_VARIABLE)?.map(|secret| Token::new("API token", &secret));
+    if token.is_none() && !address.ip().to_canonical().is_loopback() && !server.allow_anonymous {
+        let help = format!(
+            "set {API_TOKEN_VARIABLE}, or put `allow_anonymous = true` under [server] in attrium.toml"
+        );
+        return Err(Failure::Usage(
+            Problem::new(format_args!("on {address}, anyone could ask for decisions")).help(help),
+        ));
+    }
+
+    let (policies, loader) = project.policies()?;
+    let store = project.state.store(store_url.as_deref()).await?;
+    let listener = Listener::bind(&project, address).await?;
+    let changed_data = project.seed_if_new(&store, store_url.as_deref()).await?;
+    let (decider, authority) = project.embedded(policies, store).await?;
+    let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
+    loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
+
+    let stop = stop_signal()?;
+    greet(&project, &listener, token.is_some());
+    say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
+    for warning in decider.policies().warnings.iter().chain(&changed_data) {
+        tracing::warn!("{}", warning.one_line());
+    }
+
+    let settings = authzen::Settings {
+        token,
+        public_url: server.public_url.clone().map(|url| url.0),
+        tls: server.tls.is_some(),
+    };
+    let routes = authzen::routes(decider.clone(), settings).merge(entity_routes(authority.clone(), admin));
+    listener.run(routes, Some(decider.clone()), stop).await;
+    decider.link.close().await;
+    authority.close().await;
+    Ok(())
+}
+
+/// Says where the sidecar is, with a request to try: one that the project's tests permit, if any.
+fn greet(project: &Project, listener: &Listener, needs_token: bool) {
+    let request = cases::first_permit(&project.folder).unwrap_or_else(|| {
+        json!({"subject": {"type": "user", "id": "ann"}, "action": {"name": "read"}, "resource": {"type": "document", "id": "1"}})
+    });
+    let token = if needs_token {
+        format!(" -H \"Authorization: Bearer ${API_TOKEN_VARIABLE}\"")
+    } else {
+        String::new()
+    };
+    say(format_args!("Attrium is listening on {}. Try:\n", listener.url()));
+    let url = shell_word(listener.local_url() + "/access/v1/evaluation");
+    say(format_args!("  curl {url} -H 'Content-Type: application/json'{token} -d {}\n", shell_word(request)));
+}
+
+pub async fn seed(project: &Project, store_url: Option<String>) -> Result<(), Failure> {
+    let data = project.data()?;
+    if data.is_empty() {
+        let help = "to remove all that was seeded, leave one file that holds []";
+        return Err(Problem::in_file(&project.folder.join("data"), "there are no entity files")
+            .help(help)
+            .into());
+    }
+    let store = project.state.store(store_url.as_deref()).await?;
+    let seeded = data.seed(&store).await?;
+    // As for any write: sidecars of the authority that was stopped may still hold its leases.
+    tokio::time::sleep(store.summary().await.map_err(Problem::new)?.lease).await;
+    store.close().await;
+    say(format_args!(
+        "Wrote {}, and removed {}.",
+        count(seeded.written, "entity", "entities"),
+        seeded.removed
+    ));
+    Ok(())
+}

@@ -1,0 +1,227 @@
+//! attrium.toml: every setting, and its default.
+
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use attrium_coherence::{Handling, Layout, Placement};
+use attrium_model::{Problem, text};
+use serde::Deserialize;
+use toml::Spanned;
+use tracing::level_filters::LevelFilter;
+
+pub use values::address;
+use values::{Address, Level, Size, Time, Url};
+
+const MAX_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub server: Server,
+    pub policies: Policies,
+    pub cache: Cache,
+    pub consistency: Consistency,
+    pub logging: Logging,
+    /// By type, then by name.
+    attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
+    #[serde(skip)]
+    pub layout: Layout,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Server {
+    pub listen: Address,
+    pub public_url: Option<Url>,
+    pub allow_anonymous: bool,
+    pub tls: Option<Tls>,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self {
+            listen: Address((Ipv4Addr::LOCALHOST, 8180).into()),
+            public_url: None,
+            allow_anonymous: false,
+            tls: None,
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `certificate` and `key`")]
+pub struct Tls {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Policies {
+    pub time_limit: Time<1, 10>,
+    pub memory_limit: Size,
+    pub isolate: bool,
+    pub poll: Time<5, 3600>,
+}
+
+impl Default for Policies {
+    fn default() -> Self {
+        let (time_limit, poll) = (Time(Duration::from_millis(100)), Time(Duration::from_millis(250)));
+        Self { time_limit, memory_limit: Size(128 << 20), isolate: false, poll }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Cache {
+    pub size: Size,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { size: Size(64 << 20) }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Consistency {
+    pub timeout: Time<1, 60>,
+}
+
+impl Default for Consistency {
+    fn default() -> Self {
+        Self { timeout: Time(Duration::from_secs(2)) }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Logging {
+    pub format: Format,
+    pub level: Level,
+}
+
+impl Default for Logging {
+    fn default() -> Self {
+        Self { format: Format::Text, level: Level(LevelFilter::INFO) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table, as in [attributes.user.roles]")]
+struct Attribute {
+    authoritative: bool,
+    immutable: bool,
+    max_stale: Option<Time<1, { 30 * 86_400 }>>,
+    set: Option<String>,
+}
+
+impl Config {
+    /// Reads the file, if there is one.
+    pub fn read(path: &Path) -> Result<Self, Problem> {
+        if path.symlink_metadata().is_err() {
+            return Ok(Self::default());
+        }
+        Self::parse(path, &text::read(path, MAX_BYTES)?)
+    }
+
+    fn parse(path: &Path, text: &str) -> Result<Self, Problem> {
+        let mut config: Self = toml::from_str(text).map_err(|error| {
+            let at = |cause: &str| Problem::at(path, text, error.span().unwrap_or_default(), cause);
+            misspelling(error.message())
+                .map_or_else(|| at(error.message()), |(cause, help)| at(&cause).help(help))
+        })?;
+        for (type_name, attributes) in &config.attributes {
+            let placements =
+                attributes.iter().map(|(name, attribute)| (name.clone(), attribute.placement())).collect();
+            let placed = config.layout.place(type_name.get_ref(), &placements);
+            placed.map_err(|cause| Problem::at(path, text, type_name.span(), cause))?;
+        }
+        Ok(config)
+    }
+}
+
+impl Attribute {
+    fn placement(&self) -> Placement {
+        let Self { authoritative, immutable, max_stale, .. } = *self;
+        Placement {
+            set: self.set.clone(),
+            handling: Handling { authoritative, immutable, max_stale: max_stale.map(|time| time.0) },
+        }
+    }
+}
+
+/// Rewords serde's ``unknown field `a`, expected one of `b`, `c` `` as a cause and a suggestion.
+fn misspelling(message: &str) -> Option<(String, String)> {
+    let (kind, rest) = message.strip_prefix("unknown ")?.split_once(" `")?;
+    let (written, expected) = rest.rsplit_once("`, expected ")?;
+    let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
+    let likeness = |name: &str| strsim::jaro_winkler(&written.to_lowercase(), name);
+    let help = match known
+        .iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .filter(|name| likeness(name) > 0.75)
+    {
+        Some(name) => format!("did you mean `{name}`?"),
+        None => format!("the choices here are `{}`", known.join("`, `")),
+    };
+    Some((format!("there is no {} `{written}`", if kind == "field" { "setting" } else { "choice" }), help))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_faulty_setting_is_named_with_its_line_and_the_next_step() {
+        for (text, message) in [
+            ("[server]\n\nlisen = 1", "a.toml:3:1: there is no setting `lisen` (did you mean `listen`?)"),
+            ("[polices]", "a.toml:1:2: there is no setting `polices` (did you mean `policies`?)"),
+            ("[cache]\nSize = 1", "a.toml:2:1: there is no setting `Size` (did you mean `size`?)"),
+            ("[cache]\nttl = 1", "a.toml:2:1: there is no setting `ttl` (the choices here are `size`)"),
+            (
+                "[attributes.user.roles]\nauthorative = true",
+                "a.toml:2:1: there is no setting `authorative` (did you mean `authoritative`?)",
+            ),
+            ("[logging]\nformat = 'jsn'", "a.toml:2:10: there is no choice `jsn` (did you mean `json`?)"),
+            (
+                "[policies]\ntime_limit = 100",
+                r#"a.toml:2:14: expected a time like "250ms", "2s", "5m" or "1h""#,
+            ),
+            ("[policies]\ntime_limit = '0s'", "a.toml:2:14: this must be from 1ms to 10s"),
+            ("[cache]\nsize = 64", r#"a.toml:2:8: expected a size like "64MiB", of at least 1 MiB"#),
+            (
+                "[server]\npublic_url = 'pdp.example'",
+                "a.toml:2:14: expected an http:// or https:// URL with no user, query or fragment",
+            ),
+            (
+                "[attributes.u]\na = {set = 's', immutable = true}\nb = {set = 's'}",
+                "a.toml:1:13: `b` is handled differently from the rest of the set `u.s`",
+            ),
+        ] {
+            assert_eq!(Config::parse(Path::new("a.toml"), text).unwrap_err().one_line(), message);
+        }
+    }
+
+    #[test]
+    fn times_and_sizes_read_as_people_write_them() {
+        let text = "[policies]\ntime_limit = '1.5 s'\npoll = '1m 30s'\n[cache]\nsize = '2 GiB'";
+        let Config { policies, cache, .. } = Config::parse(Path::new("a.toml"), text).unwrap();
+        assert_eq!(
+            (policies.time_limit.0.as_millis(), policies.poll.0.as_secs(), cache.size.0),
+            (1500, 90, 2 << 30)
+        );
+    }
+}

@@ -1,0 +1,126 @@
+//! The `attrium` binary: commands, configuration and wiring.
+//!
+//! No other crate knows how the parts fit together. Start at `commands::serve`.
+
+mod commands;
+mod config;
+mod listener;
+mod project;
+mod report;
+mod state;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use project::Project;
+use report::Failure;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// An authorization sidecar that never decides on a revoked attribute.
+#[derive(Parser)]
+#[command(name = "attrium", version, after_help = "Exit status: 0 success, 1 a failed check, 2 wrong use.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Answer authorization requests
+    Serve {
+        #[command(flatten)]
+        folder: Folder,
+        #[command(flatten)]
+        address: Address,
+        #[command(flatten)]
+        storage: Storage,
+    },
+    /// Validate a project's settings, policies, data and tests
+    Check(Folder),
+    /// Run a project's decision tests against its data/
+    Test(Folder),
+    /// Decide one request against a project's data/, and print the API's answer
+    Eval {
+        #[command(flatten)]
+        folder: Folder,
+        /// A file with an AuthZEN evaluation or batch, or - for standard input
+        #[arg(value_name = "REQUEST.json")]
+        request: PathBuf,
+        /// Add the rules that decided, and each attribute read
+        #[arg(long)]
+        explain: bool,
+    },
+    /// Load data/ into the store of a stopped server
+    ///
+    /// Entities in data/ replace those of the same type and id, with any later writes to them.
+    /// Those that data/ used to list are removed. All others are kept.
+    Seed {
+        #[command(flatten)]
+        folder: Folder,
+        #[command(flatten)]
+        storage: Storage,
+    },
+}
+
+#[derive(Args)]
+struct Folder {
+    /// The project folder
+    #[arg(value_name = "DIR")]
+    path: PathBuf,
+    /// Where to keep what Attrium writes [default: DIR/.attrium]
+    #[arg(long, value_name = "FOLDER")]
+    state: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Address {
+    /// The address to listen on [default: 127.0.0.1:8180]
+    #[arg(long, value_name = "ADDR", value_parser = config::address)]
+    listen: Option<SocketAddr>,
+}
+
+#[derive(Args)]
+struct Storage {
+    /// The store, as sqlite://PATH [default: store.sqlite in the state folder]
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+}
+
+impl Folder {
+    fn open(self) -> Result<Project, Failure> {
+        Project::open(self.path, self.state)
+    }
+}
+
+impl Command {
+    async fn run(self) -> Result<(), Failure> {
+        match self {
+            Self::Serve { folder, address, storage } => {
+                commands::serve(folder.open()?, address.listen, storage.store).await
+            }
+            Self::Check(folder) => commands::check(&folder.open()?).await,
+            Self::Test(folder) => commands::test(&folder.open()?).await,
+            Self::Eval { folder, request, explain } => {
+                commands::eval(&folder.open()?, &request, explain).await
+            }
+            Self::Seed { folder, storage } => commands::seed(&folder.open()?, storage.store).await,
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let run = || {
+        let runtime = tokio::runtime::Runtime::new().map_err(attrium_model::Problem::new)?;
+        let result = runtime.block_on(command.run());
+        // A guest may be spinning out its time on a thread of its own.
+        runtime.shutdown_background();
+        result
+    };
+    run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,122 @@
+//! A project folder, and the running parts that are made from it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use attrium_authority::{Authority, Data};
+use attrium_decision::{Decider, Link, Loader, Policies};
+use attrium_model::{Problem, clock};
+use attrium_runtime::{Limits, Runtime};
+use attrium_store::Store;
+
+use crate::config::Config;
+use crate::report::{Failure, shell_word, start_logging};
+use crate::state::State;
+
+/// With the authority in the same process, each cached entity also costs it a subscription. Both
+/// come out of `cache.size`: the copies get five eighths, and there is a subscription for each of
+/// the smallest copies that those would hold.
+const BYTES_PER_SUBSCRIPTION: u64 = 1024;
+
+pub struct Project {
+    pub folder: PathBuf,
+    pub config: Config,
+    pub state: State,
+    pub runtime: Runtime,
+}
+
+impl Project {
+    pub fn open(folder: PathBuf, state: Option<PathBuf>) -> Result<Self, Failure> {
+        if !folder.is_dir() {
+            let problem = Problem::in_file(&folder, "there is no such folder");
+            return Err(Failure::Usage(
+                problem.help("name a project: a folder with policies/ and data/ in it"),
+            ));
+        }
+        let config = Config::read(&folder.join("attrium.toml"))?;
+        start_logging(&config.logging);
+        let state = State(state.unwrap_or_else(|| folder.join(".attrium")));
+        Ok(Self { folder, config, state, runtime: runtime()? })
+    }
+
+    pub fn limits(&self) -> Limits {
+        let settings = &self.config.policies;
+        Limits {
+            time: settings.time_limit.0,
+            memory: settings.memory_limit.0.try_into().unwrap_or(usize::MAX),
+        }
+    }
+
+    pub fn policies(&self) -> Result<(Policies, Loader), Vec<Problem>> {
+        let mut loader = Loader::new(
+            self.runtime.clone(),
+            self.folder.join("policies"),
+            self.limits(),
+            self.config.policies.isolate,
+        );
+        Ok((loader.load()?, loader))
+    }
+
+    pub fn data(&self) -> Result<Data, Problem> {
+        Data::find(&self.folder.join("data"))
+    }
+
+    /// Seeds a store that is new. For one that is not, returns a warning if data/ has changed.
+    pub async fn seed_if_new(&self, store: &Store, url: Option<&str>) -> Result<Option<Problem>, Problem> {
+        let summary = store.summary().await.map_err(Problem::new)?;
+        let data = match self.data() {
+            Ok(data) if data.is_empty() || Some(&data.digest) == summary.seed.as_ref() => return Ok(None),
+            data if summary.is_new => return data?.seed(store).await.map(|_| None),
+            _ => self.folder.join("data"),
+        };
+        let state = (self.state.0 != self.folder.join(".attrium"))
+            .then(|| format!(" --state {}", shell_word(self.state.0.display())));
+        let flags = url.map(|url| format!(" --store {}", shell_word(url))).or(state).unwrap_or_default();
+        let help = format!(
+            "to load it, stop the server and run: attrium seed {}{flags}",
+            shell_word(self.folder.display())
+        );
+        Ok(Some(
+            Problem::in_file(&data, "this differs from what seeded the store, and is not in use")
+                .help(help)
+                .warning(),
+        ))
+    }
+
+    /// A sidecar with an authority of its own.
+    pub async fn embedded(
+        &self,
+        policies: Policies,
+        store: Store,
+    ) -> Result<(Arc<Decider>, Authority), Problem> {
+        let bytes = self.config.cache.size.0;
+        let settings = attrium_authority::Settings {
+            layout: self.config.layout.clone(),
+            lease: None,
+            max_subscriptions: (bytes / BYTES_PER_SUBSCRIPTION).try_into().unwrap_or(usize::MAX),
+        };
+        let authority = Authority::start(store, settings).await.map_err(Problem::new)?;
+        let near = authority.clone();
+        let connect = move || {
+            let began = clock::now();
+            Box::pin(std::future::ready(Ok((near.connect(), began)))) as _
+        };
+        let link = Link::start(Box::new(connect), bytes / 8 * 5);
+        link.lease(clock::now()).await.map_err(Problem::new)?;
+        Ok((self.decider(link, policies), authority))
+    }
+
+    fn decider(&self, link: Link, policies: Policies) -> Arc<Decider> {
+        Decider::new(link, policies, self.config.layout.clone(), self.config.consistency.timeout.0)
+    }
+}
+
+/// The WebAssembly runtime, with compiled code kept in the user's cache folder.
+pub fn runtime() -> Result<Runtime, Problem> {
+    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let below_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
+    let caches = variable("XDG_CACHE_HOME")
+        .or_else(|| variable("LOCALAPPDATA"))
+        .or_else(|| Some(variable("HOME")?.join(below_home)));
+    Runtime::new(caches.map(|caches| caches.join("attrium")))
+}

@@ -1,0 +1,109 @@
+//! The state folder: the store, and the tokens that Attrium makes.
+
+use std::fs::DirBuilder;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use attrium_model::{Problem, text};
+use attrium_store::{Error, Store};
+
+use crate::report::Failure;
+
+/// A bearer token that comes from the environment, or else from a file in the state folder.
+pub struct Secret {
+    pub variable: &'static str,
+    pub file: &'static str,
+}
+
+pub const ADMIN_TOKEN: Secret = Secret { variable: "ATTRIUM_ADMIN_TOKEN", file: "admin-token" };
+/// Without it callers need no token, so none is ever made.
+pub const API_TOKEN_VARIABLE: &str = "ATTRIUM_API_TOKEN";
+
+/// A token from the environment. One that is set but unusable is an error, never "no token".
+pub fn from_environment(variable: &str) -> Result<Option<String>, Problem> {
+    std::env::var_os(variable).map(|value| usable(&value.to_string_lossy(), &variable)).transpose()
+}
+
+fn usable(token: &str, source: &dyn std::fmt::Display) -> Result<String, Problem> {
+    let token = token.trim();
+    if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(Problem::new(format_args!("{source} holds no usable token"))
+            .help("a token is printable ASCII with no spaces"));
+    }
+    Ok(token.into())
+}
+
+pub struct State(pub PathBuf);
+
+impl State {
+    /// Opens the store that `url` names, or the one in the folder.
+    pub async fn store(&self, url: Option<&str>) -> Result<Store, Failure> {
+        let path = match url.map(|url| url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:")))
+        {
+            None => self.create()?.join("store.sqlite"),
+            Some(Some(path)) if !path.is_empty() && !path.contains(":memory:") => path.into(),
+            // The URL may hold a password, so it is not repeated.
+            Some(_) => return Err(Failure::Usage(Problem::new("--store takes sqlite://PATH"))),
+        };
+        Ok(Store::open(&path).await.map_err(|error| match error {
+            Error::InUse => {
+                Problem::in_file(&path, error).help("stop it first, or use another state folder with --state")
+            }
+            _ => Problem::in_file(&path, error),
+        })?)
+    }
+
+    /// The token, if it is set or has been made.
+    pub fn find(&self, secret: &Secret) -> Result<Option<String>, Problem> {
+        let path = self.0.join(secret.file);
+        let read = || text::read(&path, 1 << 20).map_err(|problem| Problem::new(problem.one_line()));
+        match from_environment(secret.variable)? {
+            None if path.exists() => usable(&read()?, &path.display()).map(Some),
+            found => Ok(found),
+        }
+    }
+
+    /// The token, made and kept if there is none.
+    pub fn token(&self, secret: &Secret) -> Result<String, Problem> {
+        if let Some(token) = self.find(secret)? {
+            return Ok(token);
+        }
+        let (folder, mut random) = (self.create()?, [0; 32]);
+        getrandom::fill(&mut random)
+            .map_err(|error| Problem::new(format_args!("cannot make a token: {error}")))?;
+        let (token, path) = (hex::encode(random), folder.join(secret.file));
+        // Only its owner can read a temporary file, and renaming it leaves no half-written token.
+        let write = || -> std::io::Result<()> {
+            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            writeln!(file, "{token}")?;
+            file.as_file().sync_all()?;
+            Ok(file.persist_noclobber(&path).map(drop)?)
+        };
+        write().map_err(|error| Problem::in_file(&path, error)).map(|()| token)
+    }
+
+    /// Where the token comes from, for the operator.
+    pub fn source(&self, secret: &Secret) -> String {
+        match std::env::var_os(secret.variable) {
+            Some(_) => format!("${}", secret.variable),
+            None => self.0.join(secret.file).display().to_string(),
+        }
+    }
+
+    fn create(&self) -> Result<&Path, Problem> {
+        if !self.0.is_dir() {
+            let mut builder = DirBuilder::new();
+            #[cfg(unix)]
+            std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+            // Tokens and attributes must not follow the project into version control.
+            let made = builder
+                .recursive(true)
+                .create(&self.0)
+                .and_then(|()| std::fs::write(self.0.join(".gitignore"), "*\n"));
+            made.map_err(|error| {
+                Problem::in_file(&self.0, error).help("choose a folder that can be written with --state")
+            })?;
+        }
+        Ok(&self.0)
+    }
+}

@@ -1,0 +1,276 @@
+//! The authority's half: answers queries, tells subscribers of writes, and says when a write is done.
+
+mod sessions;
+mod subscriptions;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use attrium_model::clock::Moment;
+use attrium_model::{Attributes, Entity, EntityKey};
+
+use crate::{Catalog, Change, Down, Garbled, Item, Page, Predictor, SetId, Sets, Strategy, Up, Want, digest};
+use sessions::{Sessions, Subject};
+use subscriptions::{Query, Subscription, Subscriptions};
+
+/// One connection of one sidecar. A sidecar that reconnects gets another.
+pub type SessionId = u64;
+/// The caller's name for a write.
+pub type WriteId = u64;
+
+/// What the authority wants done.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Output {
+    Send(SessionId, Down),
+    /// The session is over; close its connection.
+    Close(SessionId),
+    /// Read the entity from the store, and call [`Authority::handle_loaded`].
+    Load(EntityKey),
+    /// Read a page from the store, and call [`Authority::handle_listed`].
+    List {
+        session: SessionId,
+        id: u64,
+        type_name: String,
+        after: String,
+    },
+    /// No decision that begins from now on can read what the write replaced. Acknowledge it.
+    Done(WriteId),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub lease: Duration,
+    /// No write is done before this, since an earlier authority's leases may run until then.
+    pub quiet_until: Moment,
+    /// Past this many subscriptions, the oldest are ended.
+    pub max_subscriptions: usize,
+}
+
+pub struct Authority<P> {
+    pub predictor: P,
+    catalog: Catalog,
+    sessions: Sessions,
+    subscriptions: Subscriptions,
+    outputs: VecDeque<Output>,
+}
+
+impl<P: Predictor> Authority<P> {
+    pub fn new(settings: Settings, catalog: Catalog, predictor: P) -> Self {
+        Self {
+            predictor,
+            catalog,
+            sessions: Sessions::new(settings.lease, settings.quiet_until),
+            subscriptions: Subscriptions::new(settings.max_subscriptions),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    /// Opens a session. There is no call for a closed connection: the sidecar may not know of it,
+    /// so its session lasts as long as its lease.
+    pub fn handle_connect(&mut self, now: Moment) -> SessionId {
+        self.sessions.open(now, self.catalog.clone(), &mut self.outputs)
+    }
+
+    /// After an error, take nothing more from that connection.
+    pub fn handle_message(&mut self, session: SessionId, message: Up, now: Moment) -> Result<(), Garbled> {
+        if !self.sessions.is_open(session) {
+            return Ok(());
+        }
+        match message {
+            Up::Renew => self.sessions.renew(session, now, &mut self.outputs),
+            Up::Release => self.sessions.close(session, &mut self.outputs),
+            Up::List { id, type_name, after } => {
+                self.sessions.begin_query(session)?;
+                self.outputs.push_back(Output::List { session, id, type_name, after });
+            }
+            Up::Query { id, key, wants } => {
+                if wants.len() > Sets::MAX || wants.iter().any(|want| usize::from(want.set) >= Sets::MAX) {
+                    return Err(Garbled("a query names too many sets"));
+                }
+                self.sessions.begin_query(session)?;
+                if self.subscriptions.enqueue(&key, Query { session, id, wants }) {
+                    self.outputs.push_back(Output::Load(key));
+                }
+            }
+            Up::Ack { reads } => {
+                let Subject::Entity { key, written } = self.sessions.ack(session, &mut self.outputs)? else {
+                    return Ok(());
+                };
+                for ((set, size), reads) in written.into_iter().zip(reads) {
+                    let item = Item { key: &key, set: self.catalog.layout.label(key.type_name(), set), size };
+                    self.predictor.on_ack(item, session, reads.unwrap_or(0));
+                    if reads.is_none() {
+                        self.subscriptions.stop_pushing(&key, session, set);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the result of [`Output::Load`], or `None` if the store failed.
+    pub fn handle_loaded(&mut self, key: &EntityKey, loaded: Option<Entity>) {
+        if let Some(entity) = &loaded {
+            self.observe(entity, None);
+        }
+        // Whatever was written while the store was read has been observed too, and the newest wins.
+        let (queries, newest) = self.subscriptions.take_queries(key);
+        for Query { session, id, wants } in queries {
+            if self.sessions.end_query(session) {
+                let message = match &newest {
+                    Some(entity) => {
+                        let sets = wants.iter().map(|want| self.answer(entity, session, want)).collect();
+                        Down::Reply { id, version: entity.version, sets }
+                    }
+                    None => Down::Failed { id },
+                };
+                self.outputs.push_back(Output::Send(session, message));
+            }
+        }
+        self.subscriptions.tidy(key);
+        self.end_oldest_subscriptions();
+    }
+
+    /// Takes the result of [`Output::List`], or `None` if the store failed.
+    pub fn handle_listed(&mut self, session: SessionId, id: u64, page: Option<Page>) {
+        for entity in page.iter().flat_map(|page| &page.entities) {
+            self.observe(entity, None);
+        }
+        if self.sessions.end_query(session) {
+            let message = page.map_or(Down::Failed { id }, |page| Down::Listed { id, page });
+            self.outputs.push_back(Output::Send(session, message));
+        }
+    }
+
+    /// Takes a write that the store has committed, even one that changed nothing: that one must
+    /// still wait for the notices of the write before it.
+    pub fn handle_write(&mut self, write: WriteId, before: &Attributes, after: &Entity, now: Moment) {
+        self.observe(after, Some(before));
+        self.sessions.await_notices(write, &after.key, now, &mut self.outputs);
+    }
+
+    pub fn handle_timeout(&mut self, now: Moment) {
+        self.sessions.expire(now, &mut self.outputs);
+    }
+
+    /// When to call [`Self::handle_timeout`] next. No event brings it forward.
+    pub fn poll_timeout(&self, now: Moment) -> Moment {
+        self.sessions.next_expiry(now)
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn sessions(&self) -> usize {
+        self.sessions.len()
+    }
+
+    pub fn subscriptions(&self) -> usize {
+        self.subscriptions.len()
+    }
+
+    /// Every state of an entity passes through here before any sidecar is sent it (*notice first*).
+    /// A read can meet a write before [`Self::handle_write`] does; the first to arrive gives notice.
+    fn observe(&mut self, entity: &Entity, before: Option<&Attributes>) {
+        let (key, type_name) = (&entity.key, entity.key.type_name());
+        let names =
+            entity.attributes.iter().filter(|attribute| !self.catalog.owns(type_name, &attribute.name));
+        let names: Vec<String> = names.map(|attribute| attribute.name.to_string()).collect();
+        if !names.is_empty() {
+            self.catalog.own(type_name, names.iter().cloned());
+            self.sessions.announce(&Down::Owned { type_name: type_name.into(), names }, &mut self.outputs);
+        }
+        if !self.subscriptions.advance(entity, |session| self.sessions.is_open(session)) {
+            return;
+        }
+
+        let layout = &self.catalog.layout;
+        let mut changes = Vec::new();
+        for set in layout.sets(type_name) {
+            let part = layout.part(type_name, set, &entity.attributes);
+            let outdated = self.subscriptions.outdated(key, set, &part);
+            if outdated.is_empty() && before.is_none_or(|before| layout.part(type_name, set, before) == part)
+            {
+                continue;
+            }
+            let item = Item { key, set: layout.label(type_name, set), size: part.size() };
+            let subscribers: Vec<SessionId> =
+                outdated.iter().map(|subscription| subscription.session).collect();
+            let mut chosen = self.predictor.on_write(item, &subscribers).into_iter();
+            for Subscription { session, may_push, .. } in outdated {
+                let strategy = match chosen.next() {
+                    Some(Strategy::Push) if may_push => Strategy::Push,
+                    Some(Strategy::Validate) => Strategy::Validate,
+                    _ => Strategy::Invalidate,
+                };
+                let attributes = (strategy == Strategy::Push).then(|| part.clone().into_owned());
+                changes.push((session, Change { set, strategy, attributes }, Some(item.size)));
+            }
+        }
+        self.give_notice(key, entity.version, changes);
+    }
+
+    /// Sends each session its changes in one notice, so that it applies all of a write or none.
+    /// A change comes with the set's new size if a write caused it.
+    fn give_notice(
+        &mut self,
+        key: &EntityKey,
+        version: u64,
+        mut changes: Vec<(SessionId, Change, Option<usize>)>,
+    ) {
+        changes.sort_by_key(|(session, ..)| *session);
+        self.subscriptions.end(key, |session, set| {
+            let found =
+                changes.binary_search_by_key(&(session, set), |(session, change, _)| (*session, change.set));
+            found
+                .ok()
+                .and_then(|at| changes.get(at))
+                .is_some_and(|(_, change, _)| change.attributes.is_none())
+        });
+        let mut changes = changes.into_iter().peekable();
+        while let Some(&(session, ..)) = changes.peek() {
+            let (mut sets, mut written) = (Vec::new(), Vec::<(SetId, usize)>::new());
+            while let Some((_, change, size)) = changes.next_if(|(next, ..)| *next == session) {
+                written.extend(size.map(|size| (change.set, size)));
+                sets.push(change);
+            }
+            let notice = Down::Notice { key: key.clone(), version, sets };
+            self.sessions.notify(
+                session,
+                Subject::Entity { key: key.clone(), written },
+                notice,
+                &mut self.outputs,
+            );
+        }
+    }
+
+    fn answer(&mut self, entity: &Entity, session: SessionId, want: &Want) -> Change {
+        let (layout, key, set) = (&self.catalog.layout, &entity.key, want.set);
+        let part = layout.part(key.type_name(), set, &entity.attributes);
+        let item = Item { key, set: layout.label(key.type_name(), set), size: part.size() };
+        let mut strategy = self.predictor.on_query(item, session, want.reads);
+        // A reply is not acknowledged, so it cannot end a subscription (*notice last*).
+        let subscribed = self.subscriptions.has(key, session, set);
+        if strategy == Strategy::Validate
+            && (subscribed || layout.handling(key.type_name(), set).stays_subscribed())
+        {
+            strategy = Strategy::Invalidate;
+        }
+        let digest = digest(&part);
+        if strategy != Strategy::Validate {
+            self.subscriptions.subscribe(key, Subscription { session, set, digest, may_push: true });
+        }
+        Change { set, strategy, attributes: (want.held != Some(digest)).then(|| part.into_owned()) }
+    }
+
+    /// Keeps the bound, by notices as for a write (*notice last*).
+    fn end_oldest_subscriptions(&mut self) {
+        while let Some((key, version, subscriptions)) = self.subscriptions.oldest_over_limit() {
+            let notice = |Subscription { session, set, .. }| {
+                (session, Change { set, strategy: Strategy::Invalidate, attributes: None }, None)
+            };
+            self.give_notice(&key, version, subscriptions.into_iter().map(notice).collect());
+        }
+    }
+}

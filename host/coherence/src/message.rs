@@ -1,0 +1,155 @@
+//! What a sidecar and an authority say to each other, and its bytes.
+//!
+//! A frame is a message in postcard. Its fields have no tags, so any change to these types needs a
+//! new [`PROTOCOL`].
+
+use std::time::Duration;
+
+use attrium_model::{Attributes, Entity, EntityKey};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+use crate::{Catalog, SetId, Strategy};
+
+/// The protocol and its version, as the two sides name it when they connect.
+pub const PROTOCOL: &str = "attrium-sync/1";
+
+/// Identifies the content of a set. Copies are validated by content and never by version, so a
+/// store that was restored or replaced cannot pass off another value under a version seen before.
+pub type Digest = [u8; 16];
+
+/// The first half of a SHA-256 over the names, values and expiries.
+pub fn digest(attributes: &Attributes) -> Digest {
+    let mut hash = Sha256::new();
+    for attribute in attributes.iter() {
+        for text in [&attribute.name, &attribute.json] {
+            hash.update((text.len() as u64).to_le_bytes());
+            hash.update(text.as_bytes());
+        }
+        hash.update(attribute.expires.unwrap_or(i64::MAX).to_le_bytes());
+    }
+    hash.finalize().first_chunk().copied().unwrap_or_default()
+}
+
+/// From a sidecar to its authority.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Up {
+    /// Asks for a longer lease. Only one is unanswered at a time.
+    Renew,
+    /// Asks for sets of one entity. Queries that are sent together take one round trip.
+    Query { id: u64, key: EntityKey, wants: Vec<Want> },
+    /// Asks for the entities of a type whose ids come after `after`, for a search.
+    List { id: u64, type_name: String, after: String },
+    /// Acknowledges the oldest unacknowledged `Notice` or `Owned`. For each change in it: the local
+    /// reads not yet reported, or `None` if the sidecar no longer holds the set.
+    Ack { reads: Vec<Option<u32>> },
+    /// Gives up the lease, so that no write waits for it.
+    Release,
+}
+
+/// One set in a query.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Want {
+    pub set: SetId,
+    /// The copy that the sidecar has.
+    pub held: Option<Digest>,
+    /// Local reads not yet reported.
+    pub reads: u32,
+}
+
+/// From an authority to a sidecar.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Down {
+    /// Opens a session, with a lease that counts from when the sidecar began to connect.
+    Welcome { lease: Duration, catalog: Catalog },
+    /// Answers `Renew`. The lease counts from when that was sent.
+    Grant,
+    /// Answers `Query`, set by set. No attributes means "not modified".
+    Reply { id: u64, version: u64, sets: Vec<Change> },
+    /// Answers `List`. It subscribes to nothing.
+    Listed { id: u64, page: Page },
+    /// Answers a `Query` or a `List` that the store could not.
+    Failed { id: u64 },
+    /// All that one write means for this sidecar. A change with attributes is a push; one without
+    /// ends the subscription.
+    Notice { key: EntityKey, version: u64, sets: Vec<Change> },
+    /// Names that are owned from now on.
+    Owned { type_name: String, names: Vec<String> },
+}
+
+/// One set in a reply or a notice.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub set: SetId,
+    pub strategy: Strategy,
+    pub attributes: Option<Attributes>,
+}
+
+/// Some entities of one type, in the order of their ids.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    pub entities: Vec<Entity>,
+    /// Whether others follow.
+    pub more: bool,
+}
+
+/// A peer broke the protocol. The connection ends, and the lease runs out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the peer broke the protocol: {0}")]
+pub struct Garbled(pub &'static str);
+
+/// A message in either direction.
+pub trait Frame: Serialize + DeserializeOwned {
+    /// The most bytes that one may take.
+    const MAX_BYTES: usize;
+    /// Its direction in metrics.
+    const DIRECTION: &str;
+
+    /// Its name in metrics.
+    fn kind(&self) -> &'static str;
+
+    fn encode(&self) -> Result<Vec<u8>, Garbled> {
+        postcard::to_stdvec(self).map_err(|_| Garbled("a message has no encoding"))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, Garbled> {
+        match postcard::take_from_bytes(bytes) {
+            Ok((message, [])) => Ok(message),
+            _ => Err(Garbled("a frame is no message")),
+        }
+    }
+}
+
+impl Frame for Up {
+    const MAX_BYTES: usize = 16 << 10;
+    const DIRECTION: &str = "up";
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Renew | Self::Release => "lease",
+            Self::Query { .. } => "query",
+            Self::List { .. } => "list",
+            Self::Ack { .. } => "ack",
+        }
+    }
+}
+
+impl Frame for Down {
+    const MAX_BYTES: usize = (16 << 20) - 1;
+    const DIRECTION: &str = "down";
+
+    fn kind(&self) -> &'static str {
+        let has_value = |sets: &[Change]| sets.iter().any(|change| change.attributes.is_some());
+        match self {
+            Self::Welcome { .. } | Self::Owned { .. } => "catalog",
+            Self::Grant => "lease",
+            Self::Reply { sets, .. } if has_value(sets) => "value",
+            Self::Reply { .. } => "not_modified",
+            Self::Listed { .. } => "list",
+            Self::Failed { .. } => "failure",
+            Self::Notice { sets, .. } if has_value(sets) => "push",
+            Self::Notice { .. } => "notice",
+        }
+    }
+}

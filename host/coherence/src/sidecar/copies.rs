@@ -1,0 +1,132 @@
+//! What a sidecar holds, in the form that decisions read without a lock.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use arc_swap::ArcSwap;
+use attrium_model::clock::Moment;
+use attrium_model::{Attribute, Attributes, EntityKey};
+
+use crate::{Catalog, SetId, Sets, Strategy};
+
+/// Where copies are kept. It may drop any of them at any time, but never brings an old one back.
+pub trait Copies {
+    fn get(&self, key: &EntityKey) -> Option<Arc<Copy>>;
+    fn insert(&self, key: EntityKey, copy: Arc<Copy>);
+    fn keys(&self) -> Vec<EntityKey>;
+}
+
+/// Copies with no bound, for simulations.
+pub type Unbounded = RefCell<BTreeMap<EntityKey, Arc<Copy>>>;
+
+impl Copies for Unbounded {
+    fn get(&self, key: &EntityKey) -> Option<Arc<Copy>> {
+        self.borrow().get(key).cloned()
+    }
+
+    fn insert(&self, key: EntityKey, copy: Arc<Copy>) {
+        self.borrow_mut().insert(key, copy);
+    }
+
+    fn keys(&self) -> Vec<EntityKey> {
+        self.borrow().keys().cloned().collect()
+    }
+}
+
+/// A sidecar's copy of one entity. It is replaced whole and never changed, so its subscribed sets
+/// are all as they were at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Copy {
+    /// The session that `subscribed` and `version` belong to.
+    pub(super) session: u64,
+    pub(super) version: u64,
+    pub(super) subscribed: Sets,
+    pub(super) sets: Vec<Slot>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Slot {
+    pub set: SetId,
+    pub strategy: Strategy,
+    pub held: Arc<Held>,
+}
+
+#[derive(Debug)]
+pub(super) struct Held {
+    pub attributes: Attributes,
+    /// Local reads that the authority has not been told of.
+    pub reads: AtomicU32,
+}
+
+impl Held {
+    pub fn new(attributes: Attributes) -> Arc<Self> {
+        Arc::new(Self { attributes, reads: AtomicU32::new(0) })
+    }
+
+    pub fn take_reads(&self) -> u32 {
+        self.reads.swap(0, Ordering::Relaxed)
+    }
+}
+
+impl Copy {
+    pub(super) fn slot(&self, set: SetId) -> Option<&Slot> {
+        self.sets.iter().find(|slot| slot.set == set)
+    }
+
+    /// Puts a set in, subscribed or not, and returns the strategy that it had.
+    pub(super) fn put(&mut self, slot: Slot, subscribed: bool) -> Option<Strategy> {
+        let one = Sets::one(slot.set);
+        self.subscribed = if subscribed { self.subscribed.with(one) } else { self.subscribed.without(one) };
+        match self.sets.iter_mut().find(|old| old.set == slot.set) {
+            Some(old) => Some(std::mem::replace(old, slot).strategy),
+            None => {
+                self.sets.reserve_exact(1);
+                self.sets.push(slot);
+                None
+            }
+        }
+    }
+
+    /// About how many bytes of memory it takes.
+    pub fn weight(&self) -> usize {
+        const ALLOCATION: usize = 16;
+        let attribute = size_of::<Attribute>() + ALLOCATION;
+        let slot = |Slot { held, .. }: &Slot| {
+            size_of::<(Slot, Held)>()
+                + 2 * ALLOCATION
+                + held.attributes.size()
+                + held.attributes.iter().len() * attribute
+        };
+        size_of::<Self>() + 2 * ALLOCATION + self.sets.iter().map(slot).sum::<usize>()
+    }
+}
+
+/// The sidecar's session, its lease, and the catalog that came with it.
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    /// Counts this sidecar's sessions from 1.
+    pub session: u64,
+    /// A decision that begins before this may trust the session's subscriptions and catalog.
+    pub until: Moment,
+    pub catalog: Arc<Catalog>,
+}
+
+/// The part of a sidecar that decisions share. Only [`super::Sidecar`] changes it.
+pub struct Local<C> {
+    pub copies: C,
+    pub(super) standing: ArcSwap<Standing>,
+    /// How many queries have been asked. It tells those asked after a decision began.
+    pub(super) asked: AtomicU64,
+}
+
+impl<C> Local<C> {
+    pub fn new(copies: C) -> Self {
+        Self { copies, standing: ArcSwap::default(), asked: AtomicU64::new(0) }
+    }
+
+    pub fn standing(&self) -> Arc<Standing> {
+        self.standing.load_full()
+    }
+}

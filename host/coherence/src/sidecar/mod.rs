@@ -1,0 +1,295 @@
+//! The sidecar's half: keeps the lease, asks for what decisions lack, and applies what it is told.
+
+mod copies;
+mod queries;
+mod view;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use attrium_model::EntityKey;
+use attrium_model::clock::Moment;
+
+use crate::{Change, Down, Garbled, Page, Sets, Strategy, Up};
+pub use copies::{Copies, Copy, Local, Standing, Unbounded};
+use copies::{Held, Slot};
+use queries::{Queries, Question};
+pub use view::{Found, Next, Outcome, Read, View};
+
+/// The share of a lease that a sidecar gives up, so that it stays *inside* the authority's while
+/// their clocks' rates differ by less than this.
+pub const DRIFT_MARGIN: f64 = 0.05;
+
+/// What a decision needs of one entity.
+#[derive(Clone, Debug)]
+pub struct Ask {
+    pub key: EntityKey,
+    sets: Sets,
+    /// The session under whose layout the sets are numbered.
+    session: u64,
+    /// The number of the first query asked after the decision began.
+    ticket: u64,
+    /// Whether an earlier query is worth waiting for, in the hope that its reply subscribes.
+    patient: bool,
+}
+
+/// What came of an [`Ask`]. Give it to [`View::accept`].
+#[derive(Clone, Debug)]
+pub struct Fetched {
+    key: EntityKey,
+    /// The copy just as the reply left it.
+    copy: Arc<Copy>,
+    query: u64,
+    sets: Sets,
+    /// The sets whose values came with the reply.
+    modified: Sets,
+}
+
+/// What a waiter gets.
+#[derive(Clone, Debug)]
+pub enum Answer {
+    Fetched(Fetched),
+    Page(Page),
+    /// The connection ended first. Ask again in the next session.
+    Lost,
+    /// The authority could not read its store, or too many queries wait.
+    Failed,
+}
+
+/// What the sidecar wants done. `W` is the caller's handle on whoever waits for an answer.
+#[derive(Debug)]
+pub enum Output<W> {
+    Send(Up),
+    Answer(W, Answer),
+    /// The lease ran out with no renewal. Close the connection, and make another.
+    Stalled,
+    /// A copy changed strategy, from the first to the second.
+    Switched(Strategy, Strategy),
+}
+
+enum Link {
+    Down,
+    /// Connecting began then, and no welcome has come.
+    Opening(Moment),
+    Open {
+        lease: Duration,
+        renew_at: Moment,
+        renewing: Option<Moment>,
+    },
+}
+
+pub struct Sidecar<C, W> {
+    local: Arc<Local<C>>,
+    link: Link,
+    queries: Queries<W>,
+    /// Entities held from an earlier session, to be asked about as the connection has room.
+    to_resume: Vec<EntityKey>,
+    outputs: VecDeque<Output<W>>,
+}
+
+impl<C: Copies, W> Sidecar<C, W> {
+    pub fn new(local: Arc<Local<C>>) -> Self {
+        Self {
+            local,
+            link: Link::Down,
+            queries: Queries::default(),
+            to_resume: Vec::new(),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    /// A connection is there. `began` is from before anything was sent on it (*lease inside*).
+    pub fn handle_connect(&mut self, began: Moment) {
+        self.handle_disconnect();
+        self.link = Link::Opening(began);
+    }
+
+    /// The connection is gone. The lease runs on, as it does at the authority.
+    pub fn handle_disconnect(&mut self) {
+        self.link = Link::Down;
+        self.to_resume.clear();
+        self.outputs.retain(|output| !matches!(output, Output::Send(_)));
+        self.outputs.extend(self.queries.abandon().map(|waiter| Output::Answer(waiter, Answer::Lost)));
+    }
+
+    /// Gives up the lease: here first, and then at the authority.
+    pub fn release(&mut self) {
+        let connected = self.is_connected();
+        self.update(|standing| standing.until = Moment::ZERO);
+        self.handle_disconnect();
+        self.outputs.extend(connected.then_some(Output::Send(Up::Release)));
+    }
+
+    pub fn is_connected(&self) -> bool {
+        matches!(self.link, Link::Open { .. })
+    }
+
+    pub fn ask(&mut self, ask: Ask, waiter: W) {
+        if !self.is_connected() || ask.session != self.local.standing.load().session {
+            return self.outputs.push_back(Output::Answer(waiter, Answer::Lost));
+        }
+        if let Some(waiter) = self.queries.share(&ask, waiter) {
+            self.begin(Question::Sets(ask.key, ask.sets), Some(waiter));
+        }
+    }
+
+    /// Asks for the entities of a type whose ids come after `after`.
+    pub fn list(&mut self, type_name: String, after: String, waiter: W) {
+        if !self.is_connected() {
+            return self.outputs.push_back(Output::Answer(waiter, Answer::Lost));
+        }
+        self.begin(Question::List { type_name, after }, Some(waiter));
+    }
+
+    /// After an error, close the connection and call [`Self::handle_disconnect`].
+    pub fn handle_message(&mut self, message: Down) -> Result<(), Garbled> {
+        match (message, &mut self.link) {
+            (Down::Welcome { lease, catalog }, &mut Link::Opening(began)) => {
+                // Far above what an authority may be set to, and far below an overflow.
+                let lease = lease.min(Duration::from_secs(86_400));
+                self.link = Link::Open { lease, renew_at: began + lease / 4, renewing: None };
+                self.to_resume = self.local.copies.keys();
+                self.update(|standing| {
+                    let until = began + lease.mul_f64(1.0 - DRIFT_MARGIN);
+                    *standing = Standing { session: standing.session + 1, until, catalog: Arc::new(catalog) };
+                });
+            }
+            (Down::Grant, Link::Open { lease, renew_at, renewing }) => {
+                let sent = renewing.take().ok_or(Garbled("a grant answers no renewal"))?;
+                *renew_at = sent + *lease / 4;
+                let until = sent + lease.mul_f64(1.0 - DRIFT_MARGIN);
+                self.update(|standing| standing.until = until);
+            }
+            (Down::Owned { type_name, names }, Link::Open { .. }) => {
+                self.update(|standing| Arc::make_mut(&mut standing.catalog).own(&type_name, names));
+                self.outputs.push_back(Output::Send(Up::Ack { reads: Vec::new() }));
+            }
+            (Down::Notice { key, version, sets }, Link::Open { .. }) => {
+                self.apply_notice(key, version, sets)?
+            }
+            (Down::Reply { id, version, sets }, Link::Open { .. }) => self.apply_reply(id, version, sets)?,
+            (Down::Listed { id, page }, Link::Open { .. }) => self.finish(id, &Answer::Page(page))?,
+            (Down::Failed { id }, Link::Open { .. }) => self.finish(id, &Answer::Failed)?,
+            _ => return Err(Garbled("a message came out of turn")),
+        }
+        self.resume();
+        Ok(())
+    }
+
+    pub fn handle_timeout(&mut self, now: Moment) {
+        let Link::Open { renew_at, renewing, .. } = &mut self.link else { return };
+        if now >= self.local.standing.load().until {
+            self.handle_disconnect();
+            self.outputs.push_back(Output::Stalled);
+        } else if renewing.is_none() && now >= *renew_at {
+            *renewing = Some(now);
+            self.outputs.push_back(Output::Send(Up::Renew));
+        }
+    }
+
+    /// When to call [`Self::handle_timeout`] next.
+    pub fn poll_timeout(&self) -> Option<Moment> {
+        match self.link {
+            Link::Open { renewing: None, renew_at, .. } => Some(renew_at),
+            Link::Open { .. } => Some(self.local.standing.load().until),
+            _ => None,
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output<W>> {
+        self.outputs.pop_front().or_else(|| self.queries.next_to_send(&self.local.copies).map(Output::Send))
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Standing)) {
+        let mut standing = Standing::clone(&self.local.standing.load());
+        change(&mut standing);
+        self.local.standing.store(Arc::new(standing));
+    }
+
+    fn begin(&mut self, question: Question, waiter: Option<W>) {
+        if let Some(refused) = self.queries.begin(&self.local.asked, question, waiter) {
+            self.outputs.push_back(Output::Answer(refused, Answer::Failed));
+        }
+    }
+
+    fn finish(&mut self, id: u64, answer: &Answer) -> Result<(), Garbled> {
+        let waiters = self.queries.finish(id)?;
+        self.outputs.extend(waiters.into_iter().map(|waiter| Output::Answer(waiter, answer.clone())));
+        Ok(())
+    }
+
+    /// Asks what changed among the copies that an earlier session subscribed to.
+    fn resume(&mut self) {
+        while self.queries.is_quiet()
+            && let Some(key) = self.to_resume.pop()
+        {
+            let session = self.local.standing.load().session;
+            if let Some(copy) =
+                self.local.copies.get(&key).filter(|c| c.session != session && !c.subscribed.is_empty())
+            {
+                self.begin(Question::Sets(key, copy.subscribed), None);
+            }
+        }
+    }
+
+    /// A copy to build on, brought to this session and `version`.
+    fn revise(&self, old: Option<Arc<Copy>>, version: u64) -> Result<Copy, Garbled> {
+        let session = self.local.standing.load().session;
+        match old.as_deref().cloned().unwrap_or_default() {
+            copy if copy.session != session => {
+                Ok(Copy { session, version, subscribed: Sets::default(), ..copy })
+            }
+            copy if copy.version <= version => Ok(Copy { version, ..copy }),
+            _ => Err(Garbled("an entity's version went back")),
+        }
+    }
+
+    fn put(&mut self, copy: &mut Copy, slot: Slot, subscribed: bool) {
+        let to = slot.strategy;
+        let from = copy.put(slot, subscribed).filter(|from| *from != to);
+        self.outputs.extend(from.map(|from| Output::Switched(from, to)));
+    }
+
+    fn apply_notice(&mut self, key: EntityKey, version: u64, changes: Vec<Change>) -> Result<(), Garbled> {
+        let mut copy = self.revise(self.local.copies.get(&key), version)?;
+        let mut reads = Vec::with_capacity(changes.len());
+        for Change { set, strategy, attributes } in changes {
+            let old = copy.slot(set).map(|slot| slot.held.clone());
+            reads.push(old.as_ref().map(|held| held.take_reads()));
+            if let Some(old) = old {
+                // Without a push the old value is kept, unreadable: it may yet be "not modified".
+                let pushed = attributes.is_some();
+                self.put(&mut copy, Slot { set, strategy, held: attributes.map_or(old, Held::new) }, pushed);
+            }
+        }
+        if !copy.sets.is_empty() {
+            self.local.copies.insert(key, Arc::new(copy));
+        }
+        self.outputs.push_back(Output::Send(Up::Ack { reads }));
+        Ok(())
+    }
+
+    fn apply_reply(&mut self, id: u64, version: u64, changes: Vec<Change>) -> Result<(), Garbled> {
+        let (key, sets, offered) = self.queries.asked(id)?;
+        if !changes.iter().map(|change| change.set).eq(sets.iter()) {
+            return Err(Garbled("a reply has other sets than its query"));
+        }
+        let mut copy = self.revise(self.local.copies.get(&key), version)?;
+        let mut modified = Sets::default();
+        for Change { set, strategy, attributes } in changes {
+            let held = if let Some(attributes) = attributes {
+                modified.add(set);
+                Held::new(attributes)
+            } else {
+                // What the query offered, which the cache may have dropped or replaced since.
+                let slot = offered.as_ref().and_then(|offered| offered.slot(set));
+                slot.ok_or(Garbled("a set that was not held is not modified"))?.held.clone()
+            };
+            self.put(&mut copy, Slot { set, strategy, held }, strategy != Strategy::Validate);
+        }
+        let copy = Arc::new(copy);
+        self.local.copies.insert(key.clone(), copy.clone());
+        self.finish(id, &Answer::Fetched(Fetched { key, copy, query: id, sets, modified }))
+    }
+}

@@ -1,0 +1,46 @@
+//! The sidecar's copies, within a limit of bytes.
+
+use std::sync::Arc;
+
+use attrium_coherence::sidecar::{Copies, Copy};
+use attrium_model::EntityKey;
+
+/// What moka keeps for each entry besides its key and value.
+const ENTRY_OVERHEAD: usize = 384;
+
+/// Only the link's task inserts, and nothing loads through the cache, so an old copy can never
+/// overwrite a newer one. An eviction needs no listener: the next notice finds the copy gone.
+pub struct Cache(moka::sync::Cache<EntityKey, Arc<Copy>>);
+
+impl Cache {
+    pub fn new(bytes: u64) -> Self {
+        let weigh =
+            |key: &EntityKey, copy: &Arc<Copy>| (ENTRY_OVERHEAD + key.size() + copy.weight()).try_into();
+        Self(
+            moka::sync::Cache::builder()
+                .max_capacity(bytes)
+                .weigher(move |k, c| weigh(k, c).unwrap_or(u32::MAX))
+                .build(),
+        )
+    }
+
+    /// About how many bytes it holds.
+    pub fn bytes(&self) -> u64 {
+        self.0.run_pending_tasks();
+        self.0.weighted_size()
+    }
+}
+
+impl Copies for Cache {
+    fn get(&self, key: &EntityKey) -> Option<Arc<Copy>> {
+        self.0.get(key)
+    }
+
+    fn insert(&self, key: EntityKey, copy: Arc<Copy>) {
+        self.0.insert(key, copy);
+    }
+
+    fn keys(&self) -> Vec<EntityKey> {
+        self.0.iter().map(|(key, _)| EntityKey::clone(&key)).collect()
+    }
+}

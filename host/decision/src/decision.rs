@@ -1,0 +1,100 @@
+//! What a decision says.
+
+use std::fmt::Display;
+
+use attrium_model::EntityKey;
+use attrium_runtime::{Failure, Policy};
+use serde::Serialize;
+
+use crate::reader::Reader;
+
+#[derive(Debug, Default)]
+pub struct Decision {
+    pub permit: bool,
+    /// Why it is a denial that no rule chose.
+    pub fault: Option<Fault>,
+    /// Whether it read a value without a lease, under `max_stale`.
+    pub stale: bool,
+    pub explanation: Option<Explanation>,
+}
+
+/// How much a decision tells of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    Plain,
+    /// The policies' reasons, and which attributes were read.
+    Reasons,
+    /// Their values too. This is for those who could read the store.
+    Values,
+}
+
+#[derive(Debug)]
+pub struct Explanation {
+    pub reasons: Vec<String>,
+    pub attributes: Vec<AttributeRead>,
+}
+
+#[derive(Debug)]
+pub struct AttributeRead {
+    pub entity: EntityKey,
+    pub name: String,
+    pub present: bool,
+    /// As JSON, with [`Detail::Values`].
+    pub value: Option<String>,
+    pub version: Option<u64>,
+    pub source: Source,
+}
+
+/// Where an answer to a read came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    Request,
+    Cache,
+    /// From the cache, which the authority said was not modified.
+    Validated,
+    Authority,
+    /// No entity of the type has ever had the name.
+    Unowned,
+    /// Without a lease, under `max_stale`.
+    Stale,
+}
+
+/// Something that went wrong, and so denied a request.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Fault {
+    /// The HTTP status that would say the same.
+    pub status: u16,
+    /// One of [`Self::CAUSES`].
+    pub cause: &'static str,
+    pub message: String,
+}
+
+impl Fault {
+    pub const CAUSES: [&str; 7] = ["error", "trap", "timeout", "memory", "limit", "unavailable", "invalid"];
+
+    pub fn new(cause: &'static str, message: impl Display) -> Self {
+        Self { status: 500, cause, message: message.to_string() }
+    }
+
+    /// Attributes could not be shown to be fresh.
+    pub fn unavailable(message: impl Display) -> Self {
+        Self { status: 503, ..Self::new("unavailable", message) }
+    }
+
+    /// The request itself is at fault.
+    pub fn invalid(message: impl Display) -> Self {
+        Self { status: 400, ..Self::new("invalid", message) }
+    }
+
+    pub(crate) fn of(policy: &Policy<Reader>, failure: &Failure) -> Self {
+        policy.count(failure);
+        Self::new(failure.cause(), format_args!("{}: {failure}", policy.code.name))
+    }
+}
+
+impl From<Fault> for Decision {
+    fn from(fault: Fault) -> Self {
+        Self { fault: Some(fault), ..Self::default() }
+    }
+}

@@ -1,0 +1,168 @@
+//! Decides requests: runs the policies, fetches what they lacked, and runs them again.
+//!
+//! A verdict counts only if every read behind it was answered, and anything that goes wrong is a
+//! denial that names its cause. Start at [`Decider::decide`].
+
+mod cache;
+mod decision;
+mod link;
+mod metrics;
+mod policies;
+mod reader;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use attrium_coherence::sidecar::Next;
+use attrium_coherence::{Layout, Page, View};
+use attrium_model::clock::{self, Moment};
+use attrium_model::{Entity, Request};
+use attrium_runtime::{Effect, Failure};
+
+pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Source};
+pub use link::{Connector, Link};
+pub use policies::{Loader, Policies};
+use reader::Reader;
+
+/// How many times the policies may run for one decision. Each level of nested groups takes one.
+const MAX_ROUNDS: usize = 100;
+
+pub struct Decider {
+    pub link: Link,
+    policies: ArcSwap<Policies>,
+    /// This sidecar's own settings. An attribute is authoritative if these or the authority's say so.
+    layout: Layout,
+    /// How long a decision may wait for the authority.
+    timeout: Duration,
+}
+
+impl Decider {
+    pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration) -> Arc<Self> {
+        metrics::register();
+        Arc::new(Self { link, policies: ArcSwap::from_pointee(policies), layout, timeout })
+    }
+
+    /// The policies in force. Hold them for a whole answer, so that it never mixes two sets.
+    pub fn policies(&self) -> Arc<Policies> {
+        self.policies.load_full()
+    }
+
+    pub fn swap(&self, policies: Policies) {
+        self.policies.store(Arc::new(policies));
+    }
+
+    pub async fn decide(
+        self: &Arc<Self>,
+        policies: &Policies,
+        request: &Request,
+        detail: Detail,
+    ) -> Decision {
+        let began = clock::now();
+        let decision = self.run(policies, request, None, detail, began).await;
+        metrics::count_decision(&decision, clock::now().saturating_sub(began));
+        decision
+    }
+
+    /// Decides for one of a search's candidates. `listed` is the candidate as [`Self::list`] gave it.
+    pub async fn probe(
+        self: &Arc<Self>,
+        policies: &Policies,
+        request: &Request,
+        listed: Option<Entity>,
+    ) -> Decision {
+        self.run(policies, request, listed, Detail::Plain, clock::now()).await
+    }
+
+    /// Entities of a type whose ids come after `after`, straight from the authority.
+    pub async fn list(&self, type_name: &str, after: &str) -> Result<Page, Fault> {
+        self.within(clock::now(), self.link.list(type_name, after))
+            .await
+            .map_err(|cause| Fault::unavailable(format_args!("the entities cannot be listed: {cause}")))
+    }
+
+    async fn run(
+        self: &Arc<Self>,
+        policies: &Policies,
+        request: &Request,
+        listed: Option<Entity>,
+        detail: Detail,
+        began: Moment,
+    ) -> Decision {
+        let view = View::begin(self.link.local(), began, listed);
+        let mut reader = Some(Box::new(Reader::new(self.clone(), request.clone(), view, detail)));
+        let mut reasons = Vec::new();
+        let permit = self.rounds(policies, request, &mut reader, &mut reasons).await;
+        let mut decision =
+            Decision { permit: permit == Ok(true), fault: permit.err(), ..Decision::default() };
+        if let Some(reader) = reader {
+            reader.view.outcomes().for_each(metrics::count_read);
+            reader.report(&mut decision, reasons);
+        }
+        decision
+    }
+
+    async fn rounds(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        reader: &mut Option<Box<Reader>>,
+        reasons: &mut Vec<String>,
+    ) -> Result<bool, Fault> {
+        let (time, local) = (clock::unix_millis(), self.link.local());
+        let lost = || Fault::new("trap", "a policy's thread failed");
+        for round in 0..MAX_ROUNDS {
+            reader.as_mut().ok_or_else(lost)?.begin_round(round, time);
+            let (mut permitted, mut denied, mut failed) = (false, false, None);
+            reasons.clear();
+            for policy in policies.iter() {
+                match policy.decide(request, time, reader).await {
+                    Ok(verdict) => {
+                        permitted |= verdict.effect == Effect::Permit;
+                        denied |= verdict.effect == Effect::Deny;
+                        reasons.extend(verdict.reasons);
+                    }
+                    // Whatever was pending, a guest that spins is not given the time again.
+                    Err(failure @ (Failure::Timeout(_) | Failure::Memory(_))) => {
+                        return Err(Fault::of(policy, &failure));
+                    }
+                    Err(failure) => failed = failed.or(Some((policy, failure))),
+                }
+            }
+
+            let reader = reader.as_mut().ok_or_else(lost)?;
+            reader.check()?;
+            if reader.view.is_pending() {
+                reader.expect(policies.expected(&request.action.name));
+            }
+            let began = reader.view.began();
+            let waited = match reader.view.finish_round(local) {
+                Next::Done => {
+                    return failed
+                        .map_or(Ok(permitted && !denied), |(p, failure)| Err(Fault::of(p, &failure)));
+                }
+                Next::Again => Ok(()),
+                // Boxed, so that the warm path does not carry their state.
+                Next::Lease => Box::pin(self.within(began, self.link.lease(began))).await,
+                Next::Fetch(asks) => {
+                    Box::pin(self.within(began, self.link.fetch(&mut reader.view, asks))).await
+                }
+            };
+            waited.map_err(|cause| reader.unavailable(&cause))?;
+        }
+        Err(Fault::new(
+            "limit",
+            format_args!("the policies still lacked attributes after the limit of {MAX_ROUNDS} fetches"),
+        ))
+    }
+
+    async fn within<T>(
+        &self,
+        began: Moment,
+        wait: impl Future<Output = Result<T, String>>,
+    ) -> Result<T, String> {
+        let left = (began + self.timeout).saturating_sub(clock::now());
+        let late = |_| Err(format!("the authority did not answer within {:?}", self.timeout));
+        tokio::time::timeout(left, wait).await.unwrap_or_else(late)
+    }
+}

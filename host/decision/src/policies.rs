@@ -1,0 +1,195 @@
+//! A policies folder, loaded as one set, and loaded again when it changes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use attrium_model::{Problem, text};
+use attrium_runtime::{Code, File, Limits, Listing, MAX_COMPONENT_BYTES, Policy, Runtime, Watch};
+
+use crate::Decider;
+use crate::reader::Reader;
+
+const CEDAR: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar.wasm");
+/// The most for one text file, and for all Cedar files together.
+const MAX_TEXT_BYTES: u64 = 4 << 20;
+const MAX_PLUGINS: usize = 64;
+
+/// A set of policies that went live together.
+pub struct Policies {
+    plugins: Vec<Arc<Policy<Reader>>>,
+    actions: BTreeMap<String, Expected>,
+    /// The files that it was made from.
+    pub files: usize,
+    pub warnings: Vec<Problem>,
+}
+
+/// The attributes that the policies may read for one action.
+#[derive(Default)]
+pub(crate) struct Expected {
+    pub subject: BTreeSet<String>,
+    pub resource: BTreeSet<String>,
+}
+
+impl Policies {
+    /// Every action that the policies name, in order.
+    pub fn actions(&self) -> impl Iterator<Item = &str> {
+        self.actions.keys().map(String::as_str)
+    }
+
+    pub(crate) fn iter(&self) -> std::slice::Iter<'_, Arc<Policy<Reader>>> {
+        self.plugins.iter()
+    }
+
+    pub(crate) fn expected(&self, action: &str) -> Option<&Expected> {
+        self.actions.get(action)
+    }
+
+    fn code(&self) -> impl Iterator<Item = &Code> {
+        self.plugins.iter().map(|plugin| &plugin.code)
+    }
+}
+
+pub struct Loader {
+    runtime: Runtime,
+    folder: PathBuf,
+    limits: Limits,
+    /// Whether each call to a `.wasm` plugin gets a new instance.
+    isolate: bool,
+    watch: Option<Watch>,
+    cedar: Option<Code>,
+}
+
+impl Loader {
+    pub fn new(runtime: Runtime, folder: PathBuf, limits: Limits, isolate: bool) -> Self {
+        Self { runtime, watch: Some(Watch::new(&folder)), folder, limits, isolate, cedar: None }
+    }
+
+    /// Loads the whole folder, or says all that is wrong with it. This blocks.
+    pub fn load(&mut self) -> Result<Policies, Vec<Problem>> {
+        if !self.folder.is_dir() {
+            let help = "a project keeps its *.cedar and *.wasm policies there";
+            return Err(vec![Problem::in_file(&self.folder, "there is no such folder").help(help)]);
+        }
+        let mut paths = text::files_in(&self.folder).map_err(|problem| vec![problem])?;
+        paths.retain(|path| !text::is_note(path));
+        let mut take = |extensions: &[&str]| -> Vec<PathBuf> {
+            paths
+                .extract_if(.., |path| extensions.iter().any(|wanted| text::has_extension(path, wanted)))
+                .collect()
+        };
+        let (cedar, wasm) = (take(&["cedar", "cedarschema"]), take(&["wasm"]));
+        if wasm.len() > MAX_PLUGINS {
+            return Err(vec![Problem::in_file(
+                &self.folder,
+                format_args!("more than the limit of {MAX_PLUGINS} plugins"),
+            )]);
+        }
+
+        let mut loaded = Vec::new();
+        if !cedar.is_empty() {
+            loaded.push(self.cedar(&cedar));
+        }
+        for path in &wasm {
+            let settings: Vec<PathBuf> =
+                paths.extract_if(.., |other| *other == path.with_extension("json")).collect();
+            loaded.push(self.plugin(path, &settings));
+        }
+
+        let ignored = |path: &PathBuf| {
+            Problem::in_file(path, "this is no policy, so it is ignored")
+                .help("policies end in .cedar or .wasm")
+                .warning()
+        };
+        let (files, warnings) = (cedar.len() + wasm.len(), paths.iter().map(ignored).collect());
+        let (mut set, mut problems) =
+            (Policies { plugins: Vec::new(), actions: BTreeMap::new(), files, warnings }, Vec::new());
+        if files == 0 {
+            set.warnings.push(
+                Problem::in_file(&self.folder, "there are no policies, so every request is denied").warning(),
+            );
+        }
+        for (mut plugin, warnings) in
+            loaded.into_iter().filter_map(|result| result.map_err(|more| problems.extend(more)).ok())
+        {
+            for action in std::mem::take(&mut plugin.actions) {
+                let expected = set.actions.entry(action.name).or_default();
+                expected.subject.extend(action.subject_attributes);
+                expected.resource.extend(action.resource_attributes);
+            }
+            set.plugins.push(Arc::new(plugin));
+            set.warnings.extend(warnings);
+        }
+        if problems.is_empty() { Ok(set) } else { Err(problems) }
+    }
+
+    /// Swaps in each change to the folder that loads, from a thread of its own.
+    pub fn keep_loaded(mut self, decider: Arc<Decider>, interval: Duration) -> std::io::Result<()> {
+        let mut listing = Listing::new("policy", decider.policies().code());
+        let mut watch = self.watch.take().unwrap_or_else(|| Watch::new(&self.folder));
+        let reload = move || {
+            loop {
+                match watch.next(interval, || self.load()) {
+                    Ok(policies) => {
+                        policies.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
+                        decider.swap(policies);
+                        listing.reloaded(decider.policies().code());
+                        tracing::info!(files = decider.policies().files, "the changed policies are in force");
+                    }
+                    Err(problems) => {
+                        for problem in problems {
+                            tracing::error!("the last good policies stay in force: {}", problem.one_line());
+                        }
+                        listing.refused();
+                    }
+                }
+            }
+        };
+        std::thread::Builder::new().name("policies".into()).stack_size(8 << 20).spawn(reload).map(drop)
+    }
+
+    fn cedar(&mut self, paths: &[PathBuf]) -> Result<(Policy<Reader>, Vec<Problem>), Vec<Problem>> {
+        let files = self.read(paths)?;
+        let compile = || self.runtime.compile("cedar", CEDAR).map_err(|error| vec![Problem::new(error)]);
+        let code = self.cedar.clone().map_or_else(compile, Ok)?;
+        Policy::load(self.cedar.insert(code).clone(), &self.folder, files, self.limits, false)
+    }
+
+    fn plugin(
+        &self,
+        path: &Path,
+        settings: &[PathBuf],
+    ) -> Result<(Policy<Reader>, Vec<Problem>), Vec<Problem>> {
+        let bytes = text::read_bytes(path, MAX_COMPONENT_BYTES).map_err(|problem| vec![problem])?;
+        let code = self
+            .runtime
+            .compile(&self.name(path), &bytes)
+            .map_err(|error| vec![Problem::in_file(path, error)])?;
+        Policy::load(code, &self.folder, self.read(settings)?, self.limits, self.isolate)
+    }
+
+    fn read(&self, paths: &[PathBuf]) -> Result<Vec<File>, Vec<Problem>> {
+        let mut total = 0;
+        let read = |path: &PathBuf| {
+            let text = text::read(path, MAX_TEXT_BYTES)?;
+            total += text.len() as u64;
+            if total > MAX_TEXT_BYTES {
+                let cause = format_args!(
+                    "with this file, the policies are over the limit of {} MiB",
+                    MAX_TEXT_BYTES >> 20
+                );
+                return Err(Problem::in_file(path, cause));
+            }
+            Ok(File { name: self.name(path), text })
+        };
+        paths.iter().map(read).collect::<Result<_, _>>().map_err(|problem| vec![problem])
+    }
+
+    fn name(&self, path: &Path) -> String {
+        path.strip_prefix(&self.folder)
+            .unwrap_or(path)
+            .to_string_lossy()
+            .replace(std::path::MAIN_SEPARATOR, "/")
+    }
+}

@@ -1,0 +1,77 @@
+//! Several evaluations in one request.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use attrium_decision::{Decider, Decision, Detail, Fault, Policies};
+use attrium_model::json::Object;
+use attrium_model::{Invalid, Parts, Request};
+use attrium_transport::Error;
+use futures_util::{StreamExt, stream};
+use serde_json::Value;
+
+use super::Reply;
+
+const MAX_EVALUATIONS: usize = 1000;
+/// Evaluations that have not begun by then are denied.
+const MAX_TIME: Duration = Duration::from_secs(10);
+/// How many evaluations may wait for the authority together.
+const AT_ONCE: usize = 16;
+
+pub async fn answer(
+    decider: &Arc<Decider>,
+    policies: &Policies,
+    mut body: Object<'_>,
+    detail: Detail,
+) -> Result<Reply, Error> {
+    let items = body.list("evaluations")?.unwrap_or_default();
+    if items.len() > MAX_EVALUATIONS {
+        return Err(body
+            .invalid("evaluations", format_args!("is over the limit of {MAX_EVALUATIONS} items"))
+            .into());
+    }
+    let (stop_at, defaults) = (stop_at(&mut body)?, Parts::take(&mut body)?);
+    if items.is_empty() {
+        return Ok(Reply::Decision(decider.decide(policies, &defaults.complete()?, detail).await));
+    }
+
+    let (began, defaults) = (Instant::now(), &defaults);
+    let decide = |(at, item)| async move {
+        tokio::task::consume_budget().await;
+        match request(item, defaults) {
+            Err(cause) => Fault::invalid(format_args!("in `evaluations[{at}]`, {cause}")).into(),
+            Ok(_) if began.elapsed() > MAX_TIME => {
+                Fault::new("limit", format_args!("the batch ran past its limit of {MAX_TIME:?}")).into()
+            }
+            Ok(request) => decider.decide(policies, &request, detail).await,
+        }
+    };
+    let at_once = if stop_at.is_some() { 1 } else { AT_ONCE };
+    let mut decided = stream::iter(items.into_iter().enumerate()).map(decide).buffered(at_once);
+    let mut decisions = Vec::<Decision>::new();
+    while decisions.last().is_none_or(|last| Some(last.permit) != stop_at)
+        && let Some(decision) = decided.next().await
+    {
+        decisions.push(decision);
+    }
+    Ok(Reply::Batch(decisions))
+}
+
+fn request(item: Value, defaults: &Parts) -> Result<Request, Invalid> {
+    Parts::take(&mut Object::new(item, "")?)?.or(defaults).complete()
+}
+
+/// The decision that ends the batch, if one does.
+fn stop_at(body: &mut Object<'_>) -> Result<Option<bool>, Invalid> {
+    const SEMANTIC: &str = "evaluations_semantic";
+    let mut options = Object::new(body.map("options")?.unwrap_or_default().into(), "options")?;
+    match options.string(SEMANTIC)?.as_deref() {
+        None | Some("execute_all") => Ok(None),
+        Some("deny_on_first_deny") => Ok(Some(false)),
+        Some("permit_on_first_permit") => Ok(Some(true)),
+        Some(_) => {
+            Err(options
+                .invalid(SEMANTIC, "must be execute_all, deny_on_first_deny or permit_on_first_permit"))
+        }
+    }
+}

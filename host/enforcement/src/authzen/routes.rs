@@ -1,0 +1,91 @@
+//! AuthZEN's binding to HTTP, and its metadata document.
+
+use std::sync::Arc;
+
+use attrium_decision::{Decider, Detail};
+use attrium_model::Invalid;
+use attrium_transport::{Error, Token, json_response, read_json};
+use axum::Router;
+use axum::extract::Request;
+use axum::http::uri::Authority;
+use axum::http::{Uri, header};
+use axum::response::Response;
+use axum::routing::{get, post};
+use serde_json::Value;
+
+use super::{Endpoint, Target, answer};
+
+/// Each endpoint, its path, and its name in the metadata.
+const ENDPOINTS: [(Endpoint, &str, &str); 5] = [
+    (Endpoint::Evaluation, "/access/v1/evaluation", "access_evaluation_endpoint"),
+    (Endpoint::Evaluations, "/access/v1/evaluations", "access_evaluations_endpoint"),
+    (Endpoint::Search(Target::Subject), "/access/v1/search/subject", "search_subject_endpoint"),
+    (Endpoint::Search(Target::Resource), "/access/v1/search/resource", "search_resource_endpoint"),
+    (Endpoint::Search(Target::Action), "/access/v1/search/action", "search_action_endpoint"),
+];
+const METADATA: &str = "/.well-known/authzen-configuration";
+
+pub struct Settings {
+    /// The token that callers must present, if any.
+    pub token: Option<Token>,
+    /// Where callers reach the sidecar, if not at the host that they name.
+    pub public_url: Option<Uri>,
+    pub tls: bool,
+}
+
+pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
+    let prefix = settings.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned();
+    let state = Arc::new((decider, settings));
+    let mut router = Router::new().without_v07_checks();
+    for (endpoint, path, _) in ENDPOINTS {
+        let state = state.clone();
+        router =
+            router.route(path, post(async move |request| ask(&state.0, &state.1, endpoint, request).await));
+    }
+    let document = get(async move |request| metadata(&state.1, &request));
+    if !prefix.is_empty() {
+        router = router
+            .route(&format!("{METADATA}{}", prefix.replace('{', "{{").replace('}', "}}")), document.clone());
+    }
+    router.route(METADATA, document)
+}
+
+async fn ask(
+    decider: &Arc<Decider>,
+    settings: &Settings,
+    endpoint: Endpoint,
+    request: Request,
+) -> Result<Response, Error> {
+    let (head, body) = request.into_parts();
+    settings.token.as_ref().map_or(Ok(()), |token| token.check(&head.headers))?;
+    let media_type =
+        head.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    if !media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {
+        return Err(Invalid("the Content-Type must be application/json".into()).into());
+    }
+    let explain = head
+        .uri
+        .query()
+        .is_some_and(|query| query.split('&').any(|pair| matches!(pair, "explain" | "explain=true")));
+    let detail = if explain { Detail::Reasons } else { Detail::Plain };
+
+    let reply = answer(decider, endpoint, read_json(body).await?, detail).await?;
+    Ok(reply.constant().map_or_else(|| json_response(reply.into_json().to_string()), json_response))
+}
+
+/// The identifier must be the one that the caller used to find this document.
+fn metadata(settings: &Settings, request: &Request) -> Result<Response, Error> {
+    let base = if let Some(url) = &settings.public_url {
+        url.to_string().trim_end_matches('/').to_owned()
+    } else {
+        let named = || Authority::try_from(request.headers().get(header::HOST)?.as_bytes()).ok();
+        let host =
+            request.uri().authority().cloned().or_else(named).filter(|host| !host.as_str().contains('@'));
+        let host = host.ok_or_else(|| Invalid("the Host header must name a host".into()))?;
+        format!("{}://{host}", if settings.tls { "https" } else { "http" })
+    };
+    let endpoints = ENDPOINTS.map(|(_, path, name)| (name, format!("{base}{path}")));
+    Ok(json_response(
+        Value::from_iter(endpoints.into_iter().chain([("policy_decision_point", base)])).to_string(),
+    ))
+}

@@ -1,0 +1,313 @@
+//! Entities and their attributes.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use crate::Invalid;
+use crate::json::{Object, quoted};
+
+/// The most that an entity's names and values may take, as JSON.
+pub const MAX_ENTITY_BYTES: usize = 1 << 20;
+/// The attribute that lists the groups which an entity is directly in.
+pub const PARENTS: &str = "parents";
+/// The property that says when other properties' values end.
+const EXPIRES: &str = "__expires";
+const MAX_NAME_BYTES: usize = 256;
+pub const MAX_ID_BYTES: usize = 4096;
+
+/// Checks the name of a type, an attribute or an action. `what` says which field holds it.
+pub fn check_name(name: &str, what: impl fmt::Display) -> Result<(), Invalid> {
+    check_length(name, MAX_NAME_BYTES, what)
+}
+
+fn check_length(text: &str, limit: usize, what: impl fmt::Display) -> Result<(), Invalid> {
+    match text.len() {
+        0 => Err(Invalid(format!("{what} must not be empty"))),
+        length if length > limit => Err(Invalid(format!("{what} is over the limit of {limit} bytes"))),
+        _ => Ok(()),
+    }
+}
+
+/// An entity's type and id. It is cheap to clone.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct EntityKey {
+    joined: Arc<str>,
+    type_length: usize,
+}
+
+impl EntityKey {
+    /// A key of any length, for looking up. Use [`Self::checked`] for one that may be stored.
+    pub fn new(type_name: &str, id: &str) -> Self {
+        Self { joined: [type_name, id].concat().into(), type_length: type_name.len() }
+    }
+
+    /// A key within the limits. `path` says where it stands in the input, or is empty.
+    pub fn checked(type_name: &str, id: &str, path: &str) -> Result<Self, Invalid> {
+        let dot = if path.is_empty() { "" } else { "." };
+        check_name(type_name, format_args!("`{path}{dot}type`"))?;
+        check_length(id, MAX_ID_BYTES, format_args!("`{path}{dot}id`"))?;
+        Ok(Self::new(type_name, id))
+    }
+
+    /// Takes `type` and `id` from an object at `path`.
+    pub fn take(object: &mut Object<'_>, path: &str) -> Result<Self, Invalid> {
+        Self::checked(&object.required_string("type")?, &object.required_string("id")?, path)
+    }
+
+    /// Whether an entity could be stored under this type and id.
+    pub fn could_exist(type_name: &str, id: &str) -> bool {
+        (1..=MAX_NAME_BYTES).contains(&type_name.len()) && (1..=MAX_ID_BYTES).contains(&id.len())
+    }
+
+    pub fn type_name(&self) -> &str {
+        self.joined.get(..self.type_length).unwrap_or_default()
+    }
+
+    pub fn id(&self) -> &str {
+        self.joined.get(self.type_length..).unwrap_or_default()
+    }
+
+    /// The bytes of the type and the id together.
+    pub fn size(&self) -> usize {
+        self.joined.len()
+    }
+}
+
+impl fmt::Display for EntityKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}::{}", self.type_name().escape_debug(), quoted(self.id()))
+    }
+}
+
+impl fmt::Debug for EntityKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Serialize for EntityKey {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.type_name(), self.id()).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for EntityKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (type_name, id) = <(String, String)>::deserialize(deserializer)?;
+        Self::checked(&type_name, &id, "").map_err(serde::de::Error::custom)
+    }
+}
+
+/// One named value.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attribute {
+    pub name: Box<str>,
+    /// The value as JSON, in one spelling, so that equal values have equal text. Never `null`.
+    pub json: Box<str>,
+    /// When the value ends, in milliseconds since 1970. From then on the attribute is absent.
+    pub expires: Option<i64>,
+}
+
+/// Attributes of one entity, in the order of their names.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attributes(Box<[Attribute]>);
+
+impl Attributes {
+    /// Checks an entity's properties. Null ones are left out.
+    pub fn from_properties(properties: Map<String, Value>) -> Result<Self, Invalid> {
+        let mut object = Object::new(properties.into(), "")?;
+        let expiries = object.map(EXPIRES)?.unwrap_or_default();
+        let properties = object.rest();
+        if let Some((name, _)) =
+            expiries.iter().find(|(name, at)| !at.is_null() && !properties.contains_key(*name))
+        {
+            return Err(Invalid(format!("`{EXPIRES}` names {}, which has no value", quoted(name))));
+        }
+        let attribute = |(name, value): (String, Value)| {
+            check_name(&name, "an attribute's name")?;
+            if name == PARENTS {
+                check_parents(&value)?;
+            }
+            let expires =
+                expiries.get(&name).filter(|at| !at.is_null()).map(|at| expiry(&name, at)).transpose()?;
+            Ok(Attribute { name: name.into(), json: value.to_string().into(), expires })
+        };
+        let attributes: Self = properties.into_iter().map(attribute).collect::<Result<_, Invalid>>()?;
+        if attributes.size() > MAX_ENTITY_BYTES {
+            return Err(Invalid(format!("the entity is over the limit of {} MiB", MAX_ENTITY_BYTES >> 20)));
+        }
+        Ok(attributes)
+    }
+
+    /// Reads back what [`Self::to_json`] wrote.
+    pub fn from_json(text: &str) -> Result<Self, Invalid> {
+        let damaged = |_| Invalid("the stored properties are damaged".into());
+        let mut members: BTreeMap<Box<str>, &RawValue> = serde_json::from_str(text).map_err(damaged)?;
+        let expiries = members.remove(EXPIRES).map(|raw| serde_json::from_str(raw.get()));
+        let expiries: Map<_, _> = expiries.transpose().map_err(damaged)?.unwrap_or_default();
+        let attribute = |(name, raw): (Box<str>, &RawValue)| {
+            let expires = expiries.get(&*name).map(|at| expiry(&name, at)).transpose()?;
+            Ok(Attribute { name, json: raw.get().into(), expires })
+        };
+        members.into_iter().map(attribute).collect()
+    }
+
+    /// The properties as a JSON object.
+    pub fn to_json(&self) -> String {
+        let mut members: Vec<_> =
+            self.iter().map(|a| format!("{}:{}", Value::from(&*a.name), a.json)).collect();
+        let ends = |a: &Attribute| {
+            Some((a.name.to_string(), Timestamp::from_millisecond(a.expires?).ok()?.to_string()))
+        };
+        let expiries: Value = self.iter().filter_map(ends).collect();
+        if expiries.as_object().is_some_and(|expiries| !expiries.is_empty()) {
+            members.push(format!("\"{EXPIRES}\":{expiries}"));
+        }
+        format!("{{{}}}", members.join(","))
+    }
+
+    /// Applies a JSON merge patch (RFC 7396). A patched attribute loses its old expiry, which
+    /// belonged to the old value.
+    pub fn patched(&self, patch: Map<String, Value>) -> Result<Self, Invalid> {
+        let mut kept = self.clone();
+        kept.0.iter_mut().filter(|a| patch.contains_key(&*a.name)).for_each(|a| a.expires = None);
+        let mut properties =
+            crate::json::parse(kept.to_json().as_bytes()).map_err(|e| Invalid(e.to_string()))?;
+        merge(&mut properties, patch.into());
+        Self::from_properties(Object::new(properties, "")?.rest())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Attribute> {
+        self.0.get(self.0.binary_search_by(|attribute| (*attribute.name).cmp(name)).ok()?)
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, Attribute> {
+        self.0.iter()
+    }
+
+    /// The bytes of all names and values.
+    pub fn size(&self) -> usize {
+        self.iter().map(|attribute| attribute.name.len() + attribute.json.len()).sum()
+    }
+}
+
+impl FromIterator<Attribute> for Attributes {
+    fn from_iter<I: IntoIterator<Item = Attribute>>(attributes: I) -> Self {
+        let mut attributes: Box<[Attribute]> = attributes.into_iter().collect();
+        attributes.sort_by(|a, b| a.name.cmp(&b.name));
+        Self(attributes)
+    }
+}
+
+/// An entity as the store held it at one moment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entity {
+    pub key: EntityKey,
+    /// Writes are numbered across the store. This is the number of the write that made the entity so;
+    /// for one that does not exist, it is the store's latest. Either way, later means greater.
+    pub version: u64,
+    pub attributes: Attributes,
+}
+
+fn expiry(name: &str, at: &Value) -> Result<i64, Invalid> {
+    let time = at.as_str().and_then(|text| text.parse::<Timestamp>().ok());
+    let invalid =
+        || Invalid(format!(r#"`{EXPIRES}` of {} must be a time like "2030-01-31T12:00:00Z""#, quoted(name)));
+    time.map(Timestamp::as_millisecond).ok_or_else(invalid)
+}
+
+fn check_parents(parents: &Value) -> Result<(), Invalid> {
+    let list = parents
+        .as_array()
+        .ok_or_else(|| Invalid(format!(r#"`{PARENTS}` must be a list of {{"type", "id"}}"#)))?;
+    list.iter().enumerate().try_for_each(|(at, parent)| {
+        let path = format!("{PARENTS}[{at}]");
+        EntityKey::take(&mut Object::new(parent.clone(), &path)?, &path).map(drop)
+    })
+}
+
+fn merge(target: &mut Value, patch: Value) {
+    let Value::Object(patch) = patch else { return *target = patch };
+    let mut members = if let Value::Object(members) = target.take() { members } else { Map::new() };
+    for (name, value) in patch {
+        if value.is_null() {
+            members.remove(&name);
+        } else {
+            merge(members.entry(name).or_insert(Value::Null), value);
+        }
+    }
+    *target = members.into();
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn map(value: Value) -> Map<String, Value> {
+        value.as_object().unwrap().clone()
+    }
+
+    fn attributes(value: Value) -> Result<Attributes, Invalid> {
+        Attributes::from_properties(map(value))
+    }
+
+    #[test]
+    fn keys_that_join_to_the_same_text_differ() {
+        assert_ne!(EntityKey::new("user", "s1"), EntityKey::new("users", "1"));
+    }
+
+    #[test]
+    fn attributes_survive_the_store_s_format() {
+        let written = attributes(json!({
+            "a\"b": [1, null, {"x": 0.1}], "gone": null, "n": u64::MAX, "__expires": {"n": "2030-01-31T13:00:00+01:00"},
+        }));
+        let text = written.clone().unwrap().to_json();
+        let expected = r#"{"a\"b":[1,null,{"x":0.1}],"n":18446744073709551615,"__expires":{"n":"2030-01-31T12:00:00Z"}}"#;
+        assert_eq!(text, expected);
+        assert_eq!(Attributes::from_json(&text), written);
+    }
+
+    #[test]
+    fn a_patch_merges_objects_replaces_lists_and_removes_nulls() {
+        let before = attributes(json!({"a": {"x": 1, "y": 2}, "b": [1, 2], "c": 3, "d": 4})).unwrap();
+        let after =
+            before.patched(map(json!({"a": {"y": null, "z": 3}, "b": [9], "c": null, "d": {"e": null}})));
+        assert_eq!(after, attributes(json!({"a": {"x": 1, "z": 3}, "b": [9], "d": {}})));
+    }
+
+    #[test]
+    fn a_new_value_does_not_inherit_the_old_one_s_expiry() {
+        let at = "2020-01-01T00:00:00Z";
+        let before =
+            attributes(json!({"a": 1, "b": 1, "c": 1, "__expires": {"a": at, "b": at, "c": at}})).unwrap();
+        let after = before.patched(map(json!({"a": 1, "c": null})));
+        assert_eq!(after, attributes(json!({"a": 1, "b": 1, "__expires": {"b": at}})));
+    }
+
+    #[test]
+    fn faulty_properties_are_named() {
+        for (properties, message) in [
+            (json!({"parents": ["admins"]}), "`parents[0]` must be an object, not a string"),
+            (json!({"parents": [{"type": "group"}]}), "`parents[0].id` is required"),
+            (json!({"": 1}), "an attribute's name must not be empty"),
+            (json!({"a".repeat(257): 1}), "an attribute's name is over the limit of 256 bytes"),
+            (json!({"a": "x".repeat(1 << 20)}), "the entity is over the limit of 1 MiB"),
+            (
+                json!({"role": 1, "__expires": {"roles": "2030-01-01T00:00:00Z"}}),
+                r#"names "roles", which has no value"#,
+            ),
+            (json!({"a": 1, "__expires": {"a": "2030-01-01"}}), r#"`__expires` of "a" must be a time like"#),
+        ] {
+            let Invalid(found) = attributes(properties).unwrap_err();
+            assert!(found.contains(message), "{found}");
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! The one way in for JSON.
+//!
+//! It refuses what two parsers might read differently, since a caller and a policy must agree on
+//! what was asked: a repeated key, and an integer that would be rounded.
+
+use std::cell::Cell;
+use std::fmt;
+
+use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::map::Entry;
+use serde_json::{Map, Value};
+
+use crate::Invalid;
+
+/// How deep lists and objects may nest.
+pub const MAX_DEPTH: usize = 64;
+
+/// Why a text is refused, and where.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause} at line {line}, column {column}")]
+pub struct Malformed {
+    pub cause: String,
+    pub line: usize,
+    pub column: usize,
+}
+
+impl From<serde_json::Error> for Malformed {
+    fn from(error: serde_json::Error) -> Self {
+        let (line, column, message) = (error.line(), error.column(), error.to_string());
+        let cause = message.strip_suffix(&format!(" at line {line} column {column}")).unwrap_or(&message);
+        Self { cause: cause.into(), line: line.max(1), column: column.max(1) }
+    }
+}
+
+/// Parses one JSON value. A leading byte-order mark is skipped.
+pub fn parse(bytes: &[u8]) -> Result<Value, Malformed> {
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    let large = Cell::new(false);
+    let mut deserializer = serde_json::Deserializer::from_slice(bytes);
+    let value = Strict { depth: 0, large: &large }.deserialize(&mut deserializer)?;
+    deserializer.end()?;
+    match large.get().then(|| oversized_integer(bytes)).flatten() {
+        Some(before) => Err(Malformed {
+            cause: "an integer does not fit in 64 bits; write it as a string".into(),
+            line: before.split(|&byte| byte == b'\n').count(),
+            column: before.iter().rev().take_while(|&&byte| byte != b'\n').count() + 1,
+        }),
+        None => Ok(value),
+    }
+}
+
+/// serde_json hands over an oversized integer as a float, so only the text can tell it from `1e30`.
+/// Returns what stands before the first one.
+fn oversized_integer(json: &[u8]) -> Option<&[u8]> {
+    let (mut in_string, mut escaped, mut start) = (false, false, 0);
+    for (at, &byte) in json.iter().chain(b" ").enumerate() {
+        if in_string || !matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E') {
+            let token = std::str::from_utf8(json.get(start..at)?).unwrap_or_default();
+            let integer = token.len() > 18 && !token.contains(['.', 'e', 'E']);
+            if integer && token.parse::<i64>().is_err() && token.parse::<u64>().is_err() {
+                return json.get(..start);
+            }
+            in_string ^= byte == b'"' && !escaped;
+            escaped = byte == b'\\' && !escaped;
+            start = at + 1;
+        }
+    }
+    None
+}
+
+#[derive(Clone, Copy)]
+struct Strict<'a> {
+    depth: usize,
+    /// Set on meeting a float that may have been written as an integer.
+    large: &'a Cell<bool>,
+}
+
+impl Strict<'_> {
+    fn deeper<E: Error>(self) -> Result<Self, E> {
+        if self.depth == MAX_DEPTH {
+            return Err(E::custom(format_args!("values nest deeper than the limit of {MAX_DEPTH} levels")));
+        }
+        Ok(Self { depth: self.depth + 1, ..self })
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Strict<'_> {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Strict<'_> {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_bool<E>(self, truth: bool) -> Result<Value, E> {
+        Ok(truth.into())
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<Value, E> {
+        Ok(number.into())
+    }
+
+    fn visit_u64<E>(self, number: u64) -> Result<Value, E> {
+        Ok(number.into())
+    }
+
+    fn visit_f64<E>(self, number: f64) -> Result<Value, E> {
+        self.large.set(self.large.get() || number.abs() > 9e18);
+        Ok(number.into())
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Value, E> {
+        Ok(text.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
+        let (inner, mut items) = (self.deeper()?, Vec::new());
+        while let Some(item) = access.next_element_seed(inner)? {
+            items.push(item);
+        }
+        Ok(items.into())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
+        let (inner, mut members) = (self.deeper()?, Map::new());
+        while let Some(key) = access.next_key::<String>()? {
+            match members.entry(key) {
+                Entry::Vacant(slot) => slot.insert(access.next_value_seed(inner)?),
+                Entry::Occupied(slot) => {
+                    return Err(A::Error::custom(format_args!(
+                        "the key {} appears twice",
+                        quoted(slot.key())
+                    )));
+                }
+            };
+        }
+        Ok(members.into())
+    }
+}
+
+/// A name from outside as it may stand in a message: escaped, and cut short.
+pub fn quoted(name: &str) -> String {
+    let shown = name.get(..name.floor_char_boundary(80)).unwrap_or_default();
+    format!("{shown:?}{}", if shown.len() < name.len() { "…" } else { "" })
+}
+
+/// An object being taken apart. Its errors give the path of the field. A null member is absent.
+pub struct Object<'a> {
+    path: &'a str,
+    members: Map<String, Value>,
+}
+
+impl<'a> Object<'a> {
+    /// `path` says where the object is, or is empty for the whole document.
+    pub fn new(value: Value, path: &'a str) -> Result<Self, Invalid> {
+        match value {
+            Value::Object(members) => Ok(Self { path, members }),
+            other if path.is_empty() => Err(Invalid(format!("expected a JSON object, not {}", kind(&other)))),
+            other => Err(Invalid(format!("`{path}` must be an object, not {}", kind(&other)))),
+        }
+    }
+
+    pub fn take(&mut self, name: &str) -> Option<Value> {
+        self.members.get_mut(name).map(Value::take).filter(|value| !value.is_null())
+    }
+
+    pub fn string(&mut self, name: &str) -> Result<Option<String>, Invalid> {
+        self.typed(
+            name,
+            "a string",
+            |value| if let Value::String(text) = value { Ok(text) } else { Err(value) },
+        )
+    }
+
+    pub fn list(&mut self, name: &str) -> Result<Option<Vec<Value>>, Invalid> {
+        self.typed(
+            name,
+            "a list",
+            |value| if let Value::Array(items) = value { Ok(items) } else { Err(value) },
+        )
+    }
+
+    pub fn map(&mut self, name: &str) -> Result<Option<Map<String, Value>>, Invalid> {
+        self.typed(
+            name,
+            "an object",
+            |value| if let Value::Object(map) = value { Ok(map) } else { Err(value) },
+        )
+    }
+
+    pub fn required_string(&mut self, name: &str) -> Result<String, Invalid> {
+        self.string(name)?.ok_or_else(|| self.invalid(name, "is required"))
+    }
+
+    /// An error about the member `name`.
+    pub fn invalid(&self, name: &str, what: impl fmt::Display) -> Invalid {
+        Invalid(format!("`{}{}{name}` {what}", self.path, if self.path.is_empty() { "" } else { "." }))
+    }
+
+    /// The whole object, null members included.
+    pub fn into_map(self) -> Map<String, Value> {
+        self.members
+    }
+
+    /// The members that were not taken.
+    pub fn rest(mut self) -> Map<String, Value> {
+        self.members.retain(|_, value| !value.is_null());
+        self.members
+    }
+
+    fn typed<T>(
+        &mut self,
+        name: &str,
+        wanted: &str,
+        cast: fn(Value) -> Result<T, Value>,
+    ) -> Result<Option<T>, Invalid> {
+        let cast = self.take(name).map(cast).transpose();
+        cast.map_err(|other| self.invalid(name, format_args!("must be {wanted}, not {}", kind(&other))))
+    }
+}
+
+fn kind(value: &Value) -> &'static str {
+    match value {
+        Value::Null => "null",
+        Value::Bool(_) => "a boolean",
+        Value::Number(_) => "a number",
+        Value::String(_) => "a string",
+        Value::Array(_) => "a list",
+        Value::Object(_) => "an object",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn integers_of_64_bits_stay_exact() {
+        let text = "[9007199254740993,-9223372036854775808,18446744073709551615]";
+        assert_eq!(parse(text.as_bytes()).unwrap().to_string(), text);
+    }
+
+    #[test]
+    fn a_larger_integer_is_refused_where_it_stands() {
+        for number in ["18446744073709551616", "-9223372036854775809", &"9".repeat(100)] {
+            let error = parse(format!("{{\"a\\\\\": true,\n \"n\": {number}}}").as_bytes()).unwrap_err();
+            assert_eq!((error.line, error.column), (2, 7), "{number}");
+            assert!(error.cause.contains("64 bits"));
+            assert!(parse(number.as_bytes()).is_err());
+        }
+    }
+
+    #[test]
+    fn a_large_float_and_digits_in_a_string_are_no_integers() {
+        assert!(parse(br#"[6.02e23, 1E+30, "a\"99999999999999999999999", 99999999999999999999.5]"#).is_ok());
+    }
+
+    #[test]
+    fn a_repeated_key_is_refused_however_it_is_spelt() {
+        let error = parse(br#"{"id": "ann", "\u0069d": "root"}"#).unwrap_err();
+        assert_eq!(error.cause, r#"the key "id" appears twice"#);
+    }
+
+    #[test]
+    fn nesting_is_allowed_up_to_the_limit() {
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(parse(nested(MAX_DEPTH).as_bytes()).is_ok());
+        assert!(parse(nested(MAX_DEPTH + 1).as_bytes()).unwrap_err().cause.contains("limit of 64 levels"));
+    }
+}

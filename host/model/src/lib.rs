@@ -1,0 +1,19 @@
+//! The things that every other crate talks about: values, entities, requests, and faulty input.
+//!
+//! A value of a type from here has passed its limits, and holds no integer that was rounded.
+//! Start at [`Entity`] and [`Request`].
+
+pub mod clock;
+mod condition;
+mod entity;
+pub mod json;
+mod problem;
+mod request;
+pub mod text;
+
+pub use condition::Comparison;
+pub use entity::{
+    Attribute, Attributes, Entity, EntityKey, MAX_ENTITY_BYTES, MAX_ID_BYTES, PARENTS, check_name,
+};
+pub use problem::{Invalid, Problem};
+pub use request::{Action, Parts, Party, Request};

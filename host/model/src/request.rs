@@ -1,0 +1,102 @@
+//! An authorization request, in AuthZEN's terms.
+
+use std::sync::Arc;
+
+use serde_json::{Map, Value};
+
+use crate::json::Object;
+use crate::{EntityKey, Invalid, check_name};
+
+/// May this subject do this action to this resource? Its parts are shared, so that a batch or a
+/// search does not copy them.
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub subject: Party,
+    pub action: Arc<Action>,
+    pub resource: Party,
+    /// A JSON object.
+    pub context: Option<Arc<str>>,
+}
+
+/// A subject or a resource, with the properties that the caller vouches for.
+#[derive(Clone, Debug)]
+pub struct Party {
+    pub key: EntityKey,
+    pub properties: Option<Arc<Map<String, Value>>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Action {
+    pub name: String,
+    /// A JSON object.
+    pub properties: Option<String>,
+}
+
+/// What one JSON object gives of a request. A batch completes it from its defaults.
+#[derive(Clone, Debug, Default)]
+pub struct Parts {
+    pub subject: Option<Party>,
+    pub action: Option<Arc<Action>>,
+    pub resource: Option<Party>,
+    pub context: Option<Arc<str>>,
+}
+
+impl Parts {
+    /// Takes the parts that `object` has. Members that AuthZEN does not know are left alone.
+    pub fn take(object: &mut Object<'_>) -> Result<Self, Invalid> {
+        Ok(Self {
+            subject: object.take("subject").map(|value| Party::parse(value, "subject")).transpose()?,
+            action: object.take("action").map(Action::parse).transpose()?.map(Arc::new),
+            resource: object.take("resource").map(|value| Party::parse(value, "resource")).transpose()?,
+            context: object.map("context")?.map(|context| Value::from(context).to_string().into()),
+        })
+    }
+
+    /// Fills in what is missing. Each part comes whole from one side or the other.
+    #[must_use]
+    pub fn or(self, defaults: &Self) -> Self {
+        Self {
+            subject: self.subject.or_else(|| defaults.subject.clone()),
+            action: self.action.or_else(|| defaults.action.clone()),
+            resource: self.resource.or_else(|| defaults.resource.clone()),
+            context: self.context.or_else(|| defaults.context.clone()),
+        }
+    }
+
+    pub fn complete(self) -> Result<Request, Invalid> {
+        let required = |name| Invalid(format!("`{name}` is required"));
+        Ok(Request {
+            subject: self.subject.ok_or_else(|| required("subject"))?,
+            action: self.action.ok_or_else(|| required("action"))?,
+            resource: self.resource.ok_or_else(|| required("resource"))?,
+            context: self.context,
+        })
+    }
+}
+
+impl Party {
+    fn parse(value: Value, path: &str) -> Result<Self, Invalid> {
+        let mut object = Object::new(value, path)?;
+        Ok(Self {
+            key: EntityKey::take(&mut object, path)?,
+            properties: object.map("properties")?.map(Arc::new),
+        })
+    }
+
+    /// A property that the caller gave. A null one counts as not given.
+    pub fn property(&self, name: &str) -> Option<&Value> {
+        self.properties.as_ref()?.get(name).filter(|value| !value.is_null())
+    }
+}
+
+impl Action {
+    fn parse(value: Value) -> Result<Self, Invalid> {
+        let mut object = Object::new(value, "action")?;
+        let name = object.required_string("name")?;
+        check_name(&name, "`action.name`")?;
+        Ok(Self {
+            name,
+            properties: object.map("properties")?.map(|properties| Value::from(properties).to_string()),
+        })
+    }
+}

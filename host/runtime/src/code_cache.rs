@@ -1,0 +1,99 @@
+//! Compiled code on disk. An entry is a SHA-256 of the code, then the code.
+//!
+//! It is only ever a short cut: whatever is wrong with it, the plugin is compiled again.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use sha2::{Digest, Sha256};
+use wasmtime::Engine;
+use wasmtime::component::Component;
+
+/// Past this, the entries that were used longest ago are deleted.
+const MAX_BYTES: u64 = 512 << 20;
+
+#[derive(Clone)]
+pub struct CodeCache(PathBuf);
+
+impl CodeCache {
+    pub fn open(folder: PathBuf) -> Option<Self> {
+        let warn = |error: &io::Error| {
+            tracing::warn!("compiled code is not cached in {}: {error}", folder.display())
+        };
+        make_private(&folder).inspect_err(warn).ok().map(|()| Self(folder))
+    }
+
+    pub fn load(&self, engine: &Engine, key: &str) -> Option<Component> {
+        let path = self.entry(key);
+        let entry = fs::read(&path).ok()?;
+        let code = entry.split_first_chunk::<32>().filter(|(sum, code)| checksum(key, code) == **sum);
+        // SAFETY: only this user can write to the folder, and the checksum shows that the bytes are
+        // those which `save` got from `Component::serialize`.
+        #[expect(unsafe_code)]
+        let component = code.and_then(|(_, code)| unsafe { Component::deserialize(engine, code) }.ok());
+        match component {
+            Some(_) => drop(File::open(&path).and_then(|file| file.set_modified(SystemTime::now()))),
+            None => tracing::warn!("{} is damaged; compiling it again", path.display()),
+        }
+        component
+    }
+
+    pub fn save(&self, key: &str, component: &Component) {
+        let write = || {
+            let code = component.serialize().map_err(|error| io::Error::other(error.to_string()))?;
+            let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
+            file.write_all(&checksum(key, &code))?;
+            file.write_all(&code)?;
+            file.persist(self.entry(key))?;
+            self.prune()
+        };
+        if let Err(error) = write() {
+            tracing::warn!("compiled code is not cached in {}: {error}", self.0.display());
+        }
+    }
+
+    fn entry(&self, key: &str) -> PathBuf {
+        self.0.join(format!("{key}.v1"))
+    }
+
+    fn prune(&self) -> io::Result<()> {
+        let describe = |entry: fs::DirEntry| {
+            let found = entry.metadata().ok()?;
+            Some((found.modified().ok()?, found.len(), entry.path()))
+        };
+        let mut entries: Vec<_> = fs::read_dir(&self.0)?.flatten().filter_map(describe).collect();
+        entries.sort();
+        let mut total = 0;
+        for (_, size, path) in entries.iter().rev() {
+            total += size;
+            if total > MAX_BYTES {
+                fs::remove_file(path).ok();
+            }
+        }
+        Ok(())
+    }
+}
+
+/// It covers the key too, so that one plugin's code under another's name counts as damage.
+fn checksum(key: &str, code: &[u8]) -> [u8; 32] {
+    Sha256::new().chain_update(key).chain_update(code).finalize().into()
+}
+
+/// What is in the folder runs as it is, so nobody else may be able to put it there.
+#[cfg(unix)]
+fn make_private(folder: &Path) -> io::Result<()> {
+    use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let found = folder.metadata()?;
+    if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
+        return Err(io::Error::other("other users can write there"));
+    }
+    Ok(())
+}
+
+#[cfg(not(unix))]
+fn make_private(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).create(folder)
+}

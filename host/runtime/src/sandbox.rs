@@ -1,0 +1,136 @@
+//! The limits on a guest, and what it is called when one is broken.
+
+use std::time::Duration;
+
+use attrium_model::clock;
+use wasmtime::component::{InstancePre, Linker};
+use wasmtime::{Engine, ResourceLimiter, Store, Trap, UpdateDeadline};
+
+use crate::{Code, wasi};
+
+/// The processor time for making an instance and configuring it.
+pub const SETUP_TIME: Duration = Duration::from_secs(10);
+/// The most that a guest may hand to the host at once.
+const MAX_TRANSFER_BYTES: usize = 4 << 20;
+
+/// What a guest may use.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Processor time for one call. Time spent waiting for the processor does not count, so a busy
+    /// machine fails no call.
+    pub time: Duration,
+    /// Bytes for one instance.
+    pub memory: usize,
+}
+
+/// Why a call has no result.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("ran past its time limit of {0:?}")]
+    Timeout(Duration),
+    #[error("went past its memory limit of {} MiB", .0 >> 20)]
+    Memory(usize),
+    #[error("trapped: {0}")]
+    Trap(String),
+    /// The guest itself said that it could not answer.
+    #[error("{0}")]
+    Error(String),
+}
+
+impl Failure {
+    /// Its name in metrics and in answers.
+    pub fn cause(&self) -> &'static str {
+        match self {
+            Self::Timeout(_) => "timeout",
+            Self::Memory(_) => "memory",
+            Self::Trap(_) => "trap",
+            Self::Error(_) => "error",
+        }
+    }
+}
+
+impl From<wasmtime::Error> for Failure {
+    fn from(error: wasmtime::Error) -> Self {
+        match (error.downcast_ref::<Self>(), error.downcast_ref::<Trap>()) {
+            (Some(failure), _) => failure.clone(),
+            (_, Some(trap)) => Self::Trap(trap.to_string().trim_start_matches("wasm trap: ").into()),
+            _ => Self::Trap(error.root_cause().to_string()),
+        }
+    }
+}
+
+/// What a store holds: the host's side of the world, and the meter.
+pub struct Sandbox<T> {
+    pub host: T,
+    memory_limit: usize,
+    memory_used: usize,
+    time_limit: Duration,
+    /// The thread's time at the call's first tick. Most calls end before it, and never ask the system.
+    first_tick: Option<Duration>,
+    /// How long the call has run since then.
+    pub time_used: Duration,
+}
+
+impl<T: Send + 'static> Sandbox<T> {
+    pub fn store(engine: &Engine, memory_limit: usize, host: T) -> Store<Self> {
+        let (time_limit, time_used) = (Duration::ZERO, Duration::ZERO);
+        let mut store = Store::new(
+            engine,
+            Self { host, memory_limit, memory_used: 0, time_limit, first_tick: None, time_used },
+        );
+        store.limiter(|sandbox| sandbox);
+        store.set_hostcall_fuel(MAX_TRANSFER_BYTES);
+        store.epoch_deadline_callback(|mut store| {
+            let (sandbox, now) = (store.data_mut(), clock::thread_time());
+            sandbox.time_used = now.saturating_sub(*sandbox.first_tick.get_or_insert(now));
+            if sandbox.time_used > sandbox.time_limit {
+                return Err(Failure::Timeout(sandbox.time_limit).into());
+            }
+            Ok(UpdateDeadline::Continue(1))
+        });
+        store
+    }
+
+    /// Gives the next call its time.
+    pub fn allow(store: &mut Store<Self>, time: Duration) {
+        let sandbox = store.data_mut();
+        (sandbox.time_limit, sandbox.first_tick, sandbox.time_used) = (time, None, Duration::ZERO);
+        store.set_epoch_deadline(1);
+    }
+
+    /// Links a component to its world's imports, which `world` adds, and to a WASI that grants nothing.
+    pub fn link(
+        code: &Code,
+        world: impl FnOnce(&mut Linker<Self>) -> wasmtime::Result<()>,
+    ) -> wasmtime::Result<InstancePre<Self>> {
+        let mut linker = Linker::new(code.component.engine());
+        world(&mut linker)?;
+        wasi::stub(&mut linker, &code.component)?;
+        linker.instantiate_pre(&code.component)
+    }
+
+    /// Refusing would only make the guest trap with no word of why.
+    fn charge(&mut self, bytes: usize) -> wasmtime::Result<bool> {
+        self.memory_used = self.memory_used.saturating_add(bytes);
+        if self.memory_used > self.memory_limit {
+            Err(Failure::Memory(self.memory_limit).into())
+        } else {
+            Ok(true)
+        }
+    }
+}
+
+impl<T: Send + 'static> ResourceLimiter for Sandbox<T> {
+    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        self.charge(desired.saturating_sub(current))
+    }
+
+    fn table_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        self.charge(desired.saturating_sub(current).saturating_mul(size_of::<usize>()))
+    }
+
+    /// Each memory reserves gigabytes of address space, however little it uses.
+    fn memories(&self) -> usize {
+        16
+    }
+}

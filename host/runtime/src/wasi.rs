@@ -1,0 +1,117 @@
+//! A WASI with nothing behind it.
+//!
+//! The runtimes of Python and JavaScript import WASI and call a little of it as they start. Here
+//! they find no files, arguments or variables, clocks that stand at zero, sleeps that end at once,
+//! output that goes nowhere and random numbers that are all zero. Any other call traps. Since no
+//! implementation is linked, there is no capability to grant by mistake.
+
+use wasmtime::component::types::{ComponentItem, Type};
+use wasmtime::component::{Component, Linker, Resource, ResourceType, Val};
+use wasmtime::{AsContextMut, Result, StoreContextMut};
+
+use crate::Failure;
+
+/// The most that a guest is told it may write, or is given as random bytes.
+const CHUNK: u64 = 1 << 16;
+
+/// What every WASI resource is.
+struct Nothing;
+
+/// Defines all of WASI that the component imports.
+pub fn stub<T: 'static>(linker: &mut Linker<T>, component: &Component) -> Result<()> {
+    let engine = component.engine();
+    for (interface, import) in component.component_type().imports(engine) {
+        let (true, ComponentItem::ComponentInstance(instance)) = (interface.starts_with("wasi:"), import.ty)
+        else {
+            continue;
+        };
+        let mut definitions = linker.instance(interface)?;
+        for (name, export) in instance.exports(engine) {
+            match export.ty {
+                ComponentItem::Resource(_) => {
+                    definitions.resource(name, ResourceType::host::<Nothing>(), |_, _| Ok(()))?
+                }
+                ComponentItem::ComponentFunc(_) => {
+                    let function = format!("{}#{name}", interface.split('@').next().unwrap_or_default());
+                    definitions.func_new(name, move |store, signature, arguments, results| {
+                        call(store, &function, signature.results().next(), arguments, results)
+                    })?;
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(())
+}
+
+fn call<T>(
+    mut store: StoreContextMut<'_, T>,
+    function: &str,
+    returns: Option<Type>,
+    arguments: &[Val],
+    results: &mut [Val],
+) -> Result<()> {
+    arguments.iter().try_for_each(|argument| give_back(&mut store, argument))?;
+    let (interface, name) = function.split_once('#').unwrap_or_default();
+    let value = match (interface, name, arguments) {
+        ("wasi:io/poll", "poll", [Val::List(all)]) => {
+            Some(Val::List((0..).take(all.len()).map(Val::U32).collect()))
+        }
+        ("wasi:io/poll", "[method]pollable.ready", _) => Some(Val::Bool(true)),
+        ("wasi:io/streams", "[method]output-stream.check-write", _) => {
+            Some(Val::Result(Ok(Some(Val::U64(CHUNK).into()))))
+        }
+        ("wasi:io/streams", _, _)
+            if name.starts_with("[method]input-stream.") && !name.ends_with("subscribe") =>
+        {
+            Some(Val::Result(Err(Some(Val::Variant("closed".into(), None).into()))))
+        }
+        (_, "get-random-bytes" | "get-insecure-random-bytes", [Val::U64(length)]) => {
+            Some(Val::List((0..CHUNK.min(*length)).map(|_| Val::U8(0)).collect()))
+        }
+        _ if is_inert(interface) => returns.map(|ty| empty(&mut store, &ty)).transpose()?,
+        _ => {
+            return Err(
+                Failure::Trap(format!("it called {function}, and plugins are granted nothing")).into()
+            );
+        }
+    };
+    results.iter_mut().zip(value).for_each(|(result, value)| *result = value);
+    Ok(())
+}
+
+/// Whether an interface's functions can all answer with an empty value.
+fn is_inert(interface: &str) -> bool {
+    let prefixes = ["wasi:cli/", "wasi:clocks/", "wasi:io/", "wasi:random/", "wasi:filesystem/preopens"];
+    prefixes.iter().any(|prefix| interface.starts_with(prefix)) && interface != "wasi:cli/exit"
+}
+
+fn empty<T>(store: &mut StoreContextMut<'_, T>, ty: &Type) -> Result<Val> {
+    Ok(match ty {
+        Type::U32 => Val::U32(0),
+        Type::U64 => Val::U64(0),
+        Type::List(_) => Val::List(Vec::new()),
+        Type::Option(_) => Val::Option(None),
+        Type::Own(_) => Val::Resource(Resource::<Nothing>::new_own(0).try_into_resource_any(store)?),
+        Type::Result(result) => {
+            Val::Result(Ok(result.ok().map(|ty| empty(store, &ty).map(Box::new)).transpose()?))
+        }
+        Type::Tuple(tuple) => Val::Tuple(tuple.types().map(|ty| empty(store, &ty)).collect::<Result<_>>()?),
+        Type::Record(record) => Val::Record(
+            record
+                .fields()
+                .map(|field| Ok((field.name.into(), empty(store, &field.ty)?)))
+                .collect::<Result<_>>()?,
+        ),
+        _ => return Err(Failure::Trap("it called a part of WASI that plugins are not granted".into()).into()),
+    })
+}
+
+/// wasmtime requires every handle that the host was passed to be dropped before it returns.
+fn give_back<T>(store: &mut StoreContextMut<'_, T>, argument: &Val) -> Result<()> {
+    match argument {
+        Val::Resource(handle) => handle.resource_drop(store.as_context_mut()),
+        Val::List(items) => items.iter().try_for_each(|item| give_back(store, item)),
+        _ => Ok(()),
+    }
+}

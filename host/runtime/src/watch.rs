@@ -1,0 +1,59 @@
+//! Notices when files change.
+//!
+//! It polls, because file watchers miss the swap of a link further up the path, which is how
+//! Kubernetes updates a ConfigMap.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use attrium_model::text;
+
+/// A file, or a folder with all below it.
+pub struct Watch {
+    path: PathBuf,
+    /// How the files looked when they were last loaded, or refused.
+    handled: u64,
+}
+
+impl Watch {
+    /// Call this before the first load, so that a change during it is noticed.
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.into(), handled: fingerprint(path) }
+    }
+
+    /// Blocks until the files have changed, and returns what `load` made of them. They must keep
+    /// still for one interval and while they are loaded, so that a copy in progress is not taken for
+    /// a finished one.
+    pub fn next<T>(&mut self, interval: Duration, mut load: impl FnMut() -> T) -> T {
+        let mut before = self.handled;
+        loop {
+            std::thread::sleep(interval);
+            let now = fingerprint(&self.path);
+            if now == before && now != self.handled {
+                let loaded = load();
+                if fingerprint(&self.path) == now {
+                    self.handled = now;
+                    return loaded;
+                }
+            }
+            before = now;
+        }
+    }
+}
+
+fn fingerprint(path: &Path) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    let files = if path.is_dir() { text::files_in(path) } else { Ok(vec![path.into()]) };
+    files.as_ref().map_err(ToString::to_string).hash(&mut hasher);
+    for found in files.iter().flatten().map(|file| file.metadata().ok()) {
+        found.as_ref().map(|found| (found.len(), found.modified().ok())).hash(&mut hasher);
+        // Tools that keep the modification time cannot keep these.
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::MetadataExt;
+            found.map(|found| (found.ino(), found.ctime(), found.ctime_nsec())).hash(&mut hasher);
+        }
+    }
+    hasher.finish()
+}

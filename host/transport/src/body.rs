@@ -1,0 +1,54 @@
+//! JSON bodies, in and out.
+
+use std::time::Duration;
+
+use attrium_model::{Invalid, json};
+use axum::body::{Body, HttpBody};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::Response;
+use http_body_util::BodyExt;
+use serde_json::Value;
+use tokio::time::timeout;
+
+use crate::Error;
+
+pub const MAX_BODY_BYTES: usize = 1 << 20;
+/// How long a body may take to arrive.
+const BODY_TIME: Duration = Duration::from_secs(10);
+
+/// Reads a request's body as JSON.
+pub async fn read_json(mut body: Body) -> Result<Value, Error> {
+    let slow = |_| {
+        Error::new(
+            StatusCode::REQUEST_TIMEOUT,
+            format_args!("the body took more than {BODY_TIME:?} to arrive"),
+        )
+    };
+    let Some(bytes) = timeout(BODY_TIME, read(&mut body)).await.map_err(slow)?? else {
+        // Closing with the rest unread would reset the connection, and the client would never see why.
+        tokio::spawn(timeout(BODY_TIME, async move { while let Some(Ok(_)) = body.frame().await {} }));
+        let message = format_args!("the body is over the limit of {} MiB", MAX_BODY_BYTES >> 20);
+        return Err(Error::new(StatusCode::PAYLOAD_TOO_LARGE, message));
+    };
+    if bytes.is_empty() {
+        return Err(Invalid("the body is empty; send a JSON object".into()).into());
+    }
+    Ok(json::parse(&bytes).map_err(|error| Invalid(format!("the body is not acceptable JSON: {error}")))?)
+}
+
+/// The body, or `None` as soon as it is known to be too large.
+async fn read(body: &mut Body) -> Result<Option<Vec<u8>>, Invalid> {
+    let mut bytes = Vec::new();
+    while body.size_hint().lower().saturating_add(bytes.len() as u64) <= MAX_BODY_BYTES as u64 {
+        let Some(frame) = body.frame().await else { return Ok(Some(bytes)) };
+        let frame = frame.map_err(|_| Invalid("the body was cut short".into()))?;
+        bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
+    }
+    Ok(None)
+}
+
+pub fn json_response(json: impl Into<Body>) -> Response {
+    let mut response = Response::new(json.into());
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}

@@ -1,0 +1,119 @@
+//! Messages on a byte stream. Each frame is three bytes of length, big-endian, and then a message.
+
+use std::io;
+use std::marker::PhantomData;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use attrium_coherence::Frame;
+use futures_util::{SinkExt, StreamExt};
+use prometheus::{IntCounterVec, register_int_counter_vec};
+use tokio::io::{AsyncRead, AsyncWrite, ReadHalf, WriteHalf};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio_util::bytes::Bytes;
+use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
+
+const LENGTH_BYTES: usize = 3;
+/// A peer that leaves this much unread is cut off.
+const MAX_QUEUED_BYTES: usize = 64 << 20;
+
+#[expect(clippy::expect_used, reason = "registering fails only if two metrics have one name")]
+static BYTES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let help = "Bytes of frames between sidecars and authorities, without TCP's and TLS's own.";
+    register_int_counter_vec!("attrium_sync_bytes_total", help, &["direction", "message"]).expect("unique")
+});
+
+/// A connection: TCP, TLS, or a pipe in memory.
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+
+/// Splits a connection into what comes in and what goes out. With `metered`, its bytes are counted;
+/// of a connection within one process, only one end should be.
+pub fn frames<In: Frame, Out: Frame>(stream: Box<dyn Stream>, metered: bool) -> (Inbox<In>, Outbox<Out>) {
+    let codec = |limit| {
+        LengthDelimitedCodec::builder().length_field_length(LENGTH_BYTES).max_frame_length(limit).new_codec()
+    };
+    let (reader, writer) = tokio::io::split(stream);
+    let (sender, receiver) = mpsc::unbounded_channel();
+    let queued = Arc::new(AtomicUsize::new(0));
+    let writer =
+        tokio::spawn(write(FramedWrite::new(writer, codec(Out::MAX_BYTES)), receiver, queued.clone()));
+    let inbox =
+        Inbox { frames: FramedRead::new(reader, codec(In::MAX_BYTES)), metered, message: PhantomData };
+    (inbox, Outbox { sender, queued, writer, metered, message: PhantomData })
+}
+
+pub struct Inbox<M> {
+    frames: FramedRead<ReadHalf<Box<dyn Stream>>, LengthDelimitedCodec>,
+    metered: bool,
+    message: PhantomData<M>,
+}
+
+impl<M: Frame> Inbox<M> {
+    /// The next message. It is safe to cancel.
+    pub async fn receive(&mut self) -> io::Result<M> {
+        let closed = || io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed");
+        let frame = self.frames.next().await.ok_or_else(closed)??;
+        let message = M::decode(&frame).map_err(io::Error::other)?;
+        count(self.metered, &message, frame.len());
+        Ok(message)
+    }
+}
+
+/// Sends in order, and never waits. Dropping it discards what is not yet written.
+pub struct Outbox<M> {
+    /// `None` asks the writer to finish.
+    sender: mpsc::UnboundedSender<Option<Bytes>>,
+    queued: Arc<AtomicUsize>,
+    writer: JoinHandle<io::Result<()>>,
+    metered: bool,
+    message: PhantomData<M>,
+}
+
+impl<M: Frame> Outbox<M> {
+    /// After an error, drop the outbox: a later message must not overtake the lost one.
+    pub fn send(&self, message: &M) -> io::Result<()> {
+        let frame = message.encode().map_err(io::Error::other)?;
+        if self.queued.fetch_add(frame.len(), Ordering::Relaxed) > MAX_QUEUED_BYTES {
+            return Err(io::Error::other(format!("the peer has left {} MiB unread", MAX_QUEUED_BYTES >> 20)));
+        }
+        count(self.metered, message, frame.len());
+        self.sender.send(Some(frame.into())).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    /// Gives what is queued a moment to be written.
+    pub async fn finish(mut self) {
+        self.sender.send(None).ok();
+        tokio::time::timeout(Duration::from_secs(1), &mut self.writer).await.ok();
+    }
+}
+
+impl<M> Drop for Outbox<M> {
+    fn drop(&mut self) {
+        self.writer.abort();
+    }
+}
+
+async fn write(
+    mut frames: FramedWrite<WriteHalf<Box<dyn Stream>>, LengthDelimitedCodec>,
+    mut queue: mpsc::UnboundedReceiver<Option<Bytes>>,
+    queued: Arc<AtomicUsize>,
+) -> io::Result<()> {
+    while let Some(Some(frame)) = queue.recv().await {
+        queued.fetch_sub(frame.len(), Ordering::Relaxed);
+        frames.feed(frame).await?;
+        if queue.is_empty() {
+            SinkExt::<Bytes>::flush(&mut frames).await?;
+        }
+    }
+    SinkExt::<Bytes>::close(&mut frames).await
+}
+
+fn count<M: Frame>(metered: bool, message: &M, length: usize) {
+    if metered {
+        BYTES.with_label_values(&[M::DIRECTION, message.kind()]).inc_by((LENGTH_BYTES + length) as u64);
+    }
+}

@@ -1,0 +1,18 @@
+//! What the sidecar and the authority both need of the network: a listener, TLS, bearer tokens,
+//! request bodies, and the frames of the connection between them.
+//!
+//! Whatever a peer sends is bounded in size and time before anything else looks at it.
+//! Start at [`serve`].
+
+mod body;
+mod error;
+mod frames;
+mod server;
+pub mod tls;
+mod token;
+
+pub use body::{MAX_BODY_BYTES, json_response, read_json};
+pub use error::Error;
+pub use frames::{Inbox, Outbox, Stream, frames};
+pub use server::serve;
+pub use token::Token;

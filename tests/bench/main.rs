@@ -1,0 +1,53 @@
+//! The benchmark. `cargo bench` runs every part, and `cargo bench -- NAME` one of them.
+//!
+//! It needs Linux and two cores; `decisions` also needs wrk and npm. All traffic is on loopback.
+#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+
+mod baseline;
+mod cerbos;
+mod decisions;
+#[allow(dead_code, unused_imports)]
+#[path = "../e2e/harness/mod.rs"]
+mod harness;
+mod memory;
+
+use harness::{Project, Server};
+
+const PARTS: [(&str, fn()); 2] = [("decisions", decisions::run), ("memory", memory::run)];
+
+fn main() {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if wanted == ["baseline"] {
+        return baseline::serve();
+    }
+    assert!(
+        wanted.iter().all(|name| PARTS.iter().any(|(part, _)| part == name)),
+        "the parts are {:?}",
+        PARTS.map(|part| part.0)
+    );
+    for (name, run) in
+        PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
+    {
+        println!("\n## {name}\n");
+        run();
+    }
+}
+
+/// A command that runs on the first core alone.
+fn on_server_core(project: &Project, command: &[&str]) -> std::process::Command {
+    project.program("taskset", &[&["--cpu-list", "0"], command].concat())
+}
+
+fn serve_on_one_core(project: &Project) -> Server {
+    Server::start(on_server_core(
+        project,
+        &[env!("CARGO_BIN_EXE_attrium"), "serve", ".", "--listen", "127.0.0.1:0"],
+    ))
+}
+
+/// A figure from the system's account of a process, such as `VmHWM`, in MiB.
+fn mebibytes(pid: impl std::fmt::Display, field: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}

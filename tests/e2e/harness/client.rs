@@ -1,0 +1,179 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use ureq::http::HeaderMap;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use super::{ADMIN_TOKEN, Project};
+
+/// An evaluation. The subject and the resource are written `type/id`.
+pub fn request(subject: &str, action: &str, resource: &str) -> Value {
+    let entity = |path: &str| {
+        path.split_once('/').map_or(json!({"type": path}), |(kind, id)| json!({"type": kind, "id": id}))
+    };
+    json!({"subject": entity(subject), "action": {"name": action}, "resource": entity(resource)})
+}
+
+#[derive(Clone)]
+pub struct Client {
+    pub url: String,
+    agent: ureq::Agent,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+/// A self-signed certificate for the loopback address.
+pub struct Tls(rcgen::CertifiedKey<rcgen::KeyPair>);
+
+impl Tls {
+    pub const CONFIG: &str = "[server.tls]\ncertificate = 'certificate.pem'\nkey = 'key.pem'\n";
+
+    pub fn install(project: &Project) -> Self {
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        project.write("certificate.pem", made.cert.pem());
+        project.write("key.pem", made.signing_key.serialize_pem());
+        Self(made)
+    }
+
+    pub fn client(&self, url: &str) -> Client {
+        let roots = RootCerts::new_with_certs(&[Certificate::from_der(self.0.cert.der()).to_owned()]);
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        Client::with_tls(
+            url,
+            TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider).build(),
+        )
+    }
+}
+
+impl Client {
+    pub fn new(url: &str) -> Self {
+        Self::with_tls(url, TlsConfig::default())
+    }
+
+    fn with_tls(url: &str, tls: TlsConfig) -> Self {
+        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).tls_config(tls);
+        let config = config.timeout_global(Some(Duration::from_secs(60))).max_idle_connections_per_host(10);
+        Self { url: url.into(), agent: config.build().into() }
+    }
+
+    /// The address, without the scheme.
+    pub fn address(&self) -> &str {
+        self.url.split_once("://").unwrap().1
+    }
+
+    pub fn try_send(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Result<Reply, ureq::Error> {
+        let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let (head, mut body) = self.agent.run(request.body(body)?)?.into_parts();
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, text: body.read_to_string()? })
+    }
+
+    #[track_caller]
+    pub fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Reply {
+        self.try_send(method, path, headers, body.as_ref()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Reply {
+        self.send("GET", path, &[], "")
+    }
+
+    /// Posts JSON to an AuthZEN endpoint.
+    #[track_caller]
+    pub fn ask(&self, endpoint: &str, body: impl ToString) -> Reply {
+        self.send(
+            "POST",
+            &format!("/access/v1/{endpoint}"),
+            &[("content-type", "application/json")],
+            body.to_string(),
+        )
+    }
+
+    /// The decision on a request, which must come with no fault.
+    #[track_caller]
+    pub fn decides(&self, request: &Value) -> bool {
+        let answer = self.ask("evaluation", request).json();
+        assert_eq!(answer.get("context"), None, "{request}");
+        answer["decision"].as_bool().unwrap()
+    }
+
+    #[track_caller]
+    pub fn permits(&self, subject: &str, action: &str, resource: &str) -> bool {
+        self.decides(&request(subject, action, resource))
+    }
+
+    /// The fault that denied a request, as `cause: message`.
+    #[track_caller]
+    pub fn fault(&self, request: &Value) -> String {
+        let answer = self.ask("evaluation", request).json();
+        assert_eq!(answer["decision"], false);
+        let part = |name| {
+            answer["context"]["error"][name].as_str().unwrap_or_else(|| panic!("no fault in {answer}"))
+        };
+        format!("{}: {}", part("cause"), part("message"))
+    }
+
+    pub fn try_entity(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl ToString,
+    ) -> Result<Reply, ureq::Error> {
+        let bearer = format!("Bearer {ADMIN_TOKEN}");
+        let headers = [&[("authorization", &*bearer)], headers].concat();
+        self.try_send(method, &format!("/v1/entities/{path}"), &headers, body.to_string().as_bytes())
+    }
+
+    /// Calls an entity route as the admin. `path` is `type/id`.
+    #[track_caller]
+    pub fn entity(&self, method: &str, path: &str, body: impl ToString) -> Reply {
+        self.try_entity(method, path, &[], body).unwrap()
+    }
+
+    /// Replaces an entity, which must succeed.
+    #[track_caller]
+    pub fn put(&self, path: &str, properties: Value) {
+        let reply = self.entity("PUT", path, properties);
+        assert!(matches!(reply.status, 200 | 201), "{reply:?}");
+    }
+
+    /// The sum of a metric's series whose labels have all of `labels` in them.
+    pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
+        let text = self.get("/metrics").text;
+        let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+        let series = series.filter(|line| labels.iter().all(|label| line.contains(label)));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+}
+
+impl Reply {
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        assert_eq!((self.status, self.header("content-type")), (200, "application/json"), "{}", self.text);
+        serde_json::from_str(&self.text).unwrap()
+    }
+
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    #[track_caller]
+    pub fn expect(&self, status: u16, said: &str) -> &Self {
+        assert_eq!(self.status, status, "{}", self.text);
+        super::assert_contains(&self.text, said);
+        self
+    }
+}

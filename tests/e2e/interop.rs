@@ -1,0 +1,126 @@
+//! The AuthZEN working group's interop cases, and Cedar's integration tests.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Project, Server};
+
+const GATEWAY: &str = r#"
+    permit (principal, action == Action::"GET", resource);
+    permit (principal, action in [Action::"POST", Action::"DELETE"], resource)
+    when { principal.roles.containsAny(["admin", "editor"]) };
+    permit (principal, action == Action::"PUT", resource)
+    when { principal.roles.containsAny(["evil_genius", "editor"]) };
+"#;
+
+const SEARCH: &str = r#"
+    permit (principal is user, action, resource is record) when { resource.owner == principal.id };
+    permit (principal, action == Action::"view", resource)
+    when { principal.role == "manager" || principal.department == resource.department };
+    permit (principal, action == Action::"edit", resource)
+    when { principal.role == "manager" && principal.department == resource.department };
+    forbid (principal, action, resource)
+    unless { action in [Action::"view", Action::"edit", Action::"delete"] };
+"#;
+
+fn read(path: &str) -> String {
+    let folder = std::env::var_os("ATTRIUM_TEST_DATA")
+        .expect("set ATTRIUM_TEST_DATA to the public test data's folder");
+    std::fs::read_to_string(PathBuf::from(folder).join(path))
+        .unwrap_or_else(|error| panic!("{path}: {error}"))
+}
+
+fn read_json(path: &str) -> Value {
+    serde_json::from_str(&read(path)).unwrap()
+}
+
+/// Sends each case of a list, and returns how many there were.
+fn run(server: &Server, endpoint: &str, cases: &Value, answer: impl Fn(Value) -> Value) -> usize {
+    let sorted = |mut value: Value| {
+        value
+            .get_mut("results")
+            .and_then(Value::as_array_mut)
+            .into_iter()
+            .for_each(|all| all.sort_by_key(Value::to_string));
+        value
+    };
+    for case in cases.as_array().unwrap() {
+        assert_eq!(
+            sorted(server.ask(endpoint, &case["request"]).json()),
+            sorted(answer(case["expected"].clone())),
+            "{case}"
+        );
+    }
+    cases.as_array().unwrap().len()
+}
+
+#[test]
+#[ignore = "needs the public test data, in ATTRIUM_TEST_DATA"]
+fn the_todo_cases_pass_in_cedar_and_in_rust() {
+    let cases = read_json("authzen/todo/decisions.json");
+    for example in ["todo", "todo-rust"] {
+        let project =
+            Project::example(example).with("data/entities.json", read("authzen/todo/entities.json"));
+        let server = project.serve();
+        assert_eq!(
+            run(&server, "evaluation", &cases["evaluation"], |expected| json!({"decision": expected})),
+            40
+        );
+        assert_eq!(
+            run(&server, "evaluations", &cases["evaluations"], |expected| json!({"evaluations": expected})),
+            3
+        );
+        project
+            .with("tests/decisions.json", cases.to_string())
+            .run(&["test", "."])
+            .expect(0, "43 passed, 0 failed");
+    }
+}
+
+#[test]
+#[ignore = "needs the public test data, in ATTRIUM_TEST_DATA"]
+fn the_gateway_cases_pass() {
+    let project = Project::cedar(GATEWAY).with("data/entities.json", read("authzen/gateway/entities.json"));
+    let cases = read_json("authzen/gateway/decisions.json");
+    assert_eq!(
+        run(&project.serve(), "evaluation", &cases["evaluation"], |expected| json!({"decision": expected})),
+        25
+    );
+}
+
+#[test]
+#[ignore = "needs the public test data, in ATTRIUM_TEST_DATA"]
+fn the_search_cases_pass() {
+    let project = Project::cedar(SEARCH).with("data/entities.json", read("authzen/search/entities.json"));
+    let server = project.serve();
+    for (target, count) in [("subject", 60), ("resource", 18), ("action", 120)] {
+        let cases = read_json(&format!("authzen/search/{target}.json"));
+        assert_eq!(
+            run(&server, &format!("search/{target}"), &cases["evaluation"], |expected| expected),
+            count
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the public test data, in ATTRIUM_TEST_DATA"]
+fn cedar_s_integration_cases_pass() {
+    let uses = ["1a", "2a", "2b", "2c", "3a", "3b", "3c", "4a", "4d", "4e", "4f", "5b"]
+        .map(|n| format!("example_use_cases/{n}"));
+    let mut count = 0;
+    for name in uses.into_iter().chain(["ip/1", "ip/2", "ip/3"].map(Into::into)) {
+        let file = read_json(&format!("cedar/tests/{name}.json"));
+        let part = |name: &str| read(&format!("cedar/{}", file[name].as_str().unwrap()));
+        let project = Project::cedar(&part("policies")).with("policies/main.cedarschema", part("schema"));
+        let project = project.with("data/entities.json", part("entities"));
+        let server = project.serve();
+        for case in file["requests"].as_array().unwrap() {
+            let (subject, resource, context) = (&case["principal"], &case["resource"], &case["context"]);
+            let request = json!({"subject": subject, "action": {"name": case["action"]["id"]}, "resource": resource, "context": context});
+            assert_eq!(server.decides(&request), case["decision"] == "allow", "{name}: {case}");
+            count += 1;
+        }
+    }
+    assert_eq!(count, 54);
+}

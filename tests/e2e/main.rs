@@ -1,0 +1,17 @@
+//! End-to-end tests of the `attrium` binary.
+//!
+//! Tests marked `ignore` need outside data or programs, which the mark names. CI runs them too.
+#![cfg(unix)]
+#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+
+mod attributes;
+mod authzen;
+mod cedar;
+mod certification;
+mod commands;
+mod guests;
+mod harness;
+mod interop;
+mod operations;
+mod reload;
+mod store;
