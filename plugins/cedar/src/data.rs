@@ -12,22 +12,24 @@ use smol_str::SmolStr;
 
 use crate::names::Types;
 
+type Members = Rc<BTreeMap<SmolStr, Result<Data, Stop>>>;
+
 /// A value, or something that becomes one only when it is used whole.
 #[derive(Clone)]
 pub enum Data {
     Value(Value),
     /// A member that Cedar cannot hold, such as a float, fails only the rules that reach it.
-    Record(Rc<BTreeMap<SmolStr, Result<Data, Stop>>>),
-    /// `{"type": …, "id": …}` where no schema says what it is: an entity, whose `type` and `id`
-    /// can also be read.
-    Reference(EntityUID),
+    Record(Members),
+    /// An entity as AuthZEN writes it, where no schema says what it is. Its `type`, `id` and
+    /// `properties` can also be read, as a record's.
+    Reference(EntityUID, Members),
 }
 
 impl Data {
     pub fn entity(&self) -> Option<&EntityUID> {
         match self {
             Self::Value(Value { value: ValueKind::Lit(Literal::EntityUID(uid)), .. }) => Some(uid),
-            Self::Reference(uid) => Some(uid),
+            Self::Reference(uid, _) => Some(uid),
             _ => None,
         }
     }
@@ -35,7 +37,7 @@ impl Data {
     pub fn into_value(self) -> Result<Value, Stop> {
         match self {
             Self::Value(value) => Ok(value),
-            Self::Reference(uid) => Ok(uid.into()),
+            Self::Reference(uid, _) => Ok(uid.into()),
             Self::Record(members) => {
                 let members =
                     members.iter().map(|(name, member)| Ok((name.clone(), member.clone()?.into_value()?)));
@@ -103,15 +105,18 @@ impl Conversion<'_> {
 
     fn untyped_object(&self, members: &Map<String, Json>) -> Result<Data, Stop> {
         let text = |name| members.get(name).and_then(Json::as_str);
-        match (members.len(), members.get("__entity"), members.get("__extn"), text("type").zip(text("id"))) {
-            (1, Some(reference), ..) => Ok(Data::Value(self.reference(reference)?.into())),
-            (1, _, Some(call), _) => self.extension_call(call).map(Data::Value),
-            (2, _, _, Some((name, id))) => self.types.uid(name, id).map(Data::Reference),
-            _ => {
-                let present = members.iter().filter(|(_, member)| !member.is_null());
-                let members = present.map(|(name, member)| (name.into(), self.data(member, None)));
-                Ok(Data::Record(Rc::new(members.collect())))
+        match (members.len(), members.get("__entity"), members.get("__extn")) {
+            (1, Some(reference), _) => return Ok(Data::Value(self.reference(reference)?.into())),
+            (1, _, Some(call)) => return self.extension_call(call).map(Data::Value),
+            _ => {}
+        }
+        let present = members.iter().filter(|(_, member)| !member.is_null());
+        let record = Rc::new(present.map(|(name, member)| (name.into(), self.data(member, None))).collect());
+        match text("type").zip(text("id")) {
+            Some((name, id)) if members.len() == 2 + usize::from(members.contains_key("properties")) => {
+                Ok(Data::Reference(self.types.uid(name, id)?, record))
             }
+            _ => Ok(Data::Record(record)),
         }
     }
 

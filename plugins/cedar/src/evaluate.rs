@@ -188,11 +188,8 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
     fn member(&mut self, owner: &Data, name: &SmolStr) -> Result<Option<Result<Data, Stop>>, Stop> {
         match owner {
             Data::Record(members) => Ok(members.get(name).cloned()),
-            Data::Reference(uid) => match name.as_str() {
-                "type" => Ok(Some(Ok(Data::Value(names::entity(uid).type_.into())))),
-                "id" => Ok(Some(Ok(Data::Value(names::id(uid).into())))),
-                _ => self.attribute(&Arc::new(uid.clone()), name),
-            },
+            Data::Reference(_, members) if members.contains_key(name) => Ok(members.get(name).cloned()),
+            Data::Reference(uid, _) => self.attribute(&Arc::new(uid.clone()), name),
             Data::Value(value) => match value.value_kind() {
                 ValueKind::Record(members) => {
                     Ok(members.get(name).map(|member| Ok(Data::Value(member.clone()))))

@@ -20,6 +20,15 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
 
     let validator = match schemas[..] {
         [] => None,
+        [file] if file.text.trim_start().starts_with('{') => {
+            let help = "convert it with `cedar translate-schema --direction json-to-cedar`".to_owned();
+            let span = Some(span(file, (0, 1).into()));
+            return Err(vec![Problem {
+                message: "a schema must be in Cedar's own syntax, not JSON".into(),
+                help: Some(help),
+                span,
+            }]);
+        }
         [file] => {
             let (schema, remarks) =
                 ValidatorSchema::from_cedarschema_str(&file.text, Extensions::all_available())
@@ -29,7 +38,7 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
         }
         [first, second, ..] => {
             let message = format!("{} and {} are both schemas; merge them into one", first.name, second.name);
-            return Err(vec![Problem::new(message)]);
+            return Err(vec![Problem { span: Some(span(second, (0, 1).into())), ..Problem::new(message) }]);
         }
     };
 
@@ -84,7 +93,7 @@ fn problem(file: &File, diagnostic: &dyn Diagnostic) -> Problem {
     let label = diagnostic.labels().and_then(|mut labels| labels.next());
     let help = diagnostic.help().map(|help| help.to_string());
     Problem {
-        message: diagnostic.to_string(),
+        message: diagnostic.to_string().replace("the configured limit", "the limit"),
         help: help.or_else(|| label.as_ref()?.label().map(str::to_owned)),
         span: Some(span(file, label.map_or((0, 0).into(), |label| *label.inner()))),
     }

@@ -1,8 +1,10 @@
 //! Write Attrium plugins in Rust.
 //!
 //! Implement a trait, export it with its macro, and build a `cdylib` for `wasm32-unknown-unknown`.
-//! The same code runs natively under `cargo test`. Start at [`policy::Policy`].
+//! The same code runs natively under `cargo test`. Start at [`policy::Policy`] or
+//! [`predictor::Predictor`].
 
 pub mod policy;
+pub mod predictor;
 
 pub use serde_json::{self, json};
