@@ -47,6 +47,7 @@ fn entities_are_created_read_patched_and_deleted() {
     server
         .entity("PATCH", path, json!({"bigger": "x".repeat(600_000)}))
         .expect(400, "the entity is over the limit of 1 MiB");
+    server.entity("PATCH", path, r#"{"properties": {"a": null}}"#).expect(400, "the properties themselves");
     server.entity("GET", "user/%FF", "").expect(400, "UTF-8");
     server.entity("POST", path, "{}").expect(405, "does not take POST");
     server.entity("DELETE", path, "").expect(204, "");

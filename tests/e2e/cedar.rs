@@ -49,6 +49,22 @@ fn a_policy_reads_only_what_it_reaches_and_follows_references() {
 }
 
 #[test]
+fn an_entity_in_authzen_s_form_is_an_entity_with_an_id() {
+    let project = Project::cedar(
+        r#"permit (principal, action, resource)
+           when { context.by == principal && context.by.id == principal.id && context.by.properties.ok };"#,
+    );
+    let server = project.serve();
+    let ask = |id| {
+        with_context(
+            request("user/ann", "read", "doc/1"),
+            json!({"by": {"type": "user", "id": id, "properties": {"ok": true}}}),
+        )
+    };
+    assert_eq!(["ann", "bo"].map(|id| server.decides(&ask(id))), [true, false]);
+}
+
+#[test]
 fn an_error_in_a_rule_never_widens_access() {
     let project = Project::cedar(
         r#"permit (principal, action == Action::"read", resource);

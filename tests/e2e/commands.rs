@@ -63,6 +63,24 @@ fn check_reports_every_part_that_is_wrong() {
 }
 
 #[test]
+fn what_looks_meant_to_protect_and_does_not_gets_a_warning() {
+    let check = |path, content| Project::example("todo").with(path, content).run(&["check", "."]);
+    check("attrium.toml", "attributes.user.role.authoritative = true")
+        .expect(0, "did you mean `user.roles`?");
+    check("attrium.toml", "attributes.User.'*'.authoritative = true").expect(0, "did you mean `user.*`?");
+    assert_eq!(check("attrium.toml", "attributes.user.roles.authoritative = true").stderr, "");
+    check("attrium.yaml", "").expect(0, "attrium.yaml: this file is ignored");
+    check("deny.cedar", "").expect(0, "deny.cedar: this file is ignored");
+
+    let denied =
+        json!({"evaluation": [{"request": request("user/ann", "trap", "doc/1"), "expected": false}]});
+    Project::unruly()
+        .with("tests/a.json", denied.to_string())
+        .run(&["test", "."])
+        .expect(0, "passes on a fault");
+}
+
+#[test]
 fn a_failed_test_shows_the_request_and_why() {
     let case = json!({"description": "viewers delete", "request": request("user/bo", "can_delete_todo", "todo/2"), "expected": true});
     let refused = json!({"request": {"subject": 1}, "expected": false});

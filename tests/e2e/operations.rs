@@ -87,6 +87,7 @@ fn logs_can_be_json() {
 fn sigterm_lets_a_request_in_progress_finish() {
     let project = Project::unruly();
     let server = project.serve();
+    server.signal(Signal::HUP);
     let _idle = TcpStream::connect(server.address()).unwrap();
     let (mut stream, body) =
         (TcpStream::connect(server.address()).unwrap(), request("user/ann", "permit", "doc/1").to_string());

@@ -50,10 +50,14 @@ fn a_restart_does_not_bring_back_what_was_revoked() {
 #[test]
 fn changed_data_is_reported_with_the_command_that_loads_it() {
     let user = |id, role| json!({"type": "user", "id": id, "properties": {"role": role}});
-    let project = Project::new().with_data(json!([user("ann", "old"), user("bo", "old")]));
-    project.serve().put("user/cy", json!({"role": "written"}));
+    let project = Project::new().with_data(json!(["ann", "bo", "di", "eve"].map(|id| user(id, "old"))));
+    let server = project.serve();
+    server.put("user/cy", json!({"role": "written"}));
+    server.put("user/di", json!({"role": "revoked"}));
+    server.entity("DELETE", "user/eve", "").expect(204, "");
+    server.stop();
 
-    let project = project.with_data(json!([user("ann", "new")]));
+    let project = project.with_data(json!([user("ann", "new"), user("di", "old"), user("eve", "old")]));
     let server = project.serve();
     server.await_log("data: this differs from what seeded the store, and is not in use (to load it, stop the server and run: attrium seed .)");
     server.entity("GET", "user/ann", "").expect(200, "old");
@@ -65,6 +69,8 @@ fn changed_data_is_reported_with_the_command_that_loads_it() {
     server.entity("GET", "user/ann", "").expect(200, "new");
     server.entity("GET", "user/bo", "").expect(404, "");
     server.entity("GET", "user/cy", "").expect(200, "written");
+    server.entity("GET", "user/di", "").expect(200, "revoked");
+    server.entity("GET", "user/eve", "").expect(404, "");
     assert!(!server.log().contains("differs"));
 }
 

@@ -177,7 +177,7 @@ mod tests {
             (b"[{\"type\": \"user\", \"id\": 7}]".into(), ":1: `id` must be a string, not a number"),
             (b"[{\"type\": \"user\", \"id\": \"Zo\xeb\"}]".into(), "save it as UTF-8"),
             (b"{}".into(), "expected a list of entities"),
-            (b"".into(), ":1:1: EOF while parsing a value"),
+            (b"".into(), ":1:1: there is nothing here"),
         ] {
             let found = entities(file).unwrap_err();
             assert!(found.contains(message), "{found}");

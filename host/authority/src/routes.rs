@@ -9,6 +9,7 @@ use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use serde_json::{Map, Value};
 
 use crate::writer::{etag, not_found};
 use crate::{Authority, Edit, Precondition, Written};
@@ -30,7 +31,7 @@ async fn entity(
         path.map_err(|_| Invalid("the type and the id must be UTF-8, percent-encoded".into()))?;
     let key = EntityKey::checked(&type_name, &id, "")?;
 
-    let properties = async || Ok::<_, Error>(Object::new(read_json(body).await?, "")?.into_map());
+    let properties = async || Ok::<_, Error>(properties(read_json(body).await?)?);
     let edit = match head.method {
         Method::PUT => Edit::Replace(Attributes::from_properties(properties().await?)?),
         Method::PATCH => Edit::Merge(properties().await?),
@@ -53,6 +54,18 @@ async fn entity(
         Method::DELETE => StatusCode::NO_CONTENT.into_response(),
         _ => show(if created { StatusCode::CREATED } else { StatusCode::OK }, &entity),
     })
+}
+
+/// A whole entity, sent by mistake, would be stored as one attribute and revoke nothing.
+fn properties(body: Value) -> Result<Map<String, Value>, Invalid> {
+    let members = Object::new(body, "")?.into_map();
+    let wrapped = members.get("properties").is_some_and(Value::is_object);
+    if wrapped && members.keys().all(|name| matches!(name.as_str(), "type" | "id" | "properties")) {
+        return Err(Invalid(
+            "the body must be the properties themselves, with no `properties` around them".into(),
+        ));
+    }
+    Ok(members)
 }
 
 fn show(status: StatusCode, entity: &Entity) -> Response {

@@ -5,9 +5,9 @@ use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
-use attrium_coherence::MAX_NAMES;
-use attrium_model::{Attributes, EntityKey, Problem, text};
-use attrium_store::Store;
+use attrium_coherence::{MAX_NAMES, digest};
+use attrium_model::{Problem, text};
+use attrium_store::{Seed, Store};
 use sha2::{Digest, Sha256};
 use tokio::sync::mpsc;
 
@@ -33,7 +33,7 @@ pub struct Seeded {
 
 #[derive(Default)]
 struct Chunk {
-    entities: Vec<(EntityKey, Attributes)>,
+    entities: Vec<Seed>,
     lines: Vec<usize>,
     bytes: usize,
 }
@@ -60,8 +60,9 @@ impl Data {
         self.files.is_empty()
     }
 
-    /// Writes every entity over any of the same type and id. No sidecar is told, so no authority may
-    /// be running on the store.
+    /// Applies what has changed in the files since they last seeded the store. An entry that has not
+    /// changed is left alone, so a later revocation stands. No sidecar is told, so no authority may be
+    /// running on the store.
     pub async fn seed(&self, store: &Store) -> Result<Seeded, Problem> {
         let failed = |error| Problem::new(format_args!("cannot write to the store: {error}"));
         let mut transaction = store.begin().await.map_err(failed)?;
@@ -73,7 +74,7 @@ impl Data {
             let reader = tokio::task::spawn_blocking(move || read_chunks(&path, &sender));
             while let Some(Chunk { entities, lines, .. }) = chunks.recv().await {
                 let mut names = BTreeMap::<&str, BTreeSet<&str>>::new();
-                for (key, attributes) in &entities {
+                for Seed { key, attributes, .. } in &entities {
                     names
                         .entry(key.type_name())
                         .or_default()
@@ -84,12 +85,18 @@ impl Data {
                         return Err(Problem::in_file(file, too_many_names()));
                     }
                 }
-                let repeated = transaction.seed(version, &entities).await.map_err(failed)?;
-                if let Some(((key, _), line)) = repeated.and_then(|at| entities.get(at).zip(lines.get(at))) {
-                    let message = format_args!("{}:{line}: {key} is listed a second time", file.display());
-                    return Err(Problem::new(message).help("merge the two entries"));
-                }
-                written += entities.len() as u64;
+                written += transaction.seed(version, &entities).await.map_err(failed)?.map_err(|at| {
+                    let repeated = entities
+                        .get(at)
+                        .zip(lines.get(at))
+                        .map(|(seed, line)| format!("{line}: {}", seed.key));
+                    let message = format!(
+                        "{}:{} is listed a second time",
+                        file.display(),
+                        repeated.unwrap_or_default()
+                    );
+                    Problem::new(message).help("merge the two entries")
+                })? as u64;
             }
             reader.await.map_err(|error| Problem::in_file(file, error))??;
         }
@@ -103,7 +110,11 @@ fn read_chunks(path: &Path, sender: &mpsc::Sender<Chunk>) -> Result<(), Problem>
     let mut chunk = Chunk::default();
     entity_file::read(path, |entry| {
         chunk.bytes += entry.attributes.size();
-        chunk.entities.push((entry.key, entry.attributes));
+        chunk.entities.push(Seed {
+            digest: digest(&entry.attributes),
+            key: entry.key,
+            attributes: entry.attributes,
+        });
         chunk.lines.push(entry.line);
         let has_room = chunk.entities.len() < CHUNK_ENTITIES && chunk.bytes < CHUNK_BYTES;
         has_room || sender.blocking_send(std::mem::take(&mut chunk)).is_ok()

@@ -95,24 +95,22 @@ impl Listener {
 /// A token that SIGTERM or Ctrl-C cancels.
 pub fn stop_signal() -> Result<CancellationToken, Problem> {
     #[cfg(unix)]
-    let (mut terminate, mut interrupt) = {
+    let signals = {
         use tokio::signal::unix::{SignalKind, signal};
-        (
-            signal(SignalKind::terminate()).map_err(Problem::new)?,
-            signal(SignalKind::interrupt()).map_err(Problem::new)?,
-        )
+        // Operators send SIGHUP to mean "reload", which needs no asking. With a handler, it ends nothing.
+        signal(SignalKind::hangup()).map_err(Problem::new).map(drop)?;
+        [SignalKind::terminate(), SignalKind::interrupt()].map(signal)
     };
     #[cfg(windows)]
-    let (mut terminate, mut interrupt) = {
-        use tokio::signal::windows::{ctrl_break, ctrl_c};
-        (ctrl_break().map_err(Problem::new)?, ctrl_c().map_err(Problem::new)?)
-    };
+    let signals = [tokio::signal::windows::ctrl_c()];
     let stop = CancellationToken::new();
-    let guard = stop.clone().drop_guard();
-    tokio::spawn(async move {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-        tracing::info!("stopping");
-        drop(guard);
-    });
+    for signal in signals {
+        let (mut signal, stop) = (signal.map_err(Problem::new)?, stop.clone());
+        tokio::spawn(async move {
+            signal.recv().await;
+            tracing::info!("stopping");
+            stop.cancel();
+        });
+    }
     Ok(stop)
 }

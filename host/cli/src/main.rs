@@ -55,10 +55,10 @@ enum Command {
         #[arg(long)]
         explain: bool,
     },
-    /// Load data/ into the store of a stopped server
+    /// Apply the changes in data/ to the store of a stopped server
     ///
-    /// Entities in data/ replace those of the same type and id, with any later writes to them.
-    /// Those that data/ used to list are removed. All others are kept.
+    /// An entry that is new or changed replaces the stored entity, and one that is gone removes it.
+    /// All other entities stay as they were last written.
     Seed {
         #[command(flatten)]
         folder: Folder,

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use attrium_authority::{Authority, Data};
+use attrium_coherence::Layout;
 use attrium_decision::{Decider, Link, Loader, Policies};
-use attrium_model::{Problem, clock};
+use attrium_model::{Problem, clock, text};
 use attrium_runtime::{Limits, Runtime};
 use attrium_store::Store;
 
@@ -17,6 +18,8 @@ use crate::state::State;
 /// come out of `cache.size`: the copies get five eighths, and there is a subscription for each of
 /// the smallest copies that those would hold.
 const BYTES_PER_SUBSCRIPTION: u64 = 1024;
+
+const CONFIG_FILE: &str = "attrium.toml";
 
 pub struct Project {
     pub folder: PathBuf,
@@ -33,7 +36,7 @@ impl Project {
                 problem.help("name a project: a folder with policies/ and data/ in it"),
             ));
         }
-        let config = Config::read(&folder.join("attrium.toml"))?;
+        let config = Config::read(&folder.join(CONFIG_FILE))?;
         start_logging(&config.logging);
         let state = State(state.unwrap_or_else(|| folder.join(".attrium")));
         Ok(Self { folder, config, state, runtime: runtime()? })
@@ -81,6 +84,51 @@ impl Project {
                 .help(help)
                 .warning(),
         ))
+    }
+
+    /// Warns of files and settings that look meant to protect something, and do not.
+    pub async fn oversights(&self, store: &Store) -> Vec<Problem> {
+        let mut found = Vec::new();
+        for path in self.folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()) {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            let home = match ["cedar", "cedarschema"]
+                .iter()
+                .any(|extension| text::has_extension(&path, extension))
+            {
+                true => "policies are read from policies/",
+                false if name.to_lowercase().starts_with("attrium.") && !self.config_path().exists() => {
+                    "settings are read from attrium.toml"
+                }
+                false => continue,
+            };
+            found.push(Problem::in_file(&path, "this file is ignored").help(home));
+        }
+
+        let stored = store.names().await.unwrap_or_default();
+        for (type_name, attributes) in &self.config.attributes {
+            for name in attributes.keys() {
+                let spell = |kind: &str, stored: &str| {
+                    format!("{kind}.{}", if name == Layout::REST { name } else { stored })
+                };
+                let written = spell(type_name.get_ref(), name);
+                let distance = |other: &String| {
+                    (*other != written, strsim::osa_distance(&written.to_lowercase(), &other.to_lowercase()))
+                };
+                let nearest = stored.iter().map(|(kind, stored)| spell(kind, stored)).min_by_key(distance);
+                if let Some(meant) = nearest.filter(|nearest| matches!(distance(nearest), (true, 0..=2))) {
+                    let cause = format_args!("`attributes.{written}` matches nothing in the store");
+                    found.push(
+                        Problem::in_file(&self.config_path(), cause)
+                            .help(format_args!("did you mean `{meant}`?")),
+                    );
+                }
+            }
+        }
+        found.into_iter().map(Problem::warning).collect()
+    }
+
+    pub fn config_path(&self) -> PathBuf {
+        self.folder.join(CONFIG_FILE)
     }
 
     /// A sidecar with an authority of its own.

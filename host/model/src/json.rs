@@ -28,6 +28,13 @@ impl From<serde_json::Error> for Malformed {
     fn from(error: serde_json::Error) -> Self {
         let (line, column, message) = (error.line(), error.column(), error.to_string());
         let cause = message.strip_suffix(&format!(" at line {line} column {column}")).unwrap_or(&message);
+        let cause = match (cause, line, column) {
+            ("EOF while parsing a value", 1, 0) => "there is nothing here, where JSON belongs",
+            ("expected value", ..) => {
+                "expected a value; JSON has no comments, and its strings take double quotes"
+            }
+            _ => cause,
+        };
         Self { cause: cause.into(), line: line.max(1), column: column.max(1) }
     }
 }

@@ -66,7 +66,9 @@ impl<R: Reads> Policy<R> {
         limits: Limits,
         isolate: bool,
     ) -> Result<(Self, Vec<Problem>), Vec<Problem>> {
-        let path = folder.join(&code.name);
+        // The built-in plugin has no file of its own.
+        let path =
+            Some(folder.join(&code.name)).filter(|path| path.is_file()).unwrap_or_else(|| folder.into());
         let linked =
             Sandbox::link(&code, |linker| attributes::add_to_linker::<_, HasSelf<_>>(linker, |state| state));
         let linked = linked.and_then(world::PolicyPre::new).map_err(|error| {

@@ -2,8 +2,8 @@
 //!
 //! The runtimes of Python and JavaScript import WASI and call a little of it as they start. Here
 //! they find no files, arguments or variables, clocks that stand at zero, sleeps that end at once,
-//! output that goes nowhere and random numbers that are all zero. Any other call traps. Since no
-//! implementation is linked, there is no capability to grant by mistake.
+//! output that goes to the debug log and random numbers that are all zero. Any other call traps.
+//! Since no implementation is linked, there is no capability to grant by mistake.
 
 use wasmtime::component::types::{ComponentItem, Type};
 use wasmtime::component::{Component, Linker, Resource, ResourceType, Val};
@@ -12,7 +12,7 @@ use wasmtime::{AsContextMut, Result, StoreContextMut};
 use crate::Failure;
 
 /// The most that a guest is told it may write, or is given as random bytes.
-const CHUNK: u64 = 1 << 16;
+const CHUNK: u64 = 4096;
 
 /// What every WASI resource is.
 struct Nothing;
@@ -53,6 +53,13 @@ fn call<T>(
 ) -> Result<()> {
     arguments.iter().try_for_each(|argument| give_back(&mut store, argument))?;
     let (interface, name) = function.split_once('#').unwrap_or_default();
+    if let ("wasi:io/streams", [_, Val::List(bytes)]) = (interface, arguments) {
+        let bytes: Vec<u8> = bytes
+            .iter()
+            .filter_map(|byte| if let Val::U8(byte) = byte { Some(*byte) } else { None })
+            .collect();
+        tracing::debug!("a plugin wrote {:?}", String::from_utf8_lossy(&bytes));
+    }
     let value = match (interface, name, arguments) {
         ("wasi:io/poll", "poll", [Val::List(all)]) => {
             Some(Val::List((0..).take(all.len()).map(Val::U32).collect()))

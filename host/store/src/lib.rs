@@ -17,7 +17,7 @@ use futures_util::TryStreamExt;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{SqliteExecutor, SqlitePool};
 
-pub use transaction::Transaction;
+pub use transaction::{Seed, Transaction};
 
 const READERS: u32 = 4;
 /// A page ends at this many entities, or once it has this many bytes.

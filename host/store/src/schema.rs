@@ -21,7 +21,16 @@ const STEPS: &[&str] = &["
         id TEXT NOT NULL,
         version INTEGER NOT NULL,
         properties TEXT NOT NULL,   -- JSON
-        seeded INTEGER,             -- the write that last seeded it, if one did
+        PRIMARY KEY (type, id)
+    ) STRICT, WITHOUT ROWID;
+
+    -- Each entity as the seed files last listed it.
+    CREATE TABLE seeds (
+        type TEXT NOT NULL,
+        id TEXT NOT NULL,
+        digest BLOB NOT NULL,
+        listed INTEGER NOT NULL,    -- the seeding that last listed it
+        changed INTEGER NOT NULL,   -- the seeding that last changed it
         PRIMARY KEY (type, id)
     ) STRICT, WITHOUT ROWID;
 

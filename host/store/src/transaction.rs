@@ -1,11 +1,19 @@
 //! Writes. A transaction that is dropped changes nothing.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use attrium_model::{Attributes, EntityKey};
 use sqlx::{QueryBuilder, Sqlite};
 
 use crate::{Error, Stored};
+
+/// An entity as the seed files list it.
+pub struct Seed {
+    pub key: EntityKey,
+    pub attributes: Attributes,
+    /// Of the attributes.
+    pub digest: [u8; 16],
+}
 
 pub struct Transaction(pub(crate) sqlx::Transaction<'static, Sqlite>);
 
@@ -63,34 +71,58 @@ impl Transaction {
         Ok(true)
     }
 
-    /// Writes up to 5,000 entities as part of the seeding numbered `version`. Returns the index of one
-    /// that this seeding had already written, if there is one.
-    pub async fn seed(
-        &mut self,
-        version: u64,
-        entities: &[(EntityKey, Attributes)],
-    ) -> Result<Option<usize>, Error> {
+    /// Lists up to 5,000 entities in the seeding numbered `version`, and writes those that the last
+    /// seeding listed otherwise or not at all. Returns how many that was, or the index of one that
+    /// this seeding had already listed.
+    pub async fn seed(&mut self, version: u64, seeds: &[Seed]) -> Result<Result<usize, usize>, Error> {
         let version = version.cast_signed();
-        let mut query = QueryBuilder::new("INSERT INTO entities (type, id, version, properties, seeded) ");
-        query.push_values(entities, |mut row, (key, attributes)| {
-            row.push_bind(key.type_name()).push_bind(key.id()).push_bind(version);
-            row.push_bind(attributes.to_json()).push_bind(version);
+        let mut query = QueryBuilder::new("INSERT INTO seeds ");
+        query.push_values(seeds, |mut row, Seed { key, digest, .. }| {
+            row.push_bind(key.type_name())
+                .push_bind(key.id())
+                .push_bind(digest.as_slice())
+                .push(version)
+                .push(version);
         });
         query.push(
-            " ON CONFLICT DO UPDATE SET version = excluded.version, properties = excluded.properties,
-              seeded = excluded.seeded WHERE seeded IS NOT excluded.seeded RETURNING type, id",
+            " ON CONFLICT DO UPDATE SET digest = excluded.digest, listed = excluded.listed,
+              changed = iif(digest = excluded.digest, changed, excluded.changed)
+              WHERE listed < excluded.listed RETURNING type, id, changed = listed",
         );
-        let written: Vec<(String, String)> =
-            query.build_query_as().persistent(false).fetch_all(&mut *self.0).await?;
-        let mut written: HashSet<_> = written.iter().map(|(type_name, id)| (&**type_name, &**id)).collect();
-        Ok(entities.iter().position(|(key, _)| !written.remove(&(key.type_name(), key.id()))))
+        let listed: Vec<(String, String, bool)> = query.build_query_as().fetch_all(&mut *self.0).await?;
+        let mut listed: HashMap<_, _> =
+            listed.iter().map(|(kind, id, changed)| ((&**kind, &**id), *changed)).collect();
+        let mut changed = Vec::new();
+        for (at, seed) in seeds.iter().enumerate() {
+            match listed.remove(&(seed.key.type_name(), seed.key.id())) {
+                Some(is_changed) => changed.extend(is_changed.then_some(seed)),
+                None => return Ok(Err(at)),
+            }
+        }
+
+        if !changed.is_empty() {
+            let mut query = QueryBuilder::new("INSERT OR REPLACE INTO entities ");
+            query.push_values(&changed, |mut row, Seed { key, attributes, .. }| {
+                row.push_bind(key.type_name())
+                    .push_bind(key.id())
+                    .push(version)
+                    .push_bind(attributes.to_json());
+            });
+            query.build().persistent(changed.len() == seeds.len()).execute(&mut *self.0).await?;
+        }
+        Ok(Ok(changed.len()))
     }
 
-    /// Ends a seeding: deletes what an earlier one wrote and this one did not, and says how many.
+    /// Ends a seeding: deletes what the last one listed and this one did not, and says how many.
     pub async fn finish_seed(&mut self, version: u64, digest: &str) -> Result<u64, Error> {
+        let version = version.cast_signed();
+        let unlisted = sqlx::query(
+            "DELETE FROM entities WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < ?)",
+        );
+        let removed = unlisted.bind(version).execute(&mut *self.0).await?.rows_affected();
+        sqlx::query("DELETE FROM seeds WHERE listed < ?").bind(version).execute(&mut *self.0).await?;
         sqlx::query("UPDATE state SET seed_digest = ?").bind(digest).execute(&mut *self.0).await?;
-        let delete = sqlx::query("DELETE FROM entities WHERE seeded < ?").bind(version.cast_signed());
-        Ok(delete.execute(&mut *self.0).await?.rows_affected())
+        Ok(removed)
     }
 
     pub async fn commit(self) -> Result<(), Error> {

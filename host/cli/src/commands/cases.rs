@@ -48,6 +48,12 @@ pub fn gist(answer: &Value) -> Option<Value> {
     }
 }
 
+/// The message of the first fault in an answer.
+pub fn fault(answer: &Value) -> Option<&str> {
+    let batch = answer.get("evaluations").and_then(Value::as_array).into_iter().flatten();
+    batch.chain([answer]).find_map(|one| one.pointer("/context/error/message")?.as_str())
+}
+
 fn parse(file: &Path, document: Value) -> Result<Vec<Case>, Invalid> {
     let (mut document, mut cases) = (Object::new(document, "")?, Vec::new());
     for (list, endpoint) in [("evaluation", Endpoint::Evaluation), ("evaluations", Endpoint::Evaluations)] {

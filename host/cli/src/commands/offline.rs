@@ -40,7 +40,7 @@ impl Trial {
         };
         match (project.policies(), seed.await) {
             (Ok((policies, _)), Ok((entities, store, _folder))) => {
-                policies.warnings.iter().for_each(show);
+                policies.warnings.iter().chain(&project.oversights(&store).await).for_each(show);
                 let (decider, authority) =
                     project.embedded(policies, store).await.map_err(|problem| vec![problem])?;
                 Ok(Self { decider, authority, entities, _folder })
@@ -115,6 +115,8 @@ pub async fn test(project: &Project) -> Result<(), Failure> {
                 "  answer:   {}\n",
                 answer.map_or_else(|refusal| format!("refused: {refusal}"), |answer| answer.to_string())
             ));
+        } else if let Some(fault) = answer.as_ref().ok().and_then(cases::fault) {
+            show(&Problem::new(format_args!("{} passes on a fault: {fault}", case.name)).warning());
         }
     }
     trial.close().await;

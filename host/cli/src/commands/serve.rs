@@ -35,6 +35,7 @@ pub async fn serve(
     let store = project.state.store(store_url.as_deref()).await?;
     let listener = Listener::bind(&project, address).await?;
     let changed_data = project.seed_if_new(&store, store_url.as_deref()).await?;
+    let oversights = project.oversights(&store).await;
     let (decider, authority) = project.embedded(policies, store).await?;
     let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
     loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
@@ -42,7 +43,7 @@ pub async fn serve(
     let stop = stop_signal()?;
     greet(&project, &listener, token.is_some());
     say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
-    for warning in decider.policies().warnings.iter().chain(&changed_data) {
+    for warning in decider.policies().warnings.iter().chain(&changed_data).chain(&oversights) {
         tracing::warn!("{}", warning.one_line());
     }
 

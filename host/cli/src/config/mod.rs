@@ -3,6 +3,7 @@
 mod values;
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -27,7 +28,7 @@ pub struct Config {
     pub consistency: Consistency,
     pub logging: Logging,
     /// By type, then by name.
-    attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
+    pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
     #[serde(skip)]
     pub layout: Layout,
 }
@@ -121,10 +122,10 @@ pub enum Format {
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table, as in [attributes.user.roles]")]
-struct Attribute {
-    authoritative: bool,
-    immutable: bool,
-    max_stale: Option<Time<1, { 30 * 86_400 }>>,
+pub struct Attribute {
+    authoritative: Option<bool>,
+    immutable: Option<bool>,
+    max_stale: Option<Time<0, { 30 * 86_400 }>>,
     set: Option<String>,
 }
 
@@ -144,22 +145,32 @@ impl Config {
                 .map_or_else(|| at(error.message()), |(cause, help)| at(&cause).help(help))
         })?;
         for (type_name, attributes) in &config.attributes {
+            let at = |cause: &dyn Display| Problem::at(path, text, type_name.span(), cause);
+            let mut patterns =
+                attributes.keys().filter(|name| *name != Layout::REST).chain([type_name.get_ref()]);
+            if patterns.any(|name| name.contains('*')) {
+                return Err(at(&"`*` can only stand alone, for the attributes of one type")
+                    .help(r#"write [attributes.user."*"]"#));
+            }
+            let rest = attributes.get(Layout::REST);
             let placements =
-                attributes.iter().map(|(name, attribute)| (name.clone(), attribute.placement())).collect();
-            let placed = config.layout.place(type_name.get_ref(), &placements);
-            placed.map_err(|cause| Problem::at(path, text, type_name.span(), cause))?;
+                attributes.iter().map(|(name, attribute)| (name.clone(), attribute.placement(rest)));
+            config.layout.place(type_name.get_ref(), &placements.collect()).map_err(|cause| at(&cause))?;
         }
         Ok(config)
     }
 }
 
 impl Attribute {
-    fn placement(&self) -> Placement {
-        let Self { authoritative, immutable, max_stale, .. } = *self;
-        Placement {
-            set: self.set.clone(),
-            handling: Handling { authoritative, immutable, max_stale: max_stale.map(|time| time.0) },
-        }
+    /// Handling that it does not set is that of `rest`, the type's wildcard.
+    fn placement(&self, rest: Option<&Self>) -> Placement {
+        let rest = rest.unwrap_or(self);
+        let handling = Handling {
+            authoritative: self.authoritative.or(rest.authoritative).unwrap_or(false),
+            immutable: self.immutable.or(rest.immutable).unwrap_or(false),
+            max_stale: self.max_stale.or(rest.max_stale).map(|time| time.0).filter(|time| !time.is_zero()),
+        };
+        Placement { set: self.set.clone(), handling }
     }
 }
 
@@ -201,7 +212,11 @@ mod tests {
                 r#"a.toml:2:14: expected a time like "250ms", "2s", "5m" or "1h""#,
             ),
             ("[policies]\ntime_limit = '0s'", "a.toml:2:14: this must be from 1ms to 10s"),
-            ("[cache]\nsize = 64", r#"a.toml:2:8: expected a size like "64MiB", of at least 1 MiB"#),
+            (
+                "[attributes.'*'.roles]",
+                r#"a.toml:1:13: `*` can only stand alone, for the attributes of one type (write [attributes.user."*"])"#,
+            ),
+            ("[cache]\nsize = 64", r#"a.toml:2:8: expected a size of at least "1MiB", like "64MiB""#),
             (
                 "[server]\npublic_url = 'pdp.example'",
                 "a.toml:2:14: expected an http:// or https:// URL with no user, query or fragment",
@@ -213,6 +228,14 @@ mod tests {
         ] {
             assert_eq!(Config::parse(Path::new("a.toml"), text).unwrap_err().one_line(), message);
         }
+    }
+
+    #[test]
+    fn an_attribute_takes_from_the_wildcard_what_it_does_not_set() {
+        let text =
+            "[attributes.user]\n'*' = {authoritative = true, max_stale = '1m'}\nroles = {max_stale = '0s'}";
+        let (_, handling) = Config::parse(Path::new("a.toml"), text).unwrap().layout.find("user", "roles");
+        assert_eq!(handling, Handling { authoritative: true, immutable: false, max_stale: None });
     }
 
     #[test]

@@ -70,7 +70,7 @@ impl TryFrom<Text> for Size {
 
     fn try_from(text: Text) -> Result<Self, Self::Error> {
         let size = text.get().parse::<bytesize::ByteSize>().ok().filter(|size| size.0 >= 1 << 20);
-        size.map(|size| Self(size.0)).ok_or(r#"expected a size like "64MiB", of at least 1 MiB"#)
+        size.map(|size| Self(size.0)).ok_or(r#"expected a size of at least "1MiB", like "64MiB""#)
     }
 }
 

@@ -57,9 +57,12 @@ impl Paging {
         self.limit.map_or(MAX_RESULTS, |limit| limit.min(MAX_RESULTS)) as usize
     }
 
-    /// The token for the page that starts after a candidate.
+    /// The token for the page that starts after a candidate. A limit of 0 does not carry over, or
+    /// the pages would never end.
     pub fn token(&self, after: &str) -> String {
-        BASE64.encode(json!([TOKEN_FORMAT, self.search, self.limit, after]).to_string())
+        BASE64.encode(
+            json!([TOKEN_FORMAT, self.search, self.limit.filter(|&limit| limit > 0), after]).to_string(),
+        )
     }
 }
 

@@ -63,10 +63,9 @@ async fn ask(
     if !media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {
         return Err(Invalid("the Content-Type must be application/json".into()).into());
     }
-    let explain = head
-        .uri
-        .query()
-        .is_some_and(|query| query.split('&').any(|pair| matches!(pair, "explain" | "explain=true")));
+    let explain = head.uri.query().is_some_and(|query| {
+        query.split('&').any(|pair| matches!(&*pair.to_lowercase(), "explain" | "explain=true" | "explain=1"))
+    });
     let detail = if explain { Detail::Reasons } else { Detail::Plain };
 
     let reply = answer(decider, endpoint, read_json(body).await?, detail).await?;
