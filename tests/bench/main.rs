@@ -1,6 +1,7 @@
 //! The benchmark. `cargo bench` runs every part, and `cargo bench -- NAME` one of them.
 //!
-//! It needs Linux and two cores; `decisions` also needs wrk and npm. All traffic is on loopback.
+//! It needs Linux and two cores; `decisions` also needs wrk and npm, and `predictors` the trace
+//! generator. All traffic is on loopback.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod baseline;
@@ -10,10 +11,19 @@ mod decisions;
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
 mod memory;
+mod predictors;
+mod wire;
+mod writes;
 
 use harness::{Project, Server};
 
-const PARTS: [(&str, fn()); 2] = [("decisions", decisions::run), ("memory", memory::run)];
+const PARTS: [(&str, fn()); 5] = [
+    ("decisions", decisions::run),
+    ("memory", memory::run),
+    ("wire", wire::run),
+    ("writes", writes::run),
+    ("predictors", predictors::run),
+];
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
@@ -29,7 +39,11 @@ fn main() {
         PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
         println!("\n## {name}\n");
-        run();
+        if name == "predictors" && std::env::var_os("ATTRIUM_TRACES").is_none() {
+            println!("Not run: set ATTRIUM_TRACES to the trace generator's path.");
+        } else {
+            run();
+        }
     }
 }
 

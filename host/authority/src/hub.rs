@@ -5,16 +5,17 @@ use std::io;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use attrium_coherence::authority::{Output, SessionId, WriteId};
-use attrium_coherence::{Down, Page, Strategy, Up};
+use attrium_coherence::{Down, Page, Up};
 use attrium_model::{Attributes, Entity, clock};
 use attrium_store::Store;
 use attrium_transport::{Inbox, Outbox, Stream, frames};
 use dashmap::DashMap;
 use tokio::sync::oneshot;
 
+use crate::advisor::Advisor;
 use crate::metrics;
 
-type Machine = attrium_coherence::Authority<Strategy>;
+type Machine = attrium_coherence::Authority<Advisor>;
 
 pub struct Hub {
     store: Store,
@@ -74,6 +75,15 @@ impl Hub {
             state.writes.insert(state.next_write, Box::new(done));
             state.machine.handle_write(state.next_write, before, after, clock::now());
         });
+    }
+
+    pub fn advise<T>(self: &Arc<Self>, change: impl FnOnce(&mut Advisor) -> T) -> T {
+        self.with(|state| change(&mut state.machine.predictor))
+    }
+
+    /// How many sidecars hold a lease.
+    pub fn sessions(self: &Arc<Self>) -> usize {
+        self.with(|state| state.machine.sessions())
     }
 
     async fn listen(self: &Arc<Self>, session: SessionId, mut inbox: Inbox<Up>) -> io::Error {

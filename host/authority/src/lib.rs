@@ -3,25 +3,30 @@
 //! Every write takes one path: the writer commits it, the hub tells the sidecars, and only then is
 //! it acknowledged. Start at [`Authority::write`].
 
+mod advisor;
 mod entity_file;
 mod hub;
 mod metrics;
 mod routes;
 mod seed;
+mod trace;
 mod writer;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use attrium_coherence::authority::Settings as Protocol;
-use attrium_coherence::{Catalog, Layout, Strategy};
+use attrium_coherence::{Catalog, Layout};
 use attrium_model::{EntityKey, clock};
+use attrium_runtime::Predictor;
 use attrium_store::{Store, Stored};
 use attrium_transport::{Error, Stream};
 
+use advisor::Advisor;
 use hub::Hub;
-pub use routes::entity_routes;
+pub use routes::{entity_routes, sync_route};
 pub use seed::{Data, Seeded};
+pub use trace::{MAX_TRACE_ROWS, Recorder};
 use writer::Writer;
 pub use writer::{Edit, Precondition, Written};
 
@@ -30,6 +35,8 @@ pub struct Settings {
     /// The lease of sidecars in other processes, or `None` if there will be none.
     pub lease: Option<Duration>,
     pub max_subscriptions: usize,
+    pub predictor: Predictor,
+    pub recorder: Option<Recorder>,
 }
 
 /// A sidecar in this process cannot outlive the authority or be cut off from it, so its lease need
@@ -73,7 +80,11 @@ impl Authority {
         let layout = catalog.layout.clone();
         let hub = Hub::start(
             store.clone(),
-            attrium_coherence::Authority::new(protocol, catalog, Strategy::Invalidate),
+            attrium_coherence::Authority::new(
+                protocol,
+                catalog,
+                Advisor { plugin: settings.predictor, recorder: settings.recorder },
+            ),
         );
         Ok(Self { writer: Writer::start(store.clone(), layout, hub.clone()), store, hub })
     }
@@ -102,7 +113,13 @@ impl Authority {
         written
     }
 
+    /// Subscriptions stay as they are, and the new predictor chooses from the next message on.
+    pub fn swap_predictor(&self, predictor: Predictor) {
+        drop(self.hub.advise(|advisor| std::mem::replace(&mut advisor.plugin, predictor)));
+    }
+
     pub async fn close(&self) {
+        self.hub.advise(|advisor| advisor.recorder.take()).into_iter().for_each(Recorder::finish);
         self.store.close().await;
     }
 }

@@ -3,8 +3,10 @@
 
 use std::sync::LazyLock;
 
+use attrium_coherence::Strategy;
 use prometheus::{
-    Histogram, IntCounter, IntGauge, register_histogram, register_int_counter, register_int_gauge,
+    Histogram, IntCounter, IntCounterVec, IntGauge, register_histogram, register_int_counter,
+    register_int_counter_vec, register_int_gauge,
 };
 
 pub static WRITE_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
@@ -24,3 +26,12 @@ pub static EXPIRED_LEASES: LazyLock<IntCounter> = LazyLock::new(|| {
     register_int_counter!("attrium_leases_expired_total", "Sidecars that were cut off for their silence.")
         .expect("unique")
 });
+
+static CHOICES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let help = "What the predictor chose, at queries and at writes.";
+    register_int_counter_vec!("attrium_strategy_choices_total", help, &["set", "strategy"]).expect("unique")
+});
+
+pub fn count_choice(set: &str, strategy: Strategy) {
+    CHOICES.with_label_values(&[set, strategy.name()]).inc();
+}

@@ -1,8 +1,8 @@
-//! The entity routes.
+//! The entity routes, and the route at which sidecars connect.
 
 use attrium_model::json::Object;
 use attrium_model::{Attributes, Entity, EntityKey, Invalid};
-use attrium_transport::{Error, Token, json_response, read_json};
+use attrium_transport::{Error, Token, json_response, read_json, upgrade};
 use axum::Router;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
@@ -18,6 +18,24 @@ use crate::{Authority, Edit, Precondition, Written};
 pub fn entity_routes(authority: Authority, token: Token) -> Router {
     let methods = get(entity).put(entity).patch(entity).delete(entity);
     Router::new().route("/v1/entities/{type}/{id}", methods).with_state((authority, token))
+}
+
+/// How many sidecars may hold a lease.
+const MAX_SIDECARS: usize = 20_000;
+
+/// `/v1/sync`, behind the sidecar token.
+pub fn sync_route(authority: Authority, token: Token) -> Router {
+    let connect = async move |request: Request| {
+        token.check(request.headers())?;
+        if authority.hub.sessions() >= MAX_SIDECARS {
+            return Err(Error::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                format_args!("the limit of {MAX_SIDECARS} sidecars is reached"),
+            ));
+        }
+        upgrade::accept(request, move |stream| authority.hub.serve(stream, true))
+    };
+    Router::new().route(upgrade::SYNC_PATH, get(connect))
 }
 
 async fn entity(

@@ -39,6 +39,13 @@ impl Listener {
             Problem::new(format_args!("cannot listen on {address}: {error}"))
                 .help("choose another address with --listen")
         };
+        // The usual soft limit of 1,024 open files is less than a fleet.
+        #[cfg(unix)]
+        {
+            use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+            let maximum = getrlimit(Resource::Nofile).maximum;
+            setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+        }
         let (tls, socket) = (acceptor(project)?, TcpListener::bind(address).await.map_err(failed)?);
         Ok(Self { address: socket.local_addr().map_err(failed)?, socket, tls })
     }

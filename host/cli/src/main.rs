@@ -5,6 +5,7 @@
 mod commands;
 mod config;
 mod listener;
+mod predictor;
 mod project;
 mod report;
 mod state;
@@ -39,7 +40,24 @@ enum Command {
         address: Address,
         #[command(flatten)]
         storage: Storage,
+        /// The authority to take attributes from [default: one in this process]
+        #[arg(long, value_name = "URL", conflicts_with = "store")]
+        authority: Option<config::Url>,
     },
+    /// Own the attributes of a fleet of sidecars
+    Authority {
+        #[command(flatten)]
+        folder: Folder,
+        #[command(flatten)]
+        address: Address,
+        #[command(flatten)]
+        storage: Storage,
+        /// Write a trace for `attrium simulate` to a new file, with ids hashed
+        #[arg(long, value_name = "TRACE.csv")]
+        record: Option<PathBuf>,
+    },
+    /// Replay a trace, and compare a predictor's traffic with the fixed strategies'
+    Simulate(commands::simulate::Options),
     /// Validate a project's settings, policies, data and tests
     Check(Folder),
     /// Run a project's decision tests against its data/
@@ -100,9 +118,13 @@ impl Folder {
 impl Command {
     async fn run(self) -> Result<(), Failure> {
         match self {
-            Self::Serve { folder, address, storage } => {
-                commands::serve(folder.open()?, address.listen, storage.store).await
+            Self::Serve { folder, address, storage, authority } => {
+                commands::serve(folder.open()?, address.listen, storage.store, authority).await
             }
+            Self::Authority { folder, address, storage, record } => {
+                commands::authority(folder.open()?, address.listen, storage.store, record).await
+            }
+            Self::Simulate(options) => commands::simulate::simulate(&options),
             Self::Check(folder) => commands::check(&folder.open()?).await,
             Self::Test(folder) => commands::test(&folder.open()?).await,
             Self::Eval { folder, request, explain } => {

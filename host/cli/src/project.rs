@@ -1,5 +1,6 @@
 //! A project folder, and the running parts that are made from it.
 
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -7,19 +8,18 @@ use attrium_authority::{Authority, Data};
 use attrium_coherence::Layout;
 use attrium_decision::{Decider, Link, Loader, Policies};
 use attrium_model::{Problem, clock, text};
-use attrium_runtime::{Limits, Runtime};
+use attrium_runtime::{Limits, Predictor, Runtime};
 use attrium_store::Store;
+use attrium_transport::{tls, upgrade};
 
-use crate::config::Config;
+use crate::config::{Config, Url};
 use crate::report::{Failure, shell_word, start_logging};
-use crate::state::State;
+use crate::state::{SIDECAR_TOKEN, State};
 
 /// With the authority in the same process, each cached entity also costs it a subscription. Both
 /// come out of `cache.size`: the copies get five eighths, and there is a subscription for each of
 /// the smallest copies that those would hold.
 const BYTES_PER_SUBSCRIPTION: u64 = 1024;
-
-const CONFIG_FILE: &str = "attrium.toml";
 
 pub struct Project {
     pub folder: PathBuf,
@@ -36,7 +36,7 @@ impl Project {
                 problem.help("name a project: a folder with policies/ and data/ in it"),
             ));
         }
-        let config = Config::read(&folder.join(CONFIG_FILE))?;
+        let config = Config::read(&folder)?;
         start_logging(&config.logging);
         let state = State(state.unwrap_or_else(|| folder.join(".attrium")));
         Ok(Self { folder, config, state, runtime: runtime()? })
@@ -64,8 +64,14 @@ impl Project {
         Data::find(&self.folder.join("data"))
     }
 
+    /// Makes a store ready to serve, and returns what the operator should know of it.
+    pub async fn prepare(&self, store: &Store, url: Option<&str>) -> Result<Vec<Problem>, Problem> {
+        let changed_data = self.seed_if_new(store, url).await?;
+        Ok(changed_data.into_iter().chain(self.oversights(store).await).collect())
+    }
+
     /// Seeds a store that is new. For one that is not, returns a warning if data/ has changed.
-    pub async fn seed_if_new(&self, store: &Store, url: Option<&str>) -> Result<Option<Problem>, Problem> {
+    async fn seed_if_new(&self, store: &Store, url: Option<&str>) -> Result<Option<Problem>, Problem> {
         let summary = store.summary().await.map_err(Problem::new)?;
         let data = match self.data() {
             Ok(data) if data.is_empty() || Some(&data.digest) == summary.seed.as_ref() => return Ok(None),
@@ -96,7 +102,10 @@ impl Project {
                 .any(|extension| text::has_extension(&path, extension))
             {
                 true => "policies are read from policies/",
-                false if name.to_lowercase().starts_with("attrium.") && !self.config_path().exists() => {
+                false
+                    if name.to_lowercase().starts_with("attrium.")
+                        && !Config::path(&self.folder).exists() =>
+                {
                     "settings are read from attrium.toml"
                 }
                 false => continue,
@@ -118,7 +127,7 @@ impl Project {
                 if let Some(meant) = nearest.filter(|nearest| matches!(distance(nearest), (true, 0..=2))) {
                     let cause = format_args!("`attributes.{written}` matches nothing in the store");
                     found.push(
-                        Problem::in_file(&self.config_path(), cause)
+                        Problem::in_file(&Config::path(&self.folder), cause)
                             .help(format_args!("did you mean `{meant}`?")),
                     );
                 }
@@ -127,20 +136,19 @@ impl Project {
         found.into_iter().map(Problem::warning).collect()
     }
 
-    pub fn config_path(&self) -> PathBuf {
-        self.folder.join(CONFIG_FILE)
-    }
-
     /// A sidecar with an authority of its own.
     pub async fn embedded(
         &self,
         policies: Policies,
         store: Store,
+        predictor: Predictor,
     ) -> Result<(Arc<Decider>, Authority), Problem> {
         let bytes = self.config.cache.size.0;
         let settings = attrium_authority::Settings {
             layout: self.config.layout.clone(),
             lease: None,
+            predictor,
+            recorder: None,
             max_subscriptions: (bytes / BYTES_PER_SUBSCRIPTION).try_into().unwrap_or(usize::MAX),
         };
         let authority = Authority::start(store, settings).await.map_err(Problem::new)?;
@@ -152,6 +160,24 @@ impl Project {
         let link = Link::start(Box::new(connect), bytes / 8 * 5);
         link.lease(clock::now()).await.map_err(Problem::new)?;
         Ok((self.decider(link, policies), authority))
+    }
+
+    /// A sidecar of the authority at `url`. It keeps trying to connect, and denies until it has.
+    pub fn remote(&self, policies: Policies, Url(url): Url) -> Result<Arc<Decider>, Problem> {
+        let ca = self.config.consistency.ca.as_ref().map(|ca| self.folder.join(ca));
+        let tls = (url.scheme_str() == Some("https")).then(|| tls::connector(ca.as_deref())).transpose()?;
+        self.state.find(&SIDECAR_TOKEN)?;
+        let state = self.state.clone();
+        let connect = move || {
+            let (url, tls, token) = (url.clone(), tls.clone(), state.find(&SIDECAR_TOKEN));
+            // Looked for each time: an authority on the same state folder may have yet to make it.
+            Box::pin(async move {
+                let missing = || io::Error::other(format!("{} is not set", SIDECAR_TOKEN.variable));
+                upgrade::connect(&url, tls.as_ref(), &token.map_err(io::Error::other)?.ok_or_else(missing)?)
+                    .await
+            }) as _
+        };
+        Ok(self.decider(Link::start(Box::new(connect), self.config.cache.size.0), policies))
     }
 
     fn decider(&self, link: Link, policies: Policies) -> Arc<Decider> {

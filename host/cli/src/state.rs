@@ -16,6 +16,7 @@ pub struct Secret {
 }
 
 pub const ADMIN_TOKEN: Secret = Secret { variable: "ATTRIUM_ADMIN_TOKEN", file: "admin-token" };
+pub const SIDECAR_TOKEN: Secret = Secret { variable: "ATTRIUM_SIDECAR_TOKEN", file: "sidecar-token" };
 /// Without it callers need no token, so none is ever made.
 pub const API_TOKEN_VARIABLE: &str = "ATTRIUM_API_TOKEN";
 
@@ -33,6 +34,7 @@ fn usable(token: &str, source: &dyn std::fmt::Display) -> Result<String, Problem
     Ok(token.into())
 }
 
+#[derive(Clone)]
 pub struct State(pub PathBuf);
 
 impl State {

@@ -193,6 +193,10 @@ impl Catalog {
         self.owned.get(type_name).is_some_and(|names| names.contains(name))
     }
 
+    pub fn has_type(&self, type_name: &str) -> bool {
+        self.owned.contains_key(type_name)
+    }
+
     pub fn own(&mut self, type_name: &str, names: impl IntoIterator<Item = String>) {
         Arc::make_mut(self.owned.entry(type_name.into()).or_default()).extend(names);
     }

@@ -14,14 +14,18 @@
 
 pub mod authority;
 mod catalog;
+mod costs;
 mod message;
 mod predictor;
+mod replay;
 pub mod sidecar;
 
 pub use authority::Authority;
 pub use catalog::{Catalog, Handling, Layout, MAX_NAMES, Placement, SetId, Sets};
+pub use costs::{Costs, Prices};
 pub use message::{Change, Digest, Down, Frame, Garbled, PROTOCOL, Page, Up, Want, digest};
 pub use predictor::{Item, Predictor, Strategy};
+pub use replay::{Replay, Totals};
 pub use sidecar::{Sidecar, View};
 
 /// How many queries a sidecar may have unanswered. The authority cuts off one that sends more.

@@ -135,20 +135,26 @@ impl Frame for Up {
     }
 }
 
+impl Down {
+    /// Whether it is a reply or a notice with a set's attributes in it.
+    pub fn has_value(&self) -> bool {
+        matches!(self, Self::Reply { sets, .. } | Self::Notice { sets, .. } if sets.iter().any(|set| set.attributes.is_some()))
+    }
+}
+
 impl Frame for Down {
     const MAX_BYTES: usize = (16 << 20) - 1;
     const DIRECTION: &str = "down";
 
     fn kind(&self) -> &'static str {
-        let has_value = |sets: &[Change]| sets.iter().any(|change| change.attributes.is_some());
         match self {
             Self::Welcome { .. } | Self::Owned { .. } => "catalog",
             Self::Grant => "lease",
-            Self::Reply { sets, .. } if has_value(sets) => "value",
+            Self::Reply { .. } if self.has_value() => "value",
             Self::Reply { .. } => "not_modified",
             Self::Listed { .. } => "list",
             Self::Failed { .. } => "failure",
-            Self::Notice { sets, .. } if has_value(sets) => "push",
+            Self::Notice { .. } if self.has_value() => "push",
             Self::Notice { .. } => "notice",
         }
     }

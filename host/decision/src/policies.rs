@@ -63,7 +63,15 @@ pub struct Loader {
 
 impl Loader {
     pub fn new(runtime: Runtime, folder: PathBuf, limits: Limits, isolate: bool) -> Self {
-        Self { runtime, watch: Some(Watch::new(&folder)), folder, limits, isolate, cedar: None }
+        let watched = folder.clone();
+        Self {
+            runtime,
+            watch: Some(Watch::new(move || vec![watched.clone()])),
+            folder,
+            limits,
+            isolate,
+            cedar: None,
+        }
     }
 
     /// Loads the whole folder, or says all that is wrong with it. This blocks.
@@ -127,7 +135,7 @@ impl Loader {
     /// Swaps in each change to the folder that loads, from a thread of its own.
     pub fn keep_loaded(mut self, decider: Arc<Decider>, interval: Duration) -> std::io::Result<()> {
         let mut listing = Listing::new("policy", decider.policies().code());
-        let mut watch = self.watch.take().unwrap_or_else(|| Watch::new(&self.folder));
+        let Some(mut watch) = self.watch.take() else { return Ok(()) };
         let reload = move || {
             loop {
                 match watch.next(interval, || self.load()) {

@@ -9,17 +9,18 @@ use std::time::Duration;
 
 use attrium_model::text;
 
-/// A file, or a folder with all below it.
+/// Some files, or folders with all below them.
 pub struct Watch {
-    path: PathBuf,
+    /// Asked each time, since one file may name another.
+    paths: Box<dyn Fn() -> Vec<PathBuf> + Send>,
     /// How the files looked when they were last loaded, or refused.
     handled: u64,
 }
 
 impl Watch {
     /// Call this before the first load, so that a change during it is noticed.
-    pub fn new(path: &Path) -> Self {
-        Self { path: path.into(), handled: fingerprint(path) }
+    pub fn new(paths: impl Fn() -> Vec<PathBuf> + Send + 'static) -> Self {
+        Self { handled: fingerprint(&paths()), paths: Box::new(paths) }
     }
 
     /// Blocks until the files have changed, and returns what `load` made of them. They must keep
@@ -29,10 +30,10 @@ impl Watch {
         let mut before = self.handled;
         loop {
             std::thread::sleep(interval);
-            let now = fingerprint(&self.path);
+            let now = fingerprint(&(self.paths)());
             if now == before && now != self.handled {
                 let loaded = load();
-                if fingerprint(&self.path) == now {
+                if fingerprint(&(self.paths)()) == now {
                     self.handled = now;
                     return loaded;
                 }
@@ -42,18 +43,22 @@ impl Watch {
     }
 }
 
-fn fingerprint(path: &Path) -> u64 {
+fn fingerprint(paths: &[PathBuf]) -> u64 {
     let mut hasher = DefaultHasher::new();
+    paths.iter().for_each(|path| describe(path, &mut hasher));
+    hasher.finish()
+}
+
+fn describe(path: &Path, hasher: &mut DefaultHasher) {
     let files = if path.is_dir() { text::files_in(path) } else { Ok(vec![path.into()]) };
-    files.as_ref().map_err(ToString::to_string).hash(&mut hasher);
+    files.as_ref().map_err(ToString::to_string).hash(hasher);
     for found in files.iter().flatten().map(|file| file.metadata().ok()) {
-        found.as_ref().map(|found| (found.len(), found.modified().ok())).hash(&mut hasher);
+        found.as_ref().map(|found| (found.len(), found.modified().ok())).hash(hasher);
         // Tools that keep the modification time cannot keep these.
         #[cfg(unix)]
         {
             use std::os::unix::fs::MetadataExt;
-            found.map(|found| (found.ino(), found.ctime(), found.ctime_nsec())).hash(&mut hasher);
+            found.map(|found| (found.ino(), found.ctime(), found.ctime_nsec())).hash(hasher);
         }
     }
-    hasher.finish()
 }

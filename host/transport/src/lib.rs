@@ -10,6 +10,7 @@ mod frames;
 mod server;
 pub mod tls;
 mod token;
+pub mod upgrade;
 
 pub use body::{MAX_BODY_BYTES, json_response, read_json};
 pub use error::Error;

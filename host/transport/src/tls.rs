@@ -4,11 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use attrium_model::{Problem, text};
-use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-pub use tokio_rustls::TlsAcceptor;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+pub use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 const MAX_PEM_BYTES: u64 = 1 << 20;
 
@@ -27,6 +27,21 @@ pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> 
         })?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(Arc::new(config).into())
+}
+
+/// Trusts the certificates in `ca`, or else the system's.
+pub fn connector(ca: Option<&Path>) -> Result<TlsConnector, Problem> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(
+        ca.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?,
+    );
+    if roots.is_empty() {
+        return Err(Problem::new("there is no certificate to trust")
+            .help("name a PEM file as `ca` under [consistency]"));
+    }
+    let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
+        .with_safe_default_protocol_versions();
+    Ok(Arc::new(builder.map_err(Problem::new)?.with_root_certificates(roots).with_no_client_auth()).into())
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {

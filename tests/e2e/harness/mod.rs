@@ -1,13 +1,16 @@
 //! Project folders, the binary running on them, and a client. The benchmark uses these too.
 
 mod client;
+mod fleet;
 mod project;
 mod server;
+mod traces;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Tls, request};
+pub use fleet::Wire;
 pub use project::{ADMIN_TOKEN, Project};
 pub use server::Server;
 

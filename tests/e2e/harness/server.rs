@@ -58,6 +58,11 @@ impl Server {
         self.await_exit();
     }
 
+    pub fn kill(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+
     pub fn await_exit(mut self) {
         assert_eq!(self.child.wait().unwrap().code(), Some(0));
     }
@@ -73,8 +78,7 @@ impl Deref for Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.child.kill().ok();
-        self.child.wait().ok();
+        self.kill();
         if std::thread::panicking() {
             eprintln!("--- the log of {} ---\n{}", self.client.url, self.log());
         }

@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use super::cases::{self, Case};
 use crate::listener;
+use crate::predictor::Named;
 use crate::project::Project;
 use crate::report::{Failure, count, say, show};
 
@@ -36,13 +37,15 @@ impl Trial {
             let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
             let store =
                 Store::open(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
-            Ok((project.data()?.seed(&store).await?.written, store, folder))
+            Ok((project.data()?.seed(&store).await?.written, store, folder, Named::load(project)?))
         };
         match (project.policies(), seed.await) {
-            (Ok((policies, _)), Ok((entities, store, _folder))) => {
+            (Ok((policies, _)), Ok((entities, store, _folder, named))) => {
                 policies.warnings.iter().chain(&project.oversights(&store).await).for_each(show);
-                let (decider, authority) =
-                    project.embedded(policies, store).await.map_err(|problem| vec![problem])?;
+                let (decider, authority) = project
+                    .embedded(policies, store, named.predictor)
+                    .await
+                    .map_err(|problem| vec![problem])?;
                 Ok(Self { decider, authority, entities, _folder })
             }
             (policies, seeded) => Err(policies.err().into_iter().flatten().chain(seeded.err()).collect()),

@@ -1,4 +1,4 @@
-//! The commands that open a project's store: `serve` and `seed`.
+//! `attrium serve`, and `attrium seed` for the store that it serves.
 
 use std::net::SocketAddr;
 
@@ -9,7 +9,9 @@ use attrium_transport::Token;
 use serde_json::json;
 
 use super::cases;
+use crate::config::Url;
 use crate::listener::{Listener, stop_signal};
+use crate::predictor::Named;
 use crate::project::Project;
 use crate::report::{Failure, count, say, shell_word};
 use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
@@ -18,6 +20,7 @@ pub async fn serve(
     project: Project,
     listen: Option<SocketAddr>,
     store_url: Option<String>,
+    remote: Option<Url>,
 ) -> Result<(), Failure> {
     let server = &project.config.server;
     let address = listen.unwrap_or(server.listen.0);
@@ -32,30 +35,45 @@ pub async fn serve(
     }
 
     let (policies, loader) = project.policies()?;
-    let store = project.state.store(store_url.as_deref()).await?;
-    let listener = Listener::bind(&project, address).await?;
-    let changed_data = project.seed_if_new(&store, store_url.as_deref()).await?;
-    let oversights = project.oversights(&store).await;
-    let (decider, authority) = project.embedded(policies, store).await?;
-    let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
+    let (listener, decider, own) = match remote {
+        Some(url) => (Listener::bind(&project, address).await?, project.remote(policies, url)?, None),
+        None => {
+            let Named { predictor, keeper } = Named::load(&project)?;
+            let store = project.state.store(store_url.as_deref()).await?;
+            let listener = Listener::bind(&project, address).await?;
+            let warnings = project.prepare(&store, store_url.as_deref()).await?;
+            let (decider, authority) = project.embedded(policies, store, predictor).await?;
+            keeper.keep(authority.clone())?;
+            (
+                listener,
+                decider,
+                Some((authority, Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?), warnings)),
+            )
+        }
+    };
     loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
 
     let stop = stop_signal()?;
     greet(&project, &listener, token.is_some());
-    say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
-    for warning in decider.policies().warnings.iter().chain(&changed_data).chain(&oversights) {
-        tracing::warn!("{}", warning.one_line());
-    }
-
     let settings = authzen::Settings {
         token,
         public_url: server.public_url.clone().map(|url| url.0),
         tls: server.tls.is_some(),
     };
-    let routes = authzen::routes(decider.clone(), settings).merge(entity_routes(authority.clone(), admin));
+    let mut routes = authzen::routes(decider.clone(), settings);
+    if let Some((authority, admin, _)) = &own {
+        say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
+        routes = routes.merge(entity_routes(authority.clone(), admin.clone()));
+    }
+    for warning in decider.policies().warnings.iter().chain(own.iter().flat_map(|(.., warnings)| warnings)) {
+        tracing::warn!("{}", warning.one_line());
+    }
+
     listener.run(routes, Some(decider.clone()), stop).await;
     decider.link.close().await;
-    authority.close().await;
+    if let Some((authority, ..)) = own {
+        authority.close().await;
+    }
     Ok(())
 }
 

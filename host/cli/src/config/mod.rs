@@ -5,21 +5,22 @@ mod values;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::Ipv4Addr;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use attrium_coherence::{Handling, Layout, Placement};
+use attrium_coherence::{Handling, Layout, Placement, Prices};
 use attrium_model::{Problem, text};
 use serde::Deserialize;
 use toml::Spanned;
 use tracing::level_filters::LevelFilter;
 
-pub use values::address;
-use values::{Address, Level, Size, Time, Url};
+use values::{Address, Level, PredictorName, Size, Time};
+pub use values::{Url, address};
 
 const MAX_BYTES: u64 = 1 << 20;
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub server: Server,
@@ -33,7 +34,7 @@ pub struct Config {
     pub layout: Layout,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Server {
     pub listen: Address,
@@ -53,14 +54,14 @@ impl Default for Server {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table with `certificate` and `key`")]
 pub struct Tls {
     pub certificate: PathBuf,
     pub key: PathBuf,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Policies {
     pub time_limit: Time<1, 10>,
@@ -76,7 +77,7 @@ impl Default for Policies {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Cache {
     pub size: Size,
@@ -88,19 +89,39 @@ impl Default for Cache {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Consistency {
+    pub predictor: PredictorName,
+    pub lease: Time<100, 300>,
+    pub round_trip_bytes: u32,
+    pub subscriptions: NonZeroUsize,
+    pub statistics: Size,
     pub timeout: Time<1, 60>,
+    pub ca: Option<PathBuf>,
 }
 
 impl Default for Consistency {
     fn default() -> Self {
-        Self { timeout: Time(Duration::from_secs(2)) }
+        Self {
+            predictor: PredictorName("adaptive".into()),
+            lease: Time(Duration::from_secs(2)),
+            round_trip_bytes: 200,
+            subscriptions: NonZeroUsize::MIN.saturating_add(999_999),
+            statistics: Size(16 << 20),
+            timeout: Time(Duration::from_secs(2)),
+            ca: None,
+        }
     }
 }
 
-#[derive(Debug, Deserialize)]
+impl Consistency {
+    pub fn prices(&self) -> Prices {
+        Prices::Wire { round_trip: self.round_trip_bytes }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Logging {
     pub format: Format,
@@ -113,14 +134,14 @@ impl Default for Logging {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
     Text,
     Json,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table, as in [attributes.user.roles]")]
 pub struct Attribute {
     authoritative: Option<bool>,
@@ -130,8 +151,13 @@ pub struct Attribute {
 }
 
 impl Config {
-    /// Reads the file, if there is one.
-    pub fn read(path: &Path) -> Result<Self, Problem> {
+    pub fn path(project: &Path) -> PathBuf {
+        project.join("attrium.toml")
+    }
+
+    /// Reads a project's file, if it has one.
+    pub fn read(project: &Path) -> Result<Self, Problem> {
+        let path = &Self::path(project);
         if path.symlink_metadata().is_err() {
             return Ok(Self::default());
         }
@@ -215,6 +241,10 @@ mod tests {
             (
                 "[attributes.'*'.roles]",
                 r#"a.toml:1:13: `*` can only stand alone, for the attributes of one type (write [attributes.user."*"])"#,
+            ),
+            (
+                "[consistency]\npredictor = 'adaptve'",
+                "a.toml:2:13: expected validate, invalidate, push, safiam, adaptive, or the path of a .wasm file",
             ),
             ("[cache]\nsize = 64", r#"a.toml:2:8: expected a size of at least "1MiB", like "64MiB""#),
             (

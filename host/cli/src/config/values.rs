@@ -8,27 +8,32 @@ use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
 /// A length of time such as `"250ms"` or `"5m"`, from `LEAST_MS` milliseconds up to `MOST_S` seconds.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Time<const LEAST_MS: u64, const MOST_S: u64>(pub Duration);
 
 /// A size such as `"64MiB"`, of at least 1 MiB.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Size(pub u64);
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Address(pub SocketAddr);
 
 /// An `http` or `https` URL with no query.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Url(pub Uri);
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Level(pub LevelFilter);
+
+/// A built-in predictor's name, or a plugin's path.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Text")]
+pub struct PredictorName(pub String);
 
 /// Lets a bare number through to the parser, whose message shows what to write instead.
 #[derive(Deserialize)]
@@ -118,5 +123,13 @@ impl TryFrom<Text> for Level {
 
     fn try_from(text: Text) -> Result<Self, Self::Error> {
         text.get().parse().map(Self).map_err(|_| r#"expected "error", "warn", "info" or "debug""#)
+    }
+}
+
+impl TryFrom<Text> for PredictorName {
+    type Error = String;
+
+    fn try_from(text: Text) -> Result<Self, String> {
+        crate::predictor::check_name(&text.get()).map(Self)
     }
 }

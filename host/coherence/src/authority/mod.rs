@@ -114,7 +114,9 @@ impl<P: Predictor> Authority<P> {
             self.observe(entity, None);
         }
         // Whatever was written while the store was read has been observed too, and the newest wins.
+        // Without the store's word, though, a write that was observed late might pass for the newest.
         let (queries, newest) = self.subscriptions.take_queries(key);
+        let newest = loaded.and(newest);
         for Query { session, id, wants } in queries {
             if self.sessions.end_query(session) {
                 let message = match &newest {
@@ -249,7 +251,10 @@ impl<P: Predictor> Authority<P> {
         let (layout, key, set) = (&self.catalog.layout, &entity.key, want.set);
         let part = layout.part(key.type_name(), set, &entity.attributes);
         let item = Item { key, set: layout.label(key.type_name(), set), size: part.size() };
-        let mut strategy = self.predictor.on_query(item, session, want.reads);
+        // Only owned types reach the predictor and its metrics, so a sidecar cannot make up labels.
+        let known = self.catalog.has_type(key.type_name());
+        let mut strategy =
+            if known { self.predictor.on_query(item, session, want.reads) } else { Strategy::Invalidate };
         // A reply is not acknowledged, so it cannot end a subscription (*notice last*).
         let subscribed = self.subscriptions.has(key, session, set);
         if strategy == Strategy::Validate

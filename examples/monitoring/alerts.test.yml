@@ -1,0 +1,105 @@
+# For `promtool test rules`. Each alert is silent at minute 9, and fires by minute 29.
+rule_files:
+  - alerts.yml
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'up{job="attrium-sidecar",instance="a"}'
+        values: 1x10 0x20
+    alert_rule_test:
+      - {alertname: AttriumDown, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumDown
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a, job: attrium-sidecar}
+            exp_annotations:
+              summary: Prometheus cannot reach this process.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_lease_remaining_seconds{job="attrium-sidecar",instance="a"}'
+        values: 1.5x4 0 1.5x4 0x20
+    alert_rule_test:
+      - {alertname: AttriumNoLease, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumNoLease
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a, job: attrium-sidecar}
+            exp_annotations:
+              summary: This sidecar has lost its authority, and denies what needs stored attributes.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_decisions_total{job="attrium-sidecar",instance="a",decision="deny"}'
+        values: 0+1000x30
+      - series: 'attrium_decision_faults_total{job="attrium-sidecar",instance="a",cause="timeout"}'
+        values: 0+5x10 150+100x20
+      - series: 'attrium_decision_faults_total{job="attrium-sidecar",instance="a",cause="invalid"}'
+        values: 0+500x30
+    alert_rule_test:
+      - {alertname: AttriumFaults, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumFaults
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a}
+            exp_annotations:
+              summary: Over 1% of decisions are denials that no rule chose.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_stale_decisions_total{job="attrium-sidecar",instance="a"}'
+        values: 0x10 1+1x20
+    alert_rule_test:
+      - {alertname: AttriumStaleDecisions, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumStaleDecisions
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a}
+            exp_annotations:
+              summary: This sidecar is deciding under max_stale, so a revocation may not have reached it.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_plugin_broken{job="attrium-sidecar",instance="a",kind="policy"}'
+        values: 0x3 1 1 0x4 1x20
+    alert_rule_test:
+      - {alertname: AttriumPluginRefused, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumPluginRefused
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a, job: attrium-sidecar, kind: policy}
+            exp_annotations:
+              summary: A changed plugin does not load, and an earlier version is in force. The log says why.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_plugin_faults_total{job="attrium-authority",instance="a",kind="predictor"}'
+        values: 0x10 1+1x20
+      - series: 'attrium_plugin_faults_total{job="attrium-authority",instance="a",kind="policy"}'
+        values: 0+1x30
+    alert_rule_test:
+      - {alertname: AttriumPredictorFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumPredictorFailing
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a}
+            exp_annotations:
+              summary: The predictor fails, and invalidation serves instead. Only cost is affected.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_write_duration_seconds_bucket{job="attrium-authority",instance="a",le="0.1"}'
+        values: 0+10x10 100x20
+      - series: 'attrium_write_duration_seconds_bucket{job="attrium-authority",instance="a",le="2.5"}'
+        values: 0+10x30
+      - series: 'attrium_write_duration_seconds_bucket{job="attrium-authority",instance="a",le="+Inf"}'
+        values: 0+10x30
+    alert_rule_test:
+      - {alertname: AttriumSlowWrites, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumSlowWrites
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a}
+            exp_annotations:
+              summary: Writes are slow. Look for sidecars whose leases keep running out.

@@ -1,0 +1,52 @@
+groups:
+  - name: attrium
+    rules:
+      - alert: AttriumDown
+        expr: up{job=~"attrium-.*"} == 0
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: Prometheus cannot reach this process.
+
+      - alert: AttriumNoLease
+        expr: attrium_lease_remaining_seconds == 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: This sidecar has lost its authority, and denies what needs stored attributes.
+
+      - alert: AttriumFaults
+        expr: >-
+          sum by (instance) (rate(attrium_decision_faults_total{cause!="invalid"}[5m]))
+          / sum by (instance) (rate(attrium_decisions_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: Over 1% of decisions are denials that no rule chose.
+
+      - alert: AttriumStaleDecisions
+        expr: sum by (instance) (rate(attrium_stale_decisions_total[5m])) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: This sidecar is deciding under max_stale, so a revocation may not have reached it.
+
+      - alert: AttriumPluginRefused
+        expr: attrium_plugin_broken == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: A changed plugin does not load, and an earlier version is in force. The log says why.
+
+      - alert: AttriumPredictorFailing
+        expr: sum by (instance) (increase(attrium_plugin_faults_total{kind="predictor"}[10m])) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: The predictor fails, and invalidation serves instead. Only cost is affected.
+
+      - alert: AttriumSlowWrites
+        expr: >-
+          histogram_quantile(0.9, sum by (instance, le) (rate(attrium_write_duration_seconds_bucket[5m]))) > 0.5
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Writes are slow. Look for sidecars whose leases keep running out.

@@ -1,0 +1,61 @@
+//! `attrium authority`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use attrium_authority::{Recorder, Settings, entity_routes, sync_route};
+use attrium_model::Problem;
+use attrium_transport::Token;
+
+use crate::listener::{Listener, stop_signal};
+use crate::predictor::Named;
+use crate::project::Project;
+use crate::report::{Failure, say, shell_word};
+use crate::state::{ADMIN_TOKEN, SIDECAR_TOKEN};
+
+pub async fn authority(
+    project: Project,
+    listen: Option<SocketAddr>,
+    store_url: Option<String>,
+    record: Option<PathBuf>,
+) -> Result<(), Failure> {
+    let consistency = &project.config.consistency;
+    let Named { predictor, keeper } = Named::load(&project)?;
+    let store = project.state.store(store_url.as_deref()).await?;
+    let listener = Listener::bind(&project, listen.unwrap_or(project.config.server.listen.0)).await?;
+    let warnings = project.prepare(&store, store_url.as_deref()).await?;
+    let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
+    let sidecars = Token::new("sidecar token", &project.state.token(&SIDECAR_TOKEN)?);
+
+    let recorder = |path: PathBuf| {
+        Recorder::create(&path, consistency.lease.0).map_err(|error| Problem::in_file(&path, error))
+    };
+    let settings = Settings {
+        layout: project.config.layout.clone(),
+        lease: Some(consistency.lease.0),
+        max_subscriptions: consistency.subscriptions.get(),
+        predictor,
+        recorder: record.map(recorder).transpose()?,
+    };
+    let authority = attrium_authority::Authority::start(store, settings).await.map_err(Problem::new)?;
+    keeper.keep(authority.clone())?;
+
+    let stop = stop_signal()?;
+    say(format_args!("The authority is listening on {}. Start a sidecar with:\n", listener.url()));
+    let (folder, url) = (shell_word(project.folder.display()), shell_word(listener.local_url()));
+    say(format_args!("  attrium serve {folder} --authority {url} --listen 127.0.0.1:8181\n"));
+    let [sidecar_source, admin_source] =
+        [&SIDECAR_TOKEN, &ADMIN_TOKEN].map(|secret| project.state.source(secret));
+    say(format_args!("Sidecars need the token in {sidecar_source}, and writes the one in {admin_source}."));
+    warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
+
+    listener
+        .run(
+            entity_routes(authority.clone(), admin).merge(sync_route(authority.clone(), sidecars)),
+            None,
+            stop,
+        )
+        .await;
+    authority.close().await;
+    Ok(())
+}

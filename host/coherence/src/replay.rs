@@ -1,0 +1,176 @@
+//! Plays reads and writes through an authority and its sidecars, and adds up what the messages cost.
+//!
+//! Messages arrive at once, caches have no bound, and time stands still, so no lease is ever renewed.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use attrium_model::clock::Moment;
+use attrium_model::{Attribute, Attributes, Entity, EntityKey};
+
+use crate::authority::{self, SessionId, Settings};
+use crate::sidecar::{self, Answer, Local, Next, Unbounded};
+use crate::{Authority, Catalog, Costs, Down, Garbled, Item, Predictor, Prices, Sidecar, Strategy, Up, View};
+
+/// Every entity has this one attribute, whose value is the entity's version.
+const NAME: &str = "value";
+
+/// What a replay has cost so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub reads: u64,
+    pub writes: u64,
+    /// Reads that had to ask.
+    pub queries: u64,
+    pub bytes: u64,
+}
+
+impl Totals {
+    pub fn bytes_per_request(&self) -> f64 {
+        self.bytes as f64 / (self.reads + self.writes).max(1) as f64
+    }
+}
+
+/// Tells the predictor the size that the trace gives, so that no value need really be that large.
+struct Resized<P> {
+    predictor: P,
+    size: usize,
+}
+
+impl<P: Predictor> Predictor for Resized<P> {
+    fn on_query(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) -> Strategy {
+        self.predictor.on_query(Item { size: self.size, ..item }, sidecar, reads)
+    }
+
+    fn on_write(&mut self, item: Item<'_>, subscribers: &[SessionId]) -> Vec<Strategy> {
+        self.predictor.on_write(Item { size: self.size, ..item }, subscribers)
+    }
+
+    fn on_ack(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) {
+        self.predictor.on_ack(Item { size: self.size, ..item }, sidecar, reads);
+    }
+}
+
+struct Reader {
+    local: Arc<Local<Unbounded>>,
+    machine: Sidecar<Unbounded, ()>,
+}
+
+pub struct Replay<P> {
+    pub totals: Totals,
+    prices: Prices,
+    authority: Authority<Resized<P>>,
+    sessions: HashMap<u32, SessionId>,
+    readers: HashMap<SessionId, Reader>,
+    versions: HashMap<EntityKey, u64>,
+}
+
+impl<P: Predictor> Replay<P> {
+    /// Each of `sets` is a type with one set.
+    pub fn new<'a>(predictor: P, prices: Prices, sets: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut catalog = Catalog::default();
+        sets.into_iter().for_each(|set| catalog.own(set, [NAME.into()]));
+        let settings = Settings {
+            lease: Duration::from_secs(1),
+            quiet_until: Moment::ZERO,
+            max_subscriptions: usize::MAX,
+        };
+        let authority = Authority::new(settings, catalog, Resized { predictor, size: 0 });
+        let (totals, sessions, readers, versions) = Default::default();
+        Self { totals, prices, authority, sessions, readers, versions }
+    }
+
+    pub fn predictor(&self) -> &P {
+        &self.authority.predictor.predictor
+    }
+
+    pub fn write(&mut self, key: &EntityKey, size: usize) -> Result<(), Garbled> {
+        let (costs, before) = (self.begin(key, size), self.entity(key));
+        self.totals.writes += 1;
+        self.versions.insert(key.clone(), before.version + 1);
+        self.authority.handle_write(0, &before.attributes, &self.entity(key), Moment::ZERO);
+        self.deliver(&costs).map(drop)
+    }
+
+    pub fn read(&mut self, key: &EntityKey, size: usize, reader: u32) -> Result<(), Garbled> {
+        let costs = self.begin(key, size);
+        let session = self.session(reader, &costs)?;
+        let Reader { local, machine } = self.readers.get_mut(&session).ok_or(Garbled("a sidecar is gone"))?;
+        self.totals.reads += 1;
+        let mut view = View::begin(local, Moment::ZERO, None);
+        view.read(local, key, NAME);
+        if let Next::Fetch(asks) = view.finish_round(local) {
+            asks.into_iter().for_each(|ask| machine.ask(ask, ()));
+            self.send_up(session, &costs)?;
+            self.deliver(&costs)?.then_some(()).ok_or(Garbled("a query was not answered"))?;
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, key: &EntityKey, size: usize) -> Costs {
+        self.authority.predictor.size = size;
+        self.prices.of(Item { key, set: key.type_name(), size })
+    }
+
+    fn entity(&self, key: &EntityKey) -> Entity {
+        let version = self.versions.get(key).copied().unwrap_or(1);
+        let attribute = Attribute { name: NAME.into(), json: version.to_string().into(), expires: None };
+        Entity { key: key.clone(), version, attributes: Attributes::from_iter([attribute]) }
+    }
+
+    #[expect(clippy::arc_with_non_send_sync, reason = "a replay stays on one thread")]
+    fn session(&mut self, reader: u32, costs: &Costs) -> Result<SessionId, Garbled> {
+        if let Some(session) = self.sessions.get(&reader) {
+            return Ok(*session);
+        }
+        let (session, local) =
+            (self.authority.handle_connect(Moment::ZERO), Arc::new(Local::new(Unbounded::default())));
+        let mut machine = Sidecar::new(local.clone());
+        machine.handle_connect(Moment::ZERO);
+        self.sessions.insert(reader, session);
+        self.readers.insert(session, Reader { local, machine });
+        self.deliver(costs).map(|_| session)
+    }
+
+    /// Runs until all is quiet, and returns whether a query was answered.
+    fn deliver(&mut self, costs: &Costs) -> Result<bool, Garbled> {
+        let mut answered = false;
+        while let Some(output) = self.authority.poll_output() {
+            match output {
+                authority::Output::Load(key) => self.authority.handle_loaded(&key, Some(self.entity(&key))),
+                authority::Output::Send(session, message) => {
+                    self.totals.bytes += u64::from(match &message {
+                        Down::Reply { .. } if message.has_value() => costs.value,
+                        Down::Reply { .. } => costs.not_modified,
+                        Down::Notice { .. } if message.has_value() => costs.push,
+                        Down::Notice { .. } => costs.notice,
+                        _ => 0,
+                    });
+                    self.readers
+                        .get_mut(&session)
+                        .map_or(Ok(()), |reader| reader.machine.handle_message(message))?;
+                    answered |= self.send_up(session, costs)?;
+                }
+                _ => {}
+            }
+        }
+        Ok(answered)
+    }
+
+    fn send_up(&mut self, session: SessionId, costs: &Costs) -> Result<bool, Garbled> {
+        let mut answered = false;
+        while let Some(output) =
+            self.readers.get_mut(&session).and_then(|reader| reader.machine.poll_output())
+        {
+            answered |= matches!(output, sidecar::Output::Answer((), Answer::Fetched(_)));
+            if let sidecar::Output::Send(message) = output {
+                let asks = matches!(message, Up::Query { .. });
+                self.totals.queries += u64::from(asks);
+                self.totals.bytes += u64::from(if asks { costs.query } else { costs.ack });
+                self.authority.handle_message(session, message, Moment::ZERO)?;
+            }
+        }
+        Ok(answered)
+    }
+}

@@ -1,0 +1,315 @@
+//! Particular orders of events, each played by hand between one authority and one sidecar.
+
+use std::sync::Arc;
+
+use attrium_coherence::authority::{Output, SessionId, Settings};
+use attrium_coherence::sidecar::{self, Answer, Local, Next, Read, Unbounded};
+use attrium_coherence::{Authority, Catalog, Down, Frame, Page, Sidecar, Strategy, Up, View, Want};
+use attrium_model::clock::Moment;
+use attrium_model::{Attribute, Attributes, Entity};
+
+use crate::oracle::key;
+use crate::world::{LEASE, layout};
+
+const START: Moment = Moment::ZERO;
+
+/// The entity at a version, with that number as the value of `a` and of `b`.
+fn entity(version: u64) -> Entity {
+    let attribute =
+        |name: &str| Attribute { name: name.into(), json: version.to_string().into(), expires: None };
+    Entity { key: key(0), version, attributes: ["a", "b"].map(attribute).into_iter().collect() }
+}
+
+struct Pair {
+    authority: Authority<Strategy>,
+    session: SessionId,
+    local: Arc<Local<Unbounded>>,
+    sidecar: Sidecar<Unbounded, usize>,
+    views: Vec<View>,
+    /// What the store returns.
+    stored: Entity,
+    /// The kinds of message that have been sent, and the writes that are done.
+    sent: Vec<&'static str>,
+    done: Vec<u64>,
+}
+
+impl Pair {
+    fn new(strategy: Strategy, max_subscriptions: usize) -> Self {
+        let mut catalog = Catalog::new(layout());
+        catalog.own("user", ["a".into(), "b".into()]);
+        let authority = Authority::new(
+            Settings { lease: LEASE, quiet_until: START, max_subscriptions },
+            catalog,
+            strategy,
+        );
+        let local = Arc::new(Local::new(Unbounded::default()));
+        let (sidecar, views, sent, done) = (Sidecar::new(local.clone()), Vec::new(), Vec::new(), Vec::new());
+        let mut pair = Self { authority, session: 0, local, sidecar, views, stored: entity(7), sent, done };
+        pair.connect();
+        pair.sent.clear();
+        pair
+    }
+
+    fn connect(&mut self) {
+        self.sidecar.handle_connect(START);
+        self.session = self.authority.handle_connect(START);
+        self.settle();
+    }
+
+    /// Passes on all that the sidecar has to say.
+    fn up(&mut self) {
+        while let Some(output) = self.sidecar.poll_output() {
+            match output {
+                sidecar::Output::Send(message) => {
+                    self.sent.push(message.kind());
+                    self.authority.handle_message(self.session, message, START).unwrap();
+                }
+                sidecar::Output::Answer(view, Answer::Fetched(fetched)) => self.views[view].accept(fetched),
+                _ => {}
+            }
+        }
+    }
+
+    /// Takes what the authority has to say to the sidecar, without passing it on.
+    fn take_down(&mut self) -> Vec<Down> {
+        let mut messages = Vec::new();
+        while let Some(output) = self.authority.poll_output() {
+            match output {
+                Output::Send(session, message) if session == self.session => messages.push(message),
+                Output::Load(key) => self.authority.handle_loaded(&key, Some(self.stored.clone())),
+                Output::Done(write) => self.done.push(write),
+                _ => {}
+            }
+        }
+        messages
+    }
+
+    fn deliver(&mut self, messages: Vec<Down>) {
+        self.sent.extend(messages.iter().map(Frame::kind));
+        messages.into_iter().for_each(|message| self.sidecar.handle_message(message).unwrap());
+        self.up();
+    }
+
+    fn settle(&mut self) {
+        self.up();
+        while let messages @ [_, ..] = &self.take_down()[..] {
+            self.deliver(messages.to_vec());
+        }
+    }
+
+    fn write(&mut self, id: u64, after: Entity) {
+        let before = std::mem::replace(&mut self.stored, after);
+        self.authority.handle_write(id, &before.attributes, &self.stored, START);
+    }
+
+    fn begin(&mut self) -> usize {
+        self.views.push(View::begin(&self.local, START, None));
+        self.views.len() - 1
+    }
+
+    /// One round of a decision: the values, or `None` if it had to ask.
+    fn round(&mut self, decision: usize, names: &[&str]) -> Option<Vec<String>> {
+        let view = &mut self.views[decision];
+        view.begin_round(&self.local);
+        let read = |name: &&str| match view.read(&self.local, &key(0), name) {
+            Read::Found(found) => Some(found.attribute.map_or("absent", |attribute| &attribute.json).into()),
+            Read::Pending => None,
+        };
+        let values = names.iter().map(read).collect();
+        if let Next::Fetch(asks) = view.finish_round(&self.local) {
+            asks.into_iter().for_each(|ask| self.sidecar.ask(ask, decision));
+        }
+        self.up();
+        values
+    }
+
+    /// A whole decision, with nothing in its way.
+    fn read(&mut self, name: &str) -> String {
+        let decision = self.begin();
+        let first = self.round(decision, &[name]);
+        self.settle();
+        first.or_else(|| self.round(decision, &[name])).unwrap().remove(0)
+    }
+}
+
+#[test]
+fn each_strategy_sends_the_messages_that_the_paper_gives_it() {
+    for (strategy, messages) in [
+        (Strategy::Validate, "query value query not_modified query value"),
+        (Strategy::Invalidate, "query value notice ack query value"),
+        (Strategy::Push, "query value push ack push ack"),
+    ] {
+        let mut pair = Pair::new(strategy, 100);
+        assert_eq!([pair.read("a"), pair.read("a")], ["7", "7"]);
+        for version in [8, 9] {
+            pair.write(version, entity(version));
+            pair.settle();
+        }
+        assert_eq!(
+            (pair.read("a"), pair.sent.join(" "), pair.done),
+            ("9".into(), messages.into(), vec![8, 9])
+        );
+    }
+}
+
+#[test]
+fn a_deletion_stays_when_an_older_read_of_the_store_arrives_late() {
+    let mut pair = Pair::new(Strategy::Push, 100);
+    let decision = pair.begin();
+    pair.round(decision, &["a"]);
+    assert_eq!(pair.authority.poll_output(), Some(Output::Load(key(0))));
+    pair.write(1, Entity { attributes: Attributes::default(), ..entity(8) });
+    pair.authority.handle_loaded(&key(0), Some(entity(7)));
+    pair.settle();
+    assert_eq!(
+        (pair.round(decision, &["a"]).unwrap(), pair.read("a")),
+        (vec!["absent".into()], "absent".into())
+    );
+}
+
+#[test]
+fn a_write_that_is_published_late_does_not_stand_in_for_a_failed_load() {
+    let mut pair = Pair::new(Strategy::Validate, 100);
+    assert_eq!(pair.read("a"), "7");
+    let decision = pair.begin();
+    pair.round(decision, &["a"]);
+    assert_eq!(pair.authority.poll_output(), Some(Output::Load(key(0))));
+    pair.authority.handle_write(1, &entity(5).attributes, &entity(6), START);
+    pair.authority.handle_loaded(&key(0), None);
+    assert!(matches!(pair.take_down()[..], [Down::Failed { .. }]));
+}
+
+#[test]
+fn a_deletion_stays_when_an_older_reply_arrives_late() {
+    let mut pair = Pair::new(Strategy::Push, 100);
+    pair.read("a");
+    let decision = pair.begin();
+    pair.round(decision, &["b"]);
+    let late = pair.take_down();
+    pair.write(1, Entity { attributes: Attributes::default(), ..entity(8) });
+    pair.settle();
+    assert!(pair.sidecar.handle_message(late[0].clone()).is_err());
+    assert_eq!(pair.read("a"), "absent");
+}
+
+#[test]
+fn a_fetch_in_flight_during_a_write_is_not_cached_as_fresh() {
+    let mut pair = Pair::new(Strategy::Invalidate, 100);
+    let decision = pair.begin();
+    pair.round(decision, &["a"]);
+    let reply = pair.take_down();
+    pair.write(1, entity(8));
+    let notice = pair.take_down();
+    pair.deliver(reply);
+    assert!(pair.done.is_empty(), "the write waits for the notice behind the reply");
+    pair.deliver(notice);
+    assert_eq!((pair.read("a"), pair.done), ("8".into(), vec![1]));
+}
+
+#[test]
+fn concurrent_misses_share_a_query_only_if_its_reply_subscribes() {
+    for (strategy, queries) in [(Strategy::Invalidate, 1), (Strategy::Validate, 2)] {
+        let mut pair = Pair::new(strategy, 100);
+        let first = pair.begin();
+        pair.round(first, &["a"]);
+        let later = [(); 5].map(|()| pair.begin());
+        for _ in 0..2 {
+            later.iter().for_each(|&decision| drop(pair.round(decision, &["a"])));
+            pair.settle();
+        }
+        assert!(later.iter().all(|&decision| pair.round(decision, &["a"]).is_some()));
+        assert_eq!(pair.sent.iter().filter(|kind| **kind == "query").count(), queries, "{strategy:?}");
+    }
+}
+
+#[test]
+fn a_write_that_changes_nothing_waits_for_the_one_before_it() {
+    let mut pair = Pair::new(Strategy::Invalidate, 100);
+    pair.read("a");
+    pair.write(1, entity(8));
+    pair.write(2, entity(8));
+    let notices = pair.take_down();
+    assert_eq!((notices.len(), &pair.done), (1, &vec![]));
+    pair.deliver(notices);
+    pair.settle();
+    assert_eq!(pair.done, [1, 2]);
+}
+
+#[test]
+fn two_sets_are_read_at_one_version_however_fast_they_are_written() {
+    let mut pair = Pair::new(Strategy::Invalidate, 100);
+    pair.read("a");
+    pair.authority.predictor = Strategy::Validate;
+    let decision = pair.begin();
+    let finish = |version| {
+        let values = pair.round(decision, &["a", "b"]);
+        pair.write(version, entity(version));
+        pair.settle();
+        values
+    };
+    assert_eq!((8..11).find_map(finish).unwrap(), ["9", "9"]);
+}
+
+#[test]
+fn a_subscription_is_dropped_only_by_a_notice_which_writes_wait_for() {
+    let mut pair = Pair::new(Strategy::Push, 1);
+    pair.read("a");
+    let other = Up::Query { id: 99, key: key(1), wants: vec![Want { set: 0, held: None, reads: 0 }] };
+    pair.authority.handle_message(pair.session, other, START).unwrap();
+    pair.authority.poll_output();
+    pair.authority.handle_loaded(&key(1), Some(Entity { key: key(1), ..entity(7) }));
+    pair.write(1, entity(8));
+    let notice = pair.take_down().split_off(1);
+    assert_eq!((pair.authority.subscriptions(), &pair.done), (1, &vec![]));
+    pair.deliver(notice);
+    assert_eq!((pair.read("a"), pair.done), ("8".into(), vec![1]));
+}
+
+#[test]
+fn a_sidecar_that_renews_and_never_acknowledges_delays_one_write_by_one_lease() {
+    let mut pair = Pair::new(Strategy::Push, 100);
+    pair.read("a");
+    pair.write(1, entity(8));
+    pair.authority.handle_message(pair.session, Up::Renew, LEASE / 2).unwrap();
+    assert!(!pair.take_down().contains(&Down::Grant));
+    assert_eq!(pair.authority.poll_timeout(LEASE / 2), LEASE);
+    pair.authority.handle_timeout(LEASE);
+    pair.write(2, entity(9));
+    assert_eq!((pair.take_down(), pair.done), (vec![], vec![1, 2]));
+}
+
+#[test]
+fn a_reconnected_sidecar_asks_what_changed_and_keeps_the_rest() {
+    let mut pair = Pair::new(Strategy::Invalidate, 100);
+    pair.read("a");
+    pair.connect();
+    assert_eq!(pair.read("a"), "7");
+    assert_eq!(pair.sent.join(" "), "query value catalog query not_modified");
+
+    // A restored store has another value under the same version.
+    pair.authority.handle_timeout(LEASE);
+    pair.stored = Entity { version: 7, ..entity(3) };
+    pair.connect();
+    assert_eq!(pair.read("a"), "3");
+}
+
+#[test]
+fn a_search_that_meets_a_write_first_gives_notice_of_it() {
+    let mut pair = Pair::new(Strategy::Push, 100);
+    pair.read("a");
+    pair.sidecar.list("user".into(), String::new(), 0);
+    pair.up();
+    let Some(Output::List { session, id, .. }) = pair.authority.poll_output() else { panic!("no listing") };
+    pair.authority.handle_listed(session, id, Some(Page { entities: vec![entity(8)], more: false }));
+    pair.settle();
+    assert_eq!(pair.sent.join(" "), "query value list push list ack");
+}
+
+#[test]
+fn a_sidecar_may_have_queries_open_up_to_the_limit() {
+    let mut pair = Pair::new(Strategy::Validate, 100);
+    let mut ask =
+        |id| pair.authority.handle_message(pair.session, Up::Query { id, key: key(0), wants: vec![] }, START);
+    assert_eq!((0..300).position(|id| ask(id).is_err()), Some(256));
+    assert!(pair.authority.handle_message(pair.session, Up::Ack { reads: vec![] }, START).is_err());
+}

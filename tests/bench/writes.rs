@@ -1,0 +1,102 @@
+//! The time to acknowledge a write, as more sidecars are connected.
+//!
+//! A thousand processes do not fit on two cores, so each sidecar is the protocol's real state machine
+//! on a TCP connection of its own, and all of them run on one thread.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use attrium_coherence::sidecar::{Local, Next, Output, Unbounded};
+use attrium_coherence::{Down, Sidecar, Up, View};
+use attrium_model::{EntityKey, clock};
+use attrium_transport::{frames, upgrade};
+use serde_json::json;
+
+use crate::harness::{Project, Server, eventually};
+
+const WRITES: usize = 200;
+const TOKEN: &str = "sidecar-token";
+
+pub fn run() {
+    let files = rustix::process::Resource::Nofile;
+    let maximum = rustix::process::getrlimit(files).maximum;
+    rustix::process::setrlimit(files, rustix::process::Rlimit { current: maximum, maximum }).unwrap();
+
+    println!(
+        "| sidecars | held by all: median | 99th percentile | × one sidecar | held by none: median |\n|--:|--:|--:|--:|--:|"
+    );
+    let mut first = None;
+    for count in [1, 10, 100, 1000] {
+        let project = Project::new()
+            .with_config("consistency.predictor = 'push'")
+            .with_variable("ATTRIUM_SIDECAR_TOKEN", Some(TOKEN));
+        let authority = project.authority();
+        authority.put("user/held", json!({"step": 0}));
+        let (url, (stop, stopped)) = (authority.url.parse().unwrap(), tokio::sync::oneshot::channel::<()>());
+        let fleet = std::thread::spawn(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+            tokio::task::LocalSet::new().block_on(&runtime, async {
+                for _ in 0..count {
+                    tokio::task::spawn_local(sidecar(upgrade::connect(&url, None, TOKEN).await.unwrap()));
+                }
+                stopped.await.ok();
+            });
+        });
+        eventually("all are subscribed", || {
+            authority.metric("attrium_subscriptions", &[]) == f64::from(count)
+        });
+
+        let (held, unheld) = (milliseconds(&authority, "user/held"), milliseconds(&authority, "user/unheld"));
+        assert_eq!(
+            authority.metric("attrium_strategy_choices_total", &[]),
+            f64::from(count) * (WRITES + 1) as f64,
+            "each got every push"
+        );
+        let (median, tail) = (held[WRITES / 2], held[WRITES * 99 / 100]);
+        println!(
+            "| {count} | {median:.2} ms | {tail:.2} ms | {:.1} | {:.2} ms |",
+            median / *first.get_or_insert(median),
+            unheld[WRITES / 2]
+        );
+        drop(stop);
+        fleet.join().unwrap();
+    }
+}
+
+/// The times of some writes, shortest first.
+fn milliseconds(authority: &Server, path: &str) -> Vec<f64> {
+    let write = |step| {
+        let began = Instant::now();
+        authority.put(path, json!({"step": step}));
+        began.elapsed().as_secs_f64() * 1e3
+    };
+    let mut times: Vec<f64> = (1..=WRITES).map(write).collect();
+    times.sort_by(f64::total_cmp);
+    times
+}
+
+/// Subscribes to one entity, and keeps its lease.
+#[expect(clippy::arc_with_non_send_sync)]
+async fn sidecar((stream, began): (Box<dyn attrium_transport::Stream>, Duration)) {
+    let (mut inbox, outbox) = frames::<Down, Up>(stream, false);
+    let local = Arc::new(Local::new(Unbounded::default()));
+    let mut machine = Sidecar::new(local.clone());
+    machine.handle_connect(began);
+    machine.handle_message(inbox.receive().await.unwrap()).unwrap();
+    let mut view = View::begin(&local, clock::now(), None);
+    view.read(&local, &EntityKey::new("user", "held"), "step");
+    let Next::Fetch(mut asks) = view.finish_round(&local) else { panic!("nothing to fetch") };
+    machine.ask(asks.remove(0), ());
+    loop {
+        machine.handle_timeout(clock::now());
+        while let Some(output) = machine.poll_output() {
+            if let Output::Send(message) = output {
+                outbox.send(&message).unwrap();
+            }
+        }
+        let due = machine.poll_timeout().expect("the lease ran out").saturating_sub(clock::now());
+        if let Ok(message) = tokio::time::timeout(due, inbox.receive()).await {
+            machine.handle_message(message.unwrap()).unwrap();
+        }
+    }
+}

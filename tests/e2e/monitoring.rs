@@ -1,0 +1,98 @@
+//! examples/fleet and examples/monitoring, against the real programs.
+
+use std::net::TcpListener;
+use std::process::{Child, Stdio};
+
+use serde_json::Value;
+
+use crate::fleet::{admins, ann, set_role};
+use crate::harness::{Client, Project, eventually, repository};
+
+fn example(name: &str) -> String {
+    std::fs::read_to_string(repository("examples/monitoring").join(name)).unwrap()
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn the_fleet_example_shows_a_revocation_everywhere() {
+    let project = Project::new().with_variable("ATTRIUM", Some(env!("CARGO_BIN_EXE_attrium")));
+    let output = project.program(repository("examples/fleet/run").to_str().unwrap(), &[]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let said = String::from_utf8(output.stdout).unwrap();
+    let decisions: Vec<_> =
+        said.lines().filter_map(|line| line.split_once(r#"{"decision":"#)).map(|(_, rest)| rest).collect();
+    assert_eq!(decisions, ["true}", "true}", "true}", "false}", "false}", "false}"]);
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn each_alert_fires_when_it_should_and_not_before() {
+    assert_eq!(
+        example("alerts.yml").matches("- alert: ").count(),
+        example("alerts.test.yml").matches("- alertname: ").count()
+    );
+    let mut promtool = Project::new().program("promtool", &["test", "rules", "alerts.test.yml"]);
+    let output = promtool.current_dir(repository("examples/monitoring")).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+struct Prometheus(Child);
+
+impl Drop for Prometheus {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn every_panel_and_alert_gets_data_from_a_live_fleet() {
+    let project = admins("");
+    let authority = project.authority();
+    let sidecars = [(); 3].map(|()| project.sidecar(&authority.url));
+    let servers = [&authority].into_iter().chain(&sidecars).zip(8180..);
+    let config = servers.fold(example("prometheus.yml"), |text, (server, port)| {
+        text.replace(&format!("127.0.0.1:{port}"), server.address())
+    });
+    project.write("prometheus.yml", config.replace("scrape_interval: 5s", "scrape_interval: 1s"));
+    project.write("alerts.yml", example("alerts.yml"));
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut command =
+        project.program("prometheus", &["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]);
+    let _prometheus = Prometheus(
+        command.arg(format!("--web.listen-address={address}")).stderr(Stdio::null()).spawn().unwrap(),
+    );
+
+    let dashboard: Value = serde_json::from_str(&example("dashboard.json")).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap();
+    assert_eq!([&panels[0]["title"], &panels[1]["title"]], ["Cache hits", "Bandwidth"]);
+    let targets = panels.iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let mut queries: Vec<String> =
+        targets.map(|target| target["expr"].as_str().unwrap().replace("$__rate_interval", "1m")).collect();
+    // An alert has no data while all is well, but the metrics that it watches must exist.
+    let alerts = example("alerts.yml");
+    queries.extend(
+        alerts
+            .split(|c: char| !c.is_alphanumeric() && c != '_')
+            .filter(|word| word.starts_with("attrium_"))
+            .map(Into::into),
+    );
+
+    let prometheus = Client::new(&format!("http://{address}"));
+    for query in queries {
+        let form: String = query.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        eventually(&format!("there is data for {query}"), || {
+            for (role, permitted) in [("guest", false), ("admin", true)] {
+                set_role(&authority, role);
+                assert!(sidecars.iter().cycle().take(9).all(|sidecar| ann(sidecar) == permitted));
+            }
+            let reply = prometheus.try_send("GET", &format!("/api/v1/query?query={form}"), &[], b"").ok();
+            let answer =
+                reply.filter(|reply| reply.status != 503).map(|reply| reply.json()).unwrap_or_default();
+            answer["data"]["result"]
+                .as_array()
+                .is_some_and(|series| series.iter().any(|one| one["value"][1] != "NaN"))
+        });
+    }
+}

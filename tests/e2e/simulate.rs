@@ -1,0 +1,95 @@
+//! `attrium simulate`.
+
+use crate::harness::{Project, assert_contains, repository};
+
+const TRACE: &str =
+    "op,key,reader,size\nread,k,s1,100\nread,k,s1,100\nwrite,k,,100\nwrite,k,,100\nread,k,s1,100\n";
+
+#[test]
+fn the_fixed_strategies_cost_what_their_messages_add_up_to() {
+    let project = Project::new().with("trace.csv", TRACE);
+    let (fetch, validation, notice, push) = (450.0 + 300.0, 450.0 + 150.0, 150.0 + 150.0, 300.0 + 150.0);
+    for (predictor, bytes) in [
+        ("validate", 2.0 * fetch + validation),
+        ("invalidate", 2.0 * fetch + notice),
+        ("push", fetch + 2.0 * push),
+    ] {
+        assert_eq!(project.simulated(predictor), bytes / 5.0);
+    }
+    let table = project.run(&["simulate", "trace.csv", "--predictor", "safiam"]).stdout;
+    let rows: Vec<String> =
+        table.lines().skip(3).map(|row| row.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    assert_eq!(
+        rows,
+        [
+            "validate 420.0 1.273 0.0%",
+            "invalidate 360.0 1.091 33.3%",
+            "push 330.0 1.000 66.7%",
+            "safiam 360.0 1.091 33.3%"
+        ]
+    );
+}
+
+#[test]
+fn a_trace_reads_the_same_as_a_spreadsheet_saves_it() {
+    let utf16 =
+        format!("\u{feff}{}", TRACE.replace(',', "\t")).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let titled = format!(
+        "My trace;;;\r\n\r\n{};;;\r\n",
+        TRACE.to_uppercase().replace(',', "; ").replace('\n', "\r\n")
+    );
+    let reordered = "size,note,\"Reader\",key,op\r100,,s,k,read\r100,,s,k,read\r100,,,k,write\r100,,,k,write\r100,x,s,k,read";
+    for saved in [utf16, titled.into_bytes(), reordered.into()] {
+        assert_eq!(Project::new().with("trace.csv", saved).simulated("push"), 330.0);
+    }
+}
+
+#[test]
+fn a_faulty_trace_or_predictor_is_named() {
+    for (trace, message) in [
+        ("read,k,s1,100\n".to_owned(), "trace.csv: there is no header"),
+        ("op,key,reader,size\n".into(), "there are no reads or writes"),
+        (format!("{TRACE}raed,k,s1,1"), r#"trace.csv:7: `op` must be read or write, not "raed""#),
+        (format!("Title\n\n{TRACE}read,k,,1").replace('\n', "\r\n"), "trace.csv:9: a read needs a `reader`"),
+        (format!("{TRACE}\n\nread,k,s1,1048577"), "trace.csv:9: `size` must be a whole number up to 1048576"),
+    ] {
+        Project::new().with("trace.csv", trace).run(&["simulate", "trace.csv"]).expect(2, message);
+    }
+    let unruly = repository("tests/fixtures/unruly-predictor.wasm");
+    let project =
+        Project::new().with("trace.csv", "op,key,reader,size,set\nread,k,s,1,calm\nread,k,s,1,trap");
+    project
+        .run(&["simulate", "trace.csv", "--predictor", unruly.to_str().unwrap()])
+        .expect(1, "at request 2, the predictor trapped");
+    project.run(&["simulate", "trace.csv", "--predictor", "best"]).expect(2, "safiam, adaptive, or the path");
+}
+
+#[test]
+fn the_plot_has_a_line_for_each_predictor_and_keeps_its_name_as_text() {
+    let project = Project::new()
+        .with("trace.csv", TRACE)
+        .with("<b>&.wasm", std::fs::read(repository("plugins/prebuilt/push.wasm")).unwrap());
+    project
+        .run(&["simulate", "trace.csv", "--predictor", "<b>&.wasm", "--plot", "plot.svg", "--json"])
+        .expect(0, "bytes_per_request");
+    let plot = std::fs::read_to_string(project.path("plot.svg")).unwrap();
+    assert_eq!(plot.matches("<polyline").count(), 4);
+    assert_contains(&plot, ">330.0 &lt;b&gt;&amp;.wasm<");
+}
+
+#[test]
+#[ignore = "needs Python, and the trace generator in ATTRIUM_TRACES"]
+fn the_fixed_strategies_agree_with_the_reference_and_adaptive_beats_every_baseline() {
+    for workload in ["paper", "fleet", "bursts", "tail"] {
+        let project = Project::new().with_trace(workload, 101);
+        let reference = project.reference_costs();
+        for fixed in ["validate", "invalidate", "push"] {
+            assert!((project.simulated(fixed) - reference[fixed]).abs() <= 0.005, "{workload}, {fixed}");
+        }
+        let adaptive = project.simulated("adaptive");
+        assert!(
+            reference.iter().all(|(name, cost)| (adaptive < *cost) != (name == "clairvoyant")),
+            "{workload}: {adaptive}, {reference:?}"
+        );
+    }
+}
