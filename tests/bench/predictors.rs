@@ -1,9 +1,7 @@
 //! What each predictor costs on the generator's workloads, at the paper's message costs.
 
-use crate::harness::Project;
+use crate::harness::{Project, UNSEEN_SEEDS as SEEDS};
 
-/// `adaptive` was tuned on seeds 1 to 6.
-const SEEDS: [u32; 5] = [101, 102, 103, 104, 105];
 const BASELINES: [&str; 4] = ["validate", "invalidate", "push", "safiam"];
 
 pub fn run() {

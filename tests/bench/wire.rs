@@ -15,8 +15,8 @@ pub fn run() {
         ("validate", None),
         ("push", None),
         ("safiam", None),
-        ("adaptive", Some(0)),
         ("adaptive", None),
+        ("adaptive", Some(200)),
     ] {
         let setting = price.map(|bytes| format!("round_trip_bytes = {bytes}"));
         let (bytes, waited) = measure(&format!(

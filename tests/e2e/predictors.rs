@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::fleet::{admins, ann, set_role};
-use crate::harness::{Server, eventually, repository};
+use crate::harness::{Server, eventually, repository, request};
 
 fn await_predictor(authority: &Server, name: &str) {
     eventually(&format!("{name} is in force"), || {
@@ -70,8 +70,22 @@ fn a_predictor_that_fails_falls_back_to_invalidation_and_shows_in_metrics() {
 }
 
 #[test]
+fn a_predictor_that_is_slow_within_its_limit_is_held_to_a_share_of_the_time() {
+    let unruly = fs::read(repository("tests/fixtures/unruly-predictor.wasm")).unwrap();
+    let project = admins("consistency.predictor = 'unruly.wasm'").with("unruly.wasm", unruly);
+    let server = project.serve();
+    server.put("slow/0", json!({"role": "admin"}));
+    let mut batch = request("slow/0", "read", "doc/1");
+    batch["evaluations"] =
+        (0..1000).map(|n| json!({"subject": {"type": "slow", "id": n.to_string()}})).collect();
+    let expected: Vec<_> = (0..1000).map(|n| json!({"decision": n == 0})).collect();
+    assert_eq!(server.ask("evaluations", batch).json(), json!({"evaluations": expected}));
+    assert!(server.metric("attrium_predictor_skipped_total", &[]) > 0.0);
+}
+
+#[test]
 fn the_default_predictor_pushes_what_is_read_and_validates_what_is_written() {
-    let project = admins("consistency.round_trip_bytes = 0");
+    let project = admins("");
     let server = project.serve();
     for round in 0..150 {
         server.put("read/1", json!({"role": round}));

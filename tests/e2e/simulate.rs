@@ -1,6 +1,6 @@
 //! `attrium simulate`.
 
-use crate::harness::{Project, assert_contains, repository};
+use crate::harness::{Project, UNSEEN_SEEDS, assert_contains, repository};
 
 const TRACE: &str =
     "op,key,reader,size\nread,k,s1,100\nread,k,s1,100\nwrite,k,,100\nwrite,k,,100\nread,k,s1,100\n";
@@ -79,17 +79,26 @@ fn the_plot_has_a_line_for_each_predictor_and_keeps_its_name_as_text() {
 
 #[test]
 #[ignore = "needs Python, and the trace generator in ATTRIUM_TRACES"]
-fn the_fixed_strategies_agree_with_the_reference_and_adaptive_beats_every_baseline() {
+fn the_fixed_strategies_agree_with_the_reference() {
     for workload in ["paper", "fleet", "bursts", "tail"] {
-        let project = Project::new().with_trace(workload, 101);
+        let project = Project::new().with_trace(workload, 1);
         let reference = project.reference_costs();
         for fixed in ["validate", "invalidate", "push"] {
-            assert!((project.simulated(fixed) - reference[fixed]).abs() <= 0.005, "{workload}, {fixed}");
+            // The reference is rounded to two places.
+            assert!((project.simulated(fixed) - reference[fixed]).abs() < 0.006, "{workload}, {fixed}");
         }
-        let adaptive = project.simulated("adaptive");
-        assert!(
-            reference.iter().all(|(name, cost)| (adaptive < *cost) != (name == "clairvoyant")),
-            "{workload}: {adaptive}, {reference:?}"
-        );
+    }
+}
+
+#[test]
+#[ignore = "needs Python, and the trace generator in ATTRIUM_TRACES"]
+fn adaptive_keeps_its_margin_over_the_cheapest_baseline() {
+    for (workload, most) in [("paper", 0.98), ("fleet", 0.82), ("bursts", 0.91), ("tail", 0.90)] {
+        let shares = UNSEEN_SEEDS.map(|seed| {
+            let project = Project::new().with_trace(workload, seed);
+            let baselines = project.reference_costs().into_iter().filter(|(name, _)| name != "clairvoyant");
+            project.simulated("adaptive") / baselines.map(|(_, cost)| cost).fold(f64::INFINITY, f64::min)
+        });
+        assert!(shares.iter().sum::<f64>() / shares.len() as f64 <= most, "{workload}: {shares:?}");
     }
 }

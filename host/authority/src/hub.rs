@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::time::Duration;
 
 use attrium_coherence::authority::{Output, SessionId, WriteId};
 use attrium_coherence::{Down, Page, Up};
@@ -10,7 +11,7 @@ use attrium_model::{Attributes, Entity, clock};
 use attrium_store::Store;
 use attrium_transport::{Inbox, Outbox, Stream, frames};
 use dashmap::DashMap;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::advisor::Advisor;
 use crate::metrics;
@@ -21,6 +22,8 @@ pub struct Hub {
     store: Store,
     state: Mutex<State>,
     connections: DashMap<SessionId, Connection>,
+    /// Searches get some of the store's readers, so that decisions always have the rest.
+    listing: Semaphore,
 }
 
 struct State {
@@ -40,7 +43,7 @@ impl Hub {
     pub fn start(store: Store, machine: Machine) -> Arc<Self> {
         LazyLock::force(&metrics::WRITE_SECONDS);
         let state = Mutex::new(State { machine, writes: HashMap::new(), next_write: 0 });
-        let hub = Arc::new(Self { store, state, connections: DashMap::new() });
+        let hub = Arc::new(Self { store, state, connections: DashMap::new(), listing: Semaphore::new(2) });
         tokio::spawn(hub.clone().keep_time());
         hub
     }
@@ -112,7 +115,8 @@ impl Hub {
             if expired > 0 {
                 tracing::warn!(sidecars = expired, "leases ran out with no renewal");
             }
-            tokio::time::sleep(next.saturating_sub(now)).await;
+            // The timer's clock stops while the machine is suspended, and the lease's does not.
+            tokio::time::sleep(next.saturating_sub(now).min(Duration::from_secs(1))).await;
         }
     }
 
@@ -142,6 +146,7 @@ impl Hub {
                     hub.with(|state| state.machine.handle_loaded(&key, loaded));
                 }),
                 Output::List { session, id, type_name, after } => self.spawn(|hub| async move {
+                    let _turn = hub.listing.acquire().await;
                     let page = logged(hub.store.page(&type_name, &after).await)
                         .map(|(entities, more)| Page { entities, more });
                     hub.with(|state| state.machine.handle_listed(session, id, page));

@@ -83,7 +83,7 @@ impl Authority {
             attrium_coherence::Authority::new(
                 protocol,
                 catalog,
-                Advisor { plugin: settings.predictor, recorder: settings.recorder },
+                Advisor::new(settings.predictor, settings.recorder),
             ),
         );
         Ok(Self { writer: Writer::start(store.clone(), layout, hub.clone()), store, hub })

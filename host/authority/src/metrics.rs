@@ -27,6 +27,11 @@ pub static EXPIRED_LEASES: LazyLock<IntCounter> = LazyLock::new(|| {
         .expect("unique")
 });
 
+pub static SKIPPED_CHOICES: LazyLock<IntCounter> = LazyLock::new(|| {
+    let help = "Calls that a predictor was spared for being over its share of the time.";
+    register_int_counter!("attrium_predictor_skipped_total", help).expect("unique")
+});
+
 static CHOICES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "What the predictor chose, at queries and at writes.";
     register_int_counter_vec!("attrium_strategy_choices_total", help, &["set", "strategy"]).expect("unique")

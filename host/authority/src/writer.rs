@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use attrium_coherence::{Layout, MAX_NAMES, digest};
 use attrium_model::json::quoted;
-use attrium_model::{Attributes, Entity, EntityKey};
+use attrium_model::{Attributes, Entity, EntityKey, clock};
 use attrium_store::{Store, Stored, Transaction};
 use attrium_transport::Error;
 use axum::http::StatusCode;
@@ -153,7 +153,7 @@ fn plan(layout: &Layout, before: &Stored, job: Job) -> Result<Option<Attributes>
     let new = match job.edit {
         Edit::Delete => return if before.exists { Ok(None) } else { Err(not_found(&job.key)) },
         Edit::Replace(attributes) => attributes,
-        Edit::Merge(patch) => old.patched(patch)?,
+        Edit::Merge(patch) => old.patched(patch, clock::unix_millis())?,
     };
     let mut fixed =
         old.iter().filter(|attribute| layout.find(job.key.type_name(), &attribute.name).1.immutable);

@@ -129,7 +129,7 @@ impl Reader {
         else {
             return Ok(None);
         };
-        let live = attribute.filter(|attribute| attribute.expires.is_none_or(|end| self.time < end));
+        let live = attribute.filter(|attribute| attribute.is_live(self.time));
         let source = match (stale, version) {
             (true, _) => Source::Stale,
             (_, None) => Source::Unowned,

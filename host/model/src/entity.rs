@@ -114,6 +114,13 @@ pub struct Attribute {
     pub expires: Option<i64>,
 }
 
+impl Attribute {
+    /// Whether its value has yet to end at a time, in milliseconds since 1970.
+    pub fn is_live(&self, now: i64) -> bool {
+        self.expires.is_none_or(|end| now < end)
+    }
+}
+
 /// Attributes of one entity, in the order of their names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attributes(Box<[Attribute]>);
@@ -172,11 +179,16 @@ impl Attributes {
         format!("{{{}}}", members.join(","))
     }
 
-    /// Applies a JSON merge patch (RFC 7396). A patched attribute loses its old expiry, which
-    /// belonged to the old value.
-    pub fn patched(&self, patch: Map<String, Value>) -> Result<Self, Invalid> {
-        let mut kept = self.clone();
-        kept.0.iter_mut().filter(|a| patch.contains_key(&*a.name)).for_each(|a| a.expires = None);
+    /// Applies a JSON merge patch (RFC 7396) at the time `now`. An expiry belongs to its value: it goes
+    /// when the value is replaced, and stays when the patch only merges into it. A value that has
+    /// ended is not there to merge into.
+    pub fn patched(&self, patch: Map<String, Value>, now: i64) -> Result<Self, Invalid> {
+        let keep = |old: &Attribute| match patch.get(&*old.name) {
+            Some(Value::Object(_)) => old.json.starts_with('{') && old.is_live(now),
+            Some(_) => false,
+            None => true,
+        };
+        let kept: Self = self.iter().filter(|old| keep(old)).cloned().collect();
         let mut properties =
             crate::json::parse(kept.to_json().as_bytes()).map_err(|e| Invalid(e.to_string()))?;
         merge(&mut properties, patch.into());
@@ -279,7 +291,7 @@ mod tests {
     fn a_patch_merges_objects_replaces_lists_and_removes_nulls() {
         let before = attributes(json!({"a": {"x": 1, "y": 2}, "b": [1, 2], "c": 3, "d": 4})).unwrap();
         let after =
-            before.patched(map(json!({"a": {"y": null, "z": 3}, "b": [9], "c": null, "d": {"e": null}})));
+            before.patched(map(json!({"a": {"y": null, "z": 3}, "b": [9], "c": null, "d": {"e": null}})), 0);
         assert_eq!(after, attributes(json!({"a": {"x": 1, "z": 3}, "b": [9], "d": {}})));
     }
 
@@ -288,8 +300,20 @@ mod tests {
         let at = "2020-01-01T00:00:00Z";
         let before =
             attributes(json!({"a": 1, "b": 1, "c": 1, "__expires": {"a": at, "b": at, "c": at}})).unwrap();
-        let after = before.patched(map(json!({"a": 1, "c": null})));
+        let after = before.patched(map(json!({"a": 1, "c": null})), 0);
         assert_eq!(after, attributes(json!({"a": 1, "b": 1, "__expires": {"b": at}})));
+    }
+
+    #[test]
+    fn merging_into_a_value_neither_extends_nor_revives_it() {
+        let ends = json!({"grants": "1970-01-01T00:00:01Z"});
+        let before = attributes(json!({"grants": {"admin": true}, "__expires": ends})).unwrap();
+        let patched = |now| before.patched(map(json!({"grants": {"beta": true}})), now);
+        assert_eq!(
+            patched(999),
+            attributes(json!({"grants": {"admin": true, "beta": true}, "__expires": ends}))
+        );
+        assert_eq!(patched(1000), attributes(json!({"grants": {"beta": true}})));
     }
 
     #[test]

@@ -30,8 +30,9 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
-/// Splits a connection into what comes in and what goes out. With `metered`, its bytes are counted;
-/// of a connection within one process, only one end should be.
+/// Splits a connection into what comes in and what goes out. Without `metered`, its bytes are neither
+/// counted nor limited. That is for the authority's end of a connection within one process: the
+/// sidecar's end counts them, and a write must never wait out that sidecar's lease.
 pub fn frames<In: Frame, Out: Frame>(stream: Box<dyn Stream>, metered: bool) -> (Inbox<In>, Outbox<Out>) {
     let codec = |limit| {
         LengthDelimitedCodec::builder().length_field_length(LENGTH_BYTES).max_frame_length(limit).new_codec()
@@ -77,7 +78,7 @@ impl<M: Frame> Outbox<M> {
     /// After an error, drop the outbox: a later message must not overtake the lost one.
     pub fn send(&self, message: &M) -> io::Result<()> {
         let frame = message.encode().map_err(io::Error::other)?;
-        if self.queued.fetch_add(frame.len(), Ordering::Relaxed) > MAX_QUEUED_BYTES {
+        if self.queued.fetch_add(frame.len(), Ordering::Relaxed) > MAX_QUEUED_BYTES && self.metered {
             return Err(io::Error::other(format!("the peer has left {} MiB unread", MAX_QUEUED_BYTES >> 20)));
         }
         count(self.metered, message, frame.len());

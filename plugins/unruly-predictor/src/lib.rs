@@ -15,6 +15,7 @@ impl Unruly {
             "spin" => loop {
                 black_box(());
             },
+            "slow" => (0..4_000_000_u32).for_each(|n| _ = black_box(n)),
             "hog" => drop(black_box(vec![1_u8; 1 << 30])),
             _ => {}
         }

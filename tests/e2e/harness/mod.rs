@@ -13,6 +13,7 @@ pub use client::{Client, Tls, request};
 pub use fleet::Wire;
 pub use project::{ADMIN_TOKEN, Project};
 pub use server::Server;
+pub use traces::UNSEEN_SEEDS;
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {

@@ -2,6 +2,9 @@ use std::collections::BTreeMap;
 
 use super::Project;
 
+/// `adaptive` was tuned on seeds 1 to 6, and never on these.
+pub const UNSEEN_SEEDS: [u32; 5] = [101, 102, 103, 104, 105];
+
 impl Project {
     fn generator(&self, arguments: &[&str]) -> Vec<u8> {
         let script =

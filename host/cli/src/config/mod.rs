@@ -106,7 +106,7 @@ impl Default for Consistency {
         Self {
             predictor: PredictorName("adaptive".into()),
             lease: Time(Duration::from_secs(2)),
-            round_trip_bytes: 200,
+            round_trip_bytes: 0,
             subscriptions: NonZeroUsize::MIN.saturating_add(999_999),
             statistics: Size(16 << 20),
             timeout: Time(Duration::from_secs(2)),

@@ -3,15 +3,20 @@
 mod sessions;
 mod subscriptions;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use attrium_model::clock::Moment;
 use attrium_model::{Attributes, Entity, EntityKey};
 
-use crate::{Catalog, Change, Down, Garbled, Item, Page, Predictor, SetId, Sets, Strategy, Up, Want, digest};
+use crate::{
+    Catalog, Change, Digest, Down, Garbled, Item, Page, Predictor, SetId, Sets, Strategy, Up, Want, digest,
+};
 use sessions::{Sessions, Subject};
 use subscriptions::{Query, Subscription, Subscriptions};
+
+/// How much one write may push of a set, over all its subscribers. The rest get a notice.
+const MAX_PUSHED_BYTES: usize = 16 << 20;
 
 /// One connection of one sidecar. A sidecar that reconnects gets another.
 pub type SessionId = u64;
@@ -116,12 +121,15 @@ impl<P: Predictor> Authority<P> {
         // Whatever was written while the store was read has been observed too, and the newest wins.
         // Without the store's word, though, a write that was observed late might pass for the newest.
         let (queries, newest) = self.subscriptions.take_queries(key);
-        let newest = loaded.and(newest);
+        let (newest, mut digests) = (loaded.and(newest), BTreeMap::new());
         for Query { session, id, wants } in queries {
             if self.sessions.end_query(session) {
                 let message = match &newest {
                     Some(entity) => {
-                        let sets = wants.iter().map(|want| self.answer(entity, session, want)).collect();
+                        let sets = wants
+                            .iter()
+                            .map(|want| self.answer(entity, &mut digests, session, want))
+                            .collect();
                         Down::Reply { id, version: entity.version, sets }
                     }
                     None => Down::Failed { id },
@@ -200,9 +208,10 @@ impl<P: Predictor> Authority<P> {
             let subscribers: Vec<SessionId> =
                 outdated.iter().map(|subscription| subscription.session).collect();
             let mut chosen = self.predictor.on_write(item, &subscribers).into_iter();
-            for Subscription { session, may_push, .. } in outdated {
+            let pushes = MAX_PUSHED_BYTES / item.size.max(1);
+            for (at, Subscription { session, may_push, .. }) in outdated.into_iter().enumerate() {
                 let strategy = match chosen.next() {
-                    Some(Strategy::Push) if may_push => Strategy::Push,
+                    Some(Strategy::Push) if may_push && at < pushes => Strategy::Push,
                     Some(Strategy::Validate) => Strategy::Validate,
                     _ => Strategy::Invalidate,
                 };
@@ -247,7 +256,14 @@ impl<P: Predictor> Authority<P> {
         }
     }
 
-    fn answer(&mut self, entity: &Entity, session: SessionId, want: &Want) -> Change {
+    /// `digests` remembers those of the entity's sets, for the other queries that share the load.
+    fn answer(
+        &mut self,
+        entity: &Entity,
+        digests: &mut BTreeMap<SetId, Digest>,
+        session: SessionId,
+        want: &Want,
+    ) -> Change {
         let (layout, key, set) = (&self.catalog.layout, &entity.key, want.set);
         let part = layout.part(key.type_name(), set, &entity.attributes);
         let item = Item { key, set: layout.label(key.type_name(), set), size: part.size() };
@@ -262,7 +278,7 @@ impl<P: Predictor> Authority<P> {
         {
             strategy = Strategy::Invalidate;
         }
-        let digest = digest(&part);
+        let digest = *digests.entry(set).or_insert_with(|| digest(&part));
         if strategy != Strategy::Validate {
             self.subscriptions.subscribe(key, Subscription { session, set, digest, may_push: true });
         }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use attrium_model::clock::Moment;
@@ -111,6 +112,24 @@ pub struct Standing {
     /// A decision that begins before this may trust the session's subscriptions and catalog.
     pub until: Moment,
     pub catalog: Arc<Catalog>,
+    /// The last few sessions under the same layout, newest first, and when each one's lease ended.
+    /// `max_stale` may still use their copies.
+    earlier: Vec<(u64, Moment)>,
+}
+
+impl Standing {
+    /// The standing that a welcome brings.
+    pub(super) fn next(&self, until: Moment, catalog: Catalog) -> Self {
+        let earlier = [(self.session, self.until)].into_iter().chain(self.earlier.iter().copied());
+        let earlier = earlier.take(if catalog.layout == self.catalog.layout { 64 } else { 0 }).collect();
+        Self { session: self.session + 1, until, catalog: Arc::new(catalog), earlier }
+    }
+
+    /// Whether a session's lease ended less than `limit` before `now`.
+    pub(super) fn ended_within(&self, session: u64, limit: Duration, now: Moment) -> bool {
+        let mut sessions = [(self.session, self.until)].into_iter().chain(self.earlier.iter().copied());
+        sessions.any(|(number, until)| number == session && now < until.saturating_add(limit))
+    }
 }
 
 /// The part of a sidecar that decisions share. Only [`super::Sidecar`] changes it.

@@ -107,8 +107,11 @@ impl<C: Copies, W> Sidecar<C, W> {
 
     /// The connection is gone. The lease runs on, as it does at the authority.
     pub fn handle_disconnect(&mut self) {
+        // Listing a large cache takes a while, so it is not left until the next lease is running.
+        if self.is_connected() {
+            self.to_resume = self.local.copies.keys();
+        }
         self.link = Link::Down;
-        self.to_resume.clear();
         self.outputs.retain(|output| !matches!(output, Output::Send(_)));
         self.outputs.extend(self.queries.abandon().map(|waiter| Output::Answer(waiter, Answer::Lost)));
     }
@@ -117,6 +120,7 @@ impl<C: Copies, W> Sidecar<C, W> {
     pub fn release(&mut self) {
         let connected = self.is_connected();
         self.update(|standing| standing.until = Moment::ZERO);
+        self.link = Link::Down;
         self.handle_disconnect();
         self.outputs.extend(connected.then_some(Output::Send(Up::Release)));
     }
@@ -149,11 +153,8 @@ impl<C: Copies, W> Sidecar<C, W> {
                 // Far above what an authority may be set to, and far below an overflow.
                 let lease = lease.min(Duration::from_secs(86_400));
                 self.link = Link::Open { lease, renew_at: began + lease / 4, renewing: None };
-                self.to_resume = self.local.copies.keys();
-                self.update(|standing| {
-                    let until = began + lease.mul_f64(1.0 - DRIFT_MARGIN);
-                    *standing = Standing { session: standing.session + 1, until, catalog: Arc::new(catalog) };
-                });
+                let until = began + lease.mul_f64(1.0 - DRIFT_MARGIN);
+                self.update(|standing| *standing = standing.next(until, catalog));
             }
             (Down::Grant, Link::Open { lease, renew_at, renewing }) => {
                 let sent = renewing.take().ok_or(Garbled("a grant answers no renewal"))?;
@@ -221,9 +222,9 @@ impl<C: Copies, W> Sidecar<C, W> {
 
     /// Asks what changed among the copies that an earlier session subscribed to.
     fn resume(&mut self) {
-        while self.queries.is_quiet()
-            && let Some(key) = self.to_resume.pop()
-        {
+        // A few at a time, so that renewals keep their turn.
+        for _ in 0..1024 {
+            let Some(key) = self.queries.is_quiet().then(|| self.to_resume.pop()).flatten() else { return };
             let session = self.local.standing.load().session;
             if let Some(copy) =
                 self.local.copies.get(&key).filter(|c| c.session != session && !c.subscribed.is_empty())

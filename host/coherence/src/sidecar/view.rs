@@ -57,7 +57,7 @@ pub enum Outcome {
 #[derive(Default)]
 struct Pin {
     copy: Option<Arc<Copy>>,
-    /// The sets of `copy` that are fresh for this decision, or would be but for the lease.
+    /// The sets of `copy` that are fresh for this decision, if it has a lease.
     usable: Sets,
     /// The sets that have been read.
     read: Sets,
@@ -129,9 +129,10 @@ impl View {
         }
         let (set, handling) = self.catalog().layout.find(key.type_name(), name);
         let stale = !self.has_lease();
-        if stale
-            && handling.max_stale.is_none_or(|limit| self.began >= self.standing.until.saturating_add(limit))
-        {
+        let may_be_stale = |session| {
+            handling.max_stale.is_some_and(|limit| self.standing.ended_within(session, limit, self.began))
+        };
+        if stale && !may_be_stale(self.standing.session) {
             self.lacks_lease = true;
             return Read::Pending;
         }
@@ -141,8 +142,10 @@ impl View {
         }
 
         let pin = Self::pin(&mut self.pins, self.standing.session, local, key);
-        let Some((copy, slot)) =
-            pin.copy.as_ref().filter(|_| pin.usable.has(set)).and_then(|c| Some((c, c.slot(set)?)))
+        let usable = |copy: &&Arc<Copy>| {
+            if stale { copy.subscribed.has(set) && may_be_stale(copy.session) } else { pin.usable.has(set) }
+        };
+        let Some((copy, slot)) = pin.copy.as_ref().filter(usable).and_then(|c| Some((c, c.slot(set)?)))
         else {
             pin.lacking.add(set);
             self.lacks_lease |= stale;

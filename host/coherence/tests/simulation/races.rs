@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use attrium_coherence::authority::{Output, SessionId, Settings};
 use attrium_coherence::sidecar::{self, Answer, Local, Next, Read, Unbounded};
-use attrium_coherence::{Authority, Catalog, Down, Frame, Page, Sidecar, Strategy, Up, View, Want};
+use attrium_coherence::{
+    Authority, Catalog, Down, Frame, Handling, Layout, Page, Placement, Sidecar, Strategy, Up, View, Want,
+};
 use attrium_model::clock::Moment;
 use attrium_model::{Attribute, Attributes, Entity};
 
@@ -291,6 +293,26 @@ fn a_reconnected_sidecar_asks_what_changed_and_keeps_the_rest() {
     pair.stored = Entity { version: 7, ..entity(3) };
     pair.connect();
     assert_eq!(pair.read("a"), "3");
+}
+
+#[test]
+fn max_stale_counts_from_the_lease_that_covered_the_copy_through_brief_reconnections() {
+    let (mut pair, mut layout, limit) = (Pair::new(Strategy::Push, 100), Layout::default(), LEASE * 10);
+    let handling = Handling { max_stale: Some(limit), ..Handling::default() };
+    layout.place("user", &[("*".into(), Placement { set: None, handling })].into()).unwrap();
+    let mut catalog = Catalog::new(layout);
+    catalog.own("user", ["a".into(), "b".into()]);
+    let settings = Settings { lease: LEASE, quiet_until: START, max_subscriptions: 100 };
+    pair.authority = Authority::new(settings, catalog.clone(), Strategy::Push);
+    pair.connect();
+    pair.read("a");
+
+    for began in [LEASE * 2, LEASE * 4] {
+        pair.sidecar.handle_connect(began);
+        pair.sidecar.handle_message(Down::Welcome { lease: LEASE, catalog: catalog.clone() }).unwrap();
+    }
+    let is_read = |now| matches!(View::begin(&pair.local, now, None).read(&pair.local, &key(0), "a"), Read::Found(found) if found.stale);
+    assert_eq!([LEASE * 4, limit, limit + LEASE].map(is_read), [false, true, false]);
 }
 
 #[test]
