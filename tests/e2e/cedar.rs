@@ -49,6 +49,27 @@ fn a_policy_reads_only_what_it_reaches_and_follows_references() {
 }
 
 #[test]
+fn a_cold_decision_fetches_the_subject_and_the_resource_together() {
+    let project =
+        Project::cedar("permit (principal, action, resource) when { principal.active && resource.open };");
+    let server = project.serve();
+    for (path, properties) in [
+        ("user/ann", json!({"active": false})),
+        ("user/bo", json!({"active": true})),
+        ("doc/1", json!({"open": true})),
+    ] {
+        server.put(path, properties);
+    }
+    assert!(!server.permits("user/ann", "read", "doc/1"));
+    assert_eq!(
+        server.metric("attrium_strategy_choices_total", &[r#"set="doc""#]),
+        1.0,
+        "it was asked for before it was needed"
+    );
+    assert!(server.permits("user/bo", "read", "doc/1"));
+}
+
+#[test]
 fn an_entity_in_authzen_s_form_is_an_entity_with_an_id() {
     let project = Project::cedar(
         r#"permit (principal, action, resource)

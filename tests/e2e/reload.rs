@@ -123,7 +123,7 @@ fn a_broken_change_is_reported_and_leaves_the_last_good_set_in_force() {
         ),
         (
             "d.wasm",
-            &|| (huge(100_000), place("d.wasm")).1,
+            &|| (huge(65), place("d.wasm")).1,
             "policies/d.wasm: the file is over the limit of 64 MiB",
         ),
         (

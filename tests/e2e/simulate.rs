@@ -38,7 +38,7 @@ fn a_trace_reads_the_same_as_a_spreadsheet_saves_it() {
         "My trace;;;\r\n\r\n{};;;\r\n",
         TRACE.to_uppercase().replace(',', "; ").replace('\n', "\r\n")
     );
-    let reordered = "size,note,\"Reader\",key,op\r100,,s,k,read\r100,,s,k,read\r100,,,k,write\r100,,,k,write\r100,x,s,k,read";
+    let reordered = "size,note,\"Reader\",key,op\r100.0,,s,k,read\r1.00E+02,,s,k,read\r100,,,k,write\r100,,,k,write\r100,x,s,k,read";
     for saved in [utf16, titled.into_bytes(), reordered.into()] {
         assert_eq!(Project::new().with("trace.csv", saved).simulated("push"), 330.0);
     }

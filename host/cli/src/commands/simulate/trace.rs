@@ -130,7 +130,11 @@ impl Builder {
             "read" => Some(*self.readers.entry(reader).or_insert(next)),
             _ => return Err(format!("`op` must be read or write, not {}", quoted(&op))),
         };
-        let bytes = size.parse().ok().filter(|bytes| *bytes as usize <= MAX_ENTITY_BYTES);
+        // A spreadsheet may write 128 as 128.0 or 1.28E+02. In 1.000 the point may as well mark thousands.
+        let grouped = size.rsplit_once('.').is_some_and(|(_, digits)| digits.len() == 3);
+        let whole =
+            |bytes: &f64| !grouped && bytes.fract() == 0.0 && (0.0..=MAX_ENTITY_BYTES as f64).contains(bytes);
+        let bytes = size.parse().ok().filter(whole).map(|bytes| bytes as u32);
         let size = bytes.ok_or_else(|| {
             format!("`size` must be a whole number up to {MAX_ENTITY_BYTES}, not {}", quoted(&size))
         })?;
