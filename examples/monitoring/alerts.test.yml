@@ -103,3 +103,16 @@ tests:
           - exp_labels: {severity: ticket, instance: a}
             exp_annotations:
               summary: Writes are slow. Look for sidecars whose leases keep running out.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_issuer_fetches_total{instance="a",result="failed"}'
+        values: 0 1x20 13+12x20
+    alert_rule_test:
+      - {alertname: AttriumIssuerUnreachable, eval_time: 20m, exp_alerts: []}
+      - alertname: AttriumIssuerUnreachable
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a}
+            exp_annotations:
+              summary: An issuer's keys cannot be fetched. The last ones serve for a day.

@@ -50,3 +50,10 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Writes are slow. Look for sidecars whose leases keep running out.
+
+      - alert: AttriumIssuerUnreachable
+        expr: sum by (instance) (rate(attrium_issuer_fetches_total{result="failed"}[5m])) > 0
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: An issuer's keys cannot be fetched. The last ones serve for a day.

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::cerbos::{self, Cerbos};
-use crate::harness::{Client, Project, Server, repository};
+use crate::harness::{Client, Project, Server};
 
 const USERS: usize = 1000;
 const ROLES: [&str; 4] = ["viewer", "editor", "admin", "evil_genius"];
@@ -11,7 +11,6 @@ const ACTIONS: [&str; 5] =
     ["can_read_user", "can_read_todos", "can_create_todo", "can_update_todo", "can_delete_todo"];
 /// The servers take turns, so that a slow spell of the machine falls on all. The median counts.
 const TURNS: usize = 5;
-const SECONDS: &str = "4s";
 
 /// Each request names a todo that no other does, where `%s` stands.
 struct Target {
@@ -82,31 +81,7 @@ impl Target {
     /// Requests a second, and the 99th percentile in milliseconds.
     fn load(&self, turn: usize) -> (f64, f64) {
         let project = Project::new().with("bodies", self.bodies.join("\n"));
-        let (script, url) =
-            (repository("tests/bench/requests.lua"), format!("{}{}", self.client.url, self.path));
-        let wrk = [
-            "--cpu-list",
-            "1",
-            "wrk",
-            "-t1",
-            "-c32",
-            "-d",
-            SECONDS,
-            "-s",
-            script.to_str().unwrap(),
-            &url,
-            &turn.to_string(),
-        ];
-        let output = project.program("taskset", &wrk).output().unwrap();
-        assert!(
-            output.status.success(),
-            "the benchmark needs wrk: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        let report: Value =
-            serde_json::from_str(String::from_utf8(output.stdout).unwrap().lines().last().unwrap()).unwrap();
-        assert_eq!(report["failed"], 0, "{}", self.name);
-        (report["per_second"].as_f64().unwrap(), report["p99_ms"].as_f64().unwrap())
+        crate::load(&project, &format!("{}{}", self.client.url, self.path), &turn.to_string())
     }
 }
 
@@ -135,11 +110,8 @@ pub fn run() {
         assert_eq!(server.metric("attrium_decision_faults_total", &[]), 0.0);
     }
 
-    let median = |at: usize, figure: fn((f64, f64)) -> f64| {
-        let mut figures: Vec<f64> = turns.iter().map(|turn| figure(turn[at])).collect();
-        figures.sort_by(f64::total_cmp);
-        figures[TURNS / 2]
-    };
+    let median =
+        |at: usize, figure: fn((f64, f64)) -> f64| crate::median(turns.iter().map(|turn| figure(turn[at])));
     let rate = |at| median(at, |figures| figures.0);
     println!(
         "| server | decisions a second | × Cerbos | of parsing only | 99th percentile | peak memory |\n|---|--:|--:|--:|--:|--:|"

@@ -1,6 +1,6 @@
 //! The benchmark. `cargo bench` runs every part, and `cargo bench -- NAME` one of them.
 //!
-//! It needs Linux and two cores; `decisions` also needs wrk and npm, and `predictors` the trace
+//! It needs Linux, two cores and what tests/outside/install provides, and `predictors` the trace
 //! generator. All traffic is on loopback.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
@@ -12,13 +12,16 @@ mod decisions;
 mod harness;
 mod memory;
 mod predictors;
+mod proxy;
 mod wire;
 mod writes;
 
-use harness::{Project, Server};
+use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 5] = [
+const PARTS: [(&str, fn()); 7] = [
     ("decisions", decisions::run),
+    ("proxy", proxy::rate),
+    ("bodies", proxy::bodies),
     ("memory", memory::run),
     ("wire", wire::run),
     ("writes", writes::run),
@@ -57,6 +60,26 @@ fn serve_on_one_core(project: &Project) -> Server {
         project,
         &[env!("CARGO_BIN_EXE_attrium"), "serve", ".", "--listen", "127.0.0.1:0"],
     ))
+}
+
+/// Runs wrk on the second core for four seconds, with an argument for requests.lua. Returns the
+/// requests a second, and the 99th percentile in milliseconds.
+fn load(project: &Project, url: &str, argument: &str) -> (f64, f64) {
+    let script = repository("tests/bench/requests.lua");
+    let wrk =
+        ["--cpu-list", "1", "wrk", "-t1", "-c32", "-d4s", "-s", script.to_str().unwrap(), url, argument];
+    let output = project.program("taskset", &wrk).output().unwrap();
+    assert!(output.status.success(), "the benchmark needs wrk: {}", String::from_utf8_lossy(&output.stderr));
+    let report: serde_json::Value =
+        serde_json::from_str(String::from_utf8(output.stdout).unwrap().lines().last().unwrap()).unwrap();
+    assert_eq!(report["failed"], 0, "{url}");
+    (report["per_second"].as_f64().unwrap(), report["p99_ms"].as_f64().unwrap())
+}
+
+fn median(figures: impl Iterator<Item = f64>) -> f64 {
+    let mut figures: Vec<f64> = figures.collect();
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }
 
 /// A figure from the system's account of a process, such as `VmHWM`, in MiB.

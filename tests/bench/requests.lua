@@ -1,8 +1,15 @@
--- For wrk: posts the lines of the file "bodies" in turn, each time with a new id where %s stands.
+-- For wrk. With the argument "bearers", it gets the URL with each line of that file as credentials.
+-- With a number, it posts the lines of the file "bodies", each time with a new id where %s stands.
 
 local requests, sent, turn = {}, 0, 0
 
 function init(arguments)
+  if arguments[1] == "bearers" then
+    for bearer in io.lines("bearers") do
+      requests[#requests + 1] = wrk.format("GET", nil, { Authorization = bearer })
+    end
+    return
+  end
   turn = tonumber(arguments[1])
   -- Every id has one length, so the headers can be made ahead.
   local blank = ("#"):rep(12)

@@ -201,9 +201,9 @@ fn without_its_authority_a_sidecar_is_not_ready_and_takes_nothing_for_absent() {
     let project = Project::cedar("permit (principal, action, resource) unless { principal has blocked };");
     let wire = Wire::to(&project.authority());
     let sidecar = project.sidecar_unready(&wire.url);
-    sidecar.await_log("cannot reach the authority");
+    sidecar.await_log("cannot connect to the authority");
     sidecar.get("/healthz").expect(200, "ok");
-    sidecar.get("/readyz").expect(503, "cannot reach the authority");
+    sidecar.get("/readyz").expect(503, "cannot connect to the authority");
     assert_contains(&sidecar.fault(&request("user/eve", "read", "doc/1")), "unavailable");
     sidecar.ask("search/subject", request("user", "read", "doc/1")).expect(503, "cannot be listed");
 
@@ -340,4 +340,43 @@ fn the_connection_can_be_tls_and_checks_the_certificate() {
     assert!(ann(&sidecar));
     tls.client(&authority.url).put("user/ann", json!({}));
     assert!(!ann(&sidecar));
+}
+
+#[test]
+fn the_todo_example_rides_out_an_outage_as_the_manual_says() {
+    let manual = std::fs::read_to_string(crate::harness::repository("docs/fleet.md")).unwrap();
+    let settings = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let project = Project::example("todo").with_config(&settings.replace("Action", "#"));
+    project.run(&["check", "."]).expect(0, "give [attributes.Action.parents] a `max_stale` too");
+
+    project.write("attrium.toml", settings);
+    let mut authority = project.authority();
+    let (sidecar, asked) =
+        (project.sidecar(&authority.url), request("user/ann", "can_delete_todo", "todo/1"));
+    sidecar.await_log("the authority's settings decide `max_stale`");
+    assert!(sidecar.decides(&asked));
+    authority.kill();
+    eventually("the lease ends", || sidecar.metric("attrium_lease_remaining_seconds", &[]) == 0.0);
+    assert_eq!(
+        sidecar.ask("evaluation", &asked).json(),
+        json!({"decision": true, "context": {"stale": true}})
+    );
+}
+
+#[test]
+fn a_request_to_the_wrong_process_is_told_where_to_go() {
+    let project = Project::example("todo");
+    let authority = project.authority();
+    project
+        .sidecar(&authority.url)
+        .entity("DELETE", "user/ann", "")
+        .expect(421, "entities are at its authority");
+    authority.ask("evaluation", "{}").expect(421, "decisions are made at its sidecars");
+    authority
+        .entity("PATCH", "user/ann", json!({"__expire": {"roles": "2020-01-31T12:00:00Z"}}))
+        .expect(400, "misspelling of `__expires`");
+    project.sidecar_unready(&authority.url.replace("http", "https")).await_log("its URL begins with http://");
+
+    std::fs::remove_dir_all(project.path("policies")).unwrap();
+    project.run(&["check", "."]).expect(0, "valid for an authority: 6 entities");
 }

@@ -11,6 +11,7 @@ mod certification;
 mod chaos;
 mod commands;
 mod fleet;
+mod front;
 mod guests;
 mod harness;
 mod interop;

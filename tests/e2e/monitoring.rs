@@ -1,12 +1,9 @@
 //! examples/fleet and examples/monitoring, against the real programs.
 
-use std::net::TcpListener;
-use std::process::{Child, Stdio};
-
 use serde_json::Value;
 
 use crate::fleet::{admins, ann, set_role};
-use crate::harness::{Client, Project, eventually, repository};
+use crate::harness::{Background, Client, Project, eventually, free_port, repository};
 
 fn example(name: &str) -> String {
     std::fs::read_to_string(repository("examples/monitoring").join(name)).unwrap()
@@ -36,15 +33,6 @@ fn each_alert_fires_when_it_should_and_not_before() {
     assert!(output.status.success(), "{output:?}");
 }
 
-struct Prometheus(Child);
-
-impl Drop for Prometheus {
-    fn drop(&mut self) {
-        self.0.kill().ok();
-        self.0.wait().ok();
-    }
-}
-
 #[test]
 #[ignore = "needs Prometheus"]
 fn every_panel_and_alert_gets_data_from_a_live_fleet() {
@@ -57,11 +45,11 @@ fn every_panel_and_alert_gets_data_from_a_live_fleet() {
     });
     project.write("prometheus.yml", config.replace("scrape_interval: 5s", "scrape_interval: 1s"));
     project.write("alerts.yml", example("alerts.yml"));
-    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let mut command =
-        project.program("prometheus", &["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]);
-    let _prometheus = Prometheus(
-        command.arg(format!("--web.listen-address={address}")).stderr(Stdio::null()).spawn().unwrap(),
+    let port = free_port();
+    let listen = format!("--web.listen-address=127.0.0.1:{port}");
+    let _prometheus = Background::start(
+        project.outside("prometheus", &["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb", &listen]),
+        port,
     );
 
     let dashboard: Value = serde_json::from_str(&example("dashboard.json")).unwrap();
@@ -79,7 +67,7 @@ fn every_panel_and_alert_gets_data_from_a_live_fleet() {
             .map(Into::into),
     );
 
-    let prometheus = Client::new(&format!("http://{address}"));
+    let prometheus = Client::new(&format!("http://127.0.0.1:{port}"));
     for query in queries {
         let form: String = query.bytes().map(|byte| format!("%{byte:02x}")).collect();
         eventually(&format!("there is data for {query}"), || {

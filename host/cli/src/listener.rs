@@ -3,16 +3,18 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use attrium_decision::Decider;
+use attrium_enforcement::{Gate, Proxy};
 use attrium_model::{Problem, json};
 use attrium_transport::Error;
 use attrium_transport::tls::{self, TlsAcceptor};
 use axum::Router;
-use axum::http::{Method, StatusCode, Uri, header};
+use axum::http::{Method, Request, StatusCode, Uri, header};
 use axum::routing::get;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+use tower_service::Service;
 
+use crate::config::Tls;
 use crate::project::Project;
 
 pub struct Listener {
@@ -22,9 +24,8 @@ pub struct Listener {
     pub address: SocketAddr,
 }
 
-/// The project's TLS settings, with their files read.
-pub fn acceptor(project: &Project) -> Result<Option<TlsAcceptor>, Problem> {
-    let files = project.config.server.tls.as_ref();
+/// TLS settings, with their files read.
+pub fn acceptor(project: &Project, files: Option<&Tls>) -> Result<Option<TlsAcceptor>, Problem> {
     files
         .map(|files| {
             tls::acceptor(&project.folder.join(&files.certificate), &project.folder.join(&files.key))
@@ -33,11 +34,16 @@ pub fn acceptor(project: &Project) -> Result<Option<TlsAcceptor>, Problem> {
 }
 
 impl Listener {
+    /// The socket of `[server]`.
+    pub async fn of_server(project: &Project, address: SocketAddr) -> Result<Self, Problem> {
+        Self::bind(address, acceptor(project, project.config.server.tls.as_ref())?, "--listen").await
+    }
+
     /// Connections queue from now on, and are answered once the server runs.
-    pub async fn bind(project: &Project, address: SocketAddr) -> Result<Self, Problem> {
+    pub async fn bind(address: SocketAddr, tls: Option<TlsAcceptor>, setting: &str) -> Result<Self, Problem> {
         let failed = |error| {
             Problem::new(format_args!("cannot listen on {address}: {error}"))
-                .help("choose another address with --listen")
+                .help(format_args!("choose another address with {setting}"))
         };
         // The usual soft limit of 1,024 open files is less than a fleet.
         #[cfg(unix)]
@@ -46,7 +52,7 @@ impl Listener {
             let maximum = getrlimit(Resource::Nofile).maximum;
             setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
         }
-        let (tls, socket) = (acceptor(project)?, TcpListener::bind(address).await.map_err(failed)?);
+        let socket = TcpListener::bind(address).await.map_err(failed)?;
         Ok(Self { address: socket.local_addr().map_err(failed)?, socket, tls })
     }
 
@@ -64,21 +70,39 @@ impl Listener {
         format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" })
     }
 
-    /// Serves `routes` until `stop`. A server with no decider is ready as soon as it answers.
-    pub async fn run(self, routes: Router, decider: Option<Arc<Decider>>, stop: CancellationToken) {
-        let measured = decider.clone();
+    pub async fn run_proxy(self, proxy: Arc<Proxy>, stop: CancellationToken) {
+        attrium_transport::serve(self.socket, self.tls, move |request| proxy.clone().answer(request), stop)
+            .await;
+    }
+
+    /// Serves `routes` until `stop`. A server with no gate is ready as soon as it answers.
+    pub async fn run(self, routes: Router, gate: Option<Arc<Gate>>, stop: CancellationToken) {
+        let (measured, is_sidecar) = (gate.clone(), gate.is_some());
         let ready = async move || {
-            let readiness = decider.map_or(Ok(()), |decider| decider.link.readiness());
+            let readiness = gate.map_or(Ok(()), |gate| gate.readiness());
             readiness.map(|()| "ready\n").map_err(|cause| Error::new(StatusCode::SERVICE_UNAVAILABLE, cause))
         };
         let metrics = async move || {
-            measured.inspect(|decider| decider.link.measure());
+            measured.inspect(|gate| gate.decider.link.measure());
             let text = prometheus::TextEncoder.encode_to_string(&prometheus::gather());
             let text = text.map_err(|error| Error::new(StatusCode::INTERNAL_SERVER_ERROR, error));
             text.map(|text| ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
         };
-        let no_route = async |uri: Uri| {
-            Error::new(StatusCode::NOT_FOUND, format_args!("there is no route {}", json::quoted(uri.path())))
+        let no_route = async move |uri: Uri| {
+            // Not a 404, which a client would take for "no such entity".
+            let misdirected = |message| Error::new(StatusCode::MISDIRECTED_REQUEST, message);
+            match uri.path().split('/').collect::<Vec<_>>()[..] {
+                ["", "v1", "entities", kind, id] if !kind.is_empty() && !id.is_empty() => {
+                    misdirected("this is a sidecar; entities are at its authority")
+                }
+                ["", "access", "v1", ..] | ["", "forward-auth"] if !is_sidecar => {
+                    misdirected("this is an authority; decisions are made at its sidecars")
+                }
+                _ => Error::new(
+                    StatusCode::NOT_FOUND,
+                    format_args!("there is no route {}", json::quoted(uri.path())),
+                ),
+            }
         };
         let no_method = async |method: Method| {
             Error::new(StatusCode::METHOD_NOT_ALLOWED, format_args!("this route does not take {method}"))
@@ -87,15 +111,14 @@ impl Listener {
             .route("/healthz", get("ok\n"))
             .route("/readyz", get(ready))
             .route("/metrics", get(metrics));
+        let routes: Router = routes.fallback(no_route).method_not_allowed_fallback(no_method).with_state(());
+        let answer = move |request: Request<_>| {
+            let answered = routes.clone().call(request);
+            async move { answered.await.unwrap_or_else(|never| match never {}) }
+        };
 
         tracing::info!(url = self.url(), "listening");
-        attrium_transport::serve(
-            self.socket,
-            self.tls,
-            routes.fallback(no_route).method_not_allowed_fallback(no_method),
-            stop,
-        )
-        .await;
+        attrium_transport::serve(self.socket, self.tls, answer, stop).await;
     }
 }
 

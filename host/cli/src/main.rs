@@ -4,6 +4,7 @@
 
 mod commands;
 mod config;
+mod front;
 mod listener;
 mod predictor;
 mod project;
@@ -32,7 +33,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Answer authorization requests
+    /// Answer authorization requests, and stand in front of a service
     Serve {
         #[command(flatten)]
         folder: Folder,
@@ -43,6 +44,9 @@ enum Command {
         /// The authority to take attributes from [default: one in this process]
         #[arg(long, value_name = "URL", conflicts_with = "store")]
         authority: Option<config::Url>,
+        /// The address of the project's [proxy] [default: 127.0.0.1:8080]
+        #[arg(long, value_name = "ADDR", value_parser = config::address)]
+        proxy_listen: Option<SocketAddr>,
     },
     /// Own the attributes of a fleet of sidecars
     Authority {
@@ -118,8 +122,8 @@ impl Folder {
 impl Command {
     async fn run(self) -> Result<(), Failure> {
         match self {
-            Self::Serve { folder, address, storage, authority } => {
-                commands::serve(folder.open()?, address.listen, storage.store, authority).await
+            Self::Serve { folder, address, storage, authority, proxy_listen } => {
+                commands::serve(folder.open()?, address.listen, proxy_listen, storage.store, authority).await
             }
             Self::Authority { folder, address, storage, record } => {
                 commands::authority(folder.open()?, address.listen, storage.store, record).await

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use attrium_authority::{Authority, Data};
 use attrium_coherence::Layout;
 use attrium_decision::{Decider, Link, Loader, Policies};
-use attrium_model::{Problem, clock, text};
+use attrium_model::{PARENTS, Problem, clock, text};
 use attrium_runtime::{Limits, Predictor, Runtime};
 use attrium_store::Store;
 use attrium_transport::{tls, upgrade};
@@ -58,6 +58,16 @@ impl Project {
             self.config.policies.isolate,
         );
         Ok((loader.load()?, loader))
+    }
+
+    /// Trusts the certificates in one of the project's files, or else the system's.
+    pub fn trust(&self, ca: Option<&PathBuf>) -> Result<tls::Trust, Problem> {
+        tls::trust(ca.map(|ca| self.folder.join(ca)).as_deref())
+    }
+
+    /// Whether it is an authority's alone, with data and no policies.
+    pub fn only_holds_data(&self) -> bool {
+        self.folder.join("data").is_dir() && self.folder.join("policies").symlink_metadata().is_err()
     }
 
     pub fn data(&self) -> Result<Data, Problem> {
@@ -113,6 +123,14 @@ impl Project {
             found.push(Problem::in_file(&path, "this file is ignored").help(home));
         }
 
+        if self.config.allows_stale() && self.config.layout.find("Action", PARENTS).1.max_stale.is_none() {
+            let cause = "a Cedar rule with `action in` reads the action's `parents`, so an outage would still deny it";
+            found.push(
+                Problem::in_file(&Config::path(&self.folder), cause)
+                    .help("give [attributes.Action.parents] a `max_stale` too"),
+            );
+        }
+
         let stored = store.names().await.unwrap_or_default();
         for (type_name, attributes) in &self.config.attributes {
             for name in attributes.keys() {
@@ -164,9 +182,17 @@ impl Project {
 
     /// A sidecar of the authority at `url`. It keeps trying to connect, and denies until it has.
     pub fn remote(&self, policies: Policies, Url(url): Url) -> Result<Arc<Decider>, Problem> {
-        let ca = self.config.consistency.ca.as_ref().map(|ca| self.folder.join(ca));
-        let tls = (url.scheme_str() == Some("https")).then(|| tls::connector(ca.as_deref())).transpose()?;
+        let trust =
+            (url.scheme_str() == Some("https")).then(|| self.trust(self.config.consistency.ca.as_ref()));
+        let tls = trust.transpose()?.map(|trust| tls::TlsConnector::from(Arc::new(trust)));
         self.state.find(&SIDECAR_TOKEN)?;
+        tracing::info!(%url, "taking attributes from an authority");
+        if let unheeded @ [_, ..] = &self.config.for_an_authority()[..] {
+            tracing::warn!(
+                "the authority's settings decide `{}`, and not this sidecar's",
+                unheeded.join("`, `")
+            );
+        }
         let state = self.state.clone();
         let connect = move || {
             let (url, tls, token) = (url.clone(), tls.clone(), state.find(&SIDECAR_TOKEN));

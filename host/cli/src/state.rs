@@ -9,7 +9,7 @@ use attrium_store::{Error, Store};
 
 use crate::report::Failure;
 
-/// A bearer token that comes from the environment, or else from a file in the state folder.
+/// A token that comes from the environment, or else from a file in the state folder.
 pub struct Secret {
     pub variable: &'static str,
     pub file: &'static str,
@@ -17,6 +17,7 @@ pub struct Secret {
 
 pub const ADMIN_TOKEN: Secret = Secret { variable: "ATTRIUM_ADMIN_TOKEN", file: "admin-token" };
 pub const SIDECAR_TOKEN: Secret = Secret { variable: "ATTRIUM_SIDECAR_TOKEN", file: "sidecar-token" };
+pub const COOKIE_SECRET: Secret = Secret { variable: "ATTRIUM_COOKIE_SECRET", file: "cookie-secret" };
 /// Without it callers need no token, so none is ever made.
 pub const API_TOKEN_VARIABLE: &str = "ATTRIUM_API_TOKEN";
 

@@ -37,7 +37,7 @@ impl Prices {
             },
             // With ids and versions of middling length, and a set of two attributes.
             Self::Wire { round_trip } => Costs {
-                query: (29 + key).saturating_add(round_trip),
+                query: (30 + key).saturating_add(round_trip),
                 not_modified: 14,
                 value: 21 + size,
                 notice: 13 + key,
@@ -71,6 +71,7 @@ mod tests {
                 id,
                 key: key.clone(),
                 wants: vec![Want { set: 0, held: Some(digest(&attributes)), reads: 1 }],
+                subscribe: false,
             }),
             not_modified: framed(Down::Reply { id, version, sets: sets(false) }),
             value: framed(Down::Reply { id, version, sets: sets(true) }),

@@ -37,8 +37,9 @@ pub fn digest(attributes: &Attributes) -> Digest {
 pub enum Up {
     /// Asks for a longer lease. Only one is unanswered at a time.
     Renew,
-    /// Asks for sets of one entity. Queries that are sent together take one round trip.
-    Query { id: u64, key: EntityKey, wants: Vec<Want> },
+    /// Asks for sets of one entity. Queries that are sent together take one round trip. With
+    /// `subscribe`, the reply says `validate` for none of them.
+    Query { id: u64, key: EntityKey, wants: Vec<Want>, subscribe: bool },
     /// Asks for the entities of a type whose ids come after `after`, for a search.
     List { id: u64, type_name: String, after: String },
     /// Acknowledges the oldest unacknowledged `Notice` or `Owned`. For each change in it: the local

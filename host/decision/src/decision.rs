@@ -16,6 +16,8 @@ pub struct Decision {
     /// Whether it read a value without a lease, under `max_stale`.
     pub stale: bool,
     pub explanation: Option<Explanation>,
+    /// The attributes that were asked for besides, as JSON.
+    pub passed: Vec<Option<String>>,
 }
 
 /// How much a decision tells of itself.
@@ -50,6 +52,8 @@ pub struct AttributeRead {
 #[serde(rename_all = "snake_case")]
 pub enum Source {
     Request,
+    /// A claim, for a name that the authority does not own.
+    Token,
     Cache,
     /// From the cache, which the authority said was not modified.
     Validated,

@@ -9,21 +9,23 @@ mod link;
 mod metrics;
 mod policies;
 mod reader;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use attrium_coherence::sidecar::Next;
-use attrium_coherence::{Layout, Page, View};
+use attrium_coherence::{Layout, Page};
 use attrium_model::clock::{self, Moment};
-use attrium_model::{Entity, Request};
+use attrium_model::{Entity, EntityKey, Request};
 use attrium_runtime::{Effect, Failure};
 
 pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Source};
 pub use link::{Connector, Link};
 pub use policies::{Loader, Policies};
-use reader::Reader;
+use reader::{Extra, Reader};
+pub use watch::Watch;
 
 /// How many times the policies may run for one decision. Each level of nested groups takes one.
 const MAX_ROUNDS: usize = 100;
@@ -50,6 +52,7 @@ impl Decider {
 
     pub fn swap(&self, policies: Policies) {
         self.policies.store(Arc::new(policies));
+        self.link.watches.end(None);
     }
 
     pub async fn decide(
@@ -58,8 +61,45 @@ impl Decider {
         request: &Request,
         detail: Detail,
     ) -> Decision {
+        self.count(policies, request, Extra::Nothing, detail).await
+    }
+
+    /// Decides, and reads some attributes of the subject at the same moment, into [`Decision::passed`].
+    pub async fn decide_passing(
+        self: &Arc<Self>,
+        request: &Request,
+        names: &Arc<[String]>,
+        detail: Detail,
+    ) -> Decision {
+        self.count(&self.policies(), request, Extra::Pass(names.clone()), detail).await
+    }
+
+    /// A watch for [`Self::decide_watched`]. It ends by `expires`, and on [`Self::reconsider`].
+    pub fn watch(&self, subject: &EntityKey, expires: i64) -> Arc<Watch> {
+        let watch = self.link.watch(expires);
+        watch.add(subject);
+        Arc::new(watch)
+    }
+
+    /// Decides again on a stream, and has all that is read subscribed and watched.
+    pub async fn decide_watched(self: &Arc<Self>, request: &Request, watch: &Arc<Watch>) -> Decision {
+        self.run(&self.policies(), request, Extra::Watch(watch.clone()), Detail::Plain, clock::now()).await
+    }
+
+    /// Has a subject's streams decided again.
+    pub fn reconsider(&self, subject: &EntityKey) {
+        self.link.watches.end(Some(subject));
+    }
+
+    async fn count(
+        self: &Arc<Self>,
+        policies: &Policies,
+        request: &Request,
+        extra: Extra,
+        detail: Detail,
+    ) -> Decision {
         let began = clock::now();
-        let decision = self.run(policies, request, None, detail, began).await;
+        let decision = self.run(policies, request, extra, detail, began).await;
         metrics::count_decision(&decision, clock::now().saturating_sub(began));
         decision
     }
@@ -71,7 +111,7 @@ impl Decider {
         request: &Request,
         listed: Option<Entity>,
     ) -> Decision {
-        self.run(policies, request, listed, Detail::Plain, clock::now()).await
+        self.run(policies, request, Extra::Listed(listed), Detail::Plain, clock::now()).await
     }
 
     /// Entities of a type whose ids come after `after`, straight from the authority.
@@ -85,12 +125,11 @@ impl Decider {
         self: &Arc<Self>,
         policies: &Policies,
         request: &Request,
-        listed: Option<Entity>,
+        extra: Extra,
         detail: Detail,
         began: Moment,
     ) -> Decision {
-        let view = View::begin(self.link.local(), began, listed);
-        let mut reader = Some(Box::new(Reader::new(self.clone(), request.clone(), view, detail)));
+        let mut reader = Some(Box::new(Reader::new(self.clone(), request.clone(), extra, detail, began)));
         let mut reasons = Vec::new();
         let permit = self.rounds(policies, request, &mut reader, &mut reasons).await;
         let mut decision =
@@ -131,6 +170,7 @@ impl Decider {
             }
 
             let reader = reader.as_mut().ok_or_else(lost)?;
+            reader.read_passed();
             reader.check()?;
             if reader.view.is_pending() {
                 reader.expect(policies.expected(&request.action.name));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use attrium_coherence::sidecar::{Answer, Ask, Local, Output};
 use attrium_coherence::{Down, Page, Sidecar, Up, View};
 use attrium_model::clock::{self, Moment};
-use attrium_transport::{Inbox, Outbox, Stream, frames};
+use attrium_transport::{Inbox, Outbox, Stream, frames, tls};
 use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::cache::Cache;
 use crate::metrics;
+use crate::watch::{Watch, Watches};
 
 /// How long connecting may take, and then the welcome.
 const CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -43,6 +44,7 @@ enum Status {
 }
 
 pub struct Link {
+    pub(crate) watches: Arc<Watches>,
     local: Arc<Local<Cache>>,
     commands: mpsc::UnboundedSender<Command>,
     status: watch::Receiver<Status>,
@@ -54,7 +56,9 @@ impl Link {
         let (local, stop) = (Arc::new(Local::new(Cache::new(cache_bytes))), CancellationToken::new());
         let ((commands, queue), (report, status)) =
             (mpsc::unbounded_channel(), watch::channel(Status::Connecting));
+        let watches = Arc::<Watches>::default();
         let driver = Driver {
+            watches: watches.clone(),
             machine: Sidecar::new(local.clone()),
             local: local.clone(),
             queue,
@@ -62,7 +66,7 @@ impl Link {
             stop: stop.clone(),
         };
         tokio::spawn(driver.run(connector));
-        Self { local, commands, status, stop }
+        Self { watches, local, commands, status, stop }
     }
 
     /// Gives up the lease, so that no write waits for this sidecar.
@@ -89,6 +93,10 @@ impl Link {
     /// Waits for a lease that runs past `began`.
     pub async fn lease(&self, began: Moment) -> Result<(), String> {
         self.wait(|_| began < self.local.standing().until).await.map(drop)
+    }
+
+    pub(crate) fn watch(&self, expires: i64) -> Watch {
+        Watch::new(self.watches.clone(), self.local.clone(), expires)
     }
 
     pub(crate) fn local(&self) -> &Local<Cache> {
@@ -144,6 +152,7 @@ impl Link {
 const FAILED: &str = "the authority is overloaded, or cannot read its store";
 
 struct Driver {
+    watches: Arc<Watches>,
     machine: Sidecar<Cache, Waiter>,
     local: Arc<Local<Cache>>,
     queue: mpsc::UnboundedReceiver<Command>,
@@ -171,7 +180,7 @@ impl Driver {
             let status = if was_up {
                 Status::Connecting
             } else {
-                Status::Down(format!("cannot reach the authority: {error}"))
+                Status::Down(format!("cannot connect to the authority: {}", tls::advise(&error)))
             };
             match (self.report.send_replace(status.clone()), &status) {
                 (before, Status::Down(cause)) if before != status => tracing::warn!("{cause}; trying again"),
@@ -231,6 +240,7 @@ impl Driver {
                 Output::Send(message) => outbox.map_or(Ok(()), |outbox| outbox.send(&message))?,
                 Output::Answer(waiter, answer) => drop(waiter.send(answer)),
                 Output::Switched(from, to) => metrics::count_switch(from, to),
+                Output::Outdated(key) => self.watches.end(key.as_ref()),
                 Output::Stalled => return Err(io::Error::other("the lease ran out with no renewal")),
             }
         }

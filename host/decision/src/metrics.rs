@@ -2,12 +2,11 @@
 #![expect(clippy::expect_used, reason = "registering fails only if two metrics have one name")]
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use attrium_coherence::Strategy;
 use attrium_coherence::sidecar::Outcome;
-use attrium_model::clock;
+use attrium_model::clock::Pace;
 use dashmap::DashMap;
 use prometheus::{
     Gauge, Histogram, IntCounter, IntCounterVec, IntGauge, register_gauge, register_histogram,
@@ -85,10 +84,8 @@ pub fn count_decision(decision: &Decision, took: Duration) {
     }
     if let Some(Fault { cause, message, .. }) = &decision.fault {
         FAULTS.with_label_values(&[cause]).inc();
-        // Callers choose how often this happens, so the log gets one a second.
-        static LOGGED: AtomicU64 = AtomicU64::new(0);
-        let second = clock::now().as_secs();
-        if LOGGED.swap(second, Ordering::Relaxed) != second {
+        static LOG: Pace = Pace::new();
+        if LOG.is_due() {
             tracing::warn!(cause, "denied on a fault: {}", message.replace(char::is_control, " "));
         }
     }

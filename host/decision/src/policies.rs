@@ -35,7 +35,7 @@ pub(crate) struct Expected {
 impl Policies {
     /// Every action that the policies name, in order.
     pub fn actions(&self) -> impl Iterator<Item = &str> {
-        self.actions.keys().map(String::as_str)
+        self.actions.keys().map(String::as_str).filter(|name| !name.is_empty())
     }
 
     pub(crate) fn iter(&self) -> std::slice::Iter<'_, Arc<Policy<Reader>>> {
@@ -43,7 +43,7 @@ impl Policies {
     }
 
     pub(crate) fn expected(&self, action: &str) -> Option<&Expected> {
-        self.actions.get(action)
+        self.actions.get(action).or_else(|| self.actions.get(""))
     }
 
     fn code(&self) -> impl Iterator<Item = &Code> {

@@ -5,22 +5,34 @@ use std::sync::Arc;
 
 use attrium_coherence::View;
 use attrium_coherence::sidecar::{Found, Outcome, Read};
+use attrium_model::clock::Moment;
 use attrium_model::json::quoted;
-use attrium_model::{EntityKey, Party, Request};
+use attrium_model::{Entity, EntityKey, Party, Request};
 use attrium_runtime::{Answer, Reads};
 
 use crate::policies::Expected;
-use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Source};
+use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Source, Watch};
 
 /// How many stored entities one decision may touch.
 const MAX_ENTITIES: usize = 10_000;
 /// How many attributes an explanation lists.
 const MAX_EXPLAINED: usize = 1000;
 
+/// What a decision is for, besides its verdict.
+pub enum Extra {
+    Nothing,
+    /// A search's candidate, if it came whole from the authority.
+    Listed(Option<Entity>),
+    /// Attributes of the subject to read.
+    Pass(Arc<[String]>),
+    Watch(Arc<Watch>),
+}
+
 pub struct Reader {
     pub view: View,
     decider: Arc<Decider>,
     request: Request,
+    extra: Extra,
     detail: Detail,
     /// When the decision began by the calendar, for values that expire.
     time: i64,
@@ -34,11 +46,34 @@ struct Round {
     first_pending: Option<(EntityKey, String)>,
     fault: Option<Fault>,
     explained: BTreeMap<(EntityKey, String), AttributeRead>,
+    passed: Vec<Option<String>>,
 }
 
 impl Reader {
-    pub fn new(decider: Arc<Decider>, request: Request, view: View, detail: Detail) -> Self {
-        Self { view, decider, request, detail, time: 0, round: Round::default() }
+    pub fn new(
+        decider: Arc<Decider>,
+        request: Request,
+        mut extra: Extra,
+        detail: Detail,
+        began: Moment,
+    ) -> Self {
+        let begin = |given| View::begin(decider.link.local(), began, given);
+        let view = match &mut extra {
+            Extra::Listed(listed) => begin(listed.take()),
+            Extra::Watch(_) => begin(None).subscribing(),
+            _ => begin(None),
+        };
+        Self { view, decider, request, extra, detail, time: 0, round: Round::default() }
+    }
+
+    pub fn read_passed(&mut self) {
+        let Extra::Pass(names) = &self.extra else { return };
+        let (names, subject) = (names.clone(), self.request.subject.key.clone());
+        let read = |name: &String| match self.read(subject.type_name(), subject.id(), name) {
+            Answer::Present(json) => Some(json),
+            _ => None,
+        };
+        self.round.passed = names.iter().map(read).collect();
     }
 
     pub fn begin_round(&mut self, number: usize, time: i64) {
@@ -81,6 +116,7 @@ impl Reader {
     }
 
     pub fn report(self, decision: &mut Decision, reasons: Vec<String>) {
+        decision.passed = self.round.passed;
         decision.stale = self.round.stale && decision.fault.is_none();
         if self.detail != Detail::Plain {
             decision.explanation =
@@ -124,18 +160,35 @@ impl Reader {
         if self.view.entities() > MAX_ENTITIES {
             return Ok(None);
         }
+        let watch = match &self.extra {
+            Extra::Watch(watch) => Some(watch),
+            _ => None,
+        };
+        watch.inspect(|watch| watch.add(key));
         let Read::Found(Found { attribute, version, stale }) =
             self.view.read(self.decider.link.local(), key, name)
         else {
             return Ok(None);
         };
         let live = attribute.filter(|attribute| attribute.is_live(self.time));
-        let source = match (stale, version) {
-            (true, _) => Source::Stale,
-            (_, None) => Source::Unowned,
+        if let Some((watch, expires)) = watch.zip(live.and_then(|attribute| attribute.expires)) {
+            watch.expire_by(expires);
+        }
+        let stored = live.map(|attribute| String::from(&*attribute.json));
+        let claimed = version.is_none().then(|| self.claimed(key, name)).flatten();
+        let source = match (stale, version, &claimed) {
+            (true, ..) => Source::Stale,
+            (_, None, Some(_)) => Source::Token,
+            (_, None, None) => Source::Unowned,
             _ => Source::Cache,
         };
-        Ok(Some((live.map(|attribute| String::from(&*attribute.json)), version, source)))
+        Ok(Some((stored.or(claimed), version, source)))
+    }
+
+    /// The token's word on an attribute that the authority has never had.
+    fn claimed(&self, key: &EntityKey, name: &str) -> Option<String> {
+        let claim = self.request.claims.as_ref()?.get(name)?;
+        (*key == self.request.subject.key && !self.is_authoritative(key, name)).then(|| claim.to_string())
     }
 
     fn explain(

@@ -1,5 +1,6 @@
 //! The two clocks: one for leases, and the calendar.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// A time on the lease clock, counted from an arbitrary start. It means nothing on another machine.
@@ -35,4 +36,19 @@ pub fn thread_time() -> Duration {
 pub fn unix_millis() -> i64 {
     let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     since.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+/// Keeps a log line that callers can cause to one a second.
+#[derive(Default)]
+pub struct Pace(AtomicU64);
+
+impl Pace {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(u64::MAX))
+    }
+
+    pub fn is_due(&self) -> bool {
+        let second = now().as_secs();
+        self.0.swap(second, Ordering::Relaxed) != second
+    }
 }

@@ -138,6 +138,13 @@ impl Attributes {
         }
         let attribute = |(name, value): (String, Value)| {
             check_name(&name, "an attribute's name")?;
+            // Stored as an attribute, it would leave in force what was meant to end.
+            if name.starts_with('_')
+                && name.trim_start_matches('_').to_lowercase().starts_with("expir")
+                && value.is_object()
+            {
+                return Err(Invalid(format!("{} looks like a misspelling of `{EXPIRES}`", quoted(&name))));
+            }
             if name == PARENTS {
                 check_parents(&value)?;
             }

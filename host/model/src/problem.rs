@@ -53,6 +53,12 @@ impl Problem {
         Self { help: Some(next_step.to_string()), ..self }
     }
 
+    /// For a text that may hold a secret.
+    #[must_use]
+    pub fn without_excerpt(self) -> Self {
+        Self { excerpt: None, ..self }
+    }
+
     /// Marks a problem that stops nothing.
     #[must_use]
     pub fn warning(self) -> Self {

@@ -16,6 +16,9 @@ pub struct Request {
     pub resource: Party,
     /// A JSON object.
     pub context: Option<Arc<str>>,
+    /// The subject's attributes by its token's word. They count only for names that the authority
+    /// does not own, so that an old token brings back no revoked role.
+    pub claims: Option<Arc<Map<String, Value>>>,
 }
 
 /// A subject or a resource, with the properties that the caller vouches for.
@@ -70,6 +73,7 @@ impl Parts {
             action: self.action.ok_or_else(|| required("action"))?,
             resource: self.resource.ok_or_else(|| required("resource"))?,
             context: self.context,
+            claims: None,
         })
     }
 }

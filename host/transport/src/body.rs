@@ -1,4 +1,4 @@
-//! JSON bodies, in and out.
+//! Bodies that are read whole, and JSON.
 
 use std::time::Duration;
 
@@ -16,8 +16,8 @@ pub const MAX_BODY_BYTES: usize = 1 << 20;
 /// How long a body may take to arrive.
 const BODY_TIME: Duration = Duration::from_secs(10);
 
-/// Reads a request's body as JSON.
-pub async fn read_json(mut body: Body) -> Result<Value, Error> {
+/// Reads a request's body.
+pub async fn read_body(mut body: Body) -> Result<Vec<u8>, Error> {
     let slow = |_| {
         Error::new(
             StatusCode::REQUEST_TIMEOUT,
@@ -30,6 +30,12 @@ pub async fn read_json(mut body: Body) -> Result<Value, Error> {
         let message = format_args!("the body is over the limit of {} MiB", MAX_BODY_BYTES >> 20);
         return Err(Error::new(StatusCode::PAYLOAD_TOO_LARGE, message));
     };
+    Ok(bytes)
+}
+
+/// Reads a request's body as JSON.
+pub async fn read_json(body: Body) -> Result<Value, Error> {
+    let bytes = read_body(body).await?;
     if bytes.is_empty() {
         return Err(Invalid("the body is empty; send a JSON object".into()).into());
     }
@@ -37,7 +43,7 @@ pub async fn read_json(mut body: Body) -> Result<Value, Error> {
 }
 
 /// The body, or `None` as soon as it is known to be too large.
-async fn read(body: &mut Body) -> Result<Option<Vec<u8>>, Invalid> {
+pub(crate) async fn read(body: &mut Body) -> Result<Option<Vec<u8>>, Invalid> {
     let mut bytes = Vec::new();
     while body.size_hint().lower().saturating_add(bytes.len() as u64) <= MAX_BODY_BYTES as u64 {
         let Some(frame) = body.frame().await else { return Ok(Some(bytes)) };

@@ -1,10 +1,11 @@
-//! What the sidecar and the authority both need of the network: a listener, TLS, bearer tokens,
-//! request bodies, and the frames of the connection between them.
+//! What the sidecar and the authority both need of the network: a listener, a client, TLS, bearer
+//! tokens, request bodies, and the frames of the connection between them.
 //!
 //! Whatever a peer sends is bounded in size and time before anything else looks at it.
 //! Start at [`serve`].
 
 mod body;
+mod client;
 mod error;
 mod frames;
 mod server;
@@ -12,8 +13,9 @@ pub mod tls;
 mod token;
 pub mod upgrade;
 
-pub use body::{MAX_BODY_BYTES, json_response, read_json};
+pub use body::{MAX_BODY_BYTES, json_response, read_body, read_json};
+pub use client::Client;
 pub use error::Error;
 pub use frames::{Inbox, Outbox, Stream, frames};
-pub use server::serve;
+pub use server::{Peer, serve};
 pub use token::Token;

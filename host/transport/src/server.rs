@@ -1,24 +1,29 @@
 //! Accepts connections, and serves HTTP/1.1 and HTTP/2 on them.
 
+use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use axum::Router;
-use axum::http::{HeaderName, Request};
-use futures_util::TryFutureExt;
+use axum::http::{Extensions, HeaderName, Request, StatusCode};
+use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
+use futures_util::future::{Either, ready};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tower_service::Service;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use crate::Error;
 
 /// Further connections wait in the system's queue.
 const MAX_CONNECTIONS: usize = 10_000;
@@ -32,14 +37,37 @@ const DRAIN_TIME: Duration = Duration::from_secs(10);
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
+/// The other end of a request's connection. While a copy of this lives, the connection counts
+/// toward the limit and a stop waits for it, even after an upgrade.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: IpAddr,
+    _open: Arc<(Option<OwnedSemaphorePermit>, TaskTrackerToken)>,
+}
+
+impl Peer {
+    pub fn of(request: &Extensions) -> Result<Self, Error> {
+        request
+            .get()
+            .cloned()
+            .ok_or_else(|| Error::new(StatusCode::INTERNAL_SERVER_ERROR, "the request came by no connection"))
+    }
+}
+
 /// Serves until `stop` is cancelled, and then until the requests in progress are answered.
-pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: Router, stop: CancellationToken) {
-    let (tasks, room, router) =
-        (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)), router.with_state(()));
+pub async fn serve<F>(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    answer: impl Fn(Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+    stop: CancellationToken,
+) where
+    F: Future<Output = Response> + Send + 'static,
+{
+    let (tasks, room) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
     let accept = || async { (room.clone().acquire_owned().await, listener.accept().await) };
     while let Some((seat, accepted)) = stop.run_until_cancelled(accept()).await {
-        let stream = match accepted {
-            Ok((stream, _)) => stream,
+        let (stream, address) = match accepted {
+            Ok(accepted) => accepted,
             Err(error) => {
                 // Most likely there are no file descriptors left, and trying at once would only spin.
                 tracing::warn!("cannot accept a connection: {error}");
@@ -47,13 +75,13 @@ pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: Rout
                 continue;
             }
         };
-        stream.set_nodelay(true).ok();
-        let (tls, router, stop) = (tls.clone(), router.clone(), stop.child_token());
-        tasks.spawn(async move {
-            let _seat = seat;
-            let Some(tls) = tls else { return connection(stream, router, stop).await };
+        tune(&stream).ok();
+        let peer = Peer { address: address.ip().to_canonical(), _open: Arc::new((seat.ok(), tasks.token())) };
+        let (tls, answer, stop) = (tls.clone(), answer.clone(), stop.child_token());
+        tokio::spawn(async move {
+            let Some(tls) = tls else { return connection(stream, peer, answer, stop).await };
             match stop.run_until_cancelled(timeout(OPENING_TIME, tls.accept(stream))).await {
-                Some(Ok(Ok(stream))) => connection(stream, router, stop).await,
+                Some(Ok(Ok(stream))) => connection(stream, peer, answer, stop).await,
                 Some(Ok(Err(error))) => tracing::debug!("a TLS handshake failed: {error}"),
                 _ => {}
             }
@@ -66,19 +94,46 @@ pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: Rout
     }
 }
 
-async fn connection(
+/// Has the system end a connection whose client has vanished, or has stopped reading.
+fn tune(stream: &TcpStream) -> std::io::Result<()> {
+    stream.set_nodelay(true)?;
+    let socket = socket2::SockRef::from(stream);
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(IDLE_TIME))?;
+    socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(IDLE_TIME / 2))
+}
+
+async fn connection<F>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    router: Router,
+    peer: Peer,
+    answer: impl Fn(Request<Incoming>) -> F,
     stop: CancellationToken,
-) {
-    let asked = Arc::new(AtomicBool::new(false));
-    let was_asked = asked.clone();
-    let service = hyper::service::service_fn(move |request: Request<Incoming>| {
-        asked.store(true, Ordering::Relaxed);
+) where
+    F: Future<Output = Response> + Send + 'static,
+{
+    // In seconds from the start, rounded up, or 0 before the first request.
+    let (asked, began) = (Arc::new(AtomicU64::new(0)), Instant::now());
+    let last_asked = asked.clone();
+    let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
+        asked.store(began.elapsed().as_secs() + 1, Ordering::Relaxed);
         let id = request.headers().get(REQUEST_ID).cloned();
-        router.clone().call(request).map_ok(|mut response| {
-            response.headers_mut().extend(id.map(|id| (REQUEST_ID, id)));
-            response
+        request.extensions_mut().insert(peer.clone());
+        // hyper's own limit only stops a head that is still incomplete when its buffer is full.
+        let bytes: usize =
+            request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let answered = if bytes > MAX_HEADER_BYTES {
+            let message = format_args!("the headers are over the limit of {} KiB", MAX_HEADER_BYTES >> 10);
+            Either::Left(ready(
+                Error::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, message).into_response(),
+            ))
+        } else {
+            Either::Right(answer(request))
+        };
+        answered.map(|mut response| {
+            if let Some(id) = id {
+                response.headers_mut().entry(REQUEST_ID).or_insert(id);
+            }
+            Ok::<_, Infallible>(response)
         })
     });
 
@@ -90,17 +145,20 @@ async fn connection(
         .keep_alive_interval(IDLE_TIME)
         .max_header_list_size(MAX_HEADER_BYTES as u32);
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
-    let silent = async {
+    let last_asked = || Duration::from_secs(last_asked.load(Ordering::Relaxed));
+    let idle = async {
         sleep(OPENING_TIME).await;
-        if was_asked.load(Ordering::Relaxed) {
-            std::future::pending::<()>().await;
+        while !last_asked().is_zero() && began.elapsed() < last_asked() + IDLE_TIME {
+            sleep_until(began + last_asked() + IDLE_TIME).await;
         }
     };
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = silent => return,
-        () = stop.cancelled() => connection.as_mut().graceful_shutdown(),
+        () = idle => if last_asked().is_zero() { return },
+        () = stop.cancelled() => {}
     }
+    // Requests in progress go on, however long they take.
+    connection.as_mut().graceful_shutdown();
     connection.await.ok();
 }

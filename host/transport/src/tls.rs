@@ -4,44 +4,131 @@ use std::path::Path;
 use std::sync::Arc;
 
 use attrium_model::{Problem, text};
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
 pub use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+/// Which servers a client believes.
+pub type Trust = rustls::ClientConfig;
 
 const MAX_PEM_BYTES: u64 = 1 << 20;
 
-/// Serves a certificate chain, leaf first, with its key.
-pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
+/// A certificate chain, leaf first, with its key.
+pub fn certified_key(certificate: &Path, key: &Path) -> Result<CertifiedKey, Problem> {
     let chain = certificates(certificate)?;
     // Neither an excerpt nor the parser's message may show a line of the key.
     let pem = text::read(key, MAX_PEM_BYTES).map_err(|problem| Problem::new(problem.one_line()))?;
     let private = PrivateKeyDer::from_pem_slice(pem.as_bytes())
         .map_err(|_| Problem::in_file(key, "there is no unencrypted private key in PEM form here"))?;
-    let mut config = ServerConfig::builder_with_provider(Arc::new(default_provider()))
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
-        .map_err(|error| {
-            Problem::in_file(key, format_args!("this key cannot serve {}: {error}", certificate.display()))
-        })?;
+    CertifiedKey::from_der(chain, private, &default_provider()).map_err(|error| {
+        Problem::in_file(key, format_args!("this key cannot serve {}: {error}", certificate.display()))
+    })
+}
+
+pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
+    let builder = ServerConfig::builder_with_provider(Arc::new(default_provider()))
+        .with_safe_default_protocol_versions();
+    let resolver = Arc::new(SingleCertAndKey::from(certified_key(certificate, key)?));
+    let mut config = builder.map_err(Problem::new)?.with_no_client_auth().with_cert_resolver(resolver);
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(Arc::new(config).into())
 }
 
 /// Trusts the certificates in `ca`, or else the system's.
-pub fn connector(ca: Option<&Path>) -> Result<TlsConnector, Problem> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        ca.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?,
-    );
-    if roots.is_empty() {
-        return Err(Problem::new("there is no certificate to trust")
-            .help("name a PEM file as `ca` under [consistency]"));
+pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
+    let (provider, mut roots) = (Arc::new(default_provider()), RootCertStore::empty());
+    let builder = Trust::builder_with_provider(provider.clone())
+        .with_safe_default_protocol_versions()
+        .map_err(Problem::new)?;
+    let Some(ca) = ca else {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        return Ok(builder.with_root_certificates(roots).with_no_client_auth());
+    };
+    let listed = certificates(ca)?;
+    roots.add_parsable_certificates(listed.iter().cloned());
+    let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider)
+        .build()
+        .map_err(|error| Problem::in_file(ca, error))?;
+    Ok(builder
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(Listed { usual, listed }))
+        .with_no_client_auth())
+}
+
+/// A client's failure, with the next step if it is one of the usual ones.
+pub fn advise(error: &dyn std::fmt::Display) -> String {
+    // By the time that it gets here it is wrapped in I/O errors, which keep only its text in reach.
+    let text = error.to_string();
+    let advice = [
+        ("UnknownIssuer", "name the server's certificate, or its issuer's, as `ca`"),
+        ("CaUsedAsEndEntity", "name the server's certificate as `ca`"),
+        ("not valid for any names", "make it again with a subjectAltName"),
+        ("InvalidContentType", "if the server has no TLS, its URL begins with http://"),
+        ("invalid HTTP version", "if the server has TLS, its URL begins with https://"),
+    ];
+    advice
+        .iter()
+        .find(|(sign, _)| text.contains(sign))
+        .map_or_else(|| text.clone(), |(_, advice)| format!("{text} ({advice})"))
+}
+
+/// The usual checks, but a server may show one of the listed certificates itself. `openssl req
+/// -x509` marks what it makes as a certificate authority's, which is otherwise refused of a server.
+#[derive(Debug)]
+struct Listed {
+    usual: Arc<WebPkiServerVerifier>,
+    listed: Vec<CertificateDer<'static>>,
+}
+
+impl ServerCertVerifier for Listed {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer,
+        chain: &[CertificateDer],
+        name: &ServerName,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self.usual.verify_server_cert(leaf, chain, name, ocsp, now) {
+            // Its dates are checked before this is found.
+            Err(rustls::Error::InvalidCertificate(CertificateError::Other(error)))
+                if matches!(error.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+                    && self.listed.iter().any(|listed| listed == leaf) =>
+            {
+                rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, name)
+                    .map(|()| ServerCertVerified::assertion())
+            }
+            verdict => verdict,
+        }
     }
-    let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
-        .with_safe_default_protocol_versions();
-    Ok(Arc::new(builder.map_err(Problem::new)?.with_root_certificates(roots).with_no_client_auth()).into())
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls12_signature(message, leaf, signed)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls13_signature(message, leaf, signed)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {

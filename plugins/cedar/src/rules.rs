@@ -113,17 +113,22 @@ impl Rules {
     }
 
     pub fn describe(&self) -> Vec<Action> {
-        let describe = |(name, uid): (&String, &Arc<EntityUID>)| {
-            let groups: Vec<_> = self.groups_of(uid).iter().cloned().collect();
+        let describe = |name: &str, rules: Vec<&Rule>| {
             let of = |wanted: Var| {
-                let all = self.for_action(uid, &groups).flat_map(|rule| &rule.reads);
+                let all = rules.iter().flat_map(|rule| &rule.reads);
                 let names: BTreeSet<&str> =
                     all.filter(|(var, _)| *var == wanted).map(|(_, name)| &**name).collect();
                 Vec::from_iter(names)
             };
             Action::new(name, &of(Var::Principal), &of(Var::Resource))
         };
-        self.actions.iter().map(describe).collect()
+        let named = self.actions.iter().map(|(name, uid)| {
+            let groups: Vec<_> = self.groups_of(uid).iter().cloned().collect();
+            describe(name, self.for_action(uid, &groups).collect())
+        });
+        named
+            .chain([describe("", self.any_action.iter().filter_map(|at| self.rules.get(*at)).collect())])
+            .collect()
     }
 }
 

@@ -1,3 +1,5 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -58,7 +60,10 @@ impl Client {
 
     fn with_tls(url: &str, tls: TlsConfig) -> Self {
         let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).tls_config(tls);
-        let config = config.timeout_global(Some(Duration::from_secs(60))).max_idle_connections_per_host(10);
+        let config = config
+            .max_redirects(0)
+            .timeout_global(Some(Duration::from_secs(60)))
+            .max_idle_connections_per_host(10);
         Self { url: url.into(), agent: config.build().into() }
     }
 
@@ -88,6 +93,27 @@ impl Client {
     #[track_caller]
     pub fn get(&self, path: &str) -> Reply {
         self.send("GET", path, &[], "")
+    }
+
+    /// A connection on which the head of a request has been sent, just as written.
+    pub fn open(&self, line: &str, headers: &[(&str, &str)]) -> TcpStream {
+        let mut stream = TcpStream::connect(self.address()).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        stream.write_all(format!("{line} HTTP/1.1\r\nHost: todo.example\r\n{headers}\r\n").as_bytes()).ok();
+        stream
+    }
+
+    /// Sends a request like `GET /a` with nothing mended on the way, and a body if it has a length.
+    #[track_caller]
+    pub fn raw(&self, line: &str, headers: &[(&str, &str)]) -> Reply {
+        let mut stream = self.open(line, &[headers, &[("connection", "close")]].concat());
+        let length = headers
+            .iter()
+            .find(|(name, _)| *name == "content-length")
+            .map_or(0, |(_, length)| length.parse().unwrap());
+        stream.write_all(&vec![b'x'; length]).ok();
+        Reply::read(stream)
     }
 
     /// Posts JSON to an AuthZEN endpoint.
@@ -160,6 +186,19 @@ impl Client {
 }
 
 impl Reply {
+    /// Reads until the connection ends.
+    #[track_caller]
+    pub fn read(mut stream: TcpStream) -> Self {
+        let mut bytes = Vec::new();
+        stream.read_to_end(&mut bytes).ok();
+        let all = String::from_utf8_lossy(&bytes);
+        let (head, text) = all.split_once("\r\n\r\n").unwrap_or_else(|| panic!("no response: {all:?}"));
+        let fields = head.lines().skip(1).map(|line| line.split_once(':').unwrap());
+        let headers =
+            fields.map(|(name, value)| (name.parse().unwrap(), value.trim().parse().unwrap())).collect();
+        Self { status: head[9..12].parse().unwrap(), headers, text: text.into() }
+    }
+
     #[track_caller]
     pub fn json(&self) -> Value {
         assert_eq!((self.status, self.header("content-type")), (200, "application/json"), "{}", self.text);

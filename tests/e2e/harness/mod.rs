@@ -2,18 +2,24 @@
 
 mod client;
 mod fleet;
+mod issuer;
+mod outside;
 mod project;
 mod server;
 mod traces;
+mod upstream;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use client::{Client, Tls, request};
+pub use client::{Client, Reply, Tls, request};
 pub use fleet::Wire;
+pub use issuer::{Issuer, now};
+pub use outside::{Background, free_port};
 pub use project::{ADMIN_TOKEN, Project};
 pub use server::Server;
 pub use traces::UNSEEN_SEEDS;
+pub use upstream::Upstream;
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {

@@ -31,6 +31,11 @@ impl Server {
         server
     }
 
+    /// A client of the sidecar's proxy.
+    pub fn proxy(&self) -> Client {
+        Client::new(self.stdout().split("The proxy is at ").nth(1).unwrap().split(',').next().unwrap())
+    }
+
     pub fn pid(&self) -> Pid {
         Pid::from_child(&self.child)
     }

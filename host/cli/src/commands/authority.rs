@@ -22,13 +22,15 @@ pub async fn authority(
     let consistency = &project.config.consistency;
     let Named { predictor, keeper } = Named::load(&project)?;
     let store = project.state.store(store_url.as_deref()).await?;
-    let listener = Listener::bind(&project, listen.unwrap_or(project.config.server.listen.0)).await?;
+    let listener = Listener::of_server(&project, listen.unwrap_or(project.config.server.listen.0)).await?;
     let warnings = project.prepare(&store, store_url.as_deref()).await?;
     let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
     let sidecars = Token::new("sidecar token", &project.state.token(&SIDECAR_TOKEN)?);
 
     let recorder = |path: PathBuf| {
-        Recorder::create(&path, consistency.lease.0).map_err(|error| Problem::in_file(&path, error))
+        Recorder::create(&path, consistency.lease.0).map_err(|error| {
+            Problem::in_file(&path, error).help("--record makes a new file, and overwrites none")
+        })
     };
     let settings = Settings {
         layout: project.config.layout.clone(),
@@ -42,7 +44,8 @@ pub async fn authority(
 
     let stop = stop_signal()?;
     say(format_args!("The authority is listening on {}. Start a sidecar with:\n", listener.url()));
-    let (folder, url) = (shell_word(project.folder.display()), shell_word(listener.local_url()));
+    let folder = if project.only_holds_data() { "DIR".into() } else { shell_word(project.folder.display()) };
+    let url = shell_word(listener.local_url());
     say(format_args!("  attrium serve {folder} --authority {url} --listen 127.0.0.1:8181\n"));
     let [sidecar_source, admin_source] =
         [&SIDECAR_TOKEN, &ADMIN_TOKEN].map(|secret| project.state.source(secret));

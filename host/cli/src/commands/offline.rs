@@ -15,6 +15,7 @@ use attrium_transport::MAX_BODY_BYTES;
 use serde_json::Value;
 
 use super::cases::{self, Case};
+use crate::front::{self, Front};
 use crate::listener;
 use crate::predictor::Named;
 use crate::project::Project;
@@ -30,16 +31,7 @@ struct Trial {
 impl Trial {
     /// Reports what is wrong with the policies and with the data together.
     async fn start(project: &Project) -> Result<Self, Vec<Problem>> {
-        let seed = async {
-            let failed = |error: &dyn std::fmt::Display| {
-                Problem::new(format_args!("cannot make a temporary store: {error}"))
-            };
-            let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
-            let store =
-                Store::open(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
-            Ok((project.data()?.seed(&store).await?.written, store, folder, Named::load(project)?))
-        };
-        match (project.policies(), seed.await) {
+        match (project.policies(), seed(project).await) {
             (Ok((policies, _)), Ok((entities, store, _folder, named))) => {
                 policies.warnings.iter().chain(&project.oversights(&store).await).for_each(show);
                 let (decider, authority) = project
@@ -82,18 +74,43 @@ impl Trial {
     }
 }
 
+/// What an authority starts from: how many entities it has, their store and its folder, and the predictor.
+async fn seed(project: &Project) -> Result<(u64, Store, tempfile::TempDir, Named), Problem> {
+    let failed =
+        |error: &dyn std::fmt::Display| Problem::new(format_args!("cannot make a temporary store: {error}"));
+    let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
+    let store = Store::open(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
+    Ok((project.data()?.seed(&store).await?.written, store, folder, Named::load(project)?))
+}
+
 pub async fn check(project: &Project) -> Result<(), Failure> {
-    match (Trial::start(project).await, cases::find(&project.folder), listener::acceptor(project)) {
-        (Ok(trial), Ok(cases), Ok(_)) => {
+    front::oversights(project).iter().for_each(show);
+    let files =
+        listener::acceptor(project, project.config.server.tls.as_ref()).and(Front::check(project).await);
+    if project.only_holds_data() {
+        let (entities, store, _folder, _) = files.and(seed(project).await)?;
+        project.oversights(&store).await.iter().for_each(show);
+        store.close().await;
+        let (folder, entities) = (project.folder.display(), count(entities, "entity", "entities"));
+        say(format_args!("{folder} is valid for an authority: {entities}. A sidecar would need policies/."));
+        return Ok(());
+    }
+    match (Trial::start(project).await, cases::find(&project.folder), files) {
+        (Ok(trial), Ok(cases), Ok(())) => {
+            let routes = Some(project.config.route_table.len()).filter(|routes| *routes > 0);
+            let routes = routes.map(|routes| count(routes, "route", "routes") + ", ").unwrap_or_default();
             let policies = count(trial.decider.policies().files, "policy file", "policy files");
             let (entities, tests) =
                 (count(trial.entities, "entity", "entities"), count(cases.len(), "test", "tests"));
-            say(format_args!("{} is valid: {policies}, {entities} and {tests}.", project.folder.display()));
+            say(format_args!(
+                "{} is valid: {policies}, {routes}{entities} and {tests}.",
+                project.folder.display()
+            ));
             trial.close().await;
             Ok(())
         }
-        (trial, cases, tls) => Err(Failure::Check(
-            trial.err().into_iter().flatten().chain(cases.err()).chain(tls.err()).collect(),
+        (trial, cases, files) => Err(Failure::Check(
+            trial.err().into_iter().flatten().chain(cases.err()).chain(files.err()).collect(),
         )),
     }
 }

@@ -3,13 +3,14 @@
 use std::net::SocketAddr;
 
 use attrium_authority::entity_routes;
-use attrium_enforcement::authzen;
+use attrium_enforcement::{authzen, gateway_routes};
 use attrium_model::Problem;
 use attrium_transport::Token;
 use serde_json::json;
 
 use super::cases;
 use crate::config::Url;
+use crate::front::{self, Front};
 use crate::listener::{Listener, stop_signal};
 use crate::predictor::Named;
 use crate::project::Project;
@@ -19,6 +20,7 @@ use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
 pub async fn serve(
     project: Project,
     listen: Option<SocketAddr>,
+    proxy_listen: Option<SocketAddr>,
     store_url: Option<String>,
     remote: Option<Url>,
 ) -> Result<(), Failure> {
@@ -34,13 +36,19 @@ pub async fn serve(
         ));
     }
 
+    if proxy_listen.is_some() && project.config.proxy.is_none() {
+        let help = "set `upstream` under [proxy] in attrium.toml";
+        return Err(Failure::Usage(Problem::new("--proxy-listen is for a project with a proxy").help(help)));
+    }
+
     let (policies, loader) = project.policies()?;
+    let front = Front::load(&project).await?;
     let (listener, decider, own) = match remote {
-        Some(url) => (Listener::bind(&project, address).await?, project.remote(policies, url)?, None),
+        Some(url) => (Listener::of_server(&project, address).await?, project.remote(policies, url)?, None),
         None => {
             let Named { predictor, keeper } = Named::load(&project)?;
             let store = project.state.store(store_url.as_deref()).await?;
-            let listener = Listener::bind(&project, address).await?;
+            let listener = Listener::of_server(&project, address).await?;
             let warnings = project.prepare(&store, store_url.as_deref()).await?;
             let (decider, authority) = project.embedded(policies, store, predictor).await?;
             keeper.keep(authority.clone())?;
@@ -53,23 +61,36 @@ pub async fn serve(
     };
     loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
 
+    let gate = front.start(&project, decider.clone());
+    let proxy = front::proxy(&project, proxy_listen, &gate).await?;
+
     let stop = stop_signal()?;
+    if let Some(((listener, _), settings)) = proxy.as_ref().zip(project.config.proxy.as_ref()) {
+        say(format_args!("The proxy is at {}, in front of {}.", listener.url(), settings.upstream));
+    }
     greet(&project, &listener, token.is_some());
     let settings = authzen::Settings {
         token,
         public_url: server.public_url.clone().map(|url| url.0),
         tls: server.tls.is_some(),
     };
-    let mut routes = authzen::routes(decider.clone(), settings);
+    let mut routes = authzen::routes(decider.clone(), settings).merge(gateway_routes(gate.clone()));
     if let Some((authority, admin, _)) = &own {
         say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
         routes = routes.merge(entity_routes(authority.clone(), admin.clone()));
     }
-    for warning in decider.policies().warnings.iter().chain(own.iter().flat_map(|(.., warnings)| warnings)) {
+    let of_the_store = own.iter().flat_map(|(.., warnings)| warnings);
+    for warning in decider.policies().warnings.iter().chain(of_the_store).chain(&front::oversights(&project))
+    {
         tracing::warn!("{}", warning.one_line());
     }
 
-    listener.run(routes, Some(decider.clone()), stop).await;
+    let proxying = async {
+        if let Some((listener, proxy)) = proxy {
+            listener.run_proxy(proxy, stop.clone()).await;
+        }
+    };
+    tokio::join!(listener.run(routes, Some(gate), stop.clone()), proxying);
     decider.link.close().await;
     if let Some((authority, ..)) = own {
         authority.close().await;

@@ -1,5 +1,6 @@
 //! attrium.toml: every setting, and its default.
 
+mod enforcement;
 mod values;
 
 use std::collections::BTreeMap;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use attrium_coherence::{Handling, Layout, Placement, Prices};
+use attrium_enforcement::{IssuerSettings, Route, Routes};
 use attrium_model::{Problem, text};
 use serde::Deserialize;
 use toml::Spanned;
@@ -30,8 +32,15 @@ pub struct Config {
     pub logging: Logging,
     /// By type, then by name.
     pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
+    pub proxy: Option<enforcement::Proxy>,
+    pub enforcement: enforcement::Enforcement,
+    pub sign_in: Option<Spanned<enforcement::SignIn>>,
+    pub issuers: Vec<Spanned<IssuerSettings>>,
+    routes: Vec<Spanned<Route>>,
     #[serde(skip)]
     pub layout: Layout,
+    #[serde(skip)]
+    pub route_table: Routes,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -161,7 +170,37 @@ impl Config {
         if path.symlink_metadata().is_err() {
             return Ok(Self::default());
         }
-        Self::parse(path, &text::read(path, MAX_BYTES)?)
+        let text = text::read(path, MAX_BYTES)?;
+        // No setting takes a secret, but a faulty file may have one all the same.
+        let is_delicate = text.to_lowercase().contains("secret")
+            || text.lines().any(|line| line.contains("://") && line.contains('@'));
+        Self::parse(path, &text)
+            .map_err(|problem| if is_delicate { problem.without_excerpt() } else { problem })
+    }
+
+    /// The settings here that only an authority heeds.
+    pub fn for_an_authority(&self) -> Vec<&'static str> {
+        let (own, usual) = (&self.consistency, Consistency::default());
+        let any =
+            |holds: fn(&Attribute) -> bool| self.attributes.values().flat_map(BTreeMap::values).any(holds);
+        let settings = [
+            ("predictor", own.predictor != usual.predictor),
+            ("lease", own.lease != usual.lease),
+            ("round_trip_bytes", own.round_trip_bytes != usual.round_trip_bytes),
+            ("subscriptions", own.subscriptions != usual.subscriptions),
+            ("statistics", own.statistics != usual.statistics),
+            ("immutable", any(|attribute| attribute.immutable.is_some())),
+            ("max_stale", any(|attribute| attribute.max_stale.is_some())),
+            ("set", any(|attribute| attribute.set.is_some())),
+        ];
+        settings.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect()
+    }
+
+    pub fn allows_stale(&self) -> bool {
+        self.attributes
+            .values()
+            .flat_map(BTreeMap::values)
+            .any(|attribute| attribute.max_stale.is_some_and(|time| !time.0.is_zero()))
     }
 
     fn parse(path: &Path, text: &str) -> Result<Self, Problem> {
@@ -183,6 +222,7 @@ impl Config {
                 attributes.iter().map(|(name, attribute)| (name.clone(), attribute.placement(rest)));
             config.layout.place(type_name.get_ref(), &placements.collect()).map_err(|cause| at(&cause))?;
         }
+        config.link_enforcement().map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
         Ok(config)
     }
 }

@@ -1,9 +1,11 @@
 //! The kinds of value that settings take, each with its bounds.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use axum::http::Uri;
+use axum::http::uri::{Authority, Scheme};
+use axum::http::{HeaderName, Uri, header};
+use ipnet::IpNet;
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
@@ -25,6 +27,21 @@ pub struct Address(pub SocketAddr);
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Url(pub Uri);
+
+/// The same with no path, as browsers write it: in lower case, and without the scheme's own port.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Url")]
+pub struct Origin(pub Scheme, pub Authority);
+
+/// An IP address, or a range such as `"10.0.0.0/8"`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Text")]
+pub struct Network(pub IpNet);
+
+/// The name of a header that holds no credentials.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Text")]
+pub struct Header(pub HeaderName);
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
@@ -100,6 +117,8 @@ impl std::str::FromStr for Url {
         let fits = |url: &Uri| {
             matches!(url.scheme_str(), Some("http" | "https"))
                 && url.query().is_none()
+                // A port that is no number would be taken for the scheme's own.
+                && (url.port_u16().is_some() || url.authority().map(Authority::as_str) == url.host())
                 && !text.contains(['#', '@'])
         };
         text.parse()
@@ -115,6 +134,50 @@ impl TryFrom<Text> for Url {
 
     fn try_from(text: Text) -> Result<Self, Self::Error> {
         text.get().parse()
+    }
+}
+
+impl TryFrom<Url> for Origin {
+    type Error = &'static str;
+
+    fn try_from(Url(url): Url) -> Result<Self, Self::Error> {
+        let own_port = if url.scheme() == Some(&Scheme::HTTPS) { ":443" } else { ":80" };
+        let host = url.authority().map(|host| host.as_str().to_lowercase()).unwrap_or_default();
+        let host = host.strip_suffix(own_port).unwrap_or(&host).parse().ok().filter(|_| url.path() == "/");
+        url.scheme()
+            .cloned()
+            .zip(host)
+            .map(|(scheme, host)| Self(scheme, host))
+            .ok_or("expected a URL with no path")
+    }
+}
+
+impl std::fmt::Display for Origin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}://{}", self.0, self.1)
+    }
+}
+
+impl TryFrom<Text> for Network {
+    type Error = &'static str;
+
+    fn try_from(text: Text) -> Result<Self, Self::Error> {
+        let text = text.get();
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| r#"expected an IP address or a range, like "10.0.0.7" or "10.0.0.0/8""#)
+    }
+}
+
+impl TryFrom<Text> for Header {
+    type Error = &'static str;
+
+    fn try_from(text: Text) -> Result<Self, Self::Error> {
+        match text.get().parse().map_err(|_| r#"expected a header's name, like "X-Tenant""#)? {
+            header::AUTHORIZATION | header::PROXY_AUTHORIZATION | header::COOKIE => {
+                Err("policies are shown no credentials; a token's claims are in context.token")
+            }
+            name => Ok(Self(name)),
+        }
     }
 }
 

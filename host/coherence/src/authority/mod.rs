@@ -88,12 +88,12 @@ impl<P: Predictor> Authority<P> {
                 self.sessions.begin_query(session)?;
                 self.outputs.push_back(Output::List { session, id, type_name, after });
             }
-            Up::Query { id, key, wants } => {
+            Up::Query { id, key, wants, subscribe } => {
                 if wants.len() > Sets::MAX || wants.iter().any(|want| usize::from(want.set) >= Sets::MAX) {
                     return Err(Garbled("a query names too many sets"));
                 }
                 self.sessions.begin_query(session)?;
-                if self.subscriptions.enqueue(&key, Query { session, id, wants }) {
+                if self.subscriptions.enqueue(&key, Query { session, id, wants, subscribe }) {
                     self.outputs.push_back(Output::Load(key));
                 }
             }
@@ -122,13 +122,13 @@ impl<P: Predictor> Authority<P> {
         // Without the store's word, though, a write that was observed late might pass for the newest.
         let (queries, newest) = self.subscriptions.take_queries(key);
         let (newest, mut digests) = (loaded.and(newest), BTreeMap::new());
-        for Query { session, id, wants } in queries {
+        for Query { session, id, wants, subscribe } in queries {
             if self.sessions.end_query(session) {
                 let message = match &newest {
                     Some(entity) => {
                         let sets = wants
                             .iter()
-                            .map(|want| self.answer(entity, &mut digests, session, want))
+                            .map(|want| self.answer(entity, &mut digests, session, want, subscribe))
                             .collect();
                         Down::Reply { id, version: entity.version, sets }
                     }
@@ -263,6 +263,7 @@ impl<P: Predictor> Authority<P> {
         digests: &mut BTreeMap<SetId, Digest>,
         session: SessionId,
         want: &Want,
+        subscribe: bool,
     ) -> Change {
         let (layout, key, set) = (&self.catalog.layout, &entity.key, want.set);
         let part = layout.part(key.type_name(), set, &entity.attributes);
@@ -274,7 +275,7 @@ impl<P: Predictor> Authority<P> {
         // A reply is not acknowledged, so it cannot end a subscription (*notice last*).
         let subscribed = self.subscriptions.has(key, session, set);
         if strategy == Strategy::Validate
-            && (subscribed || layout.handling(key.type_name(), set).stays_subscribed())
+            && (subscribe || subscribed || layout.handling(key.type_name(), set).stays_subscribed())
         {
             strategy = Strategy::Invalidate;
         }

@@ -21,6 +21,7 @@ pub struct Query {
     pub session: SessionId,
     pub id: u64,
     pub wants: Vec<Want>,
+    pub subscribe: bool,
 }
 
 /// An entity that has subscribers or is being loaded.

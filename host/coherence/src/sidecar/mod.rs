@@ -32,6 +32,8 @@ pub struct Ask {
     ticket: u64,
     /// Whether an earlier query is worth waiting for, in the hope that its reply subscribes.
     patient: bool,
+    /// Whether the reply must subscribe, whatever the predictor says.
+    subscribe: bool,
 }
 
 /// What came of an [`Ask`]. Give it to [`View::accept`].
@@ -66,6 +68,9 @@ pub enum Output<W> {
     Stalled,
     /// A copy changed strategy, from the first to the second.
     Switched(Strategy, Strategy),
+    /// What was read of this entity, or with `None` of any, may be out of date. It comes before the
+    /// acknowledgement, so whatever is stopped now has stopped before the write is done.
+    Outdated(Option<EntityKey>),
 }
 
 enum Link {
@@ -134,7 +139,10 @@ impl<C: Copies, W> Sidecar<C, W> {
             return self.outputs.push_back(Output::Answer(waiter, Answer::Lost));
         }
         if let Some(waiter) = self.queries.share(&ask, waiter) {
-            self.begin(Question::Sets(ask.key, ask.sets), Some(waiter));
+            self.begin(
+                Question::Sets { key: ask.key, sets: ask.sets, subscribe: ask.subscribe },
+                Some(waiter),
+            );
         }
     }
 
@@ -155,6 +163,7 @@ impl<C: Copies, W> Sidecar<C, W> {
                 self.link = Link::Open { lease, renew_at: began + lease / 4, renewing: None };
                 let until = began + lease.mul_f64(1.0 - DRIFT_MARGIN);
                 self.update(|standing| *standing = standing.next(until, catalog));
+                self.outputs.push_back(Output::Outdated(None));
             }
             (Down::Grant, Link::Open { lease, renew_at, renewing }) => {
                 let sent = renewing.take().ok_or(Garbled("a grant answers no renewal"))?;
@@ -164,7 +173,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             }
             (Down::Owned { type_name, names }, Link::Open { .. }) => {
                 self.update(|standing| Arc::make_mut(&mut standing.catalog).own(&type_name, names));
-                self.outputs.push_back(Output::Send(Up::Ack { reads: Vec::new() }));
+                self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
             }
             (Down::Notice { key, version, sets }, Link::Open { .. }) => {
                 self.apply_notice(key, version, sets)?
@@ -229,7 +238,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             if let Some(copy) =
                 self.local.copies.get(&key).filter(|c| c.session != session && !c.subscribed.is_empty())
             {
-                self.begin(Question::Sets(key, copy.subscribed), None);
+                self.begin(Question::Sets { key, sets: copy.subscribed, subscribe: false }, None);
             }
         }
     }
@@ -265,9 +274,9 @@ impl<C: Copies, W> Sidecar<C, W> {
             }
         }
         if !copy.sets.is_empty() {
-            self.local.copies.insert(key, Arc::new(copy));
+            self.local.copies.insert(key.clone(), Arc::new(copy));
         }
-        self.outputs.push_back(Output::Send(Up::Ack { reads }));
+        self.outputs.extend([Output::Outdated(Some(key)), Output::Send(Up::Ack { reads })]);
         Ok(())
     }
 

@@ -13,7 +13,7 @@ use crate::{Garbled, MAX_QUERIES, Sets, Up, Want, digest};
 const MAX_WAITING: usize = 65_536;
 
 pub enum Question {
-    Sets(EntityKey, Sets),
+    Sets { key: EntityKey, sets: Sets, subscribe: bool },
     List { type_name: String, after: String },
 }
 
@@ -48,8 +48,8 @@ impl<W> Queries<W> {
     pub fn share(&mut self, ask: &Ask, waiter: W) -> Option<W> {
         let id = self.latest.get(&ask.key).filter(|&&id| id >= ask.ticket || ask.patient);
         match id.and_then(|id| self.open.get_mut(id)) {
-            Some(Query { question: Question::Sets(_, sets), waiters, .. })
-                if ask.sets.without(*sets).is_empty() =>
+            Some(Query { question: Question::Sets { sets, subscribe, .. }, waiters, .. })
+                if ask.sets.without(*sets).is_empty() && (*subscribe || !ask.subscribe) =>
             {
                 waiters.push(waiter);
                 None
@@ -64,7 +64,7 @@ impl<W> Queries<W> {
             return waiter;
         }
         let id = asked.fetch_add(1, Ordering::SeqCst);
-        if let Question::Sets(key, _) = &question {
+        if let Question::Sets { key, .. } = &question {
             self.latest.insert(key.clone(), id);
         }
         self.open.insert(id, Query { question, offered: None, waiters: waiter.into_iter().collect() });
@@ -82,7 +82,7 @@ impl<W> Queries<W> {
             Question::List { type_name, after } => {
                 Up::List { id, type_name: type_name.clone(), after: after.clone() }
             }
-            Question::Sets(key, sets) => {
+            Question::Sets { key, sets, subscribe } => {
                 *offered = copies.get(key);
                 let want = |set| {
                     let held = offered.as_ref().and_then(|copy| copy.slot(set)).map(|slot| &slot.held);
@@ -92,7 +92,12 @@ impl<W> Queries<W> {
                         reads: held.map_or(0, |h| h.take_reads()),
                     }
                 };
-                Up::Query { id, key: key.clone(), wants: sets.iter().map(want).collect() }
+                Up::Query {
+                    id,
+                    key: key.clone(),
+                    wants: sets.iter().map(want).collect(),
+                    subscribe: *subscribe,
+                }
             }
         })
     }
@@ -100,7 +105,7 @@ impl<W> Queries<W> {
     /// What a query asked for, and the copy that it offered.
     pub fn asked(&self, id: u64) -> Result<(EntityKey, Sets, Option<Arc<Copy>>), Garbled> {
         match self.open.get(&id).filter(|_| self.was_sent(id)) {
-            Some(Query { question: Question::Sets(key, sets), offered, .. }) => {
+            Some(Query { question: Question::Sets { key, sets, .. }, offered, .. }) => {
                 Ok((key.clone(), *sets, offered.clone()))
             }
             _ => Err(Garbled("a reply answers no query")),
@@ -110,7 +115,7 @@ impl<W> Queries<W> {
     pub fn finish(&mut self, id: u64) -> Result<Vec<W>, Garbled> {
         let query = self.was_sent(id).then(|| self.open.remove(&id)).flatten();
         let query = query.ok_or(Garbled("an answer has no question"))?;
-        if let Question::Sets(key, _) = &query.question
+        if let Question::Sets { key, .. } = &query.question
             && self.latest.get(key) == Some(&id)
         {
             self.latest.remove(key);

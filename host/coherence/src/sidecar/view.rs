@@ -78,6 +78,7 @@ pub struct View {
     /// This round took a name's absence from the catalog.
     used_catalog: bool,
     lacks_lease: bool,
+    subscribes: bool,
 }
 
 impl View {
@@ -92,7 +93,14 @@ impl View {
             given,
             used_catalog: false,
             lacks_lease: false,
+            subscribes: false,
         }
+    }
+
+    /// Makes it read subscribed sets only, so that any later write to them brings a notice.
+    #[must_use]
+    pub fn subscribing(self) -> Self {
+        Self { subscribes: true, ..self }
     }
 
     pub fn began(&self) -> Moment {
@@ -192,14 +200,14 @@ impl View {
         if self.lacks_lease {
             return Next::Lease;
         }
-        let (session, ticket) = (self.standing.session, self.ticket);
+        let (session, ticket, subscribe) = (self.standing.session, self.ticket, self.subscribes);
         let ask = |(key, pin): (&EntityKey, &mut Pin)| {
             let validated = |set| {
                 pin.copy.as_ref().and_then(|c| c.slot(set)).is_some_and(|s| s.strategy == Strategy::Validate)
             };
             let patient = pin.asked.is_empty() && !pin.lacking.iter().any(validated);
             pin.asked = pin.asked.with(std::mem::take(&mut pin.lacking));
-            Ask { key: key.clone(), sets: pin.asked, session, ticket, patient }
+            Ask { key: key.clone(), sets: pin.asked, session, ticket, patient, subscribe }
         };
         let asks: Vec<Ask> =
             self.pins.iter_mut().filter(|(_, pin)| !pin.lacking.is_empty()).map(ask).collect();
@@ -218,7 +226,11 @@ impl View {
     pub fn accept(&mut self, fetched: Fetched) {
         let Fetched { key, copy, query, sets, modified } = fetched;
         if let Some(pin) = self.pins.get_mut(&key).filter(|_| copy.session == self.standing.session) {
-            pin.usable = if query >= self.ticket { copy.subscribed.with(sets) } else { copy.subscribed };
+            pin.usable = if query >= self.ticket && !self.subscribes {
+                copy.subscribed.with(sets)
+            } else {
+                copy.subscribed
+            };
             pin.missed = pin.missed.with(modified);
             pin.copy = Some(copy);
         }

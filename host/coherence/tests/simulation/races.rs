@@ -256,7 +256,12 @@ fn two_sets_are_read_at_one_version_however_fast_they_are_written() {
 fn a_subscription_is_dropped_only_by_a_notice_which_writes_wait_for() {
     let mut pair = Pair::new(Strategy::Push, 1);
     pair.read("a");
-    let other = Up::Query { id: 99, key: key(1), wants: vec![Want { set: 0, held: None, reads: 0 }] };
+    let other = Up::Query {
+        id: 99,
+        key: key(1),
+        wants: vec![Want { set: 0, held: None, reads: 0 }],
+        subscribe: false,
+    };
     pair.authority.handle_message(pair.session, other, START).unwrap();
     pair.authority.poll_output();
     pair.authority.handle_loaded(&key(1), Some(Entity { key: key(1), ..entity(7) }));
@@ -330,8 +335,34 @@ fn a_search_that_meets_a_write_first_gives_notice_of_it() {
 #[test]
 fn a_sidecar_may_have_queries_open_up_to_the_limit() {
     let mut pair = Pair::new(Strategy::Validate, 100);
-    let mut ask =
-        |id| pair.authority.handle_message(pair.session, Up::Query { id, key: key(0), wants: vec![] }, START);
+    let mut ask = |id| {
+        pair.authority.handle_message(
+            pair.session,
+            Up::Query { id, key: key(0), wants: vec![], subscribe: false },
+            START,
+        )
+    };
     assert_eq!((0..300).position(|id| ask(id).is_err()), Some(256));
     assert!(pair.authority.handle_message(pair.session, Up::Ack { reads: vec![] }, START).is_err());
+}
+
+#[test]
+fn a_subscribing_view_hears_of_a_write_before_it_is_acknowledged_even_under_validate() {
+    let mut pair = Pair::new(Strategy::Validate, 10);
+    let (plain, stream) = (pair.begin(), 1);
+    pair.views.push(View::begin(&pair.local, START, None).subscribing());
+    assert_eq!([plain, stream].map(|decision| pair.round(decision, &["a"])), [None, None]);
+    assert_eq!(pair.sent, ["query", "query"]);
+    pair.settle();
+    assert_eq!(pair.round(stream, &["a"]).unwrap(), ["7"]);
+
+    pair.write(1, entity(8));
+    let [notice] = pair.take_down().try_into().unwrap();
+    pair.sidecar.handle_message(notice).unwrap();
+    let outputs: Vec<_> = std::iter::from_fn(|| pair.sidecar.poll_output()).collect();
+    assert!(pair.done.is_empty());
+    assert!(matches!(
+        outputs[..],
+        [.., sidecar::Output::Outdated(Some(_)), sidecar::Output::Send(Up::Ack { .. })]
+    ));
 }

@@ -66,7 +66,7 @@ impl Paging {
     }
 }
 
-fn fingerprint(target: Target, Request { subject, action, resource, context }: &Request) -> String {
+fn fingerprint(target: Target, Request { subject, action, resource, context, .. }: &Request) -> String {
     let parties = [subject, resource].map(|party| json!([party.key, party.properties]));
     let search = json!([target.name(), parties, action.name, action.properties, context]);
     BASE64.encode(Sha256::digest(search.to_string()).split_at(9).0)

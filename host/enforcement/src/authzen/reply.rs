@@ -20,7 +20,7 @@ impl Reply {
     /// The usual answers, which need no work.
     pub(super) fn constant(&self) -> Option<&'static str> {
         match self {
-            Self::Decision(Decision { permit, fault: None, stale: false, explanation: None }) => {
+            Self::Decision(Decision { permit, fault: None, stale: false, explanation: None, .. }) => {
                 Some(if *permit { r#"{"decision":true}"# } else { r#"{"decision":false}"# })
             }
             _ => None,
@@ -44,7 +44,7 @@ impl Reply {
     }
 }
 
-fn decision(Decision { permit, fault, stale, explanation }: Decision) -> Value {
+fn decision(Decision { permit, fault, stale, explanation, .. }: Decision) -> Value {
     let mut context = context(fault, stale);
     if let Some(explanation) = explanation {
         context.insert("reasons".into(), explanation.reasons.into());

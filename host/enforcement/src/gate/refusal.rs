@@ -1,0 +1,135 @@
+//! How a request ends at the gate, and what a client is told when it may not pass.
+
+use std::fmt::Display;
+
+use attrium_decision::Decision;
+use attrium_model::Invalid;
+use attrium_transport::Error;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Permitted,
+    Public,
+    Preflight,
+    Unauthenticated,
+    Denied,
+    NoRoute,
+    /// An upstream might read it otherwise than the policy did.
+    Ambiguous,
+    Undecided,
+}
+
+impl Outcome {
+    /// In the order of the variants.
+    pub const NAMES: [&str; 8] = [
+        "permitted",
+        "public",
+        "preflight",
+        "unauthenticated",
+        "denied",
+        "no_route",
+        "ambiguous",
+        "undecided",
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES.get(self as usize).copied().unwrap_or_default()
+    }
+}
+
+#[derive(Debug)]
+pub struct Refusal {
+    pub outcome: Outcome,
+    /// For the client. It has nothing of a policy in it, and nothing of the request.
+    pub message: String,
+    /// For the operator alone.
+    pub detail: String,
+    /// Whether a bearer token was sent and found wanting.
+    pub(super) has_token: bool,
+    /// Where to send a browser.
+    pub(super) sign_in: Option<HeaderValue>,
+}
+
+impl Refusal {
+    pub fn new(outcome: Outcome, message: impl Display) -> Self {
+        Self { outcome, message: message.to_string(), detail: String::new(), has_token: false, sign_in: None }
+    }
+
+    pub fn anonymous(message: impl Display) -> Self {
+        Self::new(Outcome::Unauthenticated, message)
+    }
+
+    pub fn bad_token(message: impl Display) -> Self {
+        Self { has_token: true, ..Self::anonymous(message) }
+    }
+
+    #[must_use]
+    pub fn because(self, detail: impl Display) -> Self {
+        Self { detail: detail.to_string(), ..self }
+    }
+
+    /// Nothing, if the decision permits.
+    pub(super) fn of(decision: &Decision) -> Result<(), Self> {
+        match &decision.fault {
+            Some(fault) => Err(Self::new(
+                Outcome::Undecided,
+                format_args!("no decision could be made ({})", fault.cause),
+            )
+            .because(&fault.message)),
+            None if decision.permit => Ok(()),
+            None => {
+                let reasons = decision.explanation.as_ref().map(|explanation| explanation.reasons.join("; "));
+                Err(Self::new(Outcome::Denied, "access is denied").because(reasons.unwrap_or_default()))
+            }
+        }
+    }
+
+    pub fn error(&self) -> Error {
+        let status = match self.outcome {
+            Outcome::Unauthenticated => StatusCode::UNAUTHORIZED,
+            Outcome::Undecided => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::FORBIDDEN,
+        };
+        Error::new(status, &self.message)
+    }
+
+    /// The response for a gateway that takes no redirect from us. Browsers obey `Refresh` on a 401.
+    pub fn without_redirect(self) -> Response {
+        let mut response = self.error().into_response();
+        let headers = response.headers_mut();
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if self.has_token {
+            headers.insert(
+                header::WWW_AUTHENTICATE,
+                HeaderValue::from_static(r#"Bearer realm="attrium", error="invalid_token""#),
+            );
+        }
+        if let Some(url) = self.sign_in {
+            headers.extend(
+                HeaderValue::from_bytes(&[b"0; url=", url.as_bytes()].concat())
+                    .map(|value| (header::REFRESH, value)),
+            );
+            headers.insert(header::LOCATION, url);
+        }
+        response
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let mut response = self.without_redirect();
+        if response.headers_mut().remove(header::REFRESH).is_some() {
+            response.headers_mut().remove(header::WWW_AUTHENTICATE);
+            *response.status_mut() = StatusCode::FOUND;
+        }
+        response
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(Invalid(cause): Invalid) -> Self {
+        Self::new(Outcome::Ambiguous, cause)
+    }
+}

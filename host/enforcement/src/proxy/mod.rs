@@ -1,0 +1,243 @@
+//! The reverse proxy.
+
+mod bodies;
+mod headers;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use attrium_model::clock::Pace;
+use attrium_transport::tls::Trust;
+use attrium_transport::{Client, Error, Peer};
+use axum::body::{Body, HttpBody};
+use axum::extract::State;
+use axum::http::uri::{Authority, PathAndQuery, Scheme};
+use axum::http::{HeaderValue, Method, Request, StatusCode, Uri, Version, header};
+use axum::response::{IntoResponse, Response};
+use hyper::body::Incoming;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use crate::gate::{Basis, Gate, Visit, Way};
+use crate::{metrics, sign_in};
+use bodies::Upload;
+
+/// A read that has had no answer for this long is watched as a stream.
+const LATE: Duration = Duration::from_secs(1);
+
+pub struct Proxy {
+    gate: Arc<Gate>,
+    upstream: (Scheme, Authority),
+    /// gRPC goes by HTTP/2, and all else by HTTP/1.1.
+    http1: Client,
+    http2: Client,
+    timeout: Duration,
+    is_tls: bool,
+}
+
+/// What a request needs of the way through.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Plain,
+    Grpc,
+    /// No other upgrade is passed on: after one to h2c, requests would go by with no decision.
+    WebSocket,
+}
+
+impl Proxy {
+    pub fn new(
+        gate: Arc<Gate>,
+        upstream: (Scheme, Authority),
+        trust: &Trust,
+        timeout: Duration,
+        is_tls: bool,
+    ) -> Self {
+        let [http1, http2] = [false, true].map(|is_http2| Client::for_upstream(trust.clone(), is_http2));
+        Self { gate, upstream, http1, http2, timeout, is_tls }
+    }
+
+    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
+        if self.gate.sign_in.is_some() && request.uri().path().starts_with(sign_in::PREFIX) {
+            return Box::pin(sign_in::answer(State(self.gate.clone()), request.map(Body::new))).await;
+        }
+        self.pass(request).await.unwrap_or_else(|refusal| *refusal)
+    }
+
+    async fn pass(&self, request: Request<Incoming>) -> Result<Response, Box<Response>> {
+        let refuse = |error: Error| Box::new(error.into_response());
+        let (mut head, body) = request.into_parts();
+        let (peer, kind) = (Peer::of(&head.extensions).map_err(refuse)?, kind(&head).map_err(refuse)?);
+        let (proxies, wants_trailers) =
+            (&self.gate.settings.proxies, headers::lists(&head.headers, header::TE, "trailers"));
+        let address = proxies.client(peer.address, &head.headers);
+        headers::prepare(&mut head, peer.address, proxies.has(peer.address), self.is_tls);
+
+        // The gate is shown the very request that is sent on, framing and all.
+        match body.size_hint().exact() {
+            _ if body.is_end_stream() => None,
+            Some(length) => head.headers.insert(header::CONTENT_LENGTH, length.into()),
+            None if kind == Kind::Grpc => None,
+            None => {
+                head.headers.remove(header::CONTENT_LENGTH);
+                head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"))
+            }
+        };
+        if kind == Kind::WebSocket {
+            head.headers.extend(websocket());
+        }
+        head.headers.extend(wants_trailers.then_some((header::TE, HeaderValue::from_static("trailers"))));
+        let target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+        let visit = Visit {
+            way: Way::Proxy,
+            method: head.method.as_str(),
+            target: target.as_str(),
+            headers: &head.headers,
+            address,
+        };
+        let permit = self.gate.check(&visit).await.map_err(|refusal| Box::new(refusal.into_response()))?;
+
+        head.headers.extend(permit.headers);
+        sign_in::cookies::remove_ours(&mut head.headers);
+        let (scheme, authority) = self.upstream.clone();
+        let url = Uri::builder().scheme(scheme).authority(authority).path_and_query(target).build();
+        head.uri = url.map_err(|error| refuse(Error::new(StatusCode::BAD_REQUEST, error)))?;
+        self.forward(Request::from_parts(head, body), kind, permit.basis, peer).await.map_err(refuse)
+    }
+
+    async fn forward(
+        &self,
+        mut request: Request<Incoming>,
+        kind: Kind,
+        basis: Basis,
+        peer: Peer,
+    ) -> Result<Response, Error> {
+        let upgrade = (kind == Kind::WebSocket).then(|| hyper::upgrade::on(&mut request));
+        let (mut head, body) = request.into_parts();
+        head.extensions.clear();
+        // A gRPC call has a deadline of its own, and either side may have nothing to say for long.
+        let (client, patience) = if kind == Kind::Grpc {
+            head.headers.remove(header::HOST);
+            (&self.http2, None)
+        } else {
+            head.version = Version::HTTP_11;
+            (&self.http1, Some(self.timeout))
+        };
+        let (body, progress) = if body.is_end_stream() {
+            (Body::empty(), None)
+        } else {
+            let (body, progress) = bodies::upload(body, basis.clone(), patience);
+            (body, Some(progress))
+        };
+
+        // A late answer to a read is a stream's first piece. One to a write only says what was done.
+        let (began, is_watched) = (Instant::now(), head.method == Method::GET || kind == Kind::Grpc);
+        let asked = self.ask(client, Request::from_parts(head, body), progress, patience);
+        let mut response = if is_watched {
+            basis.during(LATE, asked).await.map_err(|refusal| refusal.error())?
+        } else {
+            asked.await
+        }?;
+        let was_late = is_watched && began.elapsed() >= LATE;
+
+        let switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let upgrade = upgrade.filter(|_| headers::lists(response.headers(), header::UPGRADE, "websocket"));
+        headers::remove_hop_by_hop(response.headers_mut());
+        *response.version_mut() = Version::default();
+        match upgrade {
+            Some(client) if switched => {
+                bodies::tunnel(client, hyper::upgrade::on(&mut response), basis, peer);
+                response.headers_mut().extend(websocket());
+                Ok(response.map(|_| Body::empty()))
+            }
+            None if switched => Err(failure(
+                "error",
+                StatusCode::BAD_GATEWAY,
+                "the upstream gave no answer",
+                "it switched to another protocol",
+            )),
+            _ => {
+                let is_stream = was_late || headers::has_type(response.headers(), "text/event-stream");
+                Ok(response.map(|body| bodies::download(body, basis, self.timeout, is_stream)))
+            }
+        }
+    }
+
+    /// Waits for the head of the upstream's answer.
+    async fn ask(
+        &self,
+        client: &Client,
+        request: Request<Body>,
+        progress: Option<watch::Receiver<Upload>>,
+        patience: Option<Duration>,
+    ) -> Result<Response<Incoming>, Error> {
+        let answer = tokio::select! {
+            biased;
+            answer = client.send(request) => answer,
+            () = silence(progress.clone(), patience) => {
+                let cause = format!("it was silent for {:?}", self.timeout);
+                return Err(failure("timeout", StatusCode::GATEWAY_TIMEOUT, "the upstream did not answer in time", &cause));
+            }
+        };
+        answer.map_err(|cause| match progress.map(|progress| progress.borrow().clone()) {
+            Some(Upload::Failed(error)) => error,
+            _ => failure("error", StatusCode::BAD_GATEWAY, "the upstream gave no answer", &cause),
+        })
+    }
+}
+
+fn kind(head: &axum::http::request::Parts) -> Result<Kind, Error> {
+    let codings = head.headers.get_all(header::TRANSFER_ENCODING);
+    if head.method == Method::CONNECT
+        || codings.iter().any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+    {
+        return Err(Error::new(
+            StatusCode::NOT_IMPLEMENTED,
+            "the proxy takes no CONNECT, and no transfer coding but chunked",
+        ));
+    }
+    Ok(match head.version {
+        Version::HTTP_2
+            if head.method == Method::POST && headers::has_type(&head.headers, "application/grpc") =>
+        {
+            Kind::Grpc
+        }
+        Version::HTTP_11
+            if head.method == Method::GET && headers::lists(&head.headers, header::UPGRADE, "websocket") =>
+        {
+            Kind::WebSocket
+        }
+        _ => Kind::Plain,
+    })
+}
+
+fn websocket() -> [(header::HeaderName, HeaderValue); 2] {
+    [
+        (header::CONNECTION, HeaderValue::from_static("upgrade")),
+        (header::UPGRADE, HeaderValue::from_static("websocket")),
+    ]
+}
+
+/// Ends when the upstream has for too long neither answered nor taken more of the body.
+async fn silence(progress: Option<watch::Receiver<Upload>>, patience: Option<Duration>) {
+    let Some(patience) = patience else { return std::future::pending().await };
+    if let Some(mut progress) = progress {
+        loop {
+            match timeout(patience, progress.changed()).await {
+                Ok(Err(_)) => break,
+                Err(_) if matches!(*progress.borrow(), Upload::Upstream) => return,
+                _ => {}
+            }
+        }
+    }
+    tokio::time::sleep(patience).await;
+}
+
+/// Tells the operator the cause, and the client only what failed.
+fn failure(label: &str, status: StatusCode, message: &str, cause: &str) -> Error {
+    static LOG: Pace = Pace::new();
+    metrics::count_upstream_failure(label);
+    if LOG.is_due() {
+        tracing::warn!("{message}: {cause}");
+    }
+    Error::new(status, message)
+}

@@ -1,0 +1,202 @@
+//! The routes: from a method and a path to an action and a resource.
+
+mod path;
+mod pattern;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+
+use attrium_model::{EntityKey, Invalid, check_name};
+use serde::Deserialize;
+
+use crate::OneOrMore;
+use path::{Path, is_delicate};
+use pattern::{Parameters, Pattern, fill, fold};
+
+/// One of `[[routes]]`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as in [[routes]]")]
+pub struct Route {
+    /// Left out, any.
+    method: Option<OneOrMore>,
+    path: Pattern,
+    /// Left out, the method.
+    action: Option<String>,
+    /// Left out, the route itself.
+    resource: Option<Resource>,
+    #[serde(default)]
+    pub public: bool,
+    /// The parameters that may hold an encoded slash, a `;` or a second encoding.
+    opaque: Option<OneOrMore>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = r#"a table like { type = "todo", id = "{id}" }"#)]
+struct Resource {
+    #[serde(rename = "type")]
+    type_name: String,
+    id: String,
+}
+
+/// What a request comes to.
+#[derive(Debug, PartialEq)]
+pub enum Mapped {
+    NoRoute,
+    Public,
+    Ask { action: String, resource: EntityKey },
+}
+
+/// One method of one route.
+#[derive(Clone, Debug, PartialEq)]
+struct Entry {
+    method: Option<String>,
+    pattern: Pattern,
+    /// The route's place in the file.
+    route: usize,
+}
+
+/// The most specific route that fits is taken, whatever their order in the file.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Routes {
+    routes: Vec<Route>,
+    exact: Vec<Entry>,
+    /// The same, as a server reads them that minds neither case nor a trailing slash.
+    loose: Vec<Entry>,
+}
+
+impl Routes {
+    /// An error has the place of the faulty route.
+    pub fn new(routes: Vec<Route>) -> Result<Self, (usize, String)> {
+        let mut exact = Vec::new();
+        for (at, route) in routes.iter().enumerate() {
+            let methods = route.check().map_err(|cause| (at, cause))?;
+            exact.extend(methods.into_iter().map(|method| Entry {
+                method,
+                pattern: route.path.clone(),
+                route: at,
+            }));
+        }
+        let mut loose: Vec<_> =
+            exact.iter().map(|entry| Entry { pattern: entry.pattern.loosened(), ..entry.clone() }).collect();
+        // HEAD falls to GET only if it has no route of its own, and a route for any method comes last.
+        let order = |Entry { method, pattern, .. }: &Entry| {
+            (pattern.rank(), method.is_none(), method.as_deref() == Some("GET"), method.clone())
+        };
+        exact.sort_by_cached_key(order);
+        loose.sort_by_cached_key(order);
+        match exact
+            .array_windows()
+            .find(|[one, other]| one.route != other.route && order(one) == order(other))
+        {
+            Some([one, other]) => Err((
+                other.route,
+                format!("the earlier route `{}` takes the same requests", one.pattern.text),
+            )),
+            None => Ok(Self { routes, exact, loose }),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.routes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.routes.is_empty()
+    }
+
+    /// Maps a request, unless an upstream might read it as another.
+    pub fn map(&self, method: &str, path: &str) -> Result<Mapped, Invalid> {
+        if !is_method(method) {
+            return Err(Invalid("the method is not in upper case".into()));
+        }
+        let Path { segments } = Path::parse(path).map_err(|cause| Invalid(cause.into()))?;
+        let mut fitting = self.exact.iter().filter(|entry| entry.takes(method, &segments));
+        let Some((at, route)) =
+            fitting.next().and_then(|entry| Some((entry.route, self.routes.get(entry.route)?)))
+        else {
+            return Ok(Mapped::NoRoute);
+        };
+
+        let may_be_delicate =
+            |at| route.path.name_at(at).is_none_or(|name| route.opaque().any(|opaque| opaque == name));
+        if segments.iter().enumerate().any(|(at, segment)| is_delicate(segment) && !may_be_delicate(at)) {
+            let cause =
+                "the path has an encoded slash, a `;` or a second encoding, which its route does not take";
+            return Err(Invalid(cause.into()));
+        }
+        // Were `/ADMIN/` to fall to a public `/{*rest}`, such a server would answer it as `/admin`.
+        let folded: Vec<_> = segments.iter().filter(|text| !text.is_empty()).map(|text| fold(text)).collect();
+        let mut loosely = self.loose.iter().filter(|entry| entry.takes(method, &folded));
+        if let Some(first) = loosely.next().filter(|first| first.route != at)
+            && !loosely.any(|entry| entry.route == at && entry.pattern.rank() == first.pattern.rank())
+        {
+            return Err(Invalid("but for its case or a trailing slash, the path is another route's".into()));
+        }
+        route.apply(method, &route.path.parameters(&segments))
+    }
+}
+
+impl Entry {
+    fn takes(&self, method: &str, path: &[Cow<str>]) -> bool {
+        self.method.as_deref().is_none_or(|own| own == method || (own, method) == ("GET", "HEAD"))
+            && self.pattern.fits(path)
+    }
+}
+
+impl Route {
+    fn opaque(&self) -> impl Iterator<Item = &String> {
+        self.opaque.iter().flat_map(|names| &names.0)
+    }
+
+    /// Returns its methods, where `None` is any.
+    fn check(&self) -> Result<Vec<Option<String>>, String> {
+        if self.public && (self.action.is_some() || self.resource.is_some()) {
+            return Err("no policy is asked about a public route, so it has no `action` or `resource`".into());
+        }
+        if let Some(name) = self.opaque().find(|name| self.path.names().all(|known| known != *name)) {
+            return Err(no_parameter(name).0);
+        }
+        self.apply("GET", &self.path.names().map(|name| (name, "x".into())).collect())
+            .map_err(|cause| cause.0)?;
+
+        let Some(OneOrMore(methods)) = &self.method else { return Ok(vec![None]) };
+        let method = |name: &String| match name.trim().to_ascii_uppercase() {
+            name if is_method(&name) && !matches!(&*name, "ANY" | "ALL") => Ok(Some(name)),
+            _ => {
+                Err(r#"`method` is one like "GET", or a list like ["PUT", "PATCH"]; left out, it is any"#
+                    .into())
+            }
+        };
+        methods.iter().map(method).collect()
+    }
+
+    fn apply(&self, method: &str, parameters: &Parameters) -> Result<Mapped, Invalid> {
+        if self.public {
+            return Ok(Mapped::Public);
+        }
+        let fill = |template| fill(template, parameters).map_err(no_parameter);
+        // Servers answer HEAD with their handler for GET.
+        let action = self
+            .action
+            .as_deref()
+            .map_or_else(|| Ok(if method == "HEAD" { "GET" } else { method }.into()), fill)?;
+        check_name(&action, "`action`")?;
+        let resource = match &self.resource {
+            Some(Resource { type_name, id }) => {
+                EntityKey::checked(&fill(type_name)?, &fill(id)?, "resource")?
+            }
+            None => EntityKey::checked("route", &self.path.text, "resource")?,
+        };
+        Ok(Mapped::Ask { action, resource })
+    }
+}
+
+fn no_parameter(name: &str) -> Invalid {
+    Invalid(format!("the route's path has no parameter `{{{name}}}`"))
+}
+
+/// Some servers take `delete` for `DELETE`, so only the one spelling is let through.
+fn is_method(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_uppercase() || b"-_".contains(&byte))
+}

@@ -1,0 +1,164 @@
+//! OpenID Connect's code flow, with PKCE.
+
+use std::sync::Arc;
+
+use attrium_model::json;
+use axum::body::Body;
+use axum::http::{Request, StatusCode, header};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use super::flow::{Answer, Failure, Form, Pending};
+use super::with_query;
+use crate::gate::Refusal;
+use crate::identity::tokens::{Provider, Tokens, Unverified};
+use crate::identity::{Claims, Issuer, claim};
+
+pub struct Oidc {
+    pub issuer: Arc<Issuer>,
+    pub tokens: Arc<Tokens>,
+    pub client_id: String,
+    pub client_secret: Option<String>,
+    pub callback: String,
+}
+
+impl Oidc {
+    async fn provider(&self) -> Result<Arc<Provider>, Failure> {
+        self.tokens.provider.get(|_| true).await.map_err(Failure::unreachable)
+    }
+
+    /// Where to send the browser. `afresh` asks for the password even if the issuer knows the user.
+    pub async fn begin(
+        &self,
+        state: &str,
+        Pending { nonce, verifier, .. }: &Pending,
+        afresh: bool,
+    ) -> Result<String, Failure> {
+        let scopes = self.issuer.settings.scopes.as_ref().map_or(vec!["email", "profile"], |scopes| {
+            scopes
+                .0
+                .iter()
+                .flat_map(|scopes| scopes.split_whitespace())
+                .filter(|scope| *scope != "openid")
+                .collect()
+        });
+        let (scope, challenge) =
+            ([&["openid"], &scopes[..]].concat().join(" "), URL_SAFE_NO_PAD.encode(Sha256::digest(verifier)));
+        let query = [
+            ("response_type", "code"),
+            ("client_id", &self.client_id),
+            ("redirect_uri", &self.callback),
+            ("scope", &scope),
+            ("state", state),
+            ("nonce", nonce),
+            ("code_challenge", &challenge),
+            ("code_challenge_method", "S256"),
+        ];
+        let provider = self.provider().await?;
+        if provider.discovery.authorization_endpoint.is_empty() {
+            return Err(Failure::unreachable(
+                "its discovery document has no `authorization_endpoint`".into(),
+            ));
+        }
+        Ok(with_query(
+            &provider.discovery.authorization_endpoint,
+            query.into_iter().chain(afresh.then_some(("prompt", "login"))),
+        ))
+    }
+
+    pub async fn finish(&self, form: &Form, pending: &Pending) -> Result<Answer, Failure> {
+        if form.get("iss").is_some_and(|issuer| *issuer != self.issuer.settings.issuer) {
+            return Err("the answer is another issuer's".into());
+        }
+        let code = form.get("code").ok_or_else(|| refused(form.get("error").map(String::as_str)))?;
+        let provider = self.provider().await?;
+        let granted = self.redeem(&provider, code, &pending.verifier).await?;
+        let token = |name| granted.get(name).and_then(Value::as_str);
+
+        let id_token = token("id_token").ok_or("the issuer gave no ID token")?;
+        let verified = async {
+            self.tokens.verify(Unverified::parse(id_token)?, std::slice::from_ref(&self.client_id)).await
+        };
+        let mut claims = verified.await.map_err(|Refusal { message, .. }| message)?.claims;
+        if claims.remove("nonce").is_none_or(|nonce| nonce != pending.nonce) {
+            return Err("the ID token is from another sign-in".into());
+        }
+        if claims.get("azp").is_some_and(|party| *party != self.client_id) {
+            return Err("the ID token was issued to another client".into());
+        }
+
+        // Some issuers keep all but `sub` out of the ID token.
+        let settings = &self.issuer.settings;
+        let mut wanted =
+            settings.attributes().into_iter().map(|(_, claim)| claim).chain([&settings.subject_claim]);
+        if wanted.any(|name| claim(&claims, name).is_none())
+            && let Some((url, access)) =
+                provider.discovery.userinfo_endpoint.as_ref().zip(token("access_token"))
+        {
+            let request = Request::get(url)
+                .header(header::AUTHORIZATION, format!("Bearer {access}"))
+                .body(Body::empty());
+            let mut profile = self.ask(request).await?;
+            if profile.get("sub") != claims.get("sub") {
+                return Err("the issuer's profile is another user's".into());
+            }
+            profile.extend(claims);
+            claims = profile;
+        }
+        Ok(Answer { claims, expires: None })
+    }
+
+    async fn redeem(&self, provider: &Provider, code: &str, verifier: &str) -> Result<Claims, Failure> {
+        let mut form = vec![
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", &self.callback),
+            ("code_verifier", verifier),
+        ];
+        let mut request = Request::post(&provider.discovery.token_endpoint)
+            .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
+        let methods = &provider.discovery.token_endpoint_auth_methods_supported;
+        match &self.client_secret {
+            Some(secret)
+                if methods.is_empty() || methods.iter().any(|method| method == "client_secret_basic") =>
+            {
+                let [id, secret] = [&self.client_id, secret]
+                    .map(|part| form_urlencoded::byte_serialize(part.as_bytes()).collect::<String>());
+                request = request.header(
+                    header::AUTHORIZATION,
+                    format!("Basic {}", STANDARD.encode(format!("{id}:{secret}"))),
+                );
+            }
+            secret => form.extend(
+                [("client_id", &*self.client_id)]
+                    .into_iter()
+                    .chain(secret.as_deref().map(|secret| ("client_secret", secret))),
+            ),
+        }
+        let form = form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
+        self.ask(request.body(form.into())).await
+    }
+
+    async fn ask(&self, request: axum::http::Result<Request<Body>>) -> Result<Claims, Failure> {
+        let (status, text) = self.issuer.client.exchange(request).await.map_err(Failure::unreachable)?;
+        match json::parse(text.as_bytes()) {
+            Ok(Value::Object(members)) if status == StatusCode::OK => Ok(members),
+            Ok(answer) if status.is_client_error() => {
+                Err(refused(answer.get("error").and_then(Value::as_str)))
+            }
+            _ => Err(Failure::unreachable(format!(
+                "it answered {status}, and not with the JSON that was asked for"
+            ))),
+        }
+    }
+}
+
+/// Only an error's code is shown. Its description may quote the code or the secret.
+fn refused(error: Option<&str>) -> Failure {
+    let error = error.filter(|error| {
+        error.len() <= 64 && error.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+    });
+    format!("the issuer refused, with `{}`", error.unwrap_or("no reason")).into()
+}

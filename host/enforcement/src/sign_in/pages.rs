@@ -1,0 +1,60 @@
+//! The few pages that a person sees while signing in and out.
+
+use std::fmt::Display;
+
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{Html, IntoResponse, Response};
+
+use super::PREFIX;
+
+const STYLE: &str = "html{color-scheme:light dark}body{font:1.1rem/1.5 system-ui;max-width:34rem;margin:15vh auto;padding:1rem}";
+
+fn escape(text: impl Display) -> String {
+    let escape = |c: char| if "&<>\"'".contains(c) { format!("&#{};", u32::from(c)) } else { c.into() };
+    text.to_string().chars().map(escape).collect()
+}
+
+fn page(status: StatusCode, title: &str, body: &str) -> Response {
+    let head = r#"<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">"#;
+    let rules = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+    let html = format!("{head}<title>{title}</title><style>{STYLE}</style><h1>{title}</h1>{body}</html>\n");
+    (status, [(header::CONTENT_SECURITY_POLICY, rules)], Html(html)).into_response()
+}
+
+/// A link for each issuer, from its label and its URL.
+pub fn choice(issuers: impl Iterator<Item = (String, String)>) -> Response {
+    let items: String = issuers
+        .map(|(label, url)| format!(r#"<li><a href="{}">{}</a>"#, escape(url), escape(label)))
+        .collect();
+    page(StatusCode::OK, "Sign in with", &format!("<ul>{items}</ul>"))
+}
+
+pub fn failure(status: StatusCode, cause: &str) -> Response {
+    page(
+        status,
+        "Sign-in failed",
+        &format!(r#"<p>Because {}.<p><a href="{PREFIX}sign-in">Try again</a>"#, escape(cause)),
+    )
+}
+
+pub fn confirm_sign_out() -> Response {
+    page(StatusCode::OK, "Sign out?", r#"<form method="post"><button>Sign out</button></form>"#)
+}
+
+pub fn signed_out() -> Response {
+    page(StatusCode::OK, "You are signed out", &format!(r#"<p><a href="{PREFIX}sign-in">Sign in again</a>"#))
+}
+
+pub fn redirect(url: &str) -> Response {
+    match HeaderValue::try_from(url) {
+        Ok(url) => (StatusCode::SEE_OTHER, [(header::LOCATION, url)]).into_response(),
+        Err(_) => failure(StatusCode::BAD_GATEWAY, "the issuer's address is malformed"),
+    }
+}
+
+pub fn with_cookies(mut response: Response, cookies: impl IntoIterator<Item = String>) -> Response {
+    for cookie in cookies.into_iter().filter_map(|cookie| HeaderValue::try_from(cookie).ok()) {
+        response.headers_mut().append(header::SET_COOKIE, cookie);
+    }
+    response
+}

@@ -1,0 +1,66 @@
+//! Attrium in front of a service: the proxy, the gateways, and who is asking.
+
+mod browser;
+mod gateways;
+mod oidc;
+mod paths;
+mod proxy;
+mod saml;
+mod settings;
+mod streams;
+mod tokens;
+
+use serde_json::json;
+
+use crate::harness::{Client, Issuer, Project, Reply, Server, Upstream};
+
+const MEMBERS: &str = r#"permit (principal, action, resource) when { principal.roles.contains("member") };"#;
+const ISSUER: &str =
+    "[[issuers]]\nissuer = 'https://login.example.com'\naudience = 'todo'\njwks = 'keys.json'\n";
+const ROUTES: &str =
+    "[[routes]]\npath = '/open/{*rest}'\npublic = true\n[[routes]]\npath = '/todos/{*rest}'\n";
+
+/// A project with a proxy, in which Ann is a member and Bo is not, and what is around it.
+struct Site {
+    project: Project,
+    upstream: Upstream,
+    issuer: Issuer,
+}
+
+impl Site {
+    fn new(policy: &str, settings: &str) -> Self {
+        Self::bare(policy, &format!("{settings}\n{ISSUER}{ROUTES}"))
+    }
+
+    /// One with no issuer and no route but those in `settings`, which go on from `[proxy]`.
+    fn bare(policy: &str, settings: &str) -> Self {
+        let (upstream, issuer) = (Upstream::start(), Issuer::new("https://login.example.com", "first"));
+        let project = Project::cedar(policy).with("keys.json", issuer.jwks()).with_data(json!([
+            {"type": "user", "id": "ann", "properties": {"roles": ["member"], "full_name": "Ann Ö 100%"}},
+            {"type": "user", "id": "bo", "properties": {"roles": []}},
+        ]));
+        let site = Self { project, upstream, issuer };
+        site.configure(settings);
+        site
+    }
+
+    fn configure(&self, settings: &str) {
+        let listen = if settings.starts_with("listen") { "" } else { "listen = '127.0.0.1:0'\n" };
+        self.project.write(
+            "attrium.toml",
+            format!("[proxy]\nupstream = '{}'\n{listen}{settings}", self.upstream.url),
+        );
+    }
+
+    fn serve(&self) -> (Server, Client) {
+        let server = self.project.serve();
+        let proxy = server.proxy();
+        (server, proxy)
+    }
+
+    /// Sends a request like `GET /todos` with a user's token.
+    #[track_caller]
+    fn call(&self, proxy: &Client, user: &str, line: &str) -> Reply {
+        proxy.raw(line, &[("authorization", &self.issuer.bearer(user))])
+    }
+}

@@ -1,0 +1,222 @@
+//! Sign-in with SAML, against pysaml2.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::browser::{Chromium, Jar, parameter};
+use super::{MEMBERS, ROUTES, Site};
+use crate::harness::{Reply, Server, Tls, free_port};
+
+struct Federation {
+    site: Site,
+    url: String,
+    provider: Server,
+    server: Server,
+}
+
+impl Federation {
+    fn start(binding: &str, origin: &str) -> Self {
+        let policy = format!(
+            r#"{MEMBERS} forbid (principal, action, resource) unless {{ principal.unit == ["sales"] }};"#
+        );
+        let (site, port) = (Site::bare(&policy, ""), free_port());
+        for name in ["idp", "sp"] {
+            let words = format!(
+                "req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.crt"
+            );
+            assert!(
+                site.project
+                    .outside("openssl", &words.split(' ').collect::<Vec<_>>())
+                    .output()
+                    .unwrap()
+                    .status
+                    .success()
+            );
+        }
+        Tls::install(&site.project);
+        let (url, scheme) = (format!("{origin}:{port}"), origin.split(':').next().unwrap());
+        let arguments = [free_port().to_string(), format!("{scheme}://127.0.0.1:{port}/_attrium/saml")];
+        let provider =
+            Server::start(site.project.script("saml_provider.py", &arguments.each_ref().map(String::as_str)));
+        let (tls, metadata) = (
+            if scheme == "https" { Tls::CONFIG.replace("server", "proxy") } else { String::new() },
+            format!("{}/metadata", provider.url),
+        );
+        site.configure(&format!(
+            "listen = '127.0.0.1:{port}'\n{tls}[sign_in]\nurl = '{url}'\n[[issuers]]\nissuer = '{metadata}'\nattributes = {{ unit = 'ou' }}\n\
+            saml = {{ metadata = '{metadata}', binding = '{binding}', certificate = 'sp.crt', key = 'sp.key' }}\n{ROUTES}"
+        ));
+        Self { server: site.project.serve(), site, url, provider }
+    }
+
+    /// Signs in at the provider. Returns its answer, and the relay state.
+    fn log_in(&self, jar: &mut Jar, user: &str, fault: &str) -> (Reply, String) {
+        let begun = jar.visit(&format!("{}/_attrium/sign-in", self.url), &[]);
+        let login = begun.expect(303, "").header("location");
+        (jar.visit(login, &[("user", user), ("fault", fault)]), parameter(login, "RelayState").into())
+    }
+
+    /// The response as XML, and the relay state.
+    fn response(&self, jar: &mut Jar, user: &str, fault: &str) -> (String, String) {
+        let (form, state) = self.log_in(jar, user, fault);
+        let encoded =
+            form.text.split(r#"name="SAMLResponse" value=""#).nth(1).unwrap().split('"').next().unwrap();
+        (String::from_utf8(STANDARD.decode(encoded).unwrap()).unwrap(), state)
+    }
+
+    fn post(&self, jar: &mut Jar, xml: &str, state: &str) -> Reply {
+        jar.visit(
+            &format!("{}/_attrium/callback", self.url),
+            &[("SAMLResponse", &STANDARD.encode(xml)), ("RelayState", state)],
+        )
+    }
+}
+
+#[test]
+#[ignore = "needs Chromium and pysaml2"]
+fn a_browser_signs_in_by_either_binding() {
+    for (binding, origin) in
+        [("post", "https://todo.test"), ("post", "http://todo.test"), ("artifact", "https://todo.test")]
+    {
+        let it = Federation::start(binding, origin);
+        let browser = Chromium::start(&it.site.project);
+        for (user, said) in [("ann", r#""x-attrium-subject":"ann""#), ("bo", "access is denied")] {
+            browser.open(&format!("{}/todos/1?a=b", it.url));
+            browser.fill("user", user);
+            browser.click("button");
+            browser.sees(said);
+            assert_eq!(browser.evaluate("location.href"), format!("{}/todos/1?a=b", it.url));
+            browser.open(&format!("{}/_attrium/sign-out", it.url));
+            browser.sees("You are signed out");
+        }
+    }
+}
+
+/// A fault that the provider is asked for, and the answer's status and cause.
+const FAULTS: [(&str, u16, &str); 13] = [
+    ("none", 303, ""),
+    ("response", 303, ""),
+    ("both", 303, ""),
+    ("unsigned", 403, "not signed"),
+    ("key", 403, "signature is not the identity provider"),
+    ("sha1", 403, "signature cannot be verified"),
+    ("audience", 403, "AudienceRestriction"),
+    ("recipient", 403, "Recipient"),
+    ("expired", 403, "NotOnOrAfter"),
+    ("early", 403, "NotBefore"),
+    ("issuer", 403, "Issuer"),
+    ("request", 403, "InResponseTo"),
+    ("transient", 403, "set `subject_claim`"),
+];
+
+#[test]
+#[ignore = "needs pysaml2"]
+fn a_posted_assertion_counts_only_if_it_is_the_signed_one_and_new() {
+    let it = Federation::start("post", "http://127.0.0.1");
+    for (fault, status, cause) in FAULTS {
+        let mut jar = Jar::default();
+        let (xml, state) = it.response(&mut jar, "ann", fault);
+        eprintln!("{fault}");
+        it.post(&mut jar, &xml, &state).expect(status, cause);
+        assert_eq!(jar.0.contains_key("attrium-session"), status == 303);
+    }
+
+    let mut jar = Jar::default();
+    let (xml, state) = it.response(&mut jar, "annex", "none");
+    let between = |text: &str, name: &str| {
+        let start = text
+            .find(&format!(":{name} "))
+            .or(text.find(&format!(":{name}>")))
+            .and_then(|at| text[..at].rfind('<'))
+            .unwrap();
+        text[start..text.rfind(&format!(":{name}>")).unwrap() + name.len() + 2].to_owned()
+    };
+    let (signed, as_ann) = (between(&xml, "Assertion"), |text: &str| text.replace(">annex<", ">ann<"));
+    let signature = between(&signed, "Signature");
+    let (bare, forged) = (signed.replace(&signature, ""), as_ann(&signed.replace(&signature, "")));
+    let renamed = forged.replacen(" ID=\"", " ID=\"x", 1);
+    let aside = |text: &str| {
+        format!(r#"<Extensions xmlns="urn:oasis:names:tc:SAML:2.0:protocol">{text}</Extensions>"#)
+    };
+    for (assertions, cause) in [
+        (as_ann(&signed), "signature is not the identity provider"),
+        (forged.clone(), "not signed"),
+        (format!("{renamed}{signed}"), "one assertion"),
+        (format!("{signed}{renamed}"), "one assertion"),
+        (format!("{}{forged}", aside(&signed)), "not of the form"),
+        (format!("{}{renamed}", aside(&signed)), "not of the form"),
+        (format!("{}{}", aside(&bare), as_ann(&signed)), "not of the form"),
+        (format!("{}{}", aside(&bare), as_ann(&signed).replacen(" ID=\"", " ID=\"x", 1)), "not of the form"),
+        (signed.replace(">annex<", ">ann<!---->ex<"), "comments"),
+        (format!("{}{signed}", aside(&" ".repeat(256 << 10))), "over the limit of 256 KiB"),
+        (
+            format!("{}{signed}", aside(&format!("{}{}", "<a>".repeat(10_000), "</a>".repeat(10_000)))),
+            "not acceptable XML",
+        ),
+    ] {
+        it.post(&mut jar, &xml.replace(&signed, &assertions), &state).expect(403, cause);
+    }
+    it.post(&mut jar, r#"<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>"#, &state)
+        .expect(403, "not acceptable XML");
+
+    it.post(&mut Jar::default(), &xml, &state).expect(403, "began no such sign-in");
+    assert_eq!(it.post(&mut jar.clone(), &xml, &state).status, 303);
+    it.post(&mut jar, &xml, &state).expect(403, "previously used");
+    assert_eq!(it.server.metric("attrium_sign_ins_total", &["ok"]), 4.0);
+}
+
+#[test]
+#[ignore = "needs pysaml2"]
+fn artifacts_are_checked_alike_and_resolved_over_one_connection() {
+    let it = Federation::start("artifact", "http://127.0.0.1");
+    for (fault, status, cause) in FAULTS {
+        let mut jar = Jar::default();
+        let (sent, state) = it.log_in(&mut jar, "ann", fault);
+        let mut again = jar.clone();
+        eprintln!("{fault}");
+        jar.visit(sent.header("location"), &[]).expect(status, cause);
+        if fault == "none" {
+            again.visit(sent.header("location"), &[]).expect(403, "used up");
+            it.post(&mut again, "<a/>", &state).expect(403, "another binding");
+            let foreign = STANDARD.encode([&[0, 4, 0, 1][..], &[7; 40]].concat());
+            again
+                .visit(
+                    &format!("{}/_attrium/callback", it.url),
+                    &[("SAMLart", &foreign), ("RelayState", &state)],
+                )
+                .expect(403, "not this identity provider");
+        }
+    }
+    assert_eq!(it.provider.get("/resolver-connections").text, "1");
+}
+
+#[test]
+#[ignore = "needs pysaml2"]
+fn a_metadata_file_reads_however_it_was_saved_or_names_its_fault() {
+    let it = Federation::start("post", "http://127.0.0.1");
+    let (metadata, project) = (it.provider.get("/metadata").text, &it.site.project);
+    let settings = std::fs::read_to_string(project.path("attrium.toml")).unwrap();
+    project.write(
+        "attrium.toml",
+        settings.replace(&format!("metadata = '{}/metadata'", it.provider.url), "metadata = 'idp.xml'"),
+    );
+    let wrapped = |more| {
+        format!(
+            r#"<EntitiesDescriptor xmlns="urn:oasis:names:tc:SAML:2.0:metadata" {more}><!-- all -->{metadata}</EntitiesDescriptor>"#
+        )
+    };
+    let declared =
+        |encoding| format!("\u{feff}\r\n<?xml version=\"1.0\" encoding=\"{encoding}\"?>\r\n{metadata}");
+    for (saved, status, said) in [
+        (declared("UTF-8").into_bytes(), 0, "is valid"),
+        (declared("UTF-16").encode_utf16().flat_map(u16::to_le_bytes).collect(), 0, "is valid"),
+        (wrapped("").into_bytes(), 0, "is valid"),
+        (wrapped(r#"validUntil="2020-01-01T00:00:00Z""#).into_bytes(), 1, "was valid until 2020"),
+        (metadata.replace("/metadata\"", "/other\"").into_bytes(), 1, "calls itself"),
+        (metadata.replace("HTTP-Redirect", "HTTP-POST").into_bytes(), 1, "HTTP-Redirect binding"),
+        (b"<html>Sign in".to_vec(), 1, "idp.xml: this is no SAML metadata"),
+    ] {
+        project.write("idp.xml", saved);
+        project.run(&["check", "."]).expect(status, said);
+    }
+}

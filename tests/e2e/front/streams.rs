@@ -1,0 +1,209 @@
+//! Open streams, and all that closes one.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::process::Stdio;
+
+use serde_json::json;
+use tungstenite::client::ClientRequestBuilder;
+use tungstenite::{Message, WebSocket};
+
+use super::{ISSUER, MEMBERS, Site};
+use crate::harness::{Client, Project, Reply, Server, Wire, eventually, now};
+
+pub struct Socket(WebSocket<TcpStream>);
+
+impl Socket {
+    pub fn open(proxy: &Client, header: (&str, &str)) -> Self {
+        let url = format!("ws://{}/todos/socket", proxy.address()).parse().unwrap();
+        let stream = TcpStream::connect(proxy.address()).unwrap();
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+        let mut socket = Self(
+            tungstenite::client(ClientRequestBuilder::new(url).with_header(header.0, header.1), stream)
+                .unwrap()
+                .0,
+        );
+        assert!(socket.echoes());
+        socket
+    }
+
+    /// Whether a message still goes there and back.
+    pub fn echoes(&mut self) -> bool {
+        self.0.send(Message::text("hello")).is_ok() && !self.is_closed_next()
+    }
+
+    /// Waits for a message or for the end.
+    fn is_closed_next(&mut self) -> bool {
+        let read = self.0.read();
+        assert!(
+            !matches!(&read, Err(tungstenite::Error::Io(error)) if error.kind() == std::io::ErrorKind::WouldBlock),
+            "it hangs"
+        );
+        read.is_err()
+    }
+}
+
+fn socket(site: &Site, proxy: &Client) -> Socket {
+    Socket::open(proxy, ("authorization", &site.issuer.bearer("ann")))
+}
+
+#[test]
+fn nothing_passes_after_a_revocation_is_acknowledged_whatever_the_predictor() {
+    for predictor in ["validate", "invalidate", "push", "adaptive"] {
+        let site = Site::new(MEMBERS, &format!("[consistency]\npredictor = '{predictor}'"));
+        let authority = site.project.authority();
+        let sidecar = site.project.sidecar(&authority.url);
+        for round in 0..10 {
+            authority.put("user/ann", json!({"roles": ["member"]}));
+            let mut socket = socket(&site, &sidecar.proxy());
+            authority.put("user/ann", json!({"roles": ["member", "other"]}));
+            assert!(socket.echoes(), "a harmless write closed it under {predictor}");
+            authority.put("user/ann", json!({"roles": []}));
+            // It closes whether or not anything is sent.
+            assert!(if round % 2 == 0 { !socket.echoes() } else { socket.is_closed_next() }, "{predictor}");
+        }
+        assert_eq!(sidecar.metric("attrium_streams_closed_total", &["denied"]), 10.0);
+        eventually("no stream is left", || sidecar.metric("attrium_streams", &[]) == 0.0);
+    }
+}
+
+#[test]
+fn a_stream_follows_all_that_its_decision_read() {
+    let policy = r#"permit (principal in group::"staff", action, resource); forbid (principal, action, resource) when { resource has locked };"#;
+    let site = Site::new(policy, "");
+    let (server, proxy) = site.serve();
+    let parent = |id| json!({"parents": [{"type": "group", "id": id}]});
+    server.put("user/ann", parent("team"));
+    // The last is a name that the authority has never had.
+    for (path, change) in
+        [("group/team", json!({})), ("route/%2Ftodos%2F%7B*rest%7D", json!({"locked": true}))]
+    {
+        server.put("group/team", parent("staff"));
+        let mut socket = socket(&site, &proxy);
+        server.put(path, change);
+        assert!(!socket.echoes(), "{path}");
+    }
+}
+
+#[test]
+fn a_stream_is_decided_again_on_a_policy_swap() {
+    let site = Site::new(MEMBERS, "");
+    let (server, proxy) = site.serve();
+    let mut socket = socket(&site, &proxy);
+    site.project.write("policies/main.cedar", "permit (principal, action, resource);");
+    eventually("the policy is swapped", || site.call(&proxy, "bo", "GET /todos").status == 200);
+    assert!(socket.echoes());
+    site.project.write("policies/main.cedar", "forbid (principal, action, resource);");
+    assert!(socket.is_closed_next());
+    server.await_log("closed a stream: access is denied");
+}
+
+#[test]
+fn a_stream_ends_with_its_token_and_with_an_attribute_that_expires() {
+    let site = Site::new(MEMBERS, "");
+    let ((server, proxy), expires) = (site.serve(), now().ceil() + 4.0);
+    let end = jiff::Timestamp::from_second(expires as i64).unwrap().to_string();
+    server.put("user/bo", json!({"roles": ["member"], "__expires": {"roles": end}}));
+    let bearers = [site.issuer.bearer_with("ann", json!({"exp": expires})), site.issuer.bearer("bo")];
+    for mut socket in bearers.map(|bearer| Socket::open(&proxy, ("authorization", &bearer))) {
+        assert!(socket.is_closed_next() && now() >= expires);
+    }
+    assert_eq!(
+        ["unauthenticated", "denied"]
+            .map(|outcome| server.metric("attrium_streams_closed_total", &[outcome])),
+        [1.0, 1.0]
+    );
+}
+
+#[test]
+fn a_stream_outlives_renewals_and_closes_when_the_lease_is_lost() {
+    let site = Site::new(MEMBERS, "");
+    let authority = site.project.authority();
+    let wire = Wire::to(&authority);
+    let sidecar = site.project.sidecar(&wire.url);
+    let (mut socket, until) = (socket(&site, &sidecar.proxy()), now() + 3.0);
+    eventually("a lease has gone by", || socket.echoes() && now() > until);
+
+    wire.stall(true);
+    authority.put("user/ann", json!({"roles": []}));
+    assert!(!socket.echoes());
+    assert_eq!(sidecar.metric("attrium_streams_closed_total", &["undecided"]), 1.0);
+}
+
+#[test]
+fn events_come_one_by_one_for_longer_than_the_time_out_until_access_ends() {
+    let site = Site::new(MEMBERS, "timeout = '1s'");
+    let (server, proxy) = site.serve();
+    let stream = proxy.open("GET /todos/events", &[("authorization", &site.issuer.bearer("ann"))]);
+    let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
+    // They never end, and together fill no buffer.
+    assert!(lines.any(|line| line == "data: 50"));
+    server.put("user/ann", json!({"roles": []}));
+    let rest: Vec<String> = lines.take(4000).collect();
+    assert!(rest.len() < 4000 && !rest.contains(&"0".into()), "it was not cut off");
+}
+
+#[test]
+fn a_long_poll_is_cut_when_access_ends_and_a_slow_write_still_gets_its_answer() {
+    let site = Site::new(MEMBERS, "");
+    let (server, proxy) = site.serve();
+    let headers = [("authorization", &*site.issuer.bearer("ann")), ("connection", "close")];
+    let [write, poll] = ["DELETE /todos/hold", "GET /todos/hold"].map(|line| proxy.open(line, &headers));
+    eventually("the poll is watched", || server.metric("attrium_streams", &[]) == 1.0);
+    server.put("user/ann", json!({"roles": []}));
+    site.upstream.release();
+    assert_eq!([write, poll].map(|stream| Reply::read(stream).status), [200, 403]);
+}
+
+#[test]
+fn an_upload_is_cut_when_access_ends() {
+    let site = Site::new(MEMBERS, "");
+    let (server, proxy) = site.serve();
+    let mut upload = proxy.open(
+        "PUT /todos/1",
+        &[("authorization", &site.issuer.bearer("ann")), ("content-length", "9"), ("connection", "close")],
+    );
+    upload.write_all(b"half").unwrap();
+    eventually("it is watched", || server.metric("attrium_streams", &[]) == 1.0);
+    server.put("user/ann", json!({"roles": []}));
+    Reply::read(upload).expect(403, "access is denied");
+}
+
+#[test]
+#[ignore = "needs grpcio"]
+fn grpc_calls_pass_with_their_status_and_a_stream_is_cut() {
+    let service = Server::start(Project::new().script("grpc_peer.py", &[]));
+    let site = Site::bare(MEMBERS, "");
+    let route = "[[routes]]\nmethod = 'POST'\npath = '/test.Echo/{call}'\naction = '{call}'";
+    site.project.write(
+        "attrium.toml",
+        format!("[proxy]\nlisten = '127.0.0.1:0'\nupstream = '{}'\n{ISSUER}{route}", service.url),
+    );
+    let (server, proxy) = site.serve();
+    let call = |method, user: &str| {
+        let bearer = site.issuer.bearer(user);
+        let words = [proxy.address(), method, &bearer["Bearer ".len()..]];
+        let mut child = site
+            .project
+            .script("grpc_peer.py", &words[..if user.is_empty() { 2 } else { 3 }])
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        std::thread::spawn(move || child.wait());
+        lines
+    };
+    for (method, user, said) in [
+        ("Who", "ann", "ann OK"),
+        ("Fail", "ann", "NOT_FOUND"),
+        ("Who", "bo", "PERMISSION_DENIED"),
+        ("Who", "", "UNAUTHENTICATED"),
+    ] {
+        assert_eq!(call(method, user).collect::<Vec<_>>().join(" "), said);
+    }
+    let mut chat = call("Chat", "ann");
+    assert!(chat.any(|line| line == "tick 5"));
+    server.put("user/ann", json!({"roles": []}));
+    let status = chat.take(300).find(|line| !line.starts_with("tick"));
+    assert!(status.as_ref().is_some_and(|status| status != "OK"), "{status:?}");
+}
