@@ -10,20 +10,24 @@ mod decisions;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
+mod import;
 mod memory;
 mod predictors;
 mod proxy;
+mod sets;
 mod wire;
 mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 9] = [
     ("decisions", decisions::run),
     ("proxy", proxy::rate),
     ("bodies", proxy::bodies),
     ("memory", memory::run),
     ("wire", wire::run),
+    ("sets", sets::run),
+    ("import", import::run),
     ("writes", writes::run),
     ("predictors", predictors::run),
 ];
@@ -84,7 +88,12 @@ fn median(figures: impl Iterator<Item = f64>) -> f64 {
 
 /// A figure from the system's account of a process, such as `VmHWM`, in MiB.
 fn mebibytes(pid: impl std::fmt::Display, field: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    try_mebibytes(pid, field).unwrap()
+}
+
+/// `None` once the process has ended.
+fn try_mebibytes(pid: impl std::fmt::Display, field: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find(|line| line.starts_with(field))?;
+    Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? / 1024.0)
 }

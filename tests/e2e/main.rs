@@ -20,4 +20,5 @@ mod operations;
 mod predictors;
 mod reload;
 mod simulate;
+mod sources;
 mod store;

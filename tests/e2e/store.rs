@@ -87,7 +87,7 @@ fn seed_data_that_fails_never_counts_as_empty() {
             "[\n{\"type\": \"user\", \"id\": \"ann\"}]",
             r#"data/b.json:2: user::"ann" is listed a second time"#,
         ),
-        ("data/b.yaml", &blocked, "data/b.yaml: only *.json files hold entities"),
+        ("data/b.yaml", &blocked, "data/b.yaml: only *.json, *.jsonl and *.csv files hold entities"),
     ] {
         project.write(name, content);
         project.run(&serve).expect(1, message);

@@ -1,24 +1,30 @@
 //! Drives the protocol's state machine: feeds it connections, reads and writes, and does what it says.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
 use attrium_coherence::authority::{Output, SessionId, WriteId};
-use attrium_coherence::{Down, Page, Up};
-use attrium_model::{Attributes, Entity, clock};
+use attrium_coherence::{Catalog, Down, Layout, Page, Up};
+use attrium_model::{Attributes, Entity, EntityKey, clock};
 use attrium_store::Store;
 use attrium_transport::{Inbox, Outbox, Stream, frames};
 use dashmap::DashMap;
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::advisor::Advisor;
-use crate::metrics;
+use crate::origins::Origin;
+use crate::{Usage, metrics};
 
 type Machine = attrium_coherence::Authority<Advisor>;
 
 pub struct Hub {
+    /// Held from the start of a transaction until the sidecars have been told of it.
+    pub turn: Arc<tokio::sync::Mutex<()>>,
+    /// By the type of their entities.
+    pub origins: HashMap<String, Arc<Origin>>,
+    runtime: tokio::runtime::Handle,
     store: Store,
     state: Mutex<State>,
     connections: DashMap<SessionId, Connection>,
@@ -31,6 +37,21 @@ struct State {
     /// What to do when each write is done.
     writes: HashMap<WriteId, Box<dyn FnOnce() + Send>>,
     next_write: WriteId,
+    usage: Usage,
+}
+
+impl State {
+    fn expect(&mut self, done: impl FnOnce() + Send + 'static) -> WriteId {
+        self.next_write += 1;
+        self.writes.insert(self.next_write, Box::new(done));
+        self.next_write
+    }
+
+    fn note(&mut self, before: &Attributes, after: &Entity) {
+        if self.machine.catalog().observes {
+            self.usage.write(after.key.type_name(), before, &after.attributes);
+        }
+    }
 }
 
 /// Dropping it closes the connection.
@@ -40,10 +61,19 @@ struct Connection {
 }
 
 impl Hub {
-    pub fn start(store: Store, machine: Machine) -> Arc<Self> {
+    pub fn start(store: Store, origins: HashMap<String, Arc<Origin>>, machine: Machine) -> Arc<Self> {
         LazyLock::force(&metrics::WRITE_SECONDS);
-        let state = Mutex::new(State { machine, writes: HashMap::new(), next_write: 0 });
-        let hub = Arc::new(Self { store, state, connections: DashMap::new(), listing: Semaphore::new(2) });
+        let state =
+            Mutex::new(State { machine, writes: HashMap::new(), next_write: 0, usage: Usage::default() });
+        let hub = Arc::new(Self {
+            turn: Arc::default(),
+            origins,
+            runtime: tokio::runtime::Handle::current(),
+            store,
+            state,
+            connections: DashMap::new(),
+            listing: Semaphore::new(2),
+        });
         tokio::spawn(hub.clone().keep_time());
         hub
     }
@@ -74,10 +104,47 @@ impl Hub {
         done: impl FnOnce() + Send + 'static,
     ) {
         self.with(|state| {
-            state.next_write += 1;
-            state.writes.insert(state.next_write, Box::new(done));
-            state.machine.handle_write(state.next_write, before, after, clock::now());
+            let write = state.expect(done);
+            state.note(before, after);
+            state.machine.handle_write(write, before, after, clock::now());
         });
+    }
+
+    /// Tells the sidecars of one change among many. The predictor is spared our own records.
+    pub fn tell(self: &Arc<Self>, before: Option<&Attributes>, after: &Entity) {
+        let before = before.filter(|_| !after.key.type_name().starts_with("__"));
+        self.with(|state| {
+            before.inspect(|before| state.note(before, after));
+            state.machine.handle_change(before, after);
+        });
+    }
+
+    pub fn own(self: &Arc<Self>, type_name: &str, names: BTreeSet<String>) {
+        self.with(|state| state.machine.handle_names(type_name, names.iter().map(String::as_str)));
+    }
+
+    pub fn tracks(self: &Arc<Self>, key: &EntityKey) -> bool {
+        self.with(|state| state.machine.tracks(key))
+    }
+
+    /// Ends when every sidecar has heard all that was told so far, or has lost its lease.
+    pub fn settle(self: &Arc<Self>) -> oneshot::Receiver<()> {
+        let (done, settled) = oneshot::channel();
+        self.with(|state| {
+            let write = state.expect(move || _ = done.send(()));
+            state.machine.handle_barrier(write, clock::now());
+        });
+        settled
+    }
+
+    pub fn observed(self: &Arc<Self>) -> (Catalog, Usage) {
+        self.with(|state| (state.machine.catalog().clone(), state.usage.clone()))
+    }
+
+    pub fn regroup(self: &Arc<Self>, layout: Layout, observes: bool) -> bool {
+        let is_new = self.with(|state| state.machine.handle_layout(layout, observes));
+        metrics::REGROUPINGS.inc_by(is_new.into());
+        is_new
     }
 
     pub fn advise<T>(self: &Arc<Self>, change: impl FnOnce(&mut Advisor) -> T) -> T {
@@ -141,8 +208,12 @@ impl Hub {
                 }
                 Output::Close(session) => drop(self.connections.remove(&session)),
                 Output::Done(write) => state.writes.remove(&write).into_iter().for_each(|done| done()),
+                Output::Used(type_name, names) => state.usage.read(type_name, names),
                 Output::Load(key) => self.spawn(|hub| async move {
-                    let loaded = logged(hub.store.load(&key).await).map(|stored| stored.entity);
+                    let loaded = match hub.origins.get(key.type_name()) {
+                        Some(origin) => origin.load(&key).await,
+                        None => logged(hub.store.load(&key).await).map(|stored| stored.entity),
+                    };
                     hub.with(|state| state.machine.handle_loaded(&key, loaded));
                 }),
                 Output::List { session, id, type_name, after } => self.spawn(|hub| async move {
@@ -158,7 +229,7 @@ impl Hub {
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) {
-        tokio::spawn(task(self.clone()));
+        self.runtime.spawn(task(self.clone()));
     }
 }
 

@@ -40,3 +40,24 @@ static CHOICES: LazyLock<IntCounterVec> = LazyLock::new(|| {
 pub fn count_choice(set: &str, strategy: Strategy) {
     CHOICES.with_label_values(&[set, strategy.name()]).inc();
 }
+
+pub static REGROUPINGS: LazyLock<IntCounter> = LazyLock::new(|| {
+    register_int_counter!("attrium_regroupings_total", "Times that the fleet took up other sets.")
+        .expect("unique")
+});
+
+static FETCHES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    register_int_counter_vec!("attrium_origin_fetches_total", "Requests to origins.", &["origin", "result"])
+        .expect("unique")
+});
+
+/// An origin's series exist from the start, since Prometheus sees no rise in a first sample.
+pub fn expect_fetches(origin: &str) {
+    for result in ["value", "not_modified", "failed"] {
+        FETCHES.with_label_values(&[origin, result]);
+    }
+}
+
+pub fn count_fetch(origin: &str, result: &str) {
+    FETCHES.with_label_values(&[origin, result]).inc();
+}

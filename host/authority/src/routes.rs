@@ -1,4 +1,4 @@
-//! The entity routes, and the route at which sidecars connect.
+//! The entity routes, the origins' webhook, and the route at which sidecars connect.
 
 use attrium_model::json::Object;
 use attrium_model::{Attributes, Entity, EntityKey, Invalid};
@@ -8,16 +8,21 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use serde_json::{Map, Value};
+use axum::routing::{get, post};
+use serde_json::{Map, Value, json};
 
-use crate::writer::{etag, not_found};
+use crate::writer::{etag, not_found, store_failed};
 use crate::{Authority, Edit, Precondition, Written};
 
-/// `/v1/entities/{type}/{id}`, behind the admin token.
+/// `/v1/entities`, `/v1/names` and `/v1/origins`, behind the admin token.
 pub fn entity_routes(authority: Authority, token: Token) -> Router {
     let methods = get(entity).put(entity).patch(entity).delete(entity);
-    Router::new().route("/v1/entities/{type}/{id}", methods).with_state((authority, token))
+    Router::new()
+        .route("/v1/entities/{type}/{id}", methods)
+        .route("/v1/entities", get(all).post(all))
+        .route("/v1/names", get(names))
+        .route("/v1/origins/{name}/{id}", post(webhook))
+        .with_state((authority, token))
 }
 
 /// How many sidecars may hold a lease.
@@ -38,15 +43,52 @@ pub fn sync_route(authority: Authority, token: Token) -> Router {
     Router::new().route(upgrade::SYNC_PATH, get(connect))
 }
 
+type Shared = State<(Authority, Token)>;
+type Segments = Result<Path<(String, String)>, PathRejection>;
+
+fn segments(path: Segments) -> Result<(String, String), Invalid> {
+    path.map(|path| path.0).map_err(|_| Invalid("the path must be UTF-8, percent-encoded".into()))
+}
+
+async fn all(State((authority, token)): Shared, request: Request) -> Result<Response, Error> {
+    let (head, body) = request.into_parts();
+    token.check(&head.headers)?;
+    let query: Vec<_> = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).collect();
+    let query: Vec<_> = query.iter().map(|(name, value)| (&**name, &**value)).collect();
+    match (head.method == Method::POST, &query[..]) {
+        (true, [] | [("merge", "" | "true")]) => Ok(json_response(
+            json!({"entities": authority.import(body, !query.is_empty()).await?}).to_string(),
+        )),
+        (false, [] | [("type", _)]) => {
+            let lines = authority.export(query.first().map(|(_, name)| (*name).into())).await?;
+            Ok(([(header::CONTENT_TYPE, "application/jsonl")], lines).into_response())
+        }
+        _ => Err(Invalid("an import takes `?merge`, and an export `?type=`".into()).into()),
+    }
+}
+
+async fn names(State((authority, token)): Shared, headers: HeaderMap) -> Result<Response, Error> {
+    token.check(&headers)?;
+    Ok(json_response(json!(authority.store.names().await.map_err(store_failed)?).to_string()))
+}
+
+async fn webhook(
+    State((authority, token)): Shared,
+    path: Segments,
+    headers: HeaderMap,
+) -> Result<StatusCode, Error> {
+    let (name, id) = segments(path)?;
+    authority.origin_changed(&name, &id, &headers, &token).await.map(|()| StatusCode::NO_CONTENT)
+}
+
 async fn entity(
-    State((authority, token)): State<(Authority, Token)>,
-    path: Result<Path<(String, String)>, PathRejection>,
+    State((authority, token)): Shared,
+    path: Segments,
     request: Request,
 ) -> Result<Response, Error> {
     let (head, body) = request.into_parts();
     token.check(&head.headers)?;
-    let Path((type_name, id)) =
-        path.map_err(|_| Invalid("the type and the id must be UTF-8, percent-encoded".into()))?;
+    let (type_name, id) = segments(path)?;
     let key = EntityKey::checked(&type_name, &id, "")?;
 
     let properties = async || Ok::<_, Error>(properties(read_json(body).await?)?);
@@ -91,7 +133,7 @@ fn show(status: StatusCode, entity: &Entity) -> Response {
 }
 
 /// A header that holds a list, which may be spread over several lines.
-fn list(headers: &HeaderMap, name: HeaderName) -> Option<String> {
+pub fn list(headers: &HeaderMap, name: HeaderName) -> Option<String> {
     let lines: Vec<_> =
         headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
     (!lines.is_empty()).then(|| lines.join(","))

@@ -1,11 +1,11 @@
-//! The one task that writes to the store.
+//! The task that makes single writes.
 //!
 //! It commits all that is waiting together, so that many writers share one sync of the disk. A
 //! caller who hangs up cannot stop a write between its commit and its notices.
 
 use std::sync::Arc;
 
-use attrium_coherence::{Layout, MAX_NAMES, digest};
+use attrium_coherence::{Catalog, MAX_NAMES, digest};
 use attrium_model::json::quoted;
 use attrium_model::{Attributes, Entity, EntityKey, clock};
 use attrium_store::{Store, Stored, Transaction};
@@ -47,7 +47,11 @@ pub fn not_found(key: &EntityKey) -> Error {
     Error::new(StatusCode::NOT_FOUND, format_args!("there is no {key}"))
 }
 
-pub fn store_failed(error: &attrium_store::Error) -> Error {
+pub fn stopping() -> Error {
+    Error::new(StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping")
+}
+
+pub fn store_failed(error: attrium_store::Error) -> Error {
     tracing::error!("the store failed: {error}");
     Error::new(StatusCode::SERVICE_UNAVAILABLE, format_args!("the store failed: {error}"))
 }
@@ -70,10 +74,10 @@ impl Precondition {
     }
 }
 
-struct Job {
-    key: EntityKey,
-    edit: Edit,
-    precondition: Precondition,
+pub struct Job {
+    pub key: EntityKey,
+    pub edit: Edit,
+    pub precondition: Precondition,
 }
 
 type Reply = oneshot::Sender<Result<Written, Error>>;
@@ -82,18 +86,19 @@ type Reply = oneshot::Sender<Result<Written, Error>>;
 pub struct Writer(mpsc::Sender<(Job, Reply)>);
 
 impl Writer {
-    pub fn start(store: Store, layout: Arc<Layout>, hub: Arc<Hub>) -> Self {
+    pub fn start(store: Store, rules: Arc<Catalog>, hub: Arc<Hub>) -> Self {
         let (sender, mut queue) = mpsc::channel(BATCH);
         tokio::spawn(async move {
             let mut batch = Vec::new();
             while queue.recv_many(&mut batch, BATCH).await > 0 {
                 let (jobs, replies): (Vec<Job>, Vec<Reply>) = batch.drain(..).unzip();
-                match commit(&store, &layout, jobs).await {
+                let _turn = hub.turn.lock().await;
+                match commit(&store, &rules, jobs).await {
                     Ok(steps) => {
                         steps.into_iter().zip(replies).for_each(|(step, reply)| step.publish(&hub, reply))
                     }
                     Err(error) => {
-                        let error = store_failed(&error);
+                        let error = store_failed(error);
                         replies.into_iter().for_each(|reply| drop(reply.send(Err(error.clone()))));
                     }
                 }
@@ -108,7 +113,6 @@ impl Writer {
         edit: Edit,
         precondition: Precondition,
     ) -> Result<Written, Error> {
-        let stopping = || Error::new(StatusCode::SERVICE_UNAVAILABLE, "the authority is stopping");
         let (reply, written) = oneshot::channel();
         self.0.send((Job { key, edit, precondition }, reply)).await.map_err(|_| stopping())?;
         written.await.map_err(|_| stopping())?
@@ -132,11 +136,11 @@ impl Step {
     }
 }
 
-async fn commit(store: &Store, layout: &Layout, jobs: Vec<Job>) -> Result<Vec<Step>, attrium_store::Error> {
+async fn commit(store: &Store, rules: &Catalog, jobs: Vec<Job>) -> Result<Vec<Step>, attrium_store::Error> {
     let (mut transaction, mut steps) = (store.begin().await?, Vec::new());
     for job in jobs {
         let before = transaction.load(&job.key).await?;
-        let applied = match plan(layout, &before, job) {
+        let applied = match plan(rules, &before, job) {
             Ok(attributes) => apply(&mut transaction, &before, attributes).await?,
             Err(refusal) => Err(refusal),
         };
@@ -147,7 +151,7 @@ async fn commit(store: &Store, layout: &Layout, jobs: Vec<Job>) -> Result<Vec<St
 }
 
 /// The entity's new attributes, or `None` to delete it.
-fn plan(layout: &Layout, before: &Stored, job: Job) -> Result<Option<Attributes>, Error> {
+pub fn plan(rules: &Catalog, before: &Stored, job: Job) -> Result<Option<Attributes>, Error> {
     job.precondition.check(before)?;
     let old = &before.entity.attributes;
     let new = match job.edit {
@@ -155,19 +159,35 @@ fn plan(layout: &Layout, before: &Stored, job: Job) -> Result<Option<Attributes>
         Edit::Replace(attributes) => attributes,
         Edit::Merge(patch) => old.patched(patch, clock::unix_millis())?,
     };
+    check_change(rules, &job.key, old, &new).map(|()| Some(new))
+}
+
+/// Refuses to change what is immutable, and to store what no decision would read.
+pub fn check_change(
+    rules: &Catalog,
+    key: &EntityKey,
+    old: &Attributes,
+    new: &Attributes,
+) -> Result<(), Error> {
     let mut fixed =
-        old.iter().filter(|attribute| layout.find(job.key.type_name(), &attribute.name).1.immutable);
-    match fixed.find(|attribute| new.get(&attribute.name) != Some(attribute)) {
-        Some(changed) => {
-            let message =
-                format_args!("{} of {} is immutable, and has been set", quoted(&changed.name), job.key);
-            Err(Error::new(StatusCode::CONFLICT, message))
-        }
-        None => Ok(Some(new)),
+        old.iter().filter(|attribute| rules.layout.find(key.type_name(), &attribute.name).1.immutable);
+    let mut foreign = new.iter().filter(|attribute| rules.origin(key.type_name(), &attribute.name).is_some());
+    let changed = fixed
+        .find(|attribute| new.get(&attribute.name) != Some(attribute))
+        .zip(Some("is immutable, and has been set"));
+    match changed.or(foreign
+        .find(|attribute| old.get(&attribute.name) != Some(attribute))
+        .zip(Some("comes from an origin")))
+    {
+        Some((attribute, cause)) => Err(Error::new(
+            StatusCode::CONFLICT,
+            format_args!("{} of {key} {cause}", quoted(&attribute.name)),
+        )),
+        None => Ok(()),
     }
 }
 
-async fn apply(
+pub async fn apply(
     transaction: &mut Transaction,
     Stored { entity: old, exists }: &Stored,
     new: Option<Attributes>,

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use attrium_decision::Decider;
+use attrium_decision::{Decider, Policies};
 use attrium_enforcement::{Gate, GateSettings, Issuers, Proxies, Proxy, SignIn, SignInSettings};
 use attrium_model::Problem;
 use axum::http::Uri;
@@ -119,6 +119,25 @@ pub async fn proxy(
         settings.tls.is_some(),
     );
     Ok(Some((listener, Arc::new(proxy))))
+}
+
+/// Actions of routes that no policy names, and that are a slip away from one that a policy does.
+pub fn misspelt_actions(project: &Project, policies: &Policies) -> Vec<Problem> {
+    let slip = |action: &str| {
+        let distance = |named: &&str| {
+            (*named != action, strsim::osa_distance(&named.to_lowercase(), &action.to_lowercase()))
+        };
+        let meant = policies
+            .actions()
+            .min_by_key(distance)
+            .filter(|nearest| matches!(distance(nearest), (true, 0..=2)))?;
+        let problem = Problem::in_file(
+            &Config::path(&project.folder),
+            format_args!("no policy names the action `{action}`"),
+        );
+        Some(problem.help(format_args!("did you mean `{meant}`?")).warning())
+    };
+    project.config.route_table.actions().filter_map(slip).collect()
 }
 
 /// Settings that leave the service less protected than it may look.

@@ -75,8 +75,9 @@ impl Listener {
             .await;
     }
 
-    /// Serves `routes` until `stop`. A server with no gate is ready as soon as it answers.
-    pub async fn run(self, routes: Router, gate: Option<Arc<Gate>>, stop: CancellationToken) {
+    /// Serves `routes` until `stop`. A server with no gate is ready as soon as it answers, and one that
+    /// `is_owner` holds an authority.
+    pub async fn run(self, routes: Router, gate: Option<Arc<Gate>>, is_owner: bool, stop: CancellationToken) {
         let (measured, is_sidecar) = (gate.clone(), gate.is_some());
         let ready = async move || {
             let readiness = gate.map_or(Ok(()), |gate| gate.readiness());
@@ -92,7 +93,7 @@ impl Listener {
             // Not a 404, which a client would take for "no such entity".
             let misdirected = |message| Error::new(StatusCode::MISDIRECTED_REQUEST, message);
             match uri.path().split('/').collect::<Vec<_>>()[..] {
-                ["", "v1", "entities", kind, id] if !kind.is_empty() && !id.is_empty() => {
+                ["", "v1", "entities" | "names" | "origins", ..] | ["", "scim", ..] if !is_owner => {
                     misdirected("this is a sidecar; entities are at its authority")
                 }
                 ["", "access", "v1", ..] | ["", "forward-auth"] if !is_sidecar => {

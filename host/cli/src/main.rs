@@ -5,10 +5,13 @@
 mod commands;
 mod config;
 mod front;
+mod keeper;
 mod listener;
-mod predictor;
+mod owner;
+mod plugin;
 mod project;
 mod report;
+mod sets;
 mod state;
 
 use std::net::SocketAddr;
@@ -60,6 +63,12 @@ enum Command {
         #[arg(long, value_name = "TRACE.csv")]
         record: Option<PathBuf>,
     },
+    /// Write a file's entities to an authority: all of them, or none
+    Import(commands::transfer::Import),
+    /// Print an authority's entities
+    Export(commands::transfer::Export),
+    /// Group attributes into sets by their ratings
+    Sets(commands::sets::Options),
     /// Replay a trace, and compare a predictor's traffic with the fixed strategies'
     Simulate(commands::simulate::Options),
     /// Validate a project's settings, policies, data and tests
@@ -128,6 +137,9 @@ impl Command {
             Self::Authority { folder, address, storage, record } => {
                 commands::authority(folder.open()?, address.listen, storage.store, record).await
             }
+            Self::Import(options) => commands::transfer::import(options).await,
+            Self::Export(options) => commands::transfer::export(options).await,
+            Self::Sets(options) => commands::sets::sets(&options),
             Self::Simulate(options) => commands::simulate::simulate(&options),
             Self::Check(folder) => commands::check(&folder.open()?).await,
             Self::Test(folder) => commands::test(&folder.open()?).await,

@@ -8,11 +8,13 @@ use attrium_authority::{Authority, Data};
 use attrium_coherence::Layout;
 use attrium_decision::{Decider, Link, Loader, Policies};
 use attrium_model::{PARENTS, Problem, clock, text};
-use attrium_runtime::{Limits, Predictor, Runtime};
+use attrium_runtime::{Limits, Runtime};
 use attrium_store::Store;
-use attrium_transport::{tls, upgrade};
+use attrium_transport::{Site, tls, upgrade};
 
 use crate::config::{Config, Url};
+use crate::keeper::Keeper;
+use crate::owner::{Owner, Reach};
 use crate::report::{Failure, shell_word, start_logging};
 use crate::state::{SIDECAR_TOKEN, State};
 
@@ -68,6 +70,11 @@ impl Project {
     /// Whether it is an authority's alone, with data and no policies.
     pub fn only_holds_data(&self) -> bool {
         self.folder.join("data").is_dir() && self.folder.join("policies").symlink_metadata().is_err()
+    }
+
+    pub fn site(&self) -> Site {
+        let server = &self.config.server;
+        Site { public_url: server.public_url.clone().map(|url| url.0), tls: server.tls.is_some() }
     }
 
     pub fn data(&self) -> Result<Data, Problem> {
@@ -141,7 +148,10 @@ impl Project {
                 let distance = |other: &String| {
                     (*other != written, strsim::osa_distance(&written.to_lowercase(), &other.to_lowercase()))
                 };
-                let nearest = stored.iter().map(|(kind, stored)| spell(kind, stored)).min_by_key(distance);
+                let nearest = stored
+                    .iter()
+                    .flat_map(|(kind, names)| names.iter().map(|stored| spell(kind, stored)))
+                    .min_by_key(distance);
                 if let Some(meant) = nearest.filter(|nearest| matches!(distance(nearest), (true, 0..=2))) {
                     let cause = format_args!("`attributes.{written}` matches nothing in the store");
                     found.push(
@@ -159,17 +169,12 @@ impl Project {
         &self,
         policies: Policies,
         store: Store,
-        predictor: Predictor,
-    ) -> Result<(Arc<Decider>, Authority), Problem> {
+        owner: Owner,
+    ) -> Result<(Arc<Decider>, Authority, Keeper), Problem> {
         let bytes = self.config.cache.size.0;
-        let settings = attrium_authority::Settings {
-            layout: self.config.layout.clone(),
-            lease: None,
-            predictor,
-            recorder: None,
-            max_subscriptions: (bytes / BYTES_PER_SUBSCRIPTION).try_into().unwrap_or(usize::MAX),
-        };
-        let authority = Authority::start(store, settings).await.map_err(Problem::new)?;
+        let max_subscriptions = (bytes / BYTES_PER_SUBSCRIPTION).try_into().unwrap_or(usize::MAX);
+        let (authority, keeper) =
+            owner.start(self, store, Reach { lease: None, max_subscriptions, recorder: None }).await?;
         let near = authority.clone();
         let connect = move || {
             let began = clock::now();
@@ -177,7 +182,7 @@ impl Project {
         };
         let link = Link::start(Box::new(connect), bytes / 8 * 5);
         link.lease(clock::now()).await.map_err(Problem::new)?;
-        Ok((self.decider(link, policies), authority))
+        Ok((self.decider(link, policies), authority, keeper))
     }
 
     /// A sidecar of the authority at `url`. It keeps trying to connect, and denies until it has.

@@ -18,6 +18,8 @@ pub struct Secret {
 pub const ADMIN_TOKEN: Secret = Secret { variable: "ATTRIUM_ADMIN_TOKEN", file: "admin-token" };
 pub const SIDECAR_TOKEN: Secret = Secret { variable: "ATTRIUM_SIDECAR_TOKEN", file: "sidecar-token" };
 pub const COOKIE_SECRET: Secret = Secret { variable: "ATTRIUM_COOKIE_SECRET", file: "cookie-secret" };
+/// For an identity provider, which needs no more than SCIM.
+pub const SCIM_TOKEN_VARIABLE: &str = "ATTRIUM_SCIM_TOKEN";
 /// Without it callers need no token, so none is ever made.
 pub const API_TOKEN_VARIABLE: &str = "ATTRIUM_API_TOKEN";
 
@@ -29,8 +31,8 @@ pub fn from_environment(variable: &str) -> Result<Option<String>, Problem> {
 fn usable(token: &str, source: &dyn std::fmt::Display) -> Result<String, Problem> {
     let token = token.trim();
     if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return Err(Problem::new(format_args!("{source} holds no usable token"))
-            .help("a token is printable ASCII with no spaces"));
+        return Err(Problem::new(format_args!("{source} holds no usable token or secret"))
+            .help("it must be printable ASCII with no spaces, and not empty"));
     }
     Ok(token.into())
 }

@@ -11,6 +11,11 @@ use serde::{Deserialize, Serialize};
 /// How many names an authority may own, over all types. Every sidecar holds them all.
 pub const MAX_NAMES: usize = 10_000;
 
+/// The type and the attribute of the mark that a user, by its id, has been deactivated.
+pub const INACTIVE: (&str, &str) = ("__inactive", "active");
+/// The attribute whose expiry says how long an origin's answer holds.
+pub const STAMP: &str = "__fresh";
+
 /// A set's number within its type. Set 0 holds every name that is not placed elsewhere.
 pub type SetId = u8;
 
@@ -63,6 +68,10 @@ pub struct Handling {
     pub immutable: bool,
     /// How long the last known value may be used after the lease is lost.
     pub max_stale: Option<Duration>,
+    /// No log or explanation shows the value.
+    pub masked: bool,
+    /// No relay may keep the value.
+    pub never_at_relay: bool,
 }
 
 impl Handling {
@@ -75,7 +84,13 @@ impl Handling {
     /// The name of the set that attributes with this handling share, unless they are placed.
     fn set_name(self) -> String {
         let stale = self.max_stale.map(|limit| format!("stale_{}s", limit.as_secs_f64()));
-        let flags = [self.authoritative.then_some("authoritative"), self.immutable.then_some("immutable")];
+        let flags = [
+            (self.authoritative, "authoritative"),
+            (self.immutable, "immutable"),
+            (self.masked, "masked"),
+            (self.never_at_relay, "unrelayed"),
+        ];
+        let flags = flags.map(|(is_set, word)| is_set.then_some(word));
         let words: Vec<&str> = flags.into_iter().chain([stale.as_deref()]).flatten().collect();
         if words.is_empty() { "plain".into() } else { words.join("_") }
     }
@@ -142,6 +157,19 @@ impl Layout {
         Ok(())
     }
 
+    /// Has the marks of deactivation outlast an outage for just as long as the users' own `active`.
+    pub fn place_marks(&mut self, user_type: &str) {
+        let (type_name, name) = INACTIVE;
+        let handling = Handling { max_stale: self.find(user_type, name).1.max_stale, ..Handling::default() };
+        self.0
+            .entry(type_name.into())
+            .or_insert(TypeLayout { sets: vec![(type_name.into(), handling)], placed: BTreeMap::new() });
+    }
+
+    pub fn has_immutable(&self, type_name: &str) -> bool {
+        self.sets(type_name).any(|set| self.handling(type_name, set).immutable)
+    }
+
     /// The set that an attribute is in, and its handling.
     pub fn find(&self, type_name: &str, name: &str) -> (SetId, Handling) {
         let set = self.0.get(type_name).and_then(|layout| layout.placed.get(name)).copied().unwrap_or(0);
@@ -175,22 +203,50 @@ impl Layout {
     }
 }
 
+/// Where an attribute is that an origin gives: in an entity of another type.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Elsewhere {
+    pub type_name: String,
+    /// The stored attribute that holds that entity's id. Without one, the id is the same.
+    pub pointer: Option<String>,
+}
+
 /// All that a sidecar must know before it reads. It is cheap to clone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
     pub layout: Arc<Layout>,
     /// By type. A name stays here after its last value is deleted.
     owned: BTreeMap<String, Arc<BTreeSet<String>>>,
+    /// By type, then by name.
+    origins: BTreeMap<String, Arc<BTreeMap<String, Elsewhere>>>,
+    /// The type whose subjects are denied while they are marked [`INACTIVE`].
+    pub denies_inactive: Option<String>,
+    /// Whether sidecars report a sample of what their decisions read.
+    pub observes: bool,
 }
 
 impl Catalog {
     pub fn new(layout: Layout) -> Self {
-        Self { layout: Arc::new(layout), owned: BTreeMap::new() }
+        Self { layout: Arc::new(layout), ..Self::default() }
     }
 
     /// Whether any entity of the type has, or has had, an attribute of this name.
     pub fn owns(&self, type_name: &str, name: &str) -> bool {
         self.owned.get(type_name).is_some_and(|names| names.contains(name))
+    }
+
+    pub fn owned(&self) -> impl Iterator<Item = (&String, &BTreeSet<String>)> {
+        self.owned.iter().map(|(type_name, names)| (type_name, &**names))
+    }
+
+    pub fn origin(&self, type_name: &str, name: &str) -> Option<&Elsewhere> {
+        self.origins.get(type_name)?.get(name)
+    }
+
+    pub fn add_origin(&mut self, type_name: &str, names: &[String], elsewhere: &Elsewhere) {
+        self.own(&elsewhere.type_name, names.iter().cloned().chain([STAMP.into()]));
+        let places = names.iter().map(|name| (name.clone(), elsewhere.clone()));
+        Arc::make_mut(self.origins.entry(type_name.into()).or_default()).extend(places);
     }
 
     pub fn has_type(&self, type_name: &str) -> bool {
@@ -206,7 +262,13 @@ impl Catalog {
 mod tests {
     use super::*;
 
-    const IMMUTABLE: Handling = Handling { authoritative: false, immutable: true, max_stale: None };
+    const IMMUTABLE: Handling = Handling {
+        authoritative: false,
+        immutable: true,
+        max_stale: None,
+        masked: false,
+        never_at_relay: false,
+    };
 
     fn layout(attributes: &[(&str, Option<&str>, Handling)]) -> Result<Layout, Invalid> {
         let placement = |&(name, set, handling): &(&str, Option<&str>, _)| {

@@ -15,15 +15,17 @@
 pub mod authority;
 mod catalog;
 mod costs;
+mod grouping;
 mod message;
 mod predictor;
 mod replay;
 pub mod sidecar;
 
 pub use authority::Authority;
-pub use catalog::{Catalog, Handling, Layout, MAX_NAMES, Placement, SetId, Sets};
+pub use catalog::{Catalog, Elsewhere, Handling, INACTIVE, Layout, MAX_NAMES, Placement, STAMP, SetId, Sets};
 pub use costs::{Costs, Prices};
-pub use message::{Change, Digest, Down, Frame, Garbled, PROTOCOL, Page, Up, Want, digest};
+pub use grouping::{Grouping, group};
+pub use message::{Change, Digest, Down, Frame, Garbled, MAX_USED, PROTOCOL, Page, Up, Want, digest};
 pub use predictor::{Item, Predictor, Strategy};
 pub use replay::{Replay, Totals};
 pub use sidecar::{Sidecar, View};

@@ -15,6 +15,9 @@ use crate::{Catalog, SetId, Strategy};
 /// The protocol and its version, as the two sides name it when they connect.
 pub const PROTOCOL: &str = "attrium-sync/1";
 
+/// How many names [`Up::Used`] may have.
+pub const MAX_USED: usize = 48;
+
 /// Identifies the content of a set. Copies are validated by content and never by version, so a
 /// store that was restored or replaced cannot pass off another value under a version seen before.
 pub type Digest = [u8; 16];
@@ -42,11 +45,13 @@ pub enum Up {
     Query { id: u64, key: EntityKey, wants: Vec<Want>, subscribe: bool },
     /// Asks for the entities of a type whose ids come after `after`, for a search.
     List { id: u64, type_name: String, after: String },
-    /// Acknowledges the oldest unacknowledged `Notice` or `Owned`. For each change in it: the local
-    /// reads not yet reported, or `None` if the sidecar no longer holds the set.
+    /// Acknowledges the oldest unacknowledged `Notice`, `Owned` or `Regrouped`. For each change in it:
+    /// the local reads not yet reported, or `None` if the sidecar no longer holds the set.
     Ack { reads: Vec<Option<u32>> },
     /// Gives up the lease, so that no write waits for it.
     Release,
+    /// Names that one decision read of one entity.
+    Used { type_name: String, names: Vec<String> },
 }
 
 /// One set in a query.
@@ -77,6 +82,9 @@ pub enum Down {
     Notice { key: EntityKey, version: u64, sets: Vec<Change> },
     /// Names that are owned from now on.
     Owned { type_name: String, names: Vec<String> },
+    /// Ends every subscription. From here on sets are numbered by this catalog, even in replies to
+    /// earlier queries.
+    Regrouped { catalog: Catalog },
 }
 
 /// One set in a reply or a notice.
@@ -132,6 +140,7 @@ impl Frame for Up {
             Self::Query { .. } => "query",
             Self::List { .. } => "list",
             Self::Ack { .. } => "ack",
+            Self::Used { .. } => "usage",
         }
     }
 }
@@ -149,7 +158,7 @@ impl Frame for Down {
 
     fn kind(&self) -> &'static str {
         match self {
-            Self::Welcome { .. } | Self::Owned { .. } => "catalog",
+            Self::Welcome { .. } | Self::Owned { .. } | Self::Regrouped { .. } => "catalog",
             Self::Grant => "lease",
             Self::Reply { .. } if self.has_value() => "value",
             Self::Reply { .. } => "not_modified",

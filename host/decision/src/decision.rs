@@ -58,6 +58,8 @@ pub enum Source {
     /// From the cache, which the authority said was not modified.
     Validated,
     Authority,
+    /// Another service, through the authority.
+    Origin,
     /// No entity of the type has ever had the name.
     Unowned,
     /// Without a lease, under `max_stale`.

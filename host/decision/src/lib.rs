@@ -12,6 +12,7 @@ mod reader;
 mod watch;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -37,12 +38,20 @@ pub struct Decider {
     layout: Layout,
     /// How long a decision may wait for the authority.
     timeout: Duration,
+    /// The number of the last interval in which a decision was sampled.
+    sampled: AtomicU64,
 }
 
 impl Decider {
     pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration) -> Arc<Self> {
         metrics::register();
-        Arc::new(Self { link, policies: ArcSwap::from_pointee(policies), layout, timeout })
+        Arc::new(Self {
+            link,
+            policies: ArcSwap::from_pointee(policies),
+            layout,
+            timeout,
+            sampled: AtomicU64::new(0),
+        })
     }
 
     /// The policies in force. Hold them for a whole answer, so that it never mixes two sets.
@@ -152,8 +161,10 @@ impl Decider {
         let lost = || Fault::new("trap", "a policy's thread failed");
         for round in 0..MAX_ROUNDS {
             reader.as_mut().ok_or_else(lost)?.begin_round(round, time);
-            let (mut permitted, mut denied, mut failed) = (false, false, None);
+            let (mut permitted, mut denied, mut failed) =
+                (false, reader.as_mut().ok_or_else(lost)?.is_deactivated(), None);
             reasons.clear();
+            reasons.extend(denied.then(|| "the subject is deactivated".into()));
             for policy in policies.iter() {
                 match policy.decide(request, time, reader).await {
                     Ok(verdict) => {

@@ -31,6 +31,7 @@ type Waiter = oneshot::Sender<Answer>;
 enum Command {
     Ask(Vec<(Ask, Waiter)>),
     List { type_name: String, after: String, waiter: Waiter },
+    Report { type_name: String, names: Vec<String> },
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -95,6 +96,10 @@ impl Link {
         self.wait(|_| began < self.local.standing().until).await.map(drop)
     }
 
+    pub(crate) fn report(&self, type_name: String, names: Vec<String>) {
+        self.commands.send(Command::Report { type_name, names }).ok();
+    }
+
     pub(crate) fn watch(&self, expires: i64) -> Watch {
         Watch::new(self.watches.clone(), self.local.clone(), expires)
     }
@@ -149,7 +154,7 @@ impl Link {
     }
 }
 
-const FAILED: &str = "the authority is overloaded, or cannot read its store";
+const FAILED: &str = "the authority is overloaded, or cannot read its store or an origin";
 
 struct Driver {
     watches: Arc<Watches>,
@@ -215,12 +220,15 @@ impl Driver {
             tokio::select! {
                 message = inbox.receive() => {
                     let message = message?;
-                    let renewed = message == Down::Grant;
+                    let is_news = matches!(message, Down::Grant | Down::Regrouped { .. });
                     self.machine.handle_message(message).map_err(io::Error::other)?;
-                    self.report.send_if_modified(|_| renewed);
+                    if is_news {
+                        self.report.send_replace(Status::Up(self.local.standing().session));
+                    }
                 }
                 Some(command) = self.queue.recv() => match command {
                     Command::Ask(asks) => asks.into_iter().for_each(|(ask, waiter)| self.machine.ask(ask, waiter)),
+                    Command::Report { type_name, names } => self.machine.report(type_name, names),
                     Command::List { type_name, after, waiter } => self.machine.list(type_name, after, waiter),
                 },
                 // The timer's clock stops while the machine is suspended, and the lease's does not.

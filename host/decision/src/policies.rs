@@ -137,8 +137,8 @@ impl Loader {
         let mut listing = Listing::new("policy", decider.policies().code());
         let Some(mut watch) = self.watch.take() else { return Ok(()) };
         let reload = move || {
-            loop {
-                match watch.next(interval, || self.load()) {
+            while let Some(loaded) = watch.next_before(None, interval, || self.load()) {
+                match loaded {
                     Ok(policies) => {
                         policies.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
                         decider.swap(policies);

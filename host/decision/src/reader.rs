@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use attrium_coherence::View;
 use attrium_coherence::sidecar::{Found, Outcome, Read};
+use attrium_coherence::{INACTIVE, MAX_USED, View};
 use attrium_model::clock::Moment;
 use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Party, Request};
@@ -17,6 +18,14 @@ use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Source
 const MAX_ENTITIES: usize = 10_000;
 /// How many attributes an explanation lists.
 const MAX_EXPLAINED: usize = 1000;
+
+/// While the authority observes, it is told of one decision in each such time.
+const SAMPLE_MILLIS: u64 = 20;
+/// A stream that rests on an origin is decided again no more often than this.
+const ORIGIN_MILLIS: i64 = 1000;
+
+/// An attribute as JSON, its entity's version, and where it came from. `None` is pending.
+type Looked = Option<(Option<String>, Option<u64>, Source)>;
 
 /// What a decision is for, besides its verdict.
 pub enum Extra {
@@ -36,6 +45,7 @@ pub struct Reader {
     detail: Detail,
     /// When the decision began by the calendar, for values that expire.
     time: i64,
+    is_sampled: bool,
     round: Round,
 }
 
@@ -63,7 +73,20 @@ impl Reader {
             Extra::Watch(_) => begin(None).subscribing(),
             _ => begin(None),
         };
-        Self { view, decider, request, extra, detail, time: 0, round: Round::default() }
+        let interval = || began.as_millis() as u64 / SAMPLE_MILLIS;
+        let is_sampled =
+            view.catalog().observes && decider.sampled.swap(interval(), Ordering::Relaxed) != interval();
+        Self { view, decider, request, extra, detail, time: 0, is_sampled, round: Round::default() }
+    }
+
+    /// Whether the subject is marked as deactivated. There is nothing to read until SCIM has had a
+    /// user, but a sidecar that has never been connected cannot know that.
+    pub fn is_deactivated(&mut self) -> bool {
+        let ((type_name, name), catalog) = (INACTIVE, self.view.catalog());
+        let applies = catalog.denies_inactive.as_deref() == Some(self.request.subject.key.type_name())
+            && catalog.owns(type_name, name);
+        (applies || self.view.session() == 0)
+            && matches!(self.read(type_name, self.request.subject.key.clone().id(), name), Answer::Present(_))
     }
 
     pub fn read_passed(&mut self) {
@@ -116,6 +139,17 @@ impl Reader {
     }
 
     pub fn report(self, decision: &mut Decision, reasons: Vec<String>) {
+        if self.is_sampled {
+            let mut by_entity = BTreeMap::<_, Vec<_>>::new();
+            for ((key, name), _) in self.round.explained.iter().filter(|(_, read)| read.version.is_some()) {
+                by_entity.entry(key).or_default().push(name.clone());
+            }
+            for (key, names) in
+                by_entity.into_iter().filter(|(key, _)| !key.type_name().starts_with("__")).take(8)
+            {
+                self.decider.link.report(key.type_name().into(), names.into_iter().take(MAX_USED).collect());
+            }
+        }
         decision.passed = self.round.passed;
         decision.stale = self.round.stale && decision.fault.is_none();
         if self.detail != Detail::Plain {
@@ -144,13 +178,7 @@ impl Reader {
         }
     }
 
-    /// `None` is pending.
-    #[expect(clippy::type_complexity)]
-    fn look_up(
-        &mut self,
-        key: &EntityKey,
-        name: &str,
-    ) -> Result<Option<(Option<String>, Option<u64>, Source)>, Fault> {
+    fn look_up(&mut self, key: &EntityKey, name: &str) -> Result<Looked, Fault> {
         // Before the first catalog, nothing is known of which properties the authority overrules.
         if self.view.session() > 0
             && let Some(value) = self.vouched(key, name)?
@@ -160,29 +188,68 @@ impl Reader {
         if self.view.entities() > MAX_ENTITIES {
             return Ok(None);
         }
-        let watch = match &self.extra {
+        let Some(origin) = self.view.catalog().origin(key.type_name(), name).cloned() else {
+            return Ok(self.stored(key, name));
+        };
+
+        // A pointer is the store's word alone, or a caller could choose whose attributes it gets.
+        let id = match origin.pointer.map(|pointer| (self.owned(key, &pointer), pointer)) {
+            None => key.id().into(),
+            Some((None, _)) => return Ok(None),
+            Some((Some(absent @ (None, ..)), _)) => return Ok(Some(absent)),
+            Some((Some((Some(json), ..)), pointer)) => {
+                let url = serde_json::from_str::<String>(&json)
+                    .ok()
+                    .filter(|url| EntityKey::could_exist(&origin.type_name, url));
+                url.ok_or_else(|| {
+                    Fault::unavailable(format_args!("{} of {key} is no URL", quoted(&pointer)))
+                })?
+            }
+        };
+        let far = EntityKey::new(&origin.type_name, &id);
+        self.watch().inspect(|watch| watch.add(&far));
+        let Some(expires) = self.view.stamp(self.decider.link.local(), &far, self.time) else {
+            return Ok(None);
+        };
+        self.watch().inspect(|watch| watch.expire_by(expires.max(self.time + ORIGIN_MILLIS)));
+        Ok(self.owned(&far, name).map(|(value, ..)| (value, None, Source::Origin)))
+    }
+
+    fn watch(&self) -> Option<&Watch> {
+        match &self.extra {
             Extra::Watch(watch) => Some(watch),
             _ => None,
-        };
-        watch.inspect(|watch| watch.add(key));
+        }
+    }
+
+    /// What the authority has, or for a name that it has never had, what the token says.
+    fn stored(&mut self, key: &EntityKey, name: &str) -> Looked {
+        let (value, version, source) = self.owned(key, name)?;
+        Some(match version.is_none().then(|| self.claimed(key, name)).flatten() {
+            Some(claim) => (Some(claim), None, if source == Source::Stale { source } else { Source::Token }),
+            None => (value, version, source),
+        })
+    }
+
+    fn owned(&mut self, key: &EntityKey, name: &str) -> Looked {
+        self.watch().inspect(|watch| watch.add(key));
         let Read::Found(Found { attribute, version, stale }) =
             self.view.read(self.decider.link.local(), key, name)
         else {
-            return Ok(None);
+            return None;
         };
         let live = attribute.filter(|attribute| attribute.is_live(self.time));
-        if let Some((watch, expires)) = watch.zip(live.and_then(|attribute| attribute.expires)) {
-            watch.expire_by(expires);
-        }
-        let stored = live.map(|attribute| String::from(&*attribute.json));
-        let claimed = version.is_none().then(|| self.claimed(key, name)).flatten();
-        let source = match (stale, version, &claimed) {
-            (true, ..) => Source::Stale,
-            (_, None, Some(_)) => Source::Token,
-            (_, None, None) => Source::Unowned,
+        let (value, expires) = (
+            live.map(|attribute| String::from(&*attribute.json)),
+            live.and_then(|attribute| attribute.expires),
+        );
+        self.watch().zip(expires).inspect(|(watch, expires)| watch.expire_by(*expires));
+        let source = match (stale, version) {
+            (true, _) => Source::Stale,
+            (_, None) => Source::Unowned,
             _ => Source::Cache,
         };
-        Ok(Some((stored.or(claimed), version, source)))
+        Some((value, version, source))
     }
 
     /// The token's word on an attribute that the authority has never had.
@@ -204,7 +271,9 @@ impl Reader {
             (Source::Cache, Outcome::Miss) => Source::Authority,
             _ => source,
         };
-        let (present, value) = (value.is_some(), value.filter(|_| self.detail == Detail::Values).cloned());
+        let is_shown = self.detail == Detail::Values
+            && !self.view.catalog().layout.find(entity.type_name(), name).1.masked;
+        let (present, value) = (value.is_some(), value.filter(|_| is_shown).cloned());
         let read =
             AttributeRead { entity: entity.clone(), name: name.into(), present, value, version, source };
         self.round.explained.insert((entity, name.into()), read);
@@ -222,7 +291,9 @@ impl Reads for Reader {
         match self.look_up(&key, name) {
             Ok(Some((value, version, source))) => {
                 self.round.stale |= source == Source::Stale;
-                if self.detail != Detail::Plain && self.round.explained.len() < MAX_EXPLAINED {
+                if (self.detail != Detail::Plain || self.is_sampled)
+                    && self.round.explained.len() < MAX_EXPLAINED
+                {
                     self.explain(key, name, value.as_ref(), version, source);
                 }
                 return value.map_or(Answer::Absent, Answer::Present);

@@ -152,11 +152,7 @@ impl Attributes {
                 expiries.get(&name).filter(|at| !at.is_null()).map(|at| expiry(&name, at)).transpose()?;
             Ok(Attribute { name: name.into(), json: value.to_string().into(), expires })
         };
-        let attributes: Self = properties.into_iter().map(attribute).collect::<Result<_, Invalid>>()?;
-        if attributes.size() > MAX_ENTITY_BYTES {
-            return Err(Invalid(format!("the entity is over the limit of {} MiB", MAX_ENTITY_BYTES >> 20)));
-        }
-        Ok(attributes)
+        properties.into_iter().map(attribute).collect::<Result<Self, Invalid>>()?.within_limit()
     }
 
     /// Reads back what [`Self::to_json`] wrote.
@@ -200,6 +196,21 @@ impl Attributes {
             crate::json::parse(kept.to_json().as_bytes()).map_err(|e| Invalid(e.to_string()))?;
         merge(&mut properties, patch.into());
         Self::from_properties(Object::new(properties, "")?.rest())
+    }
+
+    /// These without `removed`, and with `added` in place of any of the same names.
+    pub fn with(&self, removed: &[String], added: &Self) -> Result<Self, Invalid> {
+        let stays = |old: &&Attribute| {
+            added.get(&old.name).is_none() && !removed.iter().any(|name| *name == *old.name)
+        };
+        self.iter().filter(stays).chain(added.iter()).cloned().collect::<Self>().within_limit()
+    }
+
+    fn within_limit(self) -> Result<Self, Invalid> {
+        if self.size() > MAX_ENTITY_BYTES {
+            return Err(Invalid(format!("the entity is over the limit of {} MiB", MAX_ENTITY_BYTES >> 20)));
+        }
+        Ok(self)
     }
 
     pub fn get(&self, name: &str) -> Option<&Attribute> {

@@ -9,6 +9,8 @@ mod entity;
 pub mod json;
 mod problem;
 mod request;
+mod source;
+pub mod table;
 pub mod text;
 
 pub use condition::Comparison;
@@ -17,3 +19,4 @@ pub use entity::{
 };
 pub use problem::{Invalid, Problem};
 pub use request::{Action, Parts, Party, Request};
+pub use source::{Encoding, Source};

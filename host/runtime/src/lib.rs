@@ -10,6 +10,7 @@ mod metrics;
 mod policy;
 mod predictor;
 mod sandbox;
+mod similarity;
 mod wasi;
 mod watch;
 
@@ -18,4 +19,5 @@ pub use metrics::Listing;
 pub use policy::{Action, Answer, Effect, File, Policy, Reads, Verdict};
 pub use predictor::{PREDICTORS, Predictor};
 pub use sandbox::{Failure, Limits};
+pub use similarity::{Described, SIMILARITIES, Similarity, Uses};
 pub use watch::Watch;

@@ -5,7 +5,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use attrium_model::text;
 
@@ -25,21 +25,27 @@ impl Watch {
 
     /// Blocks until the files have changed, and returns what `load` made of them. They must keep
     /// still for one interval and while they are loaded, so that a copy in progress is not taken for
-    /// a finished one.
-    pub fn next<T>(&mut self, interval: Duration, mut load: impl FnMut() -> T) -> T {
+    /// a finished one. It is `None` only if they have not changed by the time that is `due`.
+    pub fn next_before<T>(
+        &mut self,
+        due: Option<Instant>,
+        interval: Duration,
+        mut load: impl FnMut() -> T,
+    ) -> Option<T> {
         let mut before = self.handled;
-        loop {
+        while before != self.handled || due.is_none_or(|due| Instant::now() < due) {
             std::thread::sleep(interval);
             let now = fingerprint(&(self.paths)());
             if now == before && now != self.handled {
                 let loaded = load();
                 if fingerprint(&(self.paths)()) == now {
                     self.handled = now;
-                    return loaded;
+                    return Some(loaded);
                 }
             }
             before = now;
         }
+        None
     }
 }
 

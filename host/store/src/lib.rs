@@ -4,11 +4,13 @@
 //! process has a store at a time, since only that one can tell its sidecars of a write.
 //! Start at [`Store`].
 
+mod scans;
 mod schema;
 mod transaction;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, TryLockError};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -62,7 +64,10 @@ pub struct Summary {
 #[derive(Clone)]
 pub struct Store {
     readers: SqlitePool,
+    /// For reads that may take long, so that decisions never wait behind them.
+    snapshots: SqlitePool,
     writer: SqlitePool,
+    folder: Arc<PathBuf>,
     _lock: Arc<File>,
 }
 
@@ -87,7 +92,9 @@ impl Store {
         // This changes the file, so it waits until the file is known to be ours.
         sqlx::query("PRAGMA journal_mode = WAL").execute(&writer).await?;
         Ok(Self {
-            readers: pool(READERS).connect_lazy_with(options.read_only(true)),
+            readers: pool(READERS).connect_lazy_with(options.clone().read_only(true)),
+            snapshots: pool(READERS).connect_lazy_with(options.read_only(true)),
+            folder: Arc::new(std::path::absolute(path)?.with_file_name("")),
             writer,
             _lock: Arc::new(lock),
         })
@@ -96,7 +103,18 @@ impl Store {
     /// Waits for work in progress, and folds the write-ahead log into the file.
     pub async fn close(&self) {
         self.readers.close().await;
+        self.snapshots.close().await;
         self.writer.close().await;
+    }
+
+    /// The folder that it is in, where there is room for what is about to go into it.
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// A transaction that can only read, and sees no write after its first read.
+    pub async fn snapshot(&self) -> Result<Transaction, Error> {
+        Ok(Transaction(self.snapshots.begin().await?))
     }
 
     pub async fn load(&self, key: &EntityKey) -> Result<Stored, Error> {
@@ -124,9 +142,8 @@ impl Store {
         Ok((entities, false))
     }
 
-    /// Every type and attribute name that has ever been written.
-    pub async fn names(&self) -> Result<Vec<(String, String)>, Error> {
-        Ok(sqlx::query_as("SELECT type, name FROM names").fetch_all(&self.readers).await?)
+    pub async fn names(&self) -> Result<BTreeMap<String, BTreeSet<String>>, Error> {
+        self.snapshot().await?.names().await
     }
 
     pub async fn summary(&self) -> Result<Summary, Error> {

@@ -1,6 +1,6 @@
 //! Writes. A transaction that is dropped changes nothing.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use attrium_model::{Attributes, EntityKey};
 use sqlx::{QueryBuilder, Sqlite};
@@ -38,6 +38,33 @@ impl Transaction {
             query.bind(key.type_name()).bind(key.id()).bind(version.cast_signed()).bind(attributes.to_json());
         query.execute(&mut *self.0).await?;
         Ok(())
+    }
+
+    /// Writes up to 5,000 entities, with their properties as JSON, as part of the write numbered
+    /// `version`. An error is the index of one that this write already had.
+    pub async fn put_all(
+        &mut self,
+        version: u64,
+        rows: &[(&EntityKey, String)],
+    ) -> Result<Result<(), usize>, Error> {
+        let mut query = QueryBuilder::new("INSERT INTO entities ");
+        query.push_values(rows, |mut row, (key, properties)| {
+            row.push_bind(key.type_name())
+                .push_bind(key.id())
+                .push_bind(version.cast_signed())
+                .push_bind(properties);
+        });
+        query.push(
+            " ON CONFLICT DO UPDATE SET version = excluded.version, properties = excluded.properties
+              WHERE version < excluded.version RETURNING type, id",
+        );
+        let written: Vec<(String, String)> = query
+            .build_query_as()
+            .persistent(rows.len().is_multiple_of(1000))
+            .fetch_all(&mut *self.0)
+            .await?;
+        let mut written: HashSet<_> = written.iter().map(|(kind, id)| (&**kind, &**id)).collect();
+        Ok(rows.iter().position(|(key, _)| !written.remove(&(key.type_name(), key.id()))).map_or(Ok(()), Err))
     }
 
     pub async fn delete(&mut self, key: &EntityKey) -> Result<(), Error> {

@@ -16,18 +16,18 @@ pub const MAX_BODY_BYTES: usize = 1 << 20;
 /// How long a body may take to arrive.
 const BODY_TIME: Duration = Duration::from_secs(10);
 
-/// Reads a request's body.
-pub async fn read_body(mut body: Body) -> Result<Vec<u8>, Error> {
+/// Reads a request's body of at most `limit` bytes.
+pub async fn read_body(mut body: Body, limit: usize) -> Result<Vec<u8>, Error> {
     let slow = |_| {
         Error::new(
             StatusCode::REQUEST_TIMEOUT,
             format_args!("the body took more than {BODY_TIME:?} to arrive"),
         )
     };
-    let Some(bytes) = timeout(BODY_TIME, read(&mut body)).await.map_err(slow)?? else {
+    let Some(bytes) = timeout(BODY_TIME, read(&mut body, limit)).await.map_err(slow)?? else {
         // Closing with the rest unread would reset the connection, and the client would never see why.
         tokio::spawn(timeout(BODY_TIME, async move { while let Some(Ok(_)) = body.frame().await {} }));
-        let message = format_args!("the body is over the limit of {} MiB", MAX_BODY_BYTES >> 20);
+        let message = format_args!("the body is over the limit of {} MiB", limit >> 20);
         return Err(Error::new(StatusCode::PAYLOAD_TOO_LARGE, message));
     };
     Ok(bytes)
@@ -35,7 +35,7 @@ pub async fn read_body(mut body: Body) -> Result<Vec<u8>, Error> {
 
 /// Reads a request's body as JSON.
 pub async fn read_json(body: Body) -> Result<Value, Error> {
-    let bytes = read_body(body).await?;
+    let bytes = read_body(body, MAX_BODY_BYTES).await?;
     if bytes.is_empty() {
         return Err(Invalid("the body is empty; send a JSON object".into()).into());
     }
@@ -43,9 +43,9 @@ pub async fn read_json(body: Body) -> Result<Value, Error> {
 }
 
 /// The body, or `None` as soon as it is known to be too large.
-pub(crate) async fn read(body: &mut Body) -> Result<Option<Vec<u8>>, Invalid> {
+pub(crate) async fn read(body: &mut Body, limit: usize) -> Result<Option<Vec<u8>>, Invalid> {
     let mut bytes = Vec::new();
-    while body.size_hint().lower().saturating_add(bytes.len() as u64) <= MAX_BODY_BYTES as u64 {
+    while body.size_hint().lower().saturating_add(bytes.len() as u64) <= limit as u64 {
         let Some(frame) = body.frame().await else { return Ok(Some(bytes)) };
         let frame = frame.map_err(|_| Invalid("the body was cut short".into()))?;
         bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data));

@@ -1,15 +1,20 @@
 //! An HTTP client that keeps its connections. It follows no redirect.
 
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::{HeaderValue, Request, Response, StatusCode, header};
+use axum::http::{HeaderValue, Request, Response, StatusCode, Uri, header};
+use futures_util::TryFutureExt;
+use futures_util::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tower_service::Service;
 
 use crate::MAX_BODY_BYTES;
+use crate::socket::Socket;
 use crate::tls::{self, Trust};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -17,7 +22,24 @@ const CONNECT_TIME: Duration = Duration::from_secs(5);
 const EXCHANGE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub struct Client(legacy::Client<HttpsConnector<HttpConnector>, Body>);
+pub struct Client(legacy::Client<HttpsConnector<Connector>, Body>);
+
+#[derive(Clone)]
+struct Connector(HttpConnector);
+
+impl Service<Uri> for Connector {
+    type Response = TokioIo<Socket>;
+    type Error = <HttpConnector as Service<Uri>>::Error;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        self.0.poll_ready(context)
+    }
+
+    fn call(&mut self, url: Uri) -> Self::Future {
+        Box::pin(self.0.call(url).map_ok(|stream| TokioIo::new(Socket::connected(stream.into_inner()))))
+    }
+}
 
 impl Client {
     /// For back channels, where making a connection is most of the delay.
@@ -38,9 +60,9 @@ impl Client {
         tcp.set_keepalive(Some(Duration::from_secs(60)));
         let tls = HttpsConnectorBuilder::new().with_tls_config(trust).https_or_http();
         let connector = if is_http2 {
-            tls.enable_http2().wrap_connector(tcp)
+            tls.enable_http2().wrap_connector(Connector(tcp))
         } else {
-            tls.enable_http1().wrap_connector(tcp)
+            tls.enable_http1().wrap_connector(Connector(tcp))
         };
         let mut builder = legacy::Client::builder(TokioExecutor::new());
         // All calls share a connection, so those whose clients do not read must not use up its window.
@@ -69,17 +91,18 @@ impl Client {
     pub async fn exchange(
         &self,
         request: axum::http::Result<Request<Body>>,
-    ) -> Result<(StatusCode, String), String> {
+    ) -> Result<Response<String>, String> {
         let mut request = request.map_err(|error| format!("a request cannot be made: {error}"))?;
         request.headers_mut().insert(header::USER_AGENT, HeaderValue::from_static("attrium"));
         let url = request.uri().to_string();
         let exchange = async {
             let (head, body) = self.send(request).await?.into_parts();
-            let bytes = crate::body::read(&mut Body::new(body)).await.map_err(|cause| cause.0)?;
+            let bytes =
+                crate::body::read(&mut Body::new(body), MAX_BODY_BYTES).await.map_err(|cause| cause.0)?;
             let bytes = bytes
                 .ok_or_else(|| format!("the answer is over the limit of {} MiB", MAX_BODY_BYTES >> 20))?;
             let text = String::from_utf8(bytes).map_err(|_| "the answer is not UTF-8")?;
-            Ok((head.status, text.trim_start_matches('\u{feff}').into()))
+            Ok(Response::from_parts(head, text.trim_start_matches('\u{feff}').into()))
         };
         let answer = tokio::time::timeout(EXCHANGE_TIME, exchange).await;
         let answer = answer.unwrap_or_else(|_| Err(format!("there was no answer within {EXCHANGE_TIME:?}")));
@@ -87,7 +110,8 @@ impl Client {
     }
 
     pub async fn get(&self, url: &str) -> Result<String, String> {
-        match self.exchange(Request::get(url).body(Body::empty())).await? {
+        let answer = self.exchange(Request::get(url).body(Body::empty())).await?;
+        match (answer.status(), answer.into_body()) {
             (StatusCode::OK, text) => Ok(text),
             (status, _) if status.is_redirection() => {
                 Err(format!("{url}: it answered {status}; name the URL that it leads to"))

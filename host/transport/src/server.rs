@@ -24,6 +24,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::Error;
+use crate::socket::Socket;
 
 /// Further connections wait in the system's queue.
 const MAX_CONNECTIONS: usize = 10_000;
@@ -76,6 +77,7 @@ pub async fn serve<F>(
             }
         };
         tune(&stream).ok();
+        let stream = Socket::accepted(stream);
         let peer = Peer { address: address.ip().to_canonical(), _open: Arc::new((seat.ok(), tasks.token())) };
         let (tls, answer, stop) = (tls.clone(), answer.clone(), stop.child_token());
         tokio::spawn(async move {

@@ -1,10 +1,11 @@
 //! Write Attrium plugins in Rust.
 //!
 //! Implement a trait, export it with its macro, and build a `cdylib` for `wasm32-unknown-unknown`.
-//! The same code runs natively under `cargo test`. Start at [`policy::Policy`] or
-//! [`predictor::Predictor`].
+//! The same code runs natively under `cargo test`. Start at [`policy::Policy`],
+//! [`predictor::Predictor`] or [`similarity::Similarity`].
 
 pub mod policy;
 pub mod predictor;
+pub mod similarity;
 
 pub use serde_json::{self, json};

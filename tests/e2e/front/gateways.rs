@@ -23,7 +23,8 @@ pub fn start(name: &str, port: u16, project: &Project, sidecar: &Server, upstrea
         [(own_port, port.to_string()), ("8180", port_of(&sidecar.url)), ("3000", port_of(&upstream.url))];
     let example = std::fs::read_to_string(repository("examples/gateways").join(file)).unwrap();
     // For a client on loopback, Envoy would add the machine's own address to X-Forwarded-For.
-    let example = example.replace("stat_prefix: todo", "stat_prefix: todo\n                skip_xff_append: true");
+    let example =
+        example.replace("stat_prefix: todo", "stat_prefix: todo\n                skip_xff_append: true");
     let move_port = |line: &str| {
         ports
             .iter()

@@ -377,5 +377,14 @@ fn the_example_protects_its_service() {
     ];
     assert_eq!(statuses.map(|(user, method, path)| send(user, method, path).status), [403, 201, 403, 200]);
     let listed = send("bo", "GET", "/todos").json();
+    // The service refuses these at once and hangs up, and so does the proxy for Bo.
+    let large = vec![0; 3 << 20];
+    for (user, status) in [("ann", 400), ("bo", 403)].repeat(30) {
+        let bearer = format!("Bearer {}", read(&format!("demo/{user}.jwt")).trim());
+        assert_eq!(
+            server.proxy().send("POST", "/todos", &[("authorization", &bearer)], &large).status,
+            status
+        );
+    }
     assert_eq!([&listed["you"], &listed["todos"]["3"]["owner"]], ["bo", "ann@example.com"]);
 }

@@ -20,6 +20,7 @@ fn each_mistake_is_named_with_its_line() {
         ("[enforcement]\npolicy_headers = ['Cookie']".into(), "policies are shown no credentials"),
         ("[enforcement]\ntrusted_proxies = ['nginx']".into(), "expected an IP address or a range"),
         ("[enforcement]\nupstream_attributes = ['a_b', 'A-B']".into(), "no header of its own"),
+        ("[routes]".into(), "as in [[routes]]"),
         (ROUTES.into(), "attrium.toml:4:1: no one could use this route"),
         (
             format!("{ISSUER}{ROUTES}{ROUTES}"),
@@ -50,6 +51,16 @@ fn each_mistake_is_named_with_its_line() {
         project.write("attrium.toml", settings);
         project.run(&["check", "."]).expect(1, said);
     }
+}
+
+#[test]
+fn a_routes_misspelt_action_is_warned_of() {
+    let project = Project::example("proxy");
+    project.write(
+        "attrium.toml",
+        std::fs::read_to_string(project.path("attrium.toml")).unwrap().replace("can_create", "can_craete"),
+    );
+    project.run(&["check", "."]).expect(0, "did you mean `can_create_todo`?");
 }
 
 #[test]

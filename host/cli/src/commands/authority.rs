@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use attrium_authority::{Recorder, Settings, entity_routes, sync_route};
+use attrium_authority::{Recorder, sync_route};
 use attrium_model::Problem;
 use attrium_transport::Token;
 
 use crate::listener::{Listener, stop_signal};
-use crate::predictor::Named;
+use crate::owner::{self, Owner, Reach};
 use crate::project::Project;
 use crate::report::{Failure, say, shell_word};
 use crate::state::{ADMIN_TOKEN, SIDECAR_TOKEN};
@@ -20,11 +20,10 @@ pub async fn authority(
     record: Option<PathBuf>,
 ) -> Result<(), Failure> {
     let consistency = &project.config.consistency;
-    let Named { predictor, keeper } = Named::load(&project)?;
+    let owner = Owner::load(&project, true)?;
     let store = project.state.store(store_url.as_deref()).await?;
     let listener = Listener::of_server(&project, listen.unwrap_or(project.config.server.listen.0)).await?;
     let warnings = project.prepare(&store, store_url.as_deref()).await?;
-    let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
     let sidecars = Token::new("sidecar token", &project.state.token(&SIDECAR_TOKEN)?);
 
     let recorder = |path: PathBuf| {
@@ -32,14 +31,13 @@ pub async fn authority(
             Problem::in_file(&path, error).help("--record makes a new file, and overwrites none")
         })
     };
-    let settings = Settings {
-        layout: project.config.layout.clone(),
+    let reach = Reach {
         lease: Some(consistency.lease.0),
         max_subscriptions: consistency.subscriptions.get(),
-        predictor,
         recorder: record.map(recorder).transpose()?,
     };
-    let authority = attrium_authority::Authority::start(store, settings).await.map_err(Problem::new)?;
+    let (authority, keeper) = owner.start(&project, store, reach).await?;
+    let routes = owner::routes(&project, &authority)?.merge(sync_route(authority.clone(), sidecars));
     keeper.keep(authority.clone())?;
 
     let stop = stop_signal()?;
@@ -52,13 +50,7 @@ pub async fn authority(
     say(format_args!("Sidecars need the token in {sidecar_source}, and writes the one in {admin_source}."));
     warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
 
-    listener
-        .run(
-            entity_routes(authority.clone(), admin).merge(sync_route(authority.clone(), sidecars)),
-            None,
-            stop,
-        )
-        .await;
+    listener.run(routes, None, true, stop).await;
     authority.close().await;
     Ok(())
 }

@@ -4,7 +4,9 @@ mod authority;
 mod cases;
 mod offline;
 mod serve;
+pub mod sets;
 pub mod simulate;
+pub mod transfer;
 
 pub use authority::authority;
 pub use offline::{check, eval, test};

@@ -17,7 +17,7 @@ use serde_json::Value;
 use super::cases::{self, Case};
 use crate::front::{self, Front};
 use crate::listener;
-use crate::predictor::Named;
+use crate::owner::Owner;
 use crate::project::Project;
 use crate::report::{Failure, count, say, show};
 
@@ -32,12 +32,10 @@ impl Trial {
     /// Reports what is wrong with the policies and with the data together.
     async fn start(project: &Project) -> Result<Self, Vec<Problem>> {
         match (project.policies(), seed(project).await) {
-            (Ok((policies, _)), Ok((entities, store, _folder, named))) => {
+            (Ok((policies, _)), Ok((entities, store, _folder, owner))) => {
                 policies.warnings.iter().chain(&project.oversights(&store).await).for_each(show);
-                let (decider, authority) = project
-                    .embedded(policies, store, named.predictor)
-                    .await
-                    .map_err(|problem| vec![problem])?;
+                let (decider, authority, _) =
+                    project.embedded(policies, store, owner).await.map_err(|problem| vec![problem])?;
                 Ok(Self { decider, authority, entities, _folder })
             }
             (policies, seeded) => Err(policies.err().into_iter().flatten().chain(seeded.err()).collect()),
@@ -74,13 +72,13 @@ impl Trial {
     }
 }
 
-/// What an authority starts from: how many entities it has, their store and its folder, and the predictor.
-async fn seed(project: &Project) -> Result<(u64, Store, tempfile::TempDir, Named), Problem> {
+/// What an authority starts from: how many entities it has, their store and its folder, and the rest.
+async fn seed(project: &Project) -> Result<(u64, Store, tempfile::TempDir, Owner), Problem> {
     let failed =
         |error: &dyn std::fmt::Display| Problem::new(format_args!("cannot make a temporary store: {error}"));
     let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
     let store = Store::open(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
-    Ok((project.data()?.seed(&store).await?.written, store, folder, Named::load(project)?))
+    Ok((project.data()?.seed(&store).await?.written, store, folder, Owner::load(project, false)?))
 }
 
 pub async fn check(project: &Project) -> Result<(), Failure> {
@@ -97,6 +95,7 @@ pub async fn check(project: &Project) -> Result<(), Failure> {
     }
     match (Trial::start(project).await, cases::find(&project.folder), files) {
         (Ok(trial), Ok(cases), Ok(())) => {
+            front::misspelt_actions(project, &trial.decider.policies()).iter().for_each(show);
             let routes = Some(project.config.route_table.len()).filter(|routes| *routes > 0);
             let routes = routes.map(|routes| count(routes, "route", "routes") + ", ").unwrap_or_default();
             let policies = count(trial.decider.policies().files, "policy file", "policy files");

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 
-use attrium_authority::entity_routes;
 use attrium_enforcement::{authzen, gateway_routes};
 use attrium_model::Problem;
 use attrium_transport::Token;
@@ -12,7 +11,7 @@ use super::cases;
 use crate::config::Url;
 use crate::front::{self, Front};
 use crate::listener::{Listener, stop_signal};
-use crate::predictor::Named;
+use crate::owner::{self, Owner};
 use crate::project::Project;
 use crate::report::{Failure, count, say, shell_word};
 use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
@@ -46,17 +45,13 @@ pub async fn serve(
     let (listener, decider, own) = match remote {
         Some(url) => (Listener::of_server(&project, address).await?, project.remote(policies, url)?, None),
         None => {
-            let Named { predictor, keeper } = Named::load(&project)?;
+            let owner = Owner::load(&project, true)?;
             let store = project.state.store(store_url.as_deref()).await?;
             let listener = Listener::of_server(&project, address).await?;
             let warnings = project.prepare(&store, store_url.as_deref()).await?;
-            let (decider, authority) = project.embedded(policies, store, predictor).await?;
+            let (decider, authority, keeper) = project.embedded(policies, store, owner).await?;
             keeper.keep(authority.clone())?;
-            (
-                listener,
-                decider,
-                Some((authority, Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?), warnings)),
-            )
+            (listener, decider, Some((owner::routes(&project, &authority)?, authority, warnings)))
         }
     };
     loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
@@ -69,18 +64,16 @@ pub async fn serve(
         say(format_args!("The proxy is at {}, in front of {}.", listener.url(), settings.upstream));
     }
     greet(&project, &listener, token.is_some());
-    let settings = authzen::Settings {
-        token,
-        public_url: server.public_url.clone().map(|url| url.0),
-        tls: server.tls.is_some(),
-    };
+    let settings = authzen::Settings { token, site: project.site() };
     let mut routes = authzen::routes(decider.clone(), settings).merge(gateway_routes(gate.clone()));
-    if let Some((authority, admin, _)) = &own {
+    if let Some((ways_in, ..)) = &own {
         say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
-        routes = routes.merge(entity_routes(authority.clone(), admin.clone()));
+        routes = routes.merge(ways_in.clone());
     }
     let of_the_store = own.iter().flat_map(|(.., warnings)| warnings);
-    for warning in decider.policies().warnings.iter().chain(of_the_store).chain(&front::oversights(&project))
+    let of_the_front =
+        front::oversights(&project).into_iter().chain(front::misspelt_actions(&project, &decider.policies()));
+    for warning in decider.policies().warnings.iter().chain(of_the_store).chain(&Vec::from_iter(of_the_front))
     {
         tracing::warn!("{}", warning.one_line());
     }
@@ -90,9 +83,9 @@ pub async fn serve(
             listener.run_proxy(proxy, stop.clone()).await;
         }
     };
-    tokio::join!(listener.run(routes, Some(gate), stop.clone()), proxying);
+    tokio::join!(listener.run(routes, Some(gate), own.is_some(), stop.clone()), proxying);
     decider.link.close().await;
-    if let Some((authority, ..)) = own {
+    if let Some((_, authority, _)) = own {
         authority.close().await;
     }
     Ok(())

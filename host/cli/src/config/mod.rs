@@ -1,6 +1,7 @@
 //! attrium.toml: every setting, and its default.
 
 mod enforcement;
+mod sources;
 mod values;
 
 use std::collections::BTreeMap;
@@ -18,7 +19,7 @@ use toml::Spanned;
 use tracing::level_filters::LevelFilter;
 
 use values::{Address, Level, PredictorName, Size, Time};
-pub use values::{Url, address};
+pub use values::{Threshold, Url, address};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -32,6 +33,9 @@ pub struct Config {
     pub logging: Logging,
     /// By type, then by name.
     pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
+    pub scim: sources::Scim,
+    pub origins: Vec<Spanned<sources::Origin>>,
+    pub sets: sources::Sets,
     pub proxy: Option<enforcement::Proxy>,
     pub enforcement: enforcement::Enforcement,
     pub sign_in: Option<Spanned<enforcement::SignIn>>,
@@ -156,6 +160,8 @@ pub struct Attribute {
     authoritative: Option<bool>,
     immutable: Option<bool>,
     max_stale: Option<Time<0, { 30 * 86_400 }>>,
+    masked: Option<bool>,
+    relay: Option<bool>,
     set: Option<String>,
 }
 
@@ -191,9 +197,20 @@ impl Config {
             ("statistics", own.statistics != usual.statistics),
             ("immutable", any(|attribute| attribute.immutable.is_some())),
             ("max_stale", any(|attribute| attribute.max_stale.is_some())),
+            ("scim", self.scim != sources::Scim::default()),
+            ("origins", !self.origins.is_empty()),
+            ("sets", self.sets != sources::Sets::default()),
             ("set", any(|attribute| attribute.set.is_some())),
         ];
         settings.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect()
+    }
+
+    /// What `[attributes]` says, by type and then by name.
+    pub fn placements(&self) -> Vec<(String, BTreeMap<String, Placement>)> {
+        self.attributes
+            .iter()
+            .map(|(type_name, attributes)| (type_name.get_ref().clone(), placements(attributes)))
+            .collect()
     }
 
     pub fn allows_stale(&self) -> bool {
@@ -217,14 +234,21 @@ impl Config {
                 return Err(at(&"`*` can only stand alone, for the attributes of one type")
                     .help(r#"write [attributes.user."*"]"#));
             }
-            let rest = attributes.get(Layout::REST);
-            let placements =
-                attributes.iter().map(|(name, attribute)| (name.clone(), attribute.placement(rest)));
-            config.layout.place(type_name.get_ref(), &placements.collect()).map_err(|cause| at(&cause))?;
+            config.layout.place(type_name.get_ref(), &placements(attributes)).map_err(|cause| at(&cause))?;
         }
-        config.link_enforcement().map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
+        config
+            .link_enforcement()
+            .and(config.check_origins())
+            .map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
         Ok(config)
     }
+}
+
+fn placements(attributes: &BTreeMap<String, Attribute>) -> BTreeMap<String, Placement> {
+    attributes
+        .iter()
+        .map(|(name, attribute)| (name.clone(), attribute.placement(attributes.get(Layout::REST))))
+        .collect()
 }
 
 impl Attribute {
@@ -234,6 +258,8 @@ impl Attribute {
         let handling = Handling {
             authoritative: self.authoritative.or(rest.authoritative).unwrap_or(false),
             immutable: self.immutable.or(rest.immutable).unwrap_or(false),
+            masked: self.masked.or(rest.masked).unwrap_or(false),
+            never_at_relay: self.relay.or(rest.relay) == Some(false),
             max_stale: self.max_stale.or(rest.max_stale).map(|time| time.0).filter(|time| !time.is_zero()),
         };
         Placement { set: self.set.clone(), handling }
@@ -242,6 +268,12 @@ impl Attribute {
 
 /// Rewords serde's ``unknown field `a`, expected one of `b`, `c` `` as a cause and a suggestion.
 fn misspelling(message: &str) -> Option<(String, String)> {
+    if message == "invalid type: map, expected a sequence" {
+        return Some((
+            "expected a list".into(),
+            "a list of tables has double brackets, as in [[routes]]".into(),
+        ));
+    }
     let (kind, rest) = message.strip_prefix("unknown ")?.split_once(" `")?;
     let (written, expected) = rest.rsplit_once("`, expected ")?;
     let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
@@ -305,7 +337,7 @@ mod tests {
         let text =
             "[attributes.user]\n'*' = {authoritative = true, max_stale = '1m'}\nroles = {max_stale = '0s'}";
         let (_, handling) = Config::parse(Path::new("a.toml"), text).unwrap().layout.find("user", "roles");
-        assert_eq!(handling, Handling { authoritative: true, immutable: false, max_stale: None });
+        assert_eq!(handling, Handling { authoritative: true, ..Handling::default() });
     }
 
     #[test]

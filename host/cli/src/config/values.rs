@@ -52,6 +52,15 @@ pub struct Level(pub LevelFilter);
 #[serde(try_from = "Text")]
 pub struct PredictorName(pub String);
 
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Text")]
+pub struct SimilarityName(pub String);
+
+/// From 0 to 1.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Text")]
+pub struct Threshold(pub f64);
+
 /// Lets a bare number through to the parser, whose message shows what to write instead.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a value in quotes")]
@@ -193,6 +202,34 @@ impl TryFrom<Text> for PredictorName {
     type Error = String;
 
     fn try_from(text: Text) -> Result<Self, String> {
-        crate::predictor::check_name(&text.get()).map(Self)
+        crate::plugin::PREDICTOR.check(&text.get()).map(Self)
+    }
+}
+
+impl TryFrom<Text> for SimilarityName {
+    type Error = String;
+
+    fn try_from(text: Text) -> Result<Self, String> {
+        crate::plugin::SIMILARITY.check(&text.get()).map(Self)
+    }
+}
+
+impl std::str::FromStr for Threshold {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse()
+            .ok()
+            .filter(|share| (0.0..=1.0).contains(share))
+            .map(Self)
+            .ok_or("expected a number from 0 to 1, like 0.5")
+    }
+}
+
+impl TryFrom<Text> for Threshold {
+    type Error = &'static str;
+
+    fn try_from(text: Text) -> Result<Self, Self::Error> {
+        text.get().parse()
     }
 }

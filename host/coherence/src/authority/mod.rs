@@ -10,7 +10,8 @@ use attrium_model::clock::Moment;
 use attrium_model::{Attributes, Entity, EntityKey};
 
 use crate::{
-    Catalog, Change, Digest, Down, Garbled, Item, Page, Predictor, SetId, Sets, Strategy, Up, Want, digest,
+    Catalog, Change, Digest, Down, Garbled, Item, Layout, MAX_USED, Page, Predictor, SetId, Sets, Strategy,
+    Up, Want, digest,
 };
 use sessions::{Sessions, Subject};
 use subscriptions::{Query, Subscription, Subscriptions};
@@ -40,6 +41,8 @@ pub enum Output {
     },
     /// No decision that begins from now on can read what the write replaced. Acknowledge it.
     Done(WriteId),
+    /// Owned names of a type that one decision read together.
+    Used(String, Vec<String>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -84,6 +87,13 @@ impl<P: Predictor> Authority<P> {
         match message {
             Up::Renew => self.sessions.renew(session, now, &mut self.outputs),
             Up::Release => self.sessions.close(session, &mut self.outputs),
+            Up::Used { type_name, mut names } => {
+                names.sort_unstable();
+                names.dedup();
+                names.retain(|name| self.catalog.owns(&type_name, name));
+                self.outputs
+                    .extend((1..=MAX_USED).contains(&names.len()).then_some(Output::Used(type_name, names)));
+            }
             Up::List { id, type_name, after } => {
                 self.sessions.begin_query(session)?;
                 self.outputs.push_back(Output::List { session, id, type_name, after });
@@ -159,6 +169,48 @@ impl<P: Predictor> Authority<P> {
         self.sessions.await_notices(write, &after.key, now, &mut self.outputs);
     }
 
+    /// Takes one of many changes that were committed together. [`Self::handle_barrier`] waits for
+    /// them. Without `before`, the predictor hears of it only if it has subscribers.
+    pub fn handle_change(&mut self, before: Option<&Attributes>, after: &Entity) {
+        self.observe(after, before);
+    }
+
+    /// Takes names that the store has come to own.
+    pub fn handle_names<'a>(&mut self, type_name: &str, names: impl Iterator<Item = &'a str>) {
+        let names: Vec<String> =
+            names.filter(|name| !self.catalog.owns(type_name, name)).map(Into::into).collect();
+        if !names.is_empty() {
+            self.catalog.own(type_name, names.iter().cloned());
+            self.sessions.announce(&Down::Owned { type_name: type_name.into(), names }, &mut self.outputs);
+        }
+    }
+
+    /// Holds a write until every notice so far is acknowledged.
+    pub fn handle_barrier(&mut self, write: WriteId, now: Moment) {
+        self.sessions.await_all(write, now, &mut self.outputs);
+    }
+
+    /// Takes other sets, and says whether anything changed. One notice ends all of a session's
+    /// subscriptions (*notice last*), and every write waits for it as it would for new names.
+    pub fn handle_layout(&mut self, layout: Layout, observes: bool) -> bool {
+        let is_new = (&*self.catalog.layout, self.catalog.observes) != (&layout, observes);
+        if is_new {
+            (self.catalog.layout, self.catalog.observes) = (layout.into(), observes);
+            self.subscriptions.end_all();
+            self.sessions.announce(&Down::Regrouped { catalog: self.catalog.clone() }, &mut self.outputs);
+        }
+        is_new
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// Whether a sidecar holds the entity, or waits for it.
+    pub fn tracks(&self, key: &EntityKey) -> bool {
+        self.subscriptions.tracks(key)
+    }
+
     pub fn handle_timeout(&mut self, now: Moment) {
         self.sessions.expire(now, &mut self.outputs);
     }
@@ -184,13 +236,7 @@ impl<P: Predictor> Authority<P> {
     /// A read can meet a write before [`Self::handle_write`] does; the first to arrive gives notice.
     fn observe(&mut self, entity: &Entity, before: Option<&Attributes>) {
         let (key, type_name) = (&entity.key, entity.key.type_name());
-        let names =
-            entity.attributes.iter().filter(|attribute| !self.catalog.owns(type_name, &attribute.name));
-        let names: Vec<String> = names.map(|attribute| attribute.name.to_string()).collect();
-        if !names.is_empty() {
-            self.catalog.own(type_name, names.iter().cloned());
-            self.sessions.announce(&Down::Owned { type_name: type_name.into(), names }, &mut self.outputs);
-        }
+        self.handle_names(type_name, entity.attributes.iter().map(|attribute| &*attribute.name));
         if !self.subscriptions.advance(entity, |session| self.sessions.is_open(session)) {
             return;
         }

@@ -13,7 +13,7 @@ type Outputs = VecDeque<Output>;
 
 /// What a notice is about.
 pub enum Subject {
-    /// Newly owned names.
+    /// Newly owned names, or new sets.
     Names,
     /// An entity, with the sets that were written and their sizes.
     Entity { key: EntityKey, written: Vec<(SetId, usize)> },
@@ -126,7 +126,7 @@ impl Sessions {
         outputs.push_back(Output::Send(id, notice));
     }
 
-    /// Tells every session of new names.
+    /// Tells every session of a change to the catalog.
     pub fn announce(&mut self, names: &Down, outputs: &mut Outputs) {
         for id in Vec::from_iter(self.open.keys().copied()) {
             self.notify(id, Subject::Names, names.clone(), outputs);
@@ -158,6 +158,17 @@ impl Sessions {
                 awaited += 1;
             }
         }
+        self.hold(write, awaited, now, outputs);
+    }
+
+    /// Notices are acknowledged in order, so it is enough to wait for each session's last.
+    pub fn await_all(&mut self, write: WriteId, now: Moment, outputs: &mut Outputs) {
+        let last = self.open.values_mut().filter_map(|session| session.unacked.back_mut());
+        let awaited = last.map(|(_, writes)| writes.push(write)).count();
+        self.hold(write, awaited, now, outputs);
+    }
+
+    fn hold(&mut self, write: WriteId, mut awaited: usize, now: Moment, outputs: &mut Outputs) {
         if now < self.quiet_until {
             self.early.push(write);
             awaited += 1;

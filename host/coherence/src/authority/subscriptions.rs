@@ -148,6 +148,18 @@ impl Subscriptions {
         self.tidy(key);
     }
 
+    pub fn end_all(&mut self) {
+        self.entities.retain(|_, tracked| {
+            (tracked.subscriptions, tracked.age) = (Vec::new(), 0);
+            tracked.loading.is_some()
+        });
+        (self.count, self.by_age) = (0, BTreeMap::new());
+    }
+
+    pub fn tracks(&self, key: &EntityKey) -> bool {
+        self.entities.contains_key(key)
+    }
+
     /// Forgets an entity that nobody holds or waits for.
     pub fn tidy(&mut self, key: &EntityKey) {
         let Some(tracked) = self.entities.get_mut(key).filter(|tracked| tracked.subscriptions.is_empty())

@@ -154,6 +154,11 @@ impl<C: Copies, W> Sidecar<C, W> {
         self.begin(Question::List { type_name, after }, Some(waiter));
     }
 
+    /// Reports names that one decision read of one entity.
+    pub fn report(&mut self, type_name: String, names: Vec<String>) {
+        self.outputs.extend(self.is_connected().then_some(Output::Send(Up::Used { type_name, names })));
+    }
+
     /// After an error, close the connection and call [`Self::handle_disconnect`].
     pub fn handle_message(&mut self, message: Down) -> Result<(), Garbled> {
         match (message, &mut self.link) {
@@ -173,6 +178,11 @@ impl<C: Copies, W> Sidecar<C, W> {
             }
             (Down::Owned { type_name, names }, Link::Open { .. }) => {
                 self.update(|standing| Arc::make_mut(&mut standing.catalog).own(&type_name, names));
+                self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
+            }
+            // To decisions it is a new session, whose copies they must ask about again.
+            (Down::Regrouped { catalog }, Link::Open { .. }) => {
+                self.update(|standing| *standing = standing.next(standing.until, catalog));
                 self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
             }
             (Down::Notice { key, version, sets }, Link::Open { .. }) => {

@@ -13,7 +13,7 @@ use attrium_model::clock::Moment;
 use attrium_model::{Attribute, Entity, EntityKey};
 
 use super::{Ask, Copies, Copy, Fetched, Local, Standing};
-use crate::{Catalog, SetId, Sets, Strategy};
+use crate::{Catalog, STAMP, SetId, Sets, Strategy};
 
 /// What a read found.
 #[derive(Debug, PartialEq, Eq)]
@@ -66,6 +66,8 @@ struct Pin {
     /// The sets that have been asked for, and those of them whose values had to come.
     asked: Sets,
     missed: Sets,
+    /// Whether `copy` answers a query that was asked after the decision began.
+    is_answer: bool,
 }
 
 pub struct View {
@@ -166,6 +168,19 @@ impl View {
         Read::Found(Found { attribute: slot.held.attributes.get(name), version: Some(copy.version), stale })
     }
 
+    /// When an origin's answer expires, if it may be read at `time`; if not, it is asked for. One
+    /// that the authority gave after the decision began is good whatever its stamp says.
+    pub fn stamp<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, time: i64) -> Option<i64> {
+        let Read::Found(Found { attribute, .. }) = self.read(local, key, STAMP) else { return None };
+        let expires = attribute.and_then(|stamp| stamp.expires);
+        let pin = self.pins.get_mut(key)?;
+        let good = expires.filter(|expires| pin.is_answer || time < *expires);
+        if good.is_none() {
+            pin.lacking.add(0);
+        }
+        good
+    }
+
     /// Has an attribute fetched with this round's others, if it is not at hand.
     pub fn expect<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) {
         if self.catalog().owns(key.type_name(), name)
@@ -231,6 +246,7 @@ impl View {
             } else {
                 copy.subscribed
             };
+            pin.is_answer = query >= self.ticket;
             pin.missed = pin.missed.with(modified);
             pin.copy = Some(copy);
         }

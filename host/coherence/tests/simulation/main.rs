@@ -1,8 +1,9 @@
 //! The real state machines in a hostile world, on thousands of seeded histories.
 //!
 //! Messages are delayed, connections break at one end or both, sidecars pause, clocks drift, copies
-//! and subscriptions are evicted, processes restart, the store is restored from a backup, and the
-//! predictor answers at random. `oracle` checks every decision against every write.
+//! and subscriptions are evicted, processes restart, the store is restored from a backup, sets
+//! are regrouped, and the predictor answers at random. `oracle` checks every decision against
+//! every write.
 #![allow(clippy::arc_with_non_send_sync, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod oracle;
@@ -36,6 +37,7 @@ fn no_decision_reads_a_revoked_value_or_half_a_write() {
         "push",
         "not modified",
         "restore",
+        "regrouping",
     ] {
         assert!(
             seen.get(event).is_some_and(|&count| count > HISTORIES / 10),

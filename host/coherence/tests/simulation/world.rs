@@ -144,7 +144,7 @@ impl World {
 
     fn make_trouble(&mut self, at: usize) {
         let node = &mut self.nodes[at];
-        match (self.random.u8(..12), node.connection.map(|index| &mut self.connections[index])) {
+        match (self.random.u8(..15), node.connection.map(|index| &mut self.connections[index])) {
             (0 | 1, Some(connection)) => connection.stalled = true,
             (2, Some(connection)) => connection.closed = true,
             (3, _) => self.disconnect(at),
@@ -164,6 +164,18 @@ impl World {
                 let quiet = if self.bug == Some(Bug::ForgetLeasesOnRestart) { Duration::ZERO } else { LEASE };
                 self.process = start(&self.oracle.disk, self.now, quiet, &mut self.random);
                 self.connections.iter_mut().for_each(|connection| connection.closed = true);
+            }
+            (10..13, _) => {
+                let place = |name: &str| {
+                    (
+                        name.into(),
+                        Placement { set: Some(self.random.u8(..3).to_string()), ..Placement::default() },
+                    )
+                };
+                let mut layout = Layout::default();
+                layout.place("user", &["b", "c", "new1"].map(place).into()).unwrap();
+                self.process.machine.handle_layout(layout, false);
+                self.count("regrouping");
             }
             _ => drop(node.local.copies.borrow_mut().remove(&key(self.random.usize(..ENTITIES)))),
         }
@@ -199,7 +211,11 @@ impl World {
             self.acknowledge(promised);
         }
         self.process.waiting.insert(id, (self.now, promised));
-        self.process.machine.handle_write(id, &before, &after, self.now);
+        if self.random.u8(..4) > 0 {
+            return self.process.machine.handle_write(id, &before, &after, self.now);
+        }
+        self.process.machine.handle_change(None, &after);
+        self.process.machine.handle_barrier(id, self.now);
     }
 
     fn acknowledge(&mut self, promised: Places) {
@@ -299,7 +315,7 @@ impl World {
                     self.connection(session).into_iter().for_each(|connection| connection.closed = true)
                 }
                 Output::Load(key) => self.process.loads.push((key.id().parse().unwrap(), None)),
-                Output::List { .. } => unreachable!(),
+                Output::List { .. } | Output::Used(..) => unreachable!(),
                 Output::Done(id) => {
                     let (published, promised) = self.process.waiting.remove(&id).unwrap();
                     let outlasted =

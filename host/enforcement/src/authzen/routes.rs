@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use attrium_decision::{Decider, Detail};
 use attrium_model::Invalid;
-use attrium_transport::{Error, Token, json_response, read_json};
+use attrium_transport::{Error, Site, Token, json_response, read_json};
 use axum::Router;
 use axum::extract::Request;
-use axum::http::uri::Authority;
-use axum::http::{Uri, header};
+use axum::http::header;
+use axum::http::request::Parts;
 use axum::response::Response;
 use axum::routing::{get, post};
 use serde_json::Value;
@@ -28,13 +28,12 @@ const METADATA: &str = "/.well-known/authzen-configuration";
 pub struct Settings {
     /// The token that callers must present, if any.
     pub token: Option<Token>,
-    /// Where callers reach the sidecar, if not at the host that they name.
-    pub public_url: Option<Uri>,
-    pub tls: bool,
+    pub site: Site,
 }
 
 pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
-    let prefix = settings.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned();
+    let prefix =
+        settings.site.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned();
     let state = Arc::new((decider, settings));
     let mut router = Router::new().without_v07_checks();
     for (endpoint, path, _) in ENDPOINTS {
@@ -73,16 +72,8 @@ async fn ask(
 }
 
 /// The identifier must be the one that the caller used to find this document.
-fn metadata(settings: &Settings, request: &Request) -> Result<Response, Error> {
-    let base = if let Some(url) = &settings.public_url {
-        url.to_string().trim_end_matches('/').to_owned()
-    } else {
-        let named = || Authority::try_from(request.headers().get(header::HOST)?.as_bytes()).ok();
-        let host =
-            request.uri().authority().cloned().or_else(named).filter(|host| !host.as_str().contains('@'));
-        let host = host.ok_or_else(|| Invalid("the Host header must name a host".into()))?;
-        format!("{}://{host}", if settings.tls { "https" } else { "http" })
-    };
+fn metadata(settings: &Settings, request: &Parts) -> Result<Response, Error> {
+    let base = settings.site.url(request)?;
     let endpoints = ENDPOINTS.map(|(_, path, name)| (name, format!("{base}{path}")));
     Ok(json_response(
         Value::from_iter(endpoints.into_iter().chain([("policy_decision_point", base)])).to_string(),

@@ -97,7 +97,9 @@ impl Issuers {
         let mut named = self.all.iter().filter(|issuer| token.issuer() == Some(&issuer.settings.issuer));
         let (issuer, tokens, audience) = named
             .find_map(|issuer| Some((issuer, issuer.tokens.as_ref()?, issuer.settings.audience.as_ref()?)))
-            .ok_or_else(|| Refusal::bad_token("the token's issuer is not trusted"))?;
+            .ok_or_else(|| {
+                Refusal::bad_token("the token's issuer is not trusted").because(token.describe())
+            })?;
         // Boxed, so that a remembered token does not carry its state.
         let Verified { claims, expires, key } = Box::pin(tokens.verify(token, &audience.0)).await?;
         let identity = Arc::new(

@@ -72,6 +72,13 @@ impl<'a> Unverified<'a> {
         }
     }
 
+    /// For the operator, who may be looking for a stray slash.
+    pub fn describe(&self) -> String {
+        let [issuer, audience] =
+            ["iss", "aud"].map(|name| self.claims.get(name).unwrap_or(&Value::Null).to_string());
+        format!("it has iss {issuer:.200} and aud {audience:.200}")
+    }
+
     pub fn issuer(&self) -> Option<&str> {
         self.claims.get("iss")?.as_str()
     }
@@ -98,11 +105,8 @@ impl Tokens {
         Ok(Self { issuer: settings.issuer.clone(), algorithms: settings.algorithms.clone(), provider })
     }
 
-    pub async fn verify(
-        &self,
-        Unverified { text, claims }: Unverified<'_>,
-        audience: &[String],
-    ) -> Result<Verified, Refusal> {
+    pub async fn verify(&self, token: Unverified<'_>, audience: &[String]) -> Result<Verified, Refusal> {
+        let (described, Unverified { text, claims }) = (token.describe(), token);
         let header = jsonwebtoken::decode_header(text).ok();
         let header = header
             .filter(|header| self.algorithms.as_ref().is_none_or(|allowed| allowed.contains(&header.alg)))
@@ -115,7 +119,10 @@ impl Tokens {
             let unknown = || Refusal::bad_token("the issuer publishes no key with the token's id");
             return Err(self.provider.failure().map_or_else(unknown, no_keys));
         }
-        let key = provider.keys.verify(text, &header, &self.issuer, audience).map_err(Refusal::bad_token)?;
+        let key = provider
+            .keys
+            .verify(text, &header, &self.issuer, audience)
+            .map_err(|cause| Refusal::bad_token(cause).because(described))?;
 
         // The issuer signed these too, but not as proof of who bears them.
         if claims.contains_key("cnf")

@@ -97,6 +97,11 @@ impl Routes {
         }
     }
 
+    /// The actions that routes name in full.
+    pub fn actions(&self) -> impl Iterator<Item = &str> {
+        self.routes.iter().filter_map(|route| route.action.as_deref()).filter(|action| !action.contains('{'))
+    }
+
     pub fn len(&self) -> usize {
         self.routes.len()
     }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use attrium_model::clock::{self, Pace};
-use attrium_transport::{Error, read_body};
+use attrium_transport::{Error, MAX_BODY_BYTES, read_body};
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -83,7 +83,7 @@ pub async fn answer(State(gate): State<Arc<Gate>>, request: Request) -> Response
     let Some(sign_in) = &gate.sign_in else { return not_found() };
     let form = match head.method {
         Method::GET => head.uri.query().unwrap_or_default().into(),
-        Method::POST => match read_body(body).await {
+        Method::POST => match read_body(body, MAX_BODY_BYTES).await {
             Ok(bytes) => bytes,
             Err(error) => return error.into_response(),
         },
@@ -187,7 +187,12 @@ impl SignIn {
             return Err("the issuer's session has already ended".into());
         }
         let (issuer, id) = (protocol.issuer(), random::<16>()?);
-        let subject = issuer.identify(claims.clone(), expires, Proof::Session(id.clone()))?.subject;
+        let unnamed = |cause| Failure {
+            detail: Some(format!("the claims are {:?}", Vec::from_iter(claims.keys()))),
+            ..Failure::of(cause)
+        };
+        let subject =
+            issuer.identify(claims.clone(), expires, Proof::Session(id.clone())).map_err(unnamed)?.subject;
         let session =
             Session { id, name: pending.name, issuer: issuer.settings.issuer.clone(), claims, expires };
         let mut cookies = self.jar.put(SESSION, &session, (expires - now) / 1000 + 1, Reach::Links)?;

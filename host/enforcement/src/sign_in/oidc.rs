@@ -142,8 +142,9 @@ impl Oidc {
     }
 
     async fn ask(&self, request: axum::http::Result<Request<Body>>) -> Result<Claims, Failure> {
-        let (status, text) = self.issuer.client.exchange(request).await.map_err(Failure::unreachable)?;
-        match json::parse(text.as_bytes()) {
+        let answer = self.issuer.client.exchange(request).await.map_err(Failure::unreachable)?;
+        let status = answer.status();
+        match json::parse(answer.body().as_bytes()) {
             Ok(Value::Object(members)) if status == StatusCode::OK => Ok(members),
             Ok(answer) if status.is_client_error() => {
                 Err(refused(answer.get("error").and_then(Value::as_str)))

@@ -11,8 +11,9 @@ use attrium_runtime::{Predictor, Runtime};
 use serde_json::json;
 
 use crate::config::Consistency;
+use crate::plugin::PREDICTOR;
+use crate::project;
 use crate::report::{Failure, count, say};
-use crate::{predictor, project};
 use trace::Trace;
 
 const FIXED: [&str; 3] = ["validate", "invalidate", "push"];
@@ -25,7 +26,7 @@ pub struct Options {
     #[arg(value_name = "TRACE.csv")]
     trace: PathBuf,
     /// adaptive, safiam, validate, invalidate, push, or a .wasm file
-    #[arg(long, default_value = "adaptive", value_name = "P", value_parser = predictor::check_name)]
+    #[arg(long, default_value = "adaptive", value_name = "P", value_parser = |name: &str| PREDICTOR.check(name))]
     predictor: String,
     /// Count Attrium's own frames, and this many bytes for each round trip [default: the paper's costs]
     #[arg(long, value_name = "BYTES")]
@@ -79,7 +80,7 @@ pub fn simulate(options: &Options) -> Result<(), Failure> {
 
 fn run(runtime: &Runtime, trace: &Trace, name: &str, prices: Prices) -> Result<Run, Problem> {
     let failed = |cause: &dyn std::fmt::Display| Problem::in_file(Path::new(name), cause);
-    let code = predictor::compile(runtime, Path::new(""), name)?;
+    let code = PREDICTOR.compile(runtime, Path::new(""), name)?;
     let plugin =
         Predictor::load(code, prices, Consistency::default().statistics.0).map_err(|error| failed(&error))?;
     let mut replay = Replay::new(plugin, prices, trace.sets.iter().map(String::as_str));

@@ -1,19 +1,16 @@
 //! Reads a trace: CSV with the columns `op`, `key`, `reader` and `size`, and perhaps `set`.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::io::{BufReader, Cursor, Read};
 use std::path::Path;
 
 use attrium_authority::MAX_TRACE_ROWS;
 use attrium_model::json::quoted;
-use attrium_model::{EntityKey, MAX_ENTITY_BYTES, Problem, text};
+use attrium_model::table::Table;
+use attrium_model::{EntityKey, MAX_ENTITY_BYTES, Problem, Source};
 
 const MAX_BYTES: u64 = 2 << 30;
 const MAX_READERS: usize = 100_000;
 const MAX_SETS: usize = 1000;
-/// How far down the header may stand, below a title or empty rows.
-const MAX_PREAMBLE_BYTES: u64 = 64 << 10;
-const REQUIRED: [&str; 4] = ["op", "key", "reader", "size"];
 
 pub struct Event {
     /// Its type is the set.
@@ -30,34 +27,6 @@ pub struct Trace {
     pub readers: usize,
 }
 
-/// The header's delimiter, and its names in lower case.
-fn header(line: &str) -> Option<(u8, Vec<String>)> {
-    let names = |delimiter| {
-        line.split(char::from(delimiter))
-            .map(|name| name.trim().trim_matches('"').trim().to_lowercase())
-            .collect()
-    };
-    let candidates = [b',', b';', b'\t', b'|'].map(|delimiter| (delimiter, names(delimiter)));
-    candidates.into_iter().find(|(_, names): &(u8, Vec<String>)| {
-        REQUIRED.iter().all(|wanted| names.iter().any(|name| name == wanted))
-    })
-}
-
-/// The line of the first text at or after `offset`. The CSV reader's own count leaves out the line
-/// ends that it skips on the way to a row.
-fn line_of(path: &Path, offset: u64) -> std::io::Result<u64> {
-    let (mut line, mut before) = (1, 0);
-    for (at, byte) in (0..).zip(BufReader::new(text::open(path)?).bytes()) {
-        match byte? {
-            b'\n' if before == b'\r' => before = b'\n',
-            end @ (b'\r' | b'\n') => (line, before) = (line + 1, end),
-            _ if at >= offset => break,
-            other => before = other,
-        }
-    }
-    Ok(line)
-}
-
 impl Trace {
     pub fn read(path: &Path) -> Result<Self, Problem> {
         let unreadable = |error| Problem::in_file(path, error);
@@ -67,39 +36,15 @@ impl Trace {
                 format_args!("the file is over the limit of {} GiB", MAX_BYTES >> 30),
             ));
         }
-        let (mut file, mut top) =
-            (BufReader::new(text::open(path).map_err(unreadable)?.take(MAX_BYTES)), Vec::new());
-        file.by_ref().take(MAX_PREAMBLE_BYTES).read_to_end(&mut top).map_err(unreadable)?;
-        let mut offset = 0;
-        let found = top.split_inclusive(|byte| b"\r\n".contains(byte)).find_map(|line| {
-            offset += line.len();
-            header(&String::from_utf8_lossy(line))
-        });
-        let (delimiter, names) = found.ok_or_else(|| {
-            Problem::in_file(path, "there is no header").help("start with the line op,key,reader,size")
-        })?;
-
-        let rows = Cursor::new(top.split_off(offset)).chain(file);
-        let mut rows = csv::ReaderBuilder::new()
-            .delimiter(delimiter)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(rows);
-        let columns =
-            ["op", "key", "reader", "size", "set"].map(|wanted| names.iter().position(|name| name == wanted));
-        let mut builder = Builder::default();
-        for row in rows.byte_records() {
-            let row = row.map_err(|error| Problem::in_file(path, error))?;
-            // Keys and readers are only ever compared, so their code page does not matter.
-            let cell = |column: Option<usize>| {
-                let bytes = column.and_then(|at| row.get(at)).unwrap_or_default();
-                str::from_utf8(bytes)
-                    .map_or_else(|_| bytes.escape_ascii().to_string(), |text| text.trim().into())
-            };
-            builder.add(columns.map(cell)).map_err(|cause| {
-                let line = line_of(path, offset as u64 + row.position().map_or(0, csv::Position::byte));
-                Problem::new(format_args!("{}:{}: {cause}", path.display(), line.unwrap_or_default()))
-            })?;
+        let source = Source::new(path)?;
+        let mut table =
+            Table::open(&source, &[&["op"], &["key"], &["reader"], &["size"]], "op,key,reader,size")?;
+        let (columns, mut builder) =
+            (["op", "key", "reader", "size", "set"].map(|name| table.column(&[name])), Builder::default());
+        while let Some(row) = table.row()? {
+            builder
+                .add(columns.map(|column| row.get(column).into()))
+                .map_err(|cause| source.problem(row.line, cause))?;
         }
         let Builder { events, sets, readers, .. } = builder;
         if events.is_empty() {
@@ -119,9 +64,6 @@ struct Builder {
 
 impl Builder {
     fn add(&mut self, cells: [String; 5]) -> Result<(), String> {
-        if cells.iter().all(String::is_empty) {
-            return Ok(());
-        }
         let [op, key, reader, size, set] = cells;
         let next = self.readers.len() as u32;
         let reader = match op.to_lowercase().as_str() {

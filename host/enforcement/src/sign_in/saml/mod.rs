@@ -159,7 +159,8 @@ impl Saml {
             .header(header::CONTENT_TYPE, "text/xml; charset=utf-8")
             .header("soapaction", r#""http://www.oasis-open.org/committees/security""#)
             .body(soap_envelope_wrap(&signed, None).into());
-        match self.issuer.client.exchange(request).await.map_err(Failure::unreachable)? {
+        let answer = self.issuer.client.exchange(request).await.map_err(Failure::unreachable)?;
+        match (answer.status(), answer.into_body()) {
             (StatusCode::OK, envelope) => Ok((envelope, resolve.id)),
             (status, _) => Err(Failure::unreachable(format!("{url} answered {status}"))),
         }

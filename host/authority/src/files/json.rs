@@ -1,43 +1,48 @@
-//! Reads a JSON list of entities, in AuthZEN's form or Cedar's, one entity at a time.
+//! Reads entities from JSON, in AuthZEN's form or Cedar's: a list of them, or one after another.
 
 use std::cell::Cell;
 use std::fmt;
-use std::io::{self, BufReader, Read};
-use std::path::Path;
+use std::io::{self, Read};
 
 use attrium_model::json::{self, Malformed, Object, quoted};
-use attrium_model::{Attributes, EntityKey, Invalid, MAX_ENTITY_BYTES, PARENTS, Problem, text};
+use attrium_model::{EntityKey, Invalid, MAX_ENTITY_BYTES, PARENTS, Problem, Source};
 use serde::de::{Deserializer, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+use super::{Defaults, Entry};
+
 /// The most that one entity may take in a file, where it may be indented.
 const MAX_ENTRY_BYTES: usize = 8 * MAX_ENTITY_BYTES;
 /// The attribute in which the Cedar plugin looks for tags.
-const TAGS: &str = "__tags";
+pub const TAGS: &str = "__tags";
+/// The member in which `attrium import` says where an entity stands in its own file.
+pub const LINE: &str = "__line";
 
-pub struct Entry {
-    pub key: EntityKey,
-    pub attributes: Attributes,
-    /// The line on which it starts.
-    pub line: usize,
-}
-
-/// Passes each entity to `take`, until that returns false.
-pub fn read(path: &Path, take: impl FnMut(Entry) -> bool) -> Result<(), Problem> {
-    let file = text::open(path).map_err(|error| Problem::in_file(path, error))?;
-    let (position, mut stopped) = (Position::default(), None);
-    let mut deserializer = serde_json::Deserializer::from_reader(Counted(BufReader::new(file), &position));
-    let list = List { path, position: &position, take, stopped: &mut stopped };
-    match (deserializer.deserialize_seq(list).and_then(|()| deserializer.end()), stopped) {
-        (_, Some(result)) => result,
-        (Ok(()), None) => Ok(()),
-        (Err(error), None) => {
+pub fn read(
+    source: &Source,
+    is_lines: bool,
+    defaults: &Defaults,
+    take: impl FnMut(Entry) -> bool,
+) -> Result<(), Problem> {
+    let (file, position) =
+        (source.open().map_err(|error| Problem::in_file(&source.name, error))?, Position::default());
+    let mut deserializer = serde_json::Deserializer::from_reader(Counted(file, &position));
+    let mut list = List { source, defaults, position: &position, take, stopped: None };
+    let parsed = if is_lines {
+        deserializer
+            .into_iter::<Box<RawValue>>()
+            .find_map(|raw| raw.map(|raw| list.add(&raw)).map(|goes_on| (!goes_on).then_some(())).transpose())
+            .unwrap_or(Ok(()))
+    } else {
+        deserializer.deserialize_seq(&mut list).and_then(|()| deserializer.end())
+    };
+    list.stopped.unwrap_or_else(|| {
+        parsed.map_err(|error| {
             let Malformed { cause, line, column } = error.into();
-            let problem = Problem::at_line(path, line.max(position.lines.get()), column, &cause);
-            Err(if cause.contains("unicode") { problem.help(text::SAVE_AS_UTF8) } else { problem })
-        }
-    }
+            Problem::at_line(&source.name, line.max(position.lines.get()), column, cause)
+        })
+    })
 }
 
 #[derive(Default)]
@@ -67,41 +72,55 @@ impl<R: Read> Read for Counted<'_, R> {
 }
 
 struct List<'a, F> {
-    path: &'a Path,
+    source: &'a Source,
+    defaults: &'a Defaults,
     position: &'a Position,
     take: F,
-    /// Why reading ended before the list did.
-    stopped: &'a mut Option<Result<(), Problem>>,
+    /// Why reading ended before the file did.
+    stopped: Option<Result<(), Problem>>,
 }
 
-impl<'de, F: FnMut(Entry) -> bool> Visitor<'de> for List<'_, F> {
+impl<F: FnMut(Entry) -> bool> List<'_, F> {
+    /// Takes the entity that has just been read, and says whether to go on.
+    fn add(&mut self, raw: &RawValue) -> bool {
+        self.position.entry_bytes.set(0);
+        let line = (self.position.lines.get() + 1).saturating_sub(raw.get().matches('\n').count()) as u64;
+        let value = json::parse(raw.get().as_bytes())
+            .map_err(|error| self.source.problem(line + error.line as u64 - 1, &error.cause));
+        let entry = value.and_then(|value| {
+            entity(value, self.defaults, line).map_err(|error| self.source.problem(line, error))
+        });
+        let goes_on = entry.map(&mut self.take);
+        self.stopped = (!matches!(goes_on, Ok(true))).then(|| goes_on.map(drop));
+        self.stopped.is_none()
+    }
+}
+
+impl<'de, F: FnMut(Entry) -> bool> Visitor<'de> for &mut List<'_, F> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(r#"a list of entities, like [{"type": "user", "id": "ann", "properties": {}}]"#)
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
-        while self.stopped.is_none()
-            && let Some(raw) = items.next_element::<Box<RawValue>>()?
-        {
-            self.position.entry_bytes.set(0);
-            let line = (self.position.lines.get() + 1).saturating_sub(raw.get().matches('\n').count());
-            let at = |line, cause: &dyn fmt::Display| {
-                Problem::new(format_args!("{}:{line}: {cause}", self.path.display()))
-            };
-            let value =
-                json::parse(raw.get().as_bytes()).map_err(|error| at(line + error.line - 1, &error.cause));
-            let parsed = value.and_then(|value| entity(value).map_err(|error| at(line, &error)));
-            let go_on = parsed.map(|(key, attributes)| (self.take)(Entry { key, attributes, line }));
-            *self.stopped = (!matches!(go_on, Ok(true))).then(|| go_on.map(drop));
-        }
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        while items.next_element::<Box<RawValue>>()?.is_some_and(|raw| self.add(&raw)) {}
         Ok(())
     }
 }
 
-fn entity(value: Value) -> Result<(EntityKey, Attributes), Invalid> {
+fn entity(mut value: Value, defaults: &Defaults, line: u64) -> Result<Entry, Invalid> {
+    if let Some(members) = value.as_object_mut().filter(|members| !members.contains_key("uid")) {
+        if !members.contains_key("id") {
+            return Err(Invalid(r#"expected a list of entities, or one a line, each like {"type": "user", "id": "ann", "properties": {}}"#.into()));
+        }
+        defaults
+            .type_name
+            .iter()
+            .for_each(|type_name| _ = members.entry("type").or_insert(type_name.as_str().into()));
+    }
     let mut object = Object::new(value, "")?;
+    let line = object.take(LINE).and_then(|line| line.as_u64()).unwrap_or(line);
     let (key, properties, home) = match object.take("uid") {
         Some(uid) => (
             EntityKey::take(&mut Object::new(unescaped(uid), "uid")?, "uid")?,
@@ -115,14 +134,17 @@ fn entity(value: Value) -> Result<(EntityKey, Attributes), Invalid> {
     if let Some(stray) = object.rest().keys().next() {
         return Err(Invalid(format!("{key} has a stray {}; attributes belong in `{home}`", quoted(stray))));
     }
-    let attributes =
-        Attributes::from_properties(properties).map_err(|error| Invalid(format!("in {key}, {error}")))?;
-    Ok((key, attributes))
+    Entry::new(key, properties, line)
 }
 
 fn cedar_properties(object: &mut Object<'_>) -> Result<Map<String, Value>, Invalid> {
     let mut properties = object.map("attrs")?.unwrap_or_default();
-    if let Some(name) = [PARENTS, TAGS].into_iter().find(|&name| properties.contains_key(name)) {
+    // An export leaves an empty one there, since Cedar's own members cannot tell it from none.
+    let is_misplaced =
+        |value: &Value| *value != Value::Array(Vec::new()) && *value != Value::Object(Map::new());
+    if let Some(name) =
+        [PARENTS, TAGS].into_iter().find(|&name| properties.get(name).is_some_and(is_misplaced))
+    {
         return Err(Invalid(format!("`attrs.{name}` has a meaning of its own here; rename that attribute")));
     }
     let parents = object.list("parents")?.filter(|parents| !parents.is_empty());
@@ -144,10 +166,14 @@ mod tests {
     fn entities(bytes: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
         let (folder, mut found) = (tempfile::tempdir().unwrap(), Vec::new());
         std::fs::write(folder.path().join("e.json"), bytes).unwrap();
-        let result = read(&folder.path().join("e.json"), |entry| {
-            found.push(format!("{} {} {}", entry.line, entry.key, entry.attributes.to_json()));
-            true
-        });
+        let result = super::super::read(
+            &Source::new(&folder.path().join("e.json")).unwrap(),
+            &Defaults::default(),
+            |entry| {
+                found.push(format!("{} {} {}", entry.line, entry.key, entry.attributes.to_json()));
+                true
+            },
+        );
         result.map(|()| found).map_err(|problem| problem.one_line().split_once("e.json").unwrap().1.into())
     }
 
@@ -175,7 +201,7 @@ mod tests {
             (entry(r#""properties": {,}"#), ":3:16: key must be a string"),
             (entry(&" ".repeat(MAX_ENTRY_BYTES)), "an entity is over the limit of 1 MiB"),
             (b"[{\"type\": \"user\", \"id\": 7}]".into(), ":1: `id` must be a string, not a number"),
-            (b"[{\"type\": \"user\", \"id\": \"Zo\xeb\"}]".into(), "save it as UTF-8"),
+            (b"{\"type\": \"user\", \"id\": \"a\"}\n\n{\"id\": \"b\"}".into(), ":3: `type` is required"),
             (b"{}".into(), "expected a list of entities"),
             (b"".into(), ":1:1: there is nothing here"),
         ] {

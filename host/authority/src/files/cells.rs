@@ -1,0 +1,139 @@
+//! The cells of a table: what type a column has, and text that no spreadsheet runs as a formula.
+
+use attrium_model::json;
+use serde_json::{Value, json};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Text,
+    Number,
+    Boolean,
+    /// Texts, with `;`, `,` or `|` between them.
+    List,
+    Json,
+}
+
+impl Kind {
+    /// As a header declares them, in `age:number`.
+    pub const ALL: [(Self, &str); 5] = [
+        (Self::Text, "text"),
+        (Self::Number, "number"),
+        (Self::Boolean, "boolean"),
+        (Self::List, "list"),
+        (Self::Json, "json"),
+    ];
+
+    /// Splits a column's declared type from its name.
+    pub fn declared(header: &str) -> (&str, Option<Self>) {
+        let find = |(name, word): (_, &str)| {
+            Some((name, Some(Self::ALL.iter().find(|(_, known)| word.trim().eq_ignore_ascii_case(known))?.0)))
+        };
+        header.rsplit_once(':').and_then(find).unwrap_or((header, None))
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::ALL.iter().find(|(kind, _)| *kind == self).map_or("", |(_, name)| name)
+    }
+
+    /// The type that a cell looks like. `delimiter` hints at how its writer spells numbers.
+    pub fn of(cell: &str, delimiter: u8) -> Self {
+        match cell.trim() {
+            text if boolean(text).is_some() => Self::Boolean,
+            text if number(text, delimiter).is_some() && !has_leading_zero(text) => Self::Number,
+            text if text.starts_with(['[', '{']) && json::parse(text.as_bytes()).is_ok() => Self::Json,
+            _ => Self::Text,
+        }
+    }
+
+    /// A cell's value. An empty one is null.
+    pub fn parse(self, cell: &str, delimiter: u8) -> Result<Value, &'static str> {
+        let text = unguarded(cell);
+        match self {
+            _ if cell.trim().is_empty() => Ok(Value::Null),
+            Self::Text => Ok(text.into()),
+            Self::Number => number(text, delimiter).ok_or("is no number of 64 bits"),
+            Self::Boolean => boolean(text).map(Value::from).ok_or("is neither true nor false"),
+            Self::List if !text.starts_with('[') => {
+                Ok(text.split([';', ',', '|', '\n']).map(str::trim).filter(|item| !item.is_empty()).collect())
+            }
+            Self::List | Self::Json => json::parse(text.as_bytes()).map_err(|_| "is not JSON"),
+        }
+    }
+}
+
+/// A list of texts in `parents` names groups.
+pub fn parents(value: Value) -> Value {
+    let Value::Array(items) = value else { return value };
+    items
+        .into_iter()
+        .map(|item| if item.is_string() { json!({"type": "group", "id": item}) } else { item })
+        .collect()
+}
+
+fn boolean(text: &str) -> Option<bool> {
+    [false, true].into_iter().find(|truth| text.eq_ignore_ascii_case(if *truth { "true" } else { "false" }))
+}
+
+fn has_leading_zero(text: &str) -> bool {
+    matches!(text.trim_start_matches('-').as_bytes(), [b'0', b'0'..=b'9', ..])
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Where the comma is no delimiter, it may be the decimal mark. Where it is, it groups thousands.
+fn number(text: &str, delimiter: u8) -> Option<Value> {
+    let (sign, digits) = text.strip_prefix('-').map_or(("", text), |digits| ("-", digits));
+    let marks: &[char] = if delimiter == b',' { &['.'] } else { &['.', ','] };
+    let (whole, fraction) =
+        digits.split_once(marks).map_or((digits, None), |(whole, fraction)| (whole, Some(fraction)));
+    let is_grouped = whole
+        .split(',')
+        .enumerate()
+        .all(|(at, group)| group.len() == 3 || (at == 0 && matches!(group.len(), 1 | 2)));
+    let whole = if is_grouped { whole.replace(',', "") } else { whole.into() };
+    match fraction {
+        _ if !is_digits(&whole) => None,
+        None => format!("{sign}{whole}")
+            .parse::<i64>()
+            .map(Value::from)
+            .or(format!("{sign}{whole}").parse::<u64>().map(Value::from))
+            .ok(),
+        Some(fraction) if is_digits(fraction) => {
+            format!("{sign}{whole}.{fraction}").parse::<f64>().ok().filter(|n| n.is_finite()).map(Value::from)
+        }
+        Some(_) => None,
+    }
+}
+
+/// Whether a number such as `1,234` could be read in two ways.
+pub fn is_doubtful(cell: &str, delimiter: u8) -> bool {
+    let marks: &[char] = if delimiter == b',' { &[','] } else { &['.', ','] };
+    let parts = cell.trim().trim_start_matches('-').split_once(marks);
+    parts.is_some_and(|(before, after)| (1..=3).contains(&before.len()) && before != "0" && after.len() == 3)
+}
+
+/// Whether a spreadsheet has turned a long number into one like `1.23E+11`.
+pub fn is_mangled(cell: &str) -> bool {
+    cell.split_once("E+")
+        .is_some_and(|(digits, power)| digits.split(['.', ',']).all(is_digits) && is_digits(power))
+}
+
+/// Whether a text would run as a formula, or would not be read back as it is.
+fn needs_guard(text: &str) -> bool {
+    let text = text.trim_start_matches('\'');
+    text.is_empty()
+        || text.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+        || text.trim() != text
+        || is_mangled(text)
+}
+
+/// Text for a cell. Spreadsheets take a leading `'` to mean that text follows.
+pub fn guarded(text: &str) -> String {
+    if needs_guard(text) { format!("'{text}") } else { text.into() }
+}
+
+pub fn unguarded(cell: &str) -> &str {
+    cell.strip_prefix('\'').filter(|text| needs_guard(text)).unwrap_or(cell.trim())
+}

@@ -1,0 +1,313 @@
+//! What POST, PUT and PATCH make of a resource. The first two set each attribute of an empty one.
+
+use attrium_model::json::quoted;
+use serde_json::{Map, Value, json};
+
+use super::error::Refusal;
+use super::filter::{Filter, Step, Target, member, text_of};
+use super::schema::{Kind, Spec};
+
+const MAX_OPERATIONS: usize = 10_000;
+/// In a list that is part of a resource, as a group's members are not.
+const MAX_ELEMENTS: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Verb {
+    Add,
+    Replace,
+    Remove,
+}
+
+/// A change to a group's members, which are stored apart so that one change costs the same in any group.
+pub enum Members {
+    Add(Vec<String>),
+    Remove(Vec<String>),
+    RemoveMatching(Filter),
+}
+
+pub struct Draft {
+    pub kind: Kind,
+    pub attributes: Map<String, Value>,
+    /// To be applied in order.
+    pub members: Vec<Members>,
+}
+
+fn object(body: &Value) -> Result<&Map<String, Value>, Refusal> {
+    body.as_object().ok_or_else(|| Refusal::bad("invalidSyntax", "expected a JSON object"))
+}
+
+impl Draft {
+    /// From a whole resource. What the schema does not have is passed over, as the RFC allows.
+    pub fn whole(kind: Kind, body: &Value) -> Result<Self, Refusal> {
+        let everyone = (kind == Kind::Group).then(|| Members::RemoveMatching(Filter::All(Vec::new())));
+        let mut draft = Self { kind, attributes: Map::new(), members: everyone.into_iter().collect() };
+        for (name, value) in object(body)?.iter().filter(|(_, value)| !value.is_null()).take(MAX_OPERATIONS) {
+            Target::parse(kind, name).map_or(Ok(()), |target| draft.apply(Verb::Add, &target, value))?;
+        }
+        draft.named("invalidValue")
+    }
+
+    pub fn patched(kind: Kind, attributes: Map<String, Value>, body: &Value) -> Result<Self, Refusal> {
+        let mut draft = Self { kind, attributes, members: Vec::new() };
+        let operations = member(object(body)?, "Operations")
+            .and_then(Value::as_array)
+            .filter(|all| all.len() <= MAX_OPERATIONS);
+        let missing = || {
+            Refusal::bad(
+                "invalidSyntax",
+                format_args!("expected `Operations`, a list of at most {MAX_OPERATIONS}"),
+            )
+        };
+        for operation in operations.ok_or_else(missing)? {
+            let operation = object(operation)?;
+            let text = |name| member(operation, name).and_then(Value::as_str).filter(|text| !text.is_empty());
+            let verb = match text("op").map(str::to_lowercase).as_deref() {
+                Some("add") => Verb::Add,
+                Some("replace") => Verb::Replace,
+                Some("remove") => Verb::Remove,
+                _ => return Err(Refusal::bad("invalidSyntax", "`op` must be add, replace or remove")),
+            };
+            match (text("path"), member(operation, "value"), verb) {
+                (None, _, Verb::Remove) => return Err(Refusal::bad("noTarget", "a remove needs a `path`")),
+                (Some(path), value, Verb::Remove) | (Some(path), value @ Some(_), _) => {
+                    draft.apply(verb, &Target::parse(kind, path)?, value.unwrap_or(&Value::Null))?;
+                }
+                (None, Some(Value::Object(members)), _) => {
+                    members.iter().try_for_each(|(path, value)| {
+                        draft.apply(verb, &Target::parse(kind, path)?, value)
+                    })?;
+                }
+                _ => {
+                    return Err(Refusal::bad(
+                        "invalidValue",
+                        "an add or a replace needs a `value`, which is an object if there is no `path`",
+                    ));
+                }
+            }
+        }
+        draft.named("mutability")
+    }
+
+    fn named(mut self, fault: &'static str) -> Result<Self, Refusal> {
+        self.attributes.retain(|_, value| prune(value));
+        match self.attributes.get(self.kind.naming()).and_then(Value::as_str) {
+            Some(name) if !name.trim().is_empty() => Ok(self),
+            _ => Err(Refusal::bad(fault, format_args!("`{}` is required", self.kind.naming()))),
+        }
+    }
+
+    /// Okta sends `id`, `meta` and `groups` back, so what is read-only is passed over and not refused.
+    fn apply(&mut self, verb: Verb, target: &Target, value: &Value) -> Result<(), Refusal> {
+        let Some((last, parents)) = target.steps.split_last().filter(|_| target.is_kept()) else {
+            return Ok(());
+        };
+        if last.name == "members" && parents.is_empty() {
+            return self.change_members(verb, target, value);
+        }
+        let mut holder = &mut self.attributes;
+        for parent in parents {
+            holder = as_object(slot(holder, parent));
+        }
+        let slot = slot(holder, last);
+        match &target.filter {
+            Some(filter) => change_elements(slot, verb, last, filter, target.part.as_ref(), value)?,
+            None => change(slot, verb, last.spec, value)?,
+        }
+        if slot.as_array().is_some_and(|elements| elements.len() > MAX_ELEMENTS) {
+            return Err(too_many(&last.name));
+        }
+        Ok(())
+    }
+
+    fn change_members(&mut self, verb: Verb, target: &Target, value: &Value) -> Result<(), Refusal> {
+        if target.part.as_ref().is_some_and(|part| part.name != "value") {
+            return Ok(());
+        }
+        let id = |listed: &Value| {
+            let id = listed
+                .as_object()
+                .map_or(Some(listed), |members| member(members, "value"))
+                .filter(|id| id.is_string() || id.is_number());
+            id.map(text_of).ok_or_else(|| Refusal::bad("invalidValue", "a member needs a `value`"))
+        };
+        let ids = elements(value).iter().map(id).collect::<Result<Vec<_>, _>>()?;
+        let chosen = match &target.filter {
+            Some(filter) => match filter.equalities()[..] {
+                [("value", id)] if matches!(filter, Filter::Compare(..)) => {
+                    Members::Remove(vec![text_of(id)])
+                }
+                _ => Members::RemoveMatching(filter.clone()),
+            },
+            // Entra ID lists those to remove as a value, where the RFC would remove all.
+            None if verb == Verb::Remove && !value.is_null() => Members::Remove(ids.clone()),
+            None => Members::RemoveMatching(Filter::All(Vec::new())),
+        };
+        self.members.extend((verb != Verb::Add).then_some(chosen));
+        self.members.extend((verb != Verb::Remove).then_some(Members::Add(ids)));
+        Ok(())
+    }
+}
+
+fn too_many(name: &str) -> Refusal {
+    Refusal::bad(
+        "invalidValue",
+        format_args!("{} has more than the limit of {MAX_ELEMENTS} values", quoted(name)),
+    )
+}
+
+/// A value as a list, whether or not it was sent as one.
+fn elements(value: &Value) -> &[Value] {
+    match value {
+        Value::Array(items) => items,
+        Value::Null => &[],
+        one => std::slice::from_ref(one),
+    }
+}
+
+fn slot<'a>(holder: &'a mut Map<String, Value>, step: &Step) -> &'a mut Value {
+    let name = holder.keys().find(|key| key.eq_ignore_ascii_case(&step.name)).unwrap_or(&step.name).clone();
+    holder.entry(name).or_insert(Value::Null)
+}
+
+fn as_object(slot: &mut Value) -> &mut Map<String, Value> {
+    match slot {
+        Value::Object(members) => members,
+        other => {
+            *other = json!({});
+            as_object(other)
+        }
+    }
+}
+
+/// Drops what is null or empty, which SCIM takes for absent, and says whether anything is left.
+fn prune(value: &mut Value) -> bool {
+    match value {
+        Value::Array(items) => items.retain_mut(prune),
+        Value::Object(members) => members.retain(|_, member| prune(member)),
+        _ => {}
+    }
+    !(value.is_null() || *value == json!([]) || *value == json!({}))
+}
+
+fn change(slot: &mut Value, verb: Verb, spec: Option<&'static Spec>, value: &Value) -> Result<(), Refusal> {
+    let is_list = spec.map_or(value.is_array() || slot.is_array(), |spec| spec.multi_valued);
+    if !is_list {
+        return set(slot, spec, if verb == Verb::Remove { &Value::Null } else { value });
+    }
+    if elements(value).len() > MAX_ELEMENTS {
+        return Err(too_many(spec.map_or("a list", |spec| &spec.name)));
+    }
+    let mut all = if verb == Verb::Replace || value.is_null() { Vec::new() } else { elements(slot).to_vec() };
+    for given in elements(value) {
+        let mut element = Value::Null;
+        set(&mut element, spec, given)?;
+        prune(&mut element);
+        if verb == Verb::Remove {
+            let value_of = |element: &Value| element.get("value").map(|value| text_of(value).to_lowercase());
+            all.retain(|old| {
+                *old != element && (value_of(old).is_none() || value_of(old) != value_of(&element))
+            });
+        } else if !all.contains(&element) {
+            if is_primary(&element) {
+                all.iter_mut().for_each(demote);
+            }
+            all.push(element);
+        }
+    }
+    *slot = all.into();
+    Ok(())
+}
+
+fn is_primary(element: &Value) -> bool {
+    element.get("primary") == Some(&Value::Bool(true))
+}
+
+fn demote(element: &mut Value) {
+    element.get_mut("primary").into_iter().for_each(|primary| *primary = false.into());
+}
+
+fn change_elements(
+    slot: &mut Value,
+    verb: Verb,
+    list: &Step,
+    filter: &Filter,
+    part: Option<&Step>,
+    value: &Value,
+) -> Result<(), Refusal> {
+    let mut all: Vec<(bool, Value)> =
+        elements(slot).iter().map(|element| (filter.matches(element), element.clone())).collect();
+    // Entra ID sets `emails[type eq "work"].value` whether or not there is such an address yet.
+    if verb != Verb::Remove && !value.is_null() && !all.iter().any(|(is_chosen, _)| *is_chosen) {
+        let made =
+            Value::from_iter(filter.equalities().into_iter().map(|(name, value)| (name, value.clone())));
+        if !filter.matches(&made) {
+            return Err(Refusal::bad(
+                "noTarget",
+                format_args!("nothing in {} matches the filter", quoted(&list.name)),
+            ));
+        }
+        all.push((true, made));
+    }
+    for (_, element) in all.iter_mut().filter(|(is_chosen, _)| *is_chosen) {
+        let value = if verb == Verb::Remove { &Value::Null } else { value };
+        // Without its value, an address or a role is nothing.
+        match part.filter(|part| !(value.is_null() && part.name == "value")) {
+            Some(part) => set(self::slot(as_object(element), part), part.spec, value)?,
+            None => set(element, list.spec, value)?,
+        }
+    }
+    if let Some(primary) = all.iter().position(|(is_chosen, element)| *is_chosen && is_primary(element)) {
+        all.iter_mut()
+            .enumerate()
+            .filter(|(at, _)| *at != primary)
+            .for_each(|(_, (_, element))| demote(element));
+    }
+    *slot = all.into_iter().map(|(_, element)| element).collect();
+    Ok(())
+}
+
+/// Sets one value, taking it as its attribute's type where providers send another. A complex one
+/// keeps the parts that `value` does not name.
+fn set(slot: &mut Value, spec: Option<&'static Spec>, value: &Value) -> Result<(), Refusal> {
+    let Some(spec) = spec else {
+        match value {
+            Value::Object(members) if members.len() <= MAX_ELEMENTS => {
+                members.iter().for_each(|(name, value)| {
+                    *self::slot(as_object(slot), &Step { name: name.clone(), spec: None }) = value.clone()
+                });
+            }
+            _ => *slot = value.clone(),
+        }
+        return Ok(());
+    };
+    let wrong = || {
+        Refusal::bad("invalidValue", format_args!("{} must be of the type {}", quoted(&spec.name), spec.kind))
+    };
+    *slot = match (&*spec.kind, value) {
+        (_, Value::Null) => Value::Null,
+        (_, Value::Array(items)) if items.len() <= 1 => {
+            return set(slot, Some(spec), items.first().unwrap_or(&Value::Null));
+        }
+        ("complex", Value::Object(members)) => {
+            // A new manager must not keep the old one's `$ref`.
+            if spec.name == "manager" {
+                *slot = Value::Null;
+            }
+            let known = members
+                .iter()
+                .filter_map(|(name, value)| Some((spec.sub(name).filter(|sub| sub.is_kept())?, value)));
+            return known.into_iter().try_for_each(|(sub, value)| {
+                set(as_object(slot).entry(&sub.name).or_insert(Value::Null), Some(sub), value)
+            });
+        }
+        ("complex", Value::String(text)) if text.is_empty() => Value::Null,
+        ("complex", Value::String(text)) if spec.sub("value").is_some() => json!({"value": text}),
+        ("boolean", Value::Bool(_) | Value::String(_)) => {
+            text_of(value).trim().to_lowercase().parse::<bool>().map_err(|_| wrong())?.into()
+        }
+        ("complex" | "boolean", _) => return Err(wrong()),
+        (_, Value::String(_) | Value::Number(_)) => text_of(value).into(),
+        _ => return Err(wrong()),
+    };
+    Ok(())
+}

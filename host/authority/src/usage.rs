@@ -1,0 +1,63 @@
+//! Which attributes have lately been read together, and changed together.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use attrium_coherence::MAX_USED;
+use attrium_model::Attributes;
+
+/// How many of each kind are remembered, over all types.
+const MAX_EVENTS: usize = 10_000;
+
+/// A type, and names of it that one decision read or one write changed.
+type Event = (String, Vec<String>);
+
+#[derive(Clone, Default)]
+pub struct Usage {
+    reads: VecDeque<Event>,
+    writes: VecDeque<Event>,
+}
+
+/// By the places of two names in a list, the earlier first. A name with itself counts all its own.
+pub type Counts = BTreeMap<(usize, usize), u32>;
+
+fn note(events: &mut VecDeque<Event>, event: Event) {
+    events.push_front(event);
+    events.truncate(MAX_EVENTS);
+}
+
+impl Usage {
+    pub(crate) fn read(&mut self, type_name: String, names: Vec<String>) {
+        note(&mut self.reads, (type_name, names));
+    }
+
+    /// Making or deleting an entity changes all its attributes, and shows nothing.
+    pub(crate) fn write(&mut self, type_name: &str, before: &Attributes, after: &Attributes) {
+        if before.iter().len() > 0 && after.iter().len() > 0 && before != after {
+            let changed = after.iter().filter(|new| before.get(&new.name) != Some(new));
+            let names = changed.chain(before.iter().filter(|old| after.get(&old.name).is_none()));
+            note(
+                &mut self.writes,
+                (
+                    type_name.into(),
+                    names.take(MAX_USED).map(|attribute| attribute.name.to_string()).collect(),
+                ),
+            );
+        }
+    }
+
+    /// The counts of reads, and of writes, among some names of a type.
+    pub fn counts(&self, type_name: &str, names: &[&str]) -> [Counts; 2] {
+        let places: BTreeMap<&str, usize> = names.iter().copied().zip(0..).collect();
+        [&self.reads, &self.writes].map(|events| {
+            let mut counts = Counts::new();
+            for (_, used) in events.iter().filter(|(kind, _)| kind == type_name) {
+                let used: Vec<usize> =
+                    used.iter().filter_map(|name| places.get(name.as_str()).copied()).collect();
+                let pairs =
+                    used.iter().flat_map(|a| used.iter().filter(move |b| a <= b).map(move |b| (*a, *b)));
+                pairs.for_each(|pair| *counts.entry(pair).or_default() += 1);
+            }
+            counts
+        })
+    }
+}

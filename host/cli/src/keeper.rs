@@ -1,0 +1,141 @@
+//! Swaps a running authority's predictor and its grouping of attributes, when their settings or
+//! their files change.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use attrium_authority::Authority;
+use attrium_model::Problem;
+use attrium_runtime::{Code, Listing, Predictor, Runtime, Similarity, Watch};
+
+use crate::config::Config;
+use crate::plugin::{self, PREDICTOR, SIMILARITY};
+use crate::project::Project;
+use crate::sets::Sets;
+
+pub struct Keeper {
+    runtime: Runtime,
+    folder: PathBuf,
+    watch: Watch,
+    /// The settings that the process started with, but for those that it swaps.
+    config: Config,
+    predictor: Code,
+    pub similarity: Similarity,
+    pub sets: Sets,
+}
+
+fn predictor(runtime: &Runtime, folder: &Path, config: &Config) -> Result<Predictor, Problem> {
+    let (settings, name) = (&config.consistency, &config.consistency.predictor.0);
+    Predictor::load(PREDICTOR.compile(runtime, folder, name)?, settings.prices(), settings.statistics.0)
+        .map_err(|error| Problem::in_file(&folder.join(name), error))
+}
+
+pub fn similarity(runtime: &Runtime, folder: &Path, name: &str) -> Result<Similarity, Problem> {
+    Similarity::load(SIMILARITY.compile(runtime, folder, name)?)
+        .map_err(|error| Problem::in_file(&folder.join(name), error))
+}
+
+impl Keeper {
+    /// Returns the predictor to start with, too.
+    pub fn load(project: &Project) -> Result<(Self, Predictor), Problem> {
+        let (folder, runtime, config) =
+            (project.folder.clone(), project.runtime.clone(), project.config.clone());
+        let watched = folder.clone();
+        let watch = Watch::new(move || {
+            let names = Config::read(&watched)
+                .map(|config| [config.consistency.predictor.0, config.sets.similarity.0]);
+            names
+                .iter()
+                .flatten()
+                .filter_map(|name| plugin::file(&watched, name))
+                .chain([Config::path(&watched)])
+                .collect()
+        });
+        let (first, similarity) = (
+            predictor(&runtime, &folder, &config)?,
+            similarity(&runtime, &folder, &config.sets.similarity.0)?,
+        );
+        Ok((
+            Self {
+                sets: Sets::load(&folder, &config)?,
+                predictor: first.code.clone(),
+                runtime,
+                folder,
+                watch,
+                config,
+                similarity,
+            },
+            first,
+        ))
+    }
+
+    /// Works from a thread of its own.
+    pub fn keep(self, authority: Authority) -> Result<(), Problem> {
+        std::thread::Builder::new()
+            .name("keeper".into())
+            .stack_size(8 << 20)
+            .spawn(move || self.run(&authority))
+            .map(drop)
+            .map_err(Problem::new)
+    }
+
+    fn run(mut self, authority: &Authority) {
+        let mut listings = [
+            Listing::new("predictor", [&self.predictor]),
+            Listing::new("similarity", [&self.similarity.code]),
+        ];
+        loop {
+            let due = self.similarity.observes.then(|| Instant::now() + self.config.sets.interval.0);
+            let Some(read) =
+                self.watch.next_before(due, self.config.policies.poll.0, || Config::read(&self.folder))
+            else {
+                let regrouped = self.sets.regroup(authority, &self.similarity, self.config.sets.threshold.0);
+                regrouped.unwrap_or_else(|problem| {
+                    tracing::error!("the sets stay as they are: {}", problem.one_line())
+                });
+                continue;
+            };
+            let swaps = match &read {
+                Ok(new) => [self.swap_predictor(authority, new), self.swap_similarity(authority, new)],
+                Err(problem) => [(); 2].map(|()| Err(Problem::new(problem.one_line()))),
+            };
+            for ((swap, listing), code) in
+                swaps.iter().zip(&mut listings).zip([&self.predictor, &self.similarity.code])
+            {
+                match swap {
+                    Ok(()) => listing.reloaded([code]),
+                    Err(_) => listing.refused(),
+                }
+            }
+            if let Some(problem) = swaps.into_iter().find_map(Result::err) {
+                tracing::error!("the last good settings and plugins stay in force: {}", problem.one_line());
+            } else if read.is_ok_and(|new| new != self.config) {
+                tracing::warn!(
+                    "attrium.toml has changed; but for the predictor, the similarity plugin and its threshold, settings take effect at the next start"
+                );
+            }
+        }
+    }
+
+    fn swap_predictor(&mut self, authority: &Authority, new: &Config) -> Result<(), Problem> {
+        let mut config = self.config.clone();
+        config.consistency.predictor = new.consistency.predictor.clone();
+        let predictor = predictor(&self.runtime, &self.folder, &config)?;
+        // The one in force keeps its statistics if it is the one that is named.
+        if (&predictor.code.name, &predictor.code.sha256) != (&self.predictor.name, &self.predictor.sha256) {
+            self.predictor = predictor.code.clone();
+            authority.swap_predictor(predictor);
+            tracing::info!(predictor = self.predictor.name, "the changed predictor is in force");
+        }
+        self.config = config;
+        Ok(())
+    }
+
+    fn swap_similarity(&mut self, authority: &Authority, new: &Config) -> Result<(), Problem> {
+        let similarity = similarity(&self.runtime, &self.folder, &new.sets.similarity.0)?;
+        self.sets.regroup(authority, &similarity, new.sets.threshold.0)?;
+        (self.similarity, self.config.sets.similarity, self.config.sets.threshold) =
+            (similarity, new.sets.similarity.clone(), new.sets.threshold);
+        Ok(())
+    }
+}

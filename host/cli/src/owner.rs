@@ -1,0 +1,97 @@
+//! All that an authority is made from, whether it serves a fleet or one sidecar.
+
+use std::time::Duration;
+
+use attrium_authority::{Authority, Mappings, OriginSettings, Recorder, Scim, Settings, entity_routes};
+use attrium_coherence::Layout;
+use attrium_model::Problem;
+use attrium_runtime::Predictor;
+use attrium_store::Store;
+use attrium_transport::{Client, Token};
+use axum::Router;
+
+use crate::config::Config;
+use crate::keeper::Keeper;
+use crate::project::Project;
+use crate::state::{self, ADMIN_TOKEN, SCIM_TOKEN_VARIABLE};
+
+pub struct Owner {
+    keeper: Keeper,
+    predictor: Predictor,
+    pub layout: Layout,
+    origins: Vec<OriginSettings>,
+}
+
+/// How an authority reaches its sidecars.
+pub struct Reach {
+    /// `None` for one sidecar in this process.
+    pub lease: Option<Duration>,
+    pub max_subscriptions: usize,
+    pub recorder: Option<Recorder>,
+}
+
+fn mappings(project: &Project) -> Result<Mappings, Problem> {
+    let scim = &project.config.scim;
+    Mappings::new(&scim.users, &scim.groups)
+        .map_err(|cause| Problem::in_file(&Config::path(&project.folder), format_args!("in [scim], {cause}")))
+}
+
+impl Owner {
+    /// A server `needs_secrets`. A check may run where they are not set.
+    pub fn load(project: &Project, needs_secrets: bool) -> Result<Self, Problem> {
+        let (keeper, predictor) = Keeper::load(project)?;
+        let mut origins = Vec::new();
+        for origin in project.config.origins.iter().map(|origin| origin.get_ref()) {
+            let token = origin.token_variable.as_deref().map(state::from_environment).transpose()?;
+            if needs_secrets && token == Some(None) {
+                let cause = format_args!(
+                    "the variable in `token_variable` of the origin `{}` is not set",
+                    origin.name
+                );
+                return Err(Problem::in_file(&Config::path(&project.folder), cause));
+            }
+            origins.push(
+                origin.settings(Client::for_documents(project.trust(origin.ca.as_ref())?), token.flatten()),
+            );
+        }
+        mappings(project)?;
+        let layout = keeper.sets.layout(&keeper.similarity, project.config.sets.threshold.0, None)?;
+        Ok(Self { keeper, predictor, layout, origins })
+    }
+
+    /// The keeper is for a server to start.
+    pub async fn start(
+        self,
+        project: &Project,
+        store: Store,
+        reach: Reach,
+    ) -> Result<(Authority, Keeper), Problem> {
+        let Reach { lease, max_subscriptions, recorder } = reach;
+        let settings = Settings {
+            layout: self.layout,
+            observes: self.keeper.similarity.observes,
+            origins: self.origins,
+            scim_users: mappings(project)?.user_type().into(),
+            deny_inactive: project.config.scim.deny_inactive,
+            predictor: self.predictor,
+            lease,
+            max_subscriptions,
+            recorder,
+        };
+        Ok((Authority::start(store, settings).await.map_err(Problem::new)?, self.keeper))
+    }
+}
+
+/// Every way in for attributes.
+pub fn routes(project: &Project, authority: &Authority) -> Result<Router, Problem> {
+    let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
+    let token = state::from_environment(SCIM_TOKEN_VARIABLE)?.map(|secret| Token::new("SCIM token", &secret));
+    let scim = Scim {
+        authority: authority.clone(),
+        mappings: mappings(project)?,
+        site: project.site(),
+        admin: admin.clone(),
+        token,
+    };
+    Ok(entity_routes(authority.clone(), admin).merge(scim.routes()))
+}

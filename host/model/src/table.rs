@@ -1,0 +1,126 @@
+//! CSV as spreadsheets save it: any usual delimiter, a title above the header, and empty rows.
+
+use std::io::{self, BufRead, Cursor, Read};
+
+use crate::{MAX_ENTITY_BYTES, Problem, Source};
+
+/// How far down the header may stand, and how long a line there may be.
+const MAX_PREAMBLE: (u64, u64) = (100, 4 << 20);
+const MAX_ROW_BYTES: u64 = 8 * MAX_ENTITY_BYTES as u64;
+/// A row that is put after the last. If a cell has it, that cell's quotation mark was never closed.
+const END: &str = "\u{0}end";
+
+pub struct Table {
+    /// Trimmed, and without the empty ones at the end.
+    pub header: Vec<String>,
+    pub header_line: u64,
+    pub delimiter: u8,
+    source: Source,
+    rows: csv::Reader<io::Take<Box<dyn Read + Send>>>,
+}
+
+pub struct Row {
+    pub line: u64,
+    /// One for each column, just as written.
+    pub cells: Vec<String>,
+}
+
+fn reader<R: Read>(delimiter: u8, text: R) -> csv::Reader<R> {
+    csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text)
+}
+
+/// A quotation mark after a space is not CSV's, but is meant as one.
+fn unquoted(cell: &str) -> &str {
+    let inner = cell.strip_prefix(' ').and_then(|rest| rest.trim().strip_prefix('"')?.strip_suffix('"'));
+    inner.filter(|inner| !inner.contains('"')).unwrap_or(cell)
+}
+
+impl Table {
+    /// The header is the first line that has one of the names in each of `required`, in any case.
+    pub fn open(source: &Source, required: &[&[&str]], example: &str) -> Result<Self, Problem> {
+        let unreadable = |error| Problem::in_file(&source.name, error);
+        let mut text = source.open().map_err(unreadable)?;
+        for header_line in 1..=MAX_PREAMBLE.0 {
+            let mut line = Vec::new();
+            text.by_ref().take(MAX_PREAMBLE.1).read_until(b'\n', &mut line).map_err(unreadable)?;
+            let split = |delimiter| {
+                let record = reader(delimiter, &line[..]).into_records().next()?.ok()?;
+                let mut names: Vec<String> = record.iter().map(|name| unquoted(name).trim().into()).collect();
+                while names.pop_if(|name| name.is_empty()).is_some() {}
+                let has = |any: &&[&str]| {
+                    names.iter().any(|name| any.iter().any(|one| name.eq_ignore_ascii_case(one)))
+                };
+                required.iter().all(has).then_some((names, delimiter))
+            };
+            if let Some((header, delimiter)) =
+                b"|\t;,".iter().copied().filter_map(split).max_by_key(|(names, _)| names.len())
+            {
+                let rest: Box<dyn Read + Send> = Box::new(text.chain(Cursor::new(format!("\n{END}\n"))));
+                return Ok(Self {
+                    header,
+                    header_line,
+                    delimiter,
+                    source: source.clone(),
+                    rows: reader(delimiter, rest.take(0)),
+                });
+            }
+        }
+        Err(Problem::in_file(&source.name, "there is no header")
+            .help(format_args!("start with a line like {example}")))
+    }
+
+    /// The column that has one of these names, in any case.
+    pub fn column(&self, names: &[&str]) -> Option<usize> {
+        names.iter().find_map(|wanted| self.header.iter().position(|name| name.eq_ignore_ascii_case(wanted)))
+    }
+
+    /// The next row that is neither empty nor the header again.
+    pub fn row(&mut self) -> Result<Option<Row>, Problem> {
+        let mut record = csv::StringRecord::new();
+        loop {
+            self.rows.get_mut().set_limit(MAX_ROW_BYTES);
+            let read = self.rows.read_record(&mut record);
+            // The reader's note of where a row starts takes in the empty lines before it.
+            let within = record.as_slice().matches('\n').count() as u64;
+            let line = self.header_line + self.rows.position().line().saturating_sub(1 + within);
+            let fault = |line, cause: &str| Err(self.source.problem(line, cause));
+            match read {
+                Ok(true) if record.len() == 1 && record.as_slice() == END => return Ok(None),
+                _ if self.rows.get_ref().limit() == 0 || record.as_slice().contains(END) => {
+                    return fault(
+                        line + 1,
+                        "a quotation mark is never closed, or the row is over the limit of 8 MiB",
+                    );
+                }
+                Ok(true) => {}
+                Ok(false) => return Ok(None),
+                Err(error) => return fault(line, &error.to_string()),
+            }
+
+            let mut cells: Vec<String> = record.iter().map(|cell| unquoted(cell).into()).collect();
+            let written = cells.len();
+            while cells.pop_if(|cell| cell.trim().is_empty()).is_some() {}
+            if cells.len() > self.header.len() {
+                return fault(
+                    line,
+                    "the row has more cells than the header; put a cell that holds the delimiter in quotation marks",
+                );
+            } else if written == 1 && cells.len() == 1 && self.header.len() > 1 {
+                return fault(
+                    line,
+                    "the row has one cell; remove a note or a total, or use the header's delimiter",
+                );
+            } else if !cells.is_empty() && !cells.iter().map(|cell| cell.trim()).eq(&self.header) {
+                cells.resize(self.header.len(), String::new());
+                return Ok(Some(Row { line, cells }));
+            }
+        }
+    }
+}
+
+impl Row {
+    /// A cell without the space around it.
+    pub fn get(&self, column: Option<usize>) -> &str {
+        column.and_then(|at| self.cells.get(at)).map_or("", |cell| cell.trim())
+    }
+}

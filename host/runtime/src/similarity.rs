@@ -1,0 +1,77 @@
+//! Similarity plugins.
+
+use std::time::Duration;
+
+use attrium_model::clock;
+use wasmtime::Store;
+
+use crate::sandbox::{SETUP_TIME, Sandbox};
+use crate::{Code, Failure, metrics};
+pub use world::{Attribute as Described, Usage as Uses};
+
+mod world {
+    wasmtime::component::bindgen!({ path: "../../wit", world: "similarity" });
+}
+
+/// The built-in ones, by name.
+pub const SIMILARITIES: [(&str, &[u8]); 2] = [
+    ("rsd", include_bytes!("../../../plugins/prebuilt/rsd.wasm")),
+    ("usage", include_bytes!("../../../plugins/prebuilt/usage.wasm")),
+];
+
+const MEMORY: usize = 128 << 20;
+/// The processor time for scoring all the pairs of one type.
+const SCORING_TIME: Duration = Duration::from_secs(10);
+
+pub struct Similarity {
+    pub code: Code,
+    /// Whether it looks at usage.
+    pub observes: bool,
+    linked: world::SimilarityPre<Sandbox<()>>,
+}
+
+impl Similarity {
+    /// This blocks.
+    pub fn load(code: Code) -> Result<Self, String> {
+        let linked = Sandbox::link(&code, |_| Ok(())).and_then(world::SimilarityPre::new);
+        let linked = linked.map_err(|error| format!("this is no similarity plugin: {error:#}"))?;
+        let mut similarity = Self { code, observes: false, linked };
+        let observes =
+            similarity.instantiate().and_then(|(mut store, exports)| Ok(exports.call_observes(&mut store)?));
+        similarity.observes = observes.map_err(|failure| format!("the plugin {failure}"))?;
+        metrics::expect_faults("similarity", &similarity.code.name);
+        Ok(similarity)
+    }
+
+    fn instantiate(&self) -> Result<(Store<Sandbox<()>>, world::Similarity), Failure> {
+        let mut store = Sandbox::store(self.linked.engine(), MEMORY, ());
+        Sandbox::allow(&mut store, SETUP_TIME);
+        let exports = self.linked.instantiate(&mut store)?;
+        Ok((store, exports))
+    }
+
+    /// For each attribute, its score against each one before it, from a new instance. This blocks.
+    pub fn scores(
+        &self,
+        attributes: &[Described],
+        together: impl Fn(usize, usize) -> Uses,
+    ) -> Result<Vec<Vec<f64>>, Failure> {
+        let all = self.instantiate().and_then(|(mut store, exports)| {
+            let began = clock::thread_time();
+            let mut score = |(a, one), (b, other)| {
+                Sandbox::allow(&mut store, SCORING_TIME);
+                match exports.call_score(&mut store, one, other, together(a, b))? {
+                    _ if clock::thread_time() > began + SCORING_TIME => Err(Failure::Timeout(SCORING_TIME)),
+                    score if (0.0..=1.0).contains(&score) => Ok(score),
+                    score => Err(Failure::Error(format!("gave the score {score}, which is not from 0 to 1"))),
+                }
+            };
+            let numbered = attributes.iter().enumerate();
+            numbered
+                .clone()
+                .map(|later| numbered.clone().take(later.0).map(|earlier| score(earlier, later)).collect())
+                .collect()
+        });
+        all.inspect_err(|failure| metrics::count_fault("similarity", &self.code.name, failure.cause()))
+    }
+}

@@ -1,0 +1,102 @@
+//! A socket that loses no answer to an upload which is refused before it has all been sent.
+//!
+//! Closing with bytes unread resets a connection. A server must therefore read on for a while, and
+//! a client must look for the answer though its own writes fail.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use hyper_util::client::legacy::connect::{Connected, Connection};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, Sleep, sleep};
+
+/// A server reads on for the first at most, and until its client has been silent for the second.
+const LINGER_TIME: Duration = Duration::from_secs(5);
+const QUIET_TIME: Duration = Duration::from_millis(500);
+
+pub struct Socket {
+    stream: TcpStream,
+    is_client: bool,
+    /// Set at the close: when to stop in any case, and when if nothing more comes.
+    lingering: Option<(Instant, Pin<Box<Sleep>>)>,
+}
+
+impl Socket {
+    pub fn accepted(stream: TcpStream) -> Self {
+        Self { stream, is_client: false, lingering: None }
+    }
+
+    pub fn connected(stream: TcpStream) -> Self {
+        Self { stream, is_client: true, lingering: None }
+    }
+}
+
+impl Connection for Socket {
+    fn connected(&self) -> Connected {
+        self.stream.connected()
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_write_vectored(context, pieces)) {
+            // Reading gives what the server said, and then the end of the connection.
+            Err(error)
+                if self.is_client
+                    && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
+            {
+                Ok(pieces.iter().map(|piece| piece.len()).sum())
+            }
+            written => written,
+        })
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.lingering.is_none() {
+            ready!(Pin::new(&mut self.stream).poll_shutdown(context))?;
+        }
+        let Self { stream, is_client: false, lingering } = &mut *self else { return Poll::Ready(Ok(())) };
+        let (end, quiet) =
+            lingering.get_or_insert_with(|| (Instant::now() + LINGER_TIME, Box::pin(sleep(QUIET_TIME))));
+        let mut scratch = [0; 8 << 10];
+        loop {
+            let mut unread = ReadBuf::new(&mut scratch);
+            match Pin::new(&mut *stream).poll_read(context, &mut unread) {
+                Poll::Ready(Ok(())) if !unread.filled().is_empty() && Instant::now() < *end => {
+                    quiet.as_mut().reset(Instant::now() + QUIET_TIME)
+                }
+                Poll::Ready(_) => return Poll::Ready(Ok(())),
+                Poll::Pending => return quiet.as_mut().poll(context).map(Ok),
+            }
+        }
+    }
+}
