@@ -1,5 +1,6 @@
 //! Several writes that are committed together, or not at all.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use attrium_coherence::MAX_NAMES;
@@ -19,7 +20,7 @@ pub struct Batch {
     pub transaction: Transaction,
     /// What to tell the sidecars of: names, and each entity with what it was before.
     pub names: Names,
-    changes: Vec<(Attributes, Entity)>,
+    changes: BTreeMap<EntityKey, (Attributes, Entity)>,
     authority: Authority,
     turn: OwnedMutexGuard<()>,
 }
@@ -28,7 +29,13 @@ impl Authority {
     pub(crate) async fn begin(&self) -> Result<Batch, Error> {
         let turn = self.hub.turn.clone().lock_owned().await;
         let transaction = self.store.begin().await.map_err(store_failed)?;
-        Ok(Batch { transaction, names: Names::new(), changes: Vec::new(), authority: self.clone(), turn })
+        Ok(Batch {
+            transaction,
+            names: Names::new(),
+            changes: BTreeMap::new(),
+            authority: self.clone(),
+            turn,
+        })
     }
 
     /// Returns when no decision can read what any write so far replaced. A batch that is refused
@@ -56,7 +63,9 @@ impl Batch {
         let after = apply(&mut self.transaction, &before, plan(&self.authority.rules, &before, job)?)
             .await
             .map_err(store_failed)??;
-        self.changes.push((before.entity.attributes, after.clone()));
+        // No sidecar is shown a state between two writes of one batch.
+        let first = self.changes.remove(key).map_or(before.entity.attributes, |(first, _)| first);
+        self.changes.insert(key.clone(), (first, after.clone()));
         Ok(after)
     }
 
@@ -77,7 +86,7 @@ impl Batch {
             let tell = move || {
                 let _turn = turn;
                 names.into_iter().for_each(|(type_name, names)| hub.own(&type_name, names));
-                changes.iter().for_each(|(before, after)| hub.tell(Some(before), after));
+                changes.values().for_each(|(before, after)| hub.tell(Some(before), after));
                 tell(&hub);
             };
             tokio::task::spawn_blocking(tell).await.map_err(|_| crate::writer::stopping())

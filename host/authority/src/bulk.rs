@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use attrium_coherence::INACTIVE;
 use attrium_model::{Attributes, Entity, EntityKey, Problem, Source};
 use attrium_store::Transaction;
 use attrium_transport::Error;
@@ -127,38 +128,44 @@ impl Authority {
         let (mut snapshot, (sink, pieces)) =
             (self.store.snapshot().await.map_err(store_failed)?, mpsc::channel(2));
         let owned = snapshot.names().await.map_err(store_failed)?;
+        // Users without their marks would be active again in another store.
+        let marks = (type_name.as_deref() == Some(&self.scim_users)).then(|| INACTIVE.0.to_owned());
+        let types: Vec<Option<String>> = [type_name].into_iter().chain(marks.map(Some)).collect();
         tokio::spawn(async move {
-            let (mut after, mut used) =
-                (EntityKey::new(type_name.as_deref().unwrap_or_default(), ""), Names::new());
-            let is_wanted = |kind: &str| type_name.as_ref().is_none_or(|wanted| wanted == kind);
+            let mut used = Names::new();
             let send = async |entries: Vec<Entry>| {
                 let lines: String = entries.iter().map(|entry| entry.to_json() + "\n").collect();
                 sink.send_timeout(Some(lines), PATIENCE).await.ok()
             };
-            loop {
-                let mut page = snapshot.after(&after).await.map_err(store_failed).ok()?;
-                page.retain(|entity| is_wanted(entity.key.type_name()));
-                let Some(last) = page.last() else { break };
-                after = last.key.clone();
-                page.iter().for_each(|entity| files::note_names(&entity.key, &entity.attributes, &mut used));
-                send(
-                    page.into_iter()
-                        .map(|Entity { key, attributes, .. }| Entry {
-                            key,
-                            attributes,
-                            absent: Vec::new(),
-                            line: 0,
-                        })
-                        .collect(),
-                )
-                .await?;
-            }
-            for (kind, names) in owned.iter().filter(|(kind, _)| is_wanted(kind)) {
-                let unused: Vec<_> = names
-                    .iter()
-                    .filter(|name| !used.get(kind).is_some_and(|used| used.contains(*name)))
-                    .collect();
-                send(Entry::owning(kind, &unused).ok()?).await?;
+            for only in types {
+                let is_wanted = |kind: &str| only.as_ref().is_none_or(|wanted| wanted == kind);
+                let mut after = EntityKey::new(only.as_deref().unwrap_or_default(), "");
+                loop {
+                    let mut page = snapshot.after(&after).await.map_err(store_failed).ok()?;
+                    page.retain(|entity| is_wanted(entity.key.type_name()));
+                    let Some(last) = page.last() else { break };
+                    after = last.key.clone();
+                    page.iter()
+                        .for_each(|entity| files::note_names(&entity.key, &entity.attributes, &mut used));
+                    send(
+                        page.into_iter()
+                            .map(|Entity { key, attributes, .. }| Entry {
+                                key,
+                                attributes,
+                                absent: Vec::new(),
+                                line: 0,
+                            })
+                            .collect(),
+                    )
+                    .await?;
+                }
+                for (kind, names) in owned.iter().filter(|(kind, _)| is_wanted(kind)) {
+                    let unused: Vec<_> = names
+                        .iter()
+                        .filter(|name| !used.get(kind).is_some_and(|used| used.contains(*name)))
+                        .collect();
+                    send(Entry::owning(kind, &unused).ok()?).await?;
+                }
             }
             sink.send(None).await.ok()
         });

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use attrium_coherence::authority::Settings as Protocol;
-use attrium_coherence::{Catalog, Layout};
+use attrium_coherence::{Catalog, INACTIVE, Layout};
 use attrium_model::{EntityKey, clock};
 use attrium_runtime::Predictor;
 use attrium_store::{Store, Stored};
@@ -49,6 +49,8 @@ pub struct Settings {
     /// The type of SCIM's users, and whether those who are deactivated are denied.
     pub scim_users: String,
     pub deny_inactive: bool,
+    /// Whether sidecars look for deactivations from the start, and not only once SCIM has had a user.
+    pub expects_scim: bool,
     /// The lease of sidecars in other processes, or `None` if there will be none.
     pub lease: Option<Duration>,
     pub max_subscriptions: usize,
@@ -79,6 +81,9 @@ impl Authority {
         (catalog.observes, catalog.denies_inactive) =
             (settings.observes, settings.deny_inactive.then(|| settings.scim_users.clone()));
         store.names().await?.into_iter().for_each(|(type_name, names)| catalog.own(&type_name, names));
+        if settings.expects_scim {
+            catalog.own(INACTIVE.0, [INACTIVE.1.into()]);
+        }
         for origin in &settings.origins {
             catalog.add_origin(&origin.type_name, &origin.attributes, &Origin::elsewhere(origin));
         }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use attrium_coherence::{Elsewhere, STAMP};
+use attrium_coherence::{Elsewhere, ORIGIN, STAMP};
 use attrium_model::clock::{self, Pace};
 use attrium_model::{Attribute, Attributes, Entity, EntityKey, json};
 use attrium_transport::{Client, Error, Token};
@@ -84,7 +84,7 @@ impl Origin {
     }
 
     pub fn type_name(name: &str) -> String {
-        format!("__origin_{name}")
+        format!("{ORIGIN}{name}")
     }
 
     fn fetching(&self) -> MutexGuard<'_, HashMap<String, bool>> {
@@ -151,7 +151,9 @@ impl Origin {
             request = request.header(header::IF_NONE_MATCH, etag);
         }
         let asked = clock::unix_millis();
-        let (head, text) = client.exchange(request.body(Body::empty())).await?.into_parts();
+        // The URL is left out of the cause, since a pointer may be masked.
+        let unnamed = |cause: String| cause.split_once(": ").map_or(cause.clone(), |(_, rest)| rest.into());
+        let (head, text) = client.exchange(request.body(Body::empty())).await.map_err(unnamed)?.into_parts();
 
         let (etag, usual) = (
             head.headers.get(header::ETAG).filter(|etag| etag.len() <= 256).cloned(),
@@ -186,7 +188,7 @@ impl Origin {
             let decoded = percent_decode_str(&percent_decode_str(text).decode_utf8_lossy())
                 .decode_utf8_lossy()
                 .into_owned();
-            decoded.split(['/', '\\', ';', '?']).any(|part| matches!(part.trim(), "." | ".."))
+            decoded.split(['/', '\\', ';', '?', '#']).any(|part| matches!(part.trim(), "." | ".."))
         };
         match &self.settings.address {
             _ if climbs(id) => Err("an id or a pointer has `.` or `..` as a segment".into()),

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use attrium_coherence::{Catalog, MAX_NAMES, digest};
+use attrium_coherence::{Catalog, MAX_NAMES, ORIGIN, digest};
 use attrium_model::json::quoted;
 use attrium_model::{Attributes, Entity, EntityKey, clock};
 use attrium_store::{Store, Stored, Transaction};
@@ -113,6 +113,7 @@ impl Writer {
         edit: Edit,
         precondition: Precondition,
     ) -> Result<Written, Error> {
+        check_type(&key)?;
         let (reply, written) = oneshot::channel();
         self.0.send((Job { key, edit, precondition }, reply)).await.map_err(|_| stopping())?;
         written.await.map_err(|_| stopping())?
@@ -162,6 +163,12 @@ pub fn plan(rules: &Catalog, before: &Stored, job: Job) -> Result<Option<Attribu
     check_change(rules, &job.key, old, &new).map(|()| Some(new))
 }
 
+/// An origin's answers have versions of their own, which the store's must not meet.
+fn check_type(key: &EntityKey) -> Result<(), Error> {
+    let refusal = || Error::new(StatusCode::CONFLICT, format_args!("{key} comes from an origin"));
+    (!key.type_name().starts_with(ORIGIN)).then_some(()).ok_or_else(refusal)
+}
+
 /// Refuses to change what is immutable, and to store what no decision would read.
 pub fn check_change(
     rules: &Catalog,
@@ -169,6 +176,7 @@ pub fn check_change(
     old: &Attributes,
     new: &Attributes,
 ) -> Result<(), Error> {
+    check_type(key)?;
     let mut fixed =
         old.iter().filter(|attribute| rules.layout.find(key.type_name(), &attribute.name).1.immutable);
     let mut foreign = new.iter().filter(|attribute| rules.origin(key.type_name(), &attribute.name).is_some());

@@ -73,6 +73,7 @@ impl Owner {
             origins: self.origins,
             scim_users: mappings(project)?.user_type().into(),
             deny_inactive: project.config.scim.deny_inactive,
+            expects_scim: std::env::var_os(SCIM_TOKEN_VARIABLE).is_some(),
             predictor: self.predictor,
             lease,
             max_subscriptions,

@@ -13,6 +13,8 @@ pub const MAX_NAMES: usize = 10_000;
 
 /// The type and the attribute of the mark that a user, by its id, has been deactivated.
 pub const INACTIVE: (&str, &str) = ("__inactive", "active");
+/// What the type of an origin's answers begins with.
+pub const ORIGIN: &str = "__origin_";
 /// The attribute whose expiry says how long an origin's answer holds.
 pub const STAMP: &str = "__fresh";
 
@@ -164,6 +166,12 @@ impl Layout {
         self.0
             .entry(type_name.into())
             .or_insert(TypeLayout { sets: vec![(type_name.into(), handling)], placed: BTreeMap::new() });
+    }
+
+    /// The sets of a type that have a `max_stale`.
+    pub fn outlasting(&self, type_name: &str) -> Sets {
+        let sets = self.sets(type_name).filter(|set| self.handling(type_name, *set).max_stale.is_some());
+        sets.map(Sets::one).fold(Sets::default(), Sets::with)
     }
 
     pub fn has_immutable(&self, type_name: &str) -> bool {

@@ -22,7 +22,9 @@ mod replay;
 pub mod sidecar;
 
 pub use authority::Authority;
-pub use catalog::{Catalog, Elsewhere, Handling, INACTIVE, Layout, MAX_NAMES, Placement, STAMP, SetId, Sets};
+pub use catalog::{
+    Catalog, Elsewhere, Handling, INACTIVE, Layout, MAX_NAMES, ORIGIN, Placement, STAMP, SetId, Sets,
+};
 pub use costs::{Costs, Prices};
 pub use grouping::{Grouping, group};
 pub use message::{Change, Digest, Down, Frame, Garbled, MAX_USED, PROTOCOL, Page, Up, Want, digest};

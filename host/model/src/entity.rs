@@ -18,6 +18,8 @@ pub const MAX_ENTITY_BYTES: usize = 1 << 20;
 pub const PARENTS: &str = "parents";
 /// The property that says when other properties' values end.
 const EXPIRES: &str = "__expires";
+/// Less than JSON's own limit, by what an export or a request puts around a value.
+const MAX_VALUE_DEPTH: usize = 60;
 const MAX_NAME_BYTES: usize = 256;
 pub const MAX_ID_BYTES: usize = 4096;
 
@@ -145,6 +147,12 @@ impl Attributes {
             {
                 return Err(Invalid(format!("{} looks like a misspelling of `{EXPIRES}`", quoted(&name))));
             }
+            if depth(&value) > MAX_VALUE_DEPTH {
+                return Err(Invalid(format!(
+                    "{} nests deeper than the limit of {MAX_VALUE_DEPTH} levels",
+                    quoted(&name)
+                )));
+            }
             if name == PARENTS {
                 check_parents(&value)?;
             }
@@ -243,6 +251,14 @@ pub struct Entity {
     /// for one that does not exist, it is the store's latest. Either way, later means greater.
     pub version: u64,
     pub attributes: Attributes,
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
 }
 
 fn expiry(name: &str, at: &Value) -> Result<i64, Invalid> {

@@ -37,8 +37,9 @@ impl Source {
 
     /// Reads the file once to find its encoding, unless that is given.
     pub fn named(path: &Path, name: &Path, encoding: Option<&'static Encoding>) -> Result<Self, Problem> {
-        let mut source =
-            Self { name: name.into(), path: path.into(), legacy: encoding, guess: None, progress: None };
+        // Unicode is found from the file, and checked.
+        let legacy = encoding.filter(|encoding| encoding.output_encoding() != encoding_rs::UTF_8);
+        let mut source = Self { name: name.into(), path: path.into(), legacy, guess: None, progress: None };
         let unreadable = |error| Problem::in_file(name, error);
         let packed =
             match BufReader::new(File::open(path).map_err(unreadable)?).fill_buf().map_err(unreadable)? {
@@ -49,15 +50,19 @@ impl Source {
                 _ => None,
             };
         packed.map_or(Ok(()), |cause| Err(Problem::in_file(name, cause)))?;
-        if encoding.is_none()
-            && let Some(Survey { line, sample, balance }) = source.survey().map_err(unreadable)?
+        if legacy.is_none()
+            && let Some(Survey { line, sample, lines: (unicode, others) }) =
+                source.survey().map_err(unreadable)?
         {
             let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
             detector.feed(&sample, true);
             // The second leans to Western Europe. Where that changes the text, there is too little to go by.
             let [plain, western] =
                 [None, Some(&b"fr"[..])].map(|region| detector.guess(region, Utf8Detection::Deny));
-            let cause = if balance >= 0 {
+            // A short word in a code page of two bytes can pass for UTF-8, but seldom.
+            let cause = if encoding.is_some() {
+                "this is not UTF-8".into()
+            } else if unicode > 0 && (plain.is_single_byte() || unicode * 8 >= others) {
                 "this line is not UTF-8, and others are".into()
             } else if plain.decode(&sample).0 != western.decode(&sample).0 {
                 format!("this is not UTF-8, and could be {} or {}", plain.name(), western.name())
@@ -93,7 +98,7 @@ impl Source {
     /// `None` if it is all UTF-8.
     fn survey(&self) -> io::Result<Option<Survey>> {
         let (mut text, mut piece, mut line) = (self.open()?, Vec::new(), 1);
-        let mut survey = Survey { line: 0, sample: Vec::new(), balance: 0 };
+        let mut survey = Survey { line: 0, sample: Vec::new(), lines: (0, 0) };
         while survey.sample.len() < SAMPLE_BYTES
             && text.by_ref().take(1 << 16).read_until(b'\n', &mut piece)? > 0
         {
@@ -107,10 +112,9 @@ impl Source {
             if str::from_utf8(&piece).is_err() {
                 survey.line = if survey.line == 0 { line } else { survey.line };
                 survey.sample.extend(&piece);
-                survey.balance -= 1;
+                survey.lines.1 += 1;
             } else if !piece.is_ascii() {
-                // A short word in a code page of two bytes can pass for UTF-8, but seldom.
-                survey.balance += 8;
+                survey.lines.0 += 1;
             }
             line += u64::from(piece.ends_with(b"\n"));
             piece.clear();
@@ -124,8 +128,8 @@ struct Survey {
     line: u64,
     /// Those that are not.
     sample: Vec<u8>,
-    /// Below zero if there is next to no UTF-8 beside them.
-    balance: i64,
+    /// Of the lines beyond ASCII, how many are UTF-8 and how many are not.
+    lines: (u64, u64),
 }
 
 struct Counted {

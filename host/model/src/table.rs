@@ -5,7 +5,7 @@ use std::io::{self, BufRead, Cursor, Read};
 use crate::{MAX_ENTITY_BYTES, Problem, Source};
 
 /// How far down the header may stand, and how long a line there may be.
-const MAX_PREAMBLE: (u64, u64) = (100, 4 << 20);
+const MAX_PREAMBLE: (u64, u64) = (100, 1 << 20);
 const MAX_ROW_BYTES: u64 = 8 * MAX_ENTITY_BYTES as u64;
 /// A row that is put after the last. If a cell has it, that cell's quotation mark was never closed.
 const END: &str = "\u{0}end";
@@ -40,6 +40,7 @@ impl Table {
     pub fn open(source: &Source, required: &[&[&str]], example: &str) -> Result<Self, Problem> {
         let unreadable = |error| Problem::in_file(&source.name, error);
         let mut text = source.open().map_err(unreadable)?;
+        let mut above = Vec::<Vec<u8>>::new();
         for header_line in 1..=MAX_PREAMBLE.0 {
             let mut line = Vec::new();
             text.by_ref().take(MAX_PREAMBLE.1).read_until(b'\n', &mut line).map_err(unreadable)?;
@@ -55,6 +56,17 @@ impl Table {
             if let Some((header, delimiter)) =
                 b"|\t;,".iter().copied().filter_map(split).max_by_key(|(names, _)| names.len())
             {
+                let width = |line: &Vec<u8>| {
+                    let record = reader(delimiter, &line[..]).into_records().next().and_then(Result::ok);
+                    record.iter().flatten().filter(|cell| !cell.trim().is_empty()).count()
+                };
+                // Lines that are all as wide as it are a table's first rows, and no title.
+                if header.len() > 1
+                    && !above.is_empty()
+                    && above.iter().all(|line| width(line) == header.len())
+                {
+                    break;
+                }
                 let rest: Box<dyn Read + Send> = Box::new(text.chain(Cursor::new(format!("\n{END}\n"))));
                 return Ok(Self {
                     header,
@@ -64,6 +76,7 @@ impl Table {
                     rows: reader(delimiter, rest.take(0)),
                 });
             }
+            above.push(line);
         }
         Err(Problem::in_file(&source.name, "there is no header")
             .help(format_args!("start with a line like {example}")))

@@ -86,6 +86,22 @@ fn a_stream_follows_all_that_its_decision_read() {
 }
 
 #[test]
+fn a_stream_that_rests_on_an_origin_flows_and_asks_once_a_second() {
+    let origin = crate::harness::Upstream::start();
+    let settings = format!(
+        "[[origins]]\nname = 'risk'\ntype = 'user'\nattributes = ['port']\ntimeout = '2s'\nurl = '{}/{{id}}'",
+        origin.url
+    );
+    let site = Site::new("permit (principal, action, resource) when { principal has port };", &settings);
+    let (_server, proxy) = site.serve();
+    let (began, mut socket) = (now(), socket(&site, &proxy));
+    eventually("it has been decided again twice", || socket.echoes() && now() > began + 2.5);
+    assert!(origin.seen().len() as f64 <= 3.0 + now() - began);
+    origin.publish("/ann", "{}");
+    assert!(socket.is_closed_next());
+}
+
+#[test]
 fn a_stream_is_decided_again_on_a_policy_swap() {
     let site = Site::new(MEMBERS, "");
     let (server, proxy) = site.serve();

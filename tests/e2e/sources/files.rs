@@ -119,6 +119,9 @@ fn a_header_in_another_case_takes_the_spelling_in_use() {
     let project = Project::new().with("a.csv", "ID,OWNERID\n2,bo\n");
     let server = project.serve();
     server.put("todo/1", json!({"ownerID": "ann"}));
+    project.write("users.csv", "id;ownerid;pay\nann;x;1.234,5\n");
+    project.run(&["import", "users.csv", "--authority", &server.url]).expect(0, "");
+    assert_eq!(super::stored(&server, "user/ann"), json!({"ownerid": "x", "pay": 1234.5}));
     project
         .run(&["import", "a.csv", "--type", "todo", "--authority", &server.url])
         .expect(0, "Imported 1 entity");
@@ -144,6 +147,12 @@ fn a_bad_or_ambiguous_file_changes_nothing_and_is_named_with_its_line() {
         ("id,n:number\n1,many\n".into(), r#"users.csv:2: "n" of user::"1" is no number"#),
         ("id,a\n1.23E+15,x\n".into(), "users.csv:2: a spreadsheet has rounded this id"),
         (b"id,a\n1,Zo\xc3\xab\n2,Zo\xeb\n".into(), "users.csv:3: this line is not UTF-8, and others are"),
+        ("id;n\n1;2,5\n2;1.234\n".into(), r#"users.csv:3: "n" has a number whose mark"#),
+        (
+            [&b"id\nZo\xc3\xab\n"[..], &b"Zo\xeb\n".repeat(20)].concat(),
+            "users.csv:3: this line is not UTF-8, and others are",
+        ),
+        ("user,country\nann,US\nbo,ID\ncy,DE\n".into(), "there is no header"),
         ("name,a\n1,x\n".into(), "there is no header"),
         (Vec::new(), "there is no header"),
         (b"PK\x03\x04".into(), "save the sheet as CSV"),

@@ -276,6 +276,7 @@ fn a_pointer_leads_only_where_the_operator_allows_and_its_change_is_a_write() {
         format!("{}/a/", unlisted.url),
         format!("{}{behind}/a/", one.url),
         format!("{}/b", one.url),
+        format!("{}/a/..#", one.url),
         format!("{}/a/%2e%2e/b", one.url),
     ] {
         point(url);

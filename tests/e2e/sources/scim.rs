@@ -119,6 +119,12 @@ fn each_revocation_holds_at_a_sidecar_when_the_call_returns() {
     let rename = |name: &str| json!([{"op": "replace", "path": "displayName", "value": name}]);
     for (path, change, undo, left) in [
         (&ann, active(false), active(true), [false, false]),
+        (
+            &ann,
+            json!([{"op": "replace", "value": {"urn:ietf:params:scim:schemas:core:2.0:User": {"active": false}}}]),
+            active(true),
+            [false, false],
+        ),
         (&team, member("remove", &ann), member("add", &ann), [true, false]),
         (&staff, member("remove", &team), member("add", &team), [true, false]),
         (&staff, rename("former"), rename("staff"), [true, false]),
@@ -169,6 +175,18 @@ fn a_call_waits_for_a_sidecar_that_is_cut_off_and_so_does_its_repeat() {
 }
 
 #[test]
+fn the_first_deactivation_holds_at_a_sidecar_that_was_cut_off_before_it() {
+    let project = project("permit (principal, action, resource);", "")
+        .with_variable("ATTRIUM_SCIM_TOKEN", Some("provider"));
+    let authority = project.authority();
+    let wire = Wire::to(&authority);
+    let sidecar = project.sidecar(&wire.url);
+    wire.stall(true);
+    Scim(authority.client.clone()).create(json!({"userName": "ann", "active": false}));
+    assert!(sidecar.fault(&crate::harness::request("user/ann", "read", "doc/1")).starts_with("unavailable"));
+}
+
+#[test]
 fn nothing_but_scim_or_the_operator_lifts_a_deactivation() {
     let project = Project::cedar(STAFF);
     let server = project.serve();
@@ -208,6 +226,23 @@ fn a_name_is_had_once_and_a_refused_change_leaves_nothing() {
         ("PATCH", &bo, replace(r#"emails[value co "x"].type"#, "work".into()), 400, "noTarget"),
         ("PATCH", &bo, replace("emails", vec!["a"; 1001].into()), 400, "invalidValue"),
         ("PUT", &staff, group("staff", &[&ann, &"Users/nobody".into()]), 400, "invalidValue"),
+        ("PATCH", &bo, replace("groups", json!([])), 400, "mutability"),
+        ("PATCH", &bo, replace("urn:ietf:params:scim:schemas:core:2.0:User", json!({})), 400, "invalidPath"),
+        (
+            "PATCH",
+            &staff,
+            json!({"Operations": [{"op": "remove", "path": r#"members[display eq "Ann"]"#}]}),
+            400,
+            "invalidFilter",
+        ),
+        (
+            "PATCH",
+            &staff,
+            json!({"Operations": vec![json!({"op": "remove", "path": "members"}); 17]}),
+            400,
+            "tooMany",
+        ),
+        ("PATCH", &bo, json!({"Operations": vec![active(true)[0].clone(); 10_001]}), 400, "tooMany"),
         ("POST", "Users", json!([]), 400, "invalidSyntax"),
         ("GET", "Users?filter=userName+is+ann", Value::Null, 400, "invalidFilter"),
         (

@@ -117,7 +117,7 @@ fn handling_follows_the_ratings_whatever_a_plugin_says() {
         .with("ratings.csv", RATINGS)
         .with("all.wasm", plugin("f64.const 1"))
         .with("request.json", request("user/ann", "rule", "doc/1").to_string())
-        .with_data(json!([{"type": "user", "id": "ann", "properties": {"name": "Ann", "role": "chief", "born": "1990-05-17"}}]));
+        .with_data(json!([{"type": "user", "id": "ann", "properties": {"name": "Ann", "email": "a", "role": "chief", "born": "1990-05-17"}}]));
     assert_eq!(sets(&project, &["."]).0, ["name email place", "role", "born"]);
     assert!(
         !project.run(&["eval", ".", "request.json", "--explain"]).expect(0, "chief").stdout.contains("1990")
@@ -128,6 +128,12 @@ fn handling_follows_the_ratings_whatever_a_plugin_says() {
     authority.entity("PATCH", "user/ann", json!({"born": "2000-01-01"})).expect(409, "immutable");
     assert!(["greet", "rule"].iter().all(|action| sidecar.permits("user/ann", action, "doc/1")));
     assert_eq!(labels(&sidecar), ["user.born", "user.name", "user.role"]);
+    // Other sets take nothing from what outlasts an outage.
+    let before = sidecar.metric("attrium_sync_bytes_total", &[r#"message="value""#]);
+    project.write("all.wasm", plugin("f64.const 0"));
+    eventually("the sidecar has the new sets", || {
+        sidecar.metric("attrium_sync_bytes_total", &[r#"message="value""#]) > before
+    });
     authority.kill();
     eventually("the lease ends", || sidecar.metric("attrium_lease_remaining_seconds", &[]) == 0.0);
     let decision =

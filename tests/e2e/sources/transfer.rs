@@ -87,7 +87,7 @@ fn an_import_replaces_or_merges_and_obeys_the_rules_of_any_write() {
 fn value(random: &mut fastrand::Rng, depth: u8) -> Value {
     let pieces = [
         "=1+1", "+", "-", "@a", "'", " ", "\t", "\r", "\n", "\"", ",", ";", "007", "1.50", "1,000", "TRUE",
-        "[]", "null", "é", "1E+9", "＝",
+        "[]", "null", "é", "1E+9", "＝", ";=A1",
     ];
     let text = |random: &mut fastrand::Rng| {
         (0..random.u8(..3)).map(|_| pieces[random.usize(..pieces.len())]).collect::<String>()
@@ -130,6 +130,9 @@ fn an_export_in_any_format_makes_the_same_store_and_holds_no_formula() {
     server.put("user/full", json!({"roles": ["a"], "__expires": {"roles": "2030-01-01T00:00:00Z"}, "parents": [], "__tags": {"a": 1}}));
     server.put("user/empty", json!({"once": 1}));
     server.put("user/empty", json!({}));
+    let nested = |depth| json!({"a": (0..depth).fold(json!(1), |inner, _| json!([inner]))});
+    server.put("user/deep", nested(60));
+    server.entity("PUT", "user/deep", nested(61)).expect(400, "limit of 60 levels");
     server.put("gone/1", json!({"blocked": true}));
     server.entity("DELETE", "gone/1", "").expect(204, "");
     let scim = Scim(server.client.clone());
@@ -156,10 +159,15 @@ fn an_export_in_any_format_makes_the_same_store_and_holds_no_formula() {
         assert_eq!(Scim(copy.client.clone()).get(&staff)["members"][0]["value"], id(&ann));
         assert!(!copy.permits("user/ann", "read", "doc/1"));
     }
+    assert!(export(&project, &server, &["--type", "user"]).contains(r#"{"type":"__inactive","id":"ann""#));
     let mut rows = csv::ReaderBuilder::new().has_headers(false).from_path(project.path("a.csv")).unwrap();
     for cell in rows.records().flat_map(|row| row.unwrap().iter().map(String::from).collect::<Vec<_>>()) {
         assert!(
             !cell.starts_with(['=', '+', '-', '@', '＝', '\t', '\r', ' ']) || cell.parse::<f64>().is_ok(),
+            "{cell:?}"
+        );
+        assert!(
+            cell.split([';', '\t', '\n']).skip(1).all(|part| !part.starts_with(['=', '+', '-', '@'])),
             "{cell:?}"
         );
     }

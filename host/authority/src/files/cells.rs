@@ -47,7 +47,7 @@ impl Kind {
 
     /// A cell's value. An empty one is null.
     pub fn parse(self, cell: &str, delimiter: u8) -> Result<Value, &'static str> {
-        let text = unguarded(cell);
+        let text = &*unguarded(cell);
         match self {
             _ if cell.trim().is_empty() => Ok(Value::Null),
             Self::Text => Ok(text.into()),
@@ -82,17 +82,20 @@ fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Where the comma is no delimiter, it may be the decimal mark. Where it is, it groups thousands.
+/// Of two marks, the last is decimal. A comma alone groups thousands where it is the delimiter, and
+/// is decimal elsewhere.
 fn number(text: &str, delimiter: u8) -> Option<Value> {
     let (sign, digits) = text.strip_prefix('-').map_or(("", text), |digits| ("-", digits));
-    let marks: &[char] = if delimiter == b',' { &['.'] } else { &['.', ','] };
+    let has_decimal_comma =
+        digits.rfind(',') > digits.rfind('.') && (delimiter != b',' || digits.contains('.'));
+    let (decimal, grouping) = if has_decimal_comma { (',', '.') } else { ('.', ',') };
     let (whole, fraction) =
-        digits.split_once(marks).map_or((digits, None), |(whole, fraction)| (whole, Some(fraction)));
+        digits.split_once(decimal).map_or((digits, None), |(whole, fraction)| (whole, Some(fraction)));
     let is_grouped = whole
-        .split(',')
+        .split(grouping)
         .enumerate()
         .all(|(at, group)| group.len() == 3 || (at == 0 && matches!(group.len(), 1 | 2)));
-    let whole = if is_grouped { whole.replace(',', "") } else { whole.into() };
+    let whole = if is_grouped { whole.replace(grouping, "") } else { whole.into() };
     match fraction {
         _ if !is_digits(&whole) => None,
         None => format!("{sign}{whole}")
@@ -120,20 +123,31 @@ pub fn is_mangled(cell: &str) -> bool {
         .is_some_and(|(digits, power)| digits.split(['.', ',']).all(is_digits) && is_digits(power))
 }
 
+fn is_formula(text: &str) -> bool {
+    text.trim_start_matches(['\'', '"', ' ']).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+}
+
 /// Whether a text would run as a formula, or would not be read back as it is.
 fn needs_guard(text: &str) -> bool {
-    let text = text.trim_start_matches('\'');
-    text.is_empty()
-        || text.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
-        || text.trim() != text
-        || is_mangled(text)
+    let bare = text.trim_start_matches('\'');
+    bare.is_empty() || is_formula(bare) || bare.trim() != bare || is_mangled(bare)
+}
+
+/// Changes each part of a cell but the first, as a spreadsheet that expects another delimiter splits it.
+fn with_later_parts(text: &str, change: impl Fn(&str) -> String) -> String {
+    text.split_inclusive([';', '\t', '\n'])
+        .enumerate()
+        .map(|(at, part)| if at > 0 && is_formula(part) { change(part) } else { part.into() })
+        .collect()
 }
 
 /// Text for a cell. Spreadsheets take a leading `'` to mean that text follows.
 pub fn guarded(text: &str) -> String {
-    if needs_guard(text) { format!("'{text}") } else { text.into() }
+    let text = with_later_parts(text, |part| format!("'{part}"));
+    if needs_guard(&text) { format!("'{text}") } else { text }
 }
 
-pub fn unguarded(cell: &str) -> &str {
-    cell.strip_prefix('\'').filter(|text| needs_guard(text)).unwrap_or(cell.trim())
+pub fn unguarded(cell: &str) -> String {
+    let text = cell.strip_prefix('\'').filter(|text| needs_guard(text)).unwrap_or(cell.trim());
+    with_later_parts(text, |part| part.strip_prefix('\'').unwrap_or(part).into())
 }

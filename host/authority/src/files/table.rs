@@ -1,12 +1,14 @@
 //! Reads entities from CSV: an `id` column, perhaps a `type`, and one for each attribute.
 
+use std::collections::BTreeSet;
+
 use attrium_model::json::quoted;
 use attrium_model::table::{Row, Table};
 use attrium_model::{EntityKey, PARENTS, Problem, Source};
 use serde_json::Map;
 
 use super::cells::{self, Kind};
-use super::{Defaults, Entry};
+use super::{Defaults, Entry, Names};
 
 const ID: [&str; 2] = ["id", "id:text"];
 
@@ -17,8 +19,10 @@ struct Column {
     /// `None` while no cell has told.
     kind: Option<Kind>,
     is_declared: bool,
-    /// The first line with a number like `1,234`, and whether another number shows what is meant.
-    doubt: (Option<u64>, bool),
+    /// The first line with a number like `1,234`, and the marks in such numbers.
+    doubt: (Option<u64>, BTreeSet<char>),
+    /// The decimal marks in its other numbers.
+    marks: BTreeSet<char>,
 }
 
 pub fn read(
@@ -35,7 +39,8 @@ pub fn read(
             .help("add a `type` column, or give `attrium import` --type"));
     }
     let mut columns =
-        columns(&table, [id, kind], defaults).map_err(|cause| source.problem(table.header_line, cause))?;
+        columns(&table, [id, kind], of_file.as_ref().filter(|_| kind.is_none()), &defaults.names)
+            .map_err(|cause| source.problem(table.header_line, cause))?;
     if columns.iter().any(|column| !column.is_declared) {
         infer(source, open()?, &mut columns)?;
     }
@@ -55,11 +60,12 @@ pub fn read(
     }
     while let Some(row) = table.row()? {
         let cell = |column: Option<usize>| {
-            column.and_then(|at| row.cells.get(at)).map_or("", |cell| cells::unguarded(cell))
+            column.and_then(|at| row.cells.get(at)).map(|cell| cells::unguarded(cell)).unwrap_or_default()
         };
-        let type_name = match (cell(kind), &defaults.type_name) {
+        let own_type = cell(kind);
+        let type_name = match (&*own_type, &defaults.type_name) {
             ("", _) => Ok(of_file.as_deref().unwrap_or_default()),
-            (own, Some(given)) if own != given => Err(format!(
+            (own, Some(given)) if own != given && !own.starts_with("__") => Err(format!(
                 "the type is {}, not {}; for an attribute, call the column `type:text`",
                 quoted(own),
                 quoted(given)
@@ -73,7 +79,7 @@ pub fn read(
                 );
             }
             entry(
-                EntityKey::checked(type_name, cell(id), "").map_err(|cause| cause.0)?,
+                EntityKey::checked(type_name, &cell(id), "").map_err(|cause| cause.0)?,
                 &row,
                 &columns,
                 table.delimiter,
@@ -95,11 +101,16 @@ fn type_in_name(source: &Source) -> Option<String> {
         .map(Into::into)
 }
 
-fn columns(table: &Table, keys: [Option<usize>; 2], defaults: &Defaults) -> Result<Vec<Column>, String> {
+fn columns(
+    table: &Table,
+    keys: [Option<usize>; 2],
+    type_name: Option<&String>,
+    names: &Names,
+) -> Result<Vec<Column>, String> {
     // `ID` or `Id` shows that the header is in capitals for the eye, and not for policies.
     let is_styled = !table.header.iter().any(|name| ID.contains(&name.as_str()));
-    let known =
-        defaults.names.iter().filter(|(kind, _)| defaults.type_name.as_ref().is_none_or(|own| own == *kind));
+    // In a table of several types, one's spelling says nothing of another's.
+    let known = names.iter().filter(|(kind, _)| type_name.map_or(is_styled, |own| own == *kind));
     let known: Vec<&String> = known.flat_map(|(_, names)| names).collect();
     let spell = |name: &str| {
         let is_capitals = name == name.to_uppercase()
@@ -117,7 +128,8 @@ fn columns(table: &Table, keys: [Option<usize>; 2], defaults: &Defaults) -> Resu
 
     let mut columns: Vec<Column> = Vec::new();
     for (at, header) in table.header.iter().enumerate().filter(|(at, _)| !keys.contains(&Some(*at))) {
-        let (name, declared) = Kind::declared(cells::unguarded(header));
+        let written = cells::unguarded(header);
+        let (name, declared) = Kind::declared(&written);
         let name = if declared.is_some() && !is_styled { name.into() } else { spell(name) };
         if !name.is_empty()
             && (columns.iter().any(|other| other.name == name) || header.eq_ignore_ascii_case("id"))
@@ -125,7 +137,14 @@ fn columns(table: &Table, keys: [Option<usize>; 2], defaults: &Defaults) -> Resu
             return Err(format!("two columns are named {}", quoted(&name)));
         }
         let kind = declared.or((name == PARENTS).then_some(Kind::List));
-        columns.push(Column { at, name, kind, is_declared: kind.is_some(), doubt: (None, false) });
+        columns.push(Column {
+            at,
+            name,
+            kind,
+            is_declared: kind.is_some(),
+            doubt: Default::default(),
+            marks: BTreeSet::new(),
+        });
     }
     Ok(columns)
 }
@@ -145,17 +164,25 @@ fn infer(source: &Source, mut table: Table, columns: &mut [Column]) -> Result<()
                 odd.get_or_insert(row.line);
             }
             column.kind = Some(column.kind.filter(|before| *before != kind).map_or(kind, |_| Kind::Text));
+            let mark = cell.chars().rfind(|c| ".,".contains(*c));
             if cells::is_doubtful(cell, table.delimiter) {
                 column.doubt.0.get_or_insert(row.line);
+                column.doubt.1.extend(mark);
             } else {
-                column.doubt.1 |= cell.contains(['.', ',']);
+                column.marks.extend(mark);
             }
         }
     }
-    for (Column { name, kind, doubt, .. }, odd) in columns.iter().zip(odd) {
+    for (Column { name, kind, doubt, marks, .. }, odd) in columns.iter().zip(odd) {
+        // Other numbers settle it if they show the reading that such a one would be given.
+        let is_settled = if table.delimiter == b',' {
+            marks.contains(&'.')
+        } else {
+            marks.len() == 1 && *marks == doubt.1
+        };
         let (line, cause, choice) = match (kind, doubt, odd) {
             (_, _, Some(line)) => (line, "is JSON in some rows and not in others", "list"),
-            (Some(Kind::Number), (Some(line), false), _) => {
+            (Some(Kind::Number), (Some(line), _), _) if !is_settled => {
                 (*line, "has a number whose mark may be decimal, or for thousands", "number")
             }
             _ => continue,

@@ -24,7 +24,7 @@ impl Directory<'_> {
         &mut self,
         own: &Reference,
         old: Option<Record>,
-        Draft { kind, attributes, members }: Draft,
+        Draft { kind, attributes, members, .. }: Draft,
     ) -> Result<Record, Refusal> {
         let (entity, given) = self.mappings.of(kind).apply(kind, &own.1, &attributes)?;
         let name = attributes.get(kind.naming()).and_then(Value::as_str).unwrap_or_default();

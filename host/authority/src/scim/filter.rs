@@ -83,7 +83,9 @@ fn resolve(
     let mut steps: Vec<Step> = Vec::new();
     for name in names.iter().chain(sub_attr) {
         steps.push(match (step(steps.last().map_or(parent, |last| last.spec), name), steps.is_empty()) {
-            (Err(_), true) if name.contains(':') => Step { name: name.clone(), spec: None },
+            (Err(_), true) if name.contains(':') && !name.eq_ignore_ascii_case(kind.urn()) => {
+                Step { name: name.clone(), spec: None }
+            }
             (step, _) => step?,
         });
     }

@@ -8,6 +8,8 @@ use super::filter::{Filter, Step, Target, member, text_of};
 use super::schema::{Kind, Spec};
 
 const MAX_OPERATIONS: usize = 10_000;
+/// Of them, those that look at every member of a group.
+const MAX_SCANS: usize = 16;
 /// In a list that is part of a resource, as a group's members are not.
 const MAX_ELEMENTS: usize = 1000;
 
@@ -30,35 +32,38 @@ pub struct Draft {
     pub attributes: Map<String, Value>,
     /// To be applied in order.
     pub members: Vec<Members>,
+    operations: usize,
 }
 
 fn object(body: &Value) -> Result<&Map<String, Value>, Refusal> {
     body.as_object().ok_or_else(|| Refusal::bad("invalidSyntax", "expected a JSON object"))
 }
 
+/// The members of a resource, with those that are put under its own schema's URN among them.
+fn unwrapped(kind: Kind, members: &Map<String, Value>) -> impl Iterator<Item = (&String, &Value)> {
+    let inner = member(members, kind.urn()).and_then(Value::as_object).into_iter().flatten();
+    members.iter().filter(move |(name, _)| !name.eq_ignore_ascii_case(kind.urn())).chain(inner)
+}
+
 impl Draft {
     /// From a whole resource. What the schema does not have is passed over, as the RFC allows.
     pub fn whole(kind: Kind, body: &Value) -> Result<Self, Refusal> {
         let everyone = (kind == Kind::Group).then(|| Members::RemoveMatching(Filter::All(Vec::new())));
-        let mut draft = Self { kind, attributes: Map::new(), members: everyone.into_iter().collect() };
-        for (name, value) in object(body)?.iter().filter(|(_, value)| !value.is_null()).take(MAX_OPERATIONS) {
+        let mut draft =
+            Self { kind, attributes: Map::new(), members: everyone.into_iter().collect(), operations: 0 };
+        for (name, value) in unwrapped(kind, object(body)?).filter(|(_, value)| !value.is_null()) {
+            draft.count()?;
             Target::parse(kind, name).map_or(Ok(()), |target| draft.apply(Verb::Add, &target, value))?;
         }
         draft.named("invalidValue")
     }
 
     pub fn patched(kind: Kind, attributes: Map<String, Value>, body: &Value) -> Result<Self, Refusal> {
-        let mut draft = Self { kind, attributes, members: Vec::new() };
-        let operations = member(object(body)?, "Operations")
-            .and_then(Value::as_array)
-            .filter(|all| all.len() <= MAX_OPERATIONS);
-        let missing = || {
-            Refusal::bad(
-                "invalidSyntax",
-                format_args!("expected `Operations`, a list of at most {MAX_OPERATIONS}"),
-            )
-        };
-        for operation in operations.ok_or_else(missing)? {
+        let mut draft = Self { kind, attributes, members: Vec::new(), operations: 0 };
+        let operations = member(object(body)?, "Operations").and_then(Value::as_array);
+        for operation in
+            operations.ok_or_else(|| Refusal::bad("invalidSyntax", "expected a list of `Operations`"))?
+        {
             let operation = object(operation)?;
             let text = |name| member(operation, name).and_then(Value::as_str).filter(|text| !text.is_empty());
             let verb = match text("op").map(str::to_lowercase).as_deref() {
@@ -70,12 +75,19 @@ impl Draft {
             match (text("path"), member(operation, "value"), verb) {
                 (None, _, Verb::Remove) => return Err(Refusal::bad("noTarget", "a remove needs a `path`")),
                 (Some(path), value, Verb::Remove) | (Some(path), value @ Some(_), _) => {
-                    draft.apply(verb, &Target::parse(kind, path)?, value.unwrap_or(&Value::Null))?;
+                    let target = Target::parse(kind, path)?;
+                    if target.steps.first().is_some_and(|first| first.name == "groups") {
+                        return Err(Refusal::bad(
+                            "mutability",
+                            "`groups` is read-only; change the group's `members`",
+                        ));
+                    }
+                    draft.count().and_then(|()| draft.apply(verb, &target, value.unwrap_or(&Value::Null)))?;
                 }
                 (None, Some(Value::Object(members)), _) => {
-                    members.iter().try_for_each(|(path, value)| {
-                        draft.apply(verb, &Target::parse(kind, path)?, value)
-                    })?;
+                    for (path, value) in unwrapped(kind, members) {
+                        draft.count().and_then(|()| draft.apply(verb, &Target::parse(kind, path)?, value))?;
+                    }
                 }
                 _ => {
                     return Err(Refusal::bad(
@@ -86,6 +98,17 @@ impl Draft {
             }
         }
         draft.named("mutability")
+    }
+
+    fn count(&mut self) -> Result<(), Refusal> {
+        self.operations += 1;
+        if self.operations > MAX_OPERATIONS {
+            return Err(Refusal::bad(
+                "tooMany",
+                format_args!("the request has more than the limit of {MAX_OPERATIONS} operations"),
+            ));
+        }
+        Ok(())
     }
 
     fn named(mut self, fault: &'static str) -> Result<Self, Refusal> {
@@ -108,12 +131,15 @@ impl Draft {
         for parent in parents {
             holder = as_object(slot(holder, parent));
         }
+        if holder.len() > MAX_ELEMENTS {
+            return Err(too_many(parents.last().map_or(self.kind.name(), |parent| &parent.name)));
+        }
         let slot = slot(holder, last);
         match &target.filter {
             Some(filter) => change_elements(slot, verb, last, filter, target.part.as_ref(), value)?,
             None => change(slot, verb, last.spec, value)?,
         }
-        if slot.as_array().is_some_and(|elements| elements.len() > MAX_ELEMENTS) {
+        if elements(slot).len().max(slot.as_object().map_or(0, Map::len)) > MAX_ELEMENTS {
             return Err(too_many(&last.name));
         }
         Ok(())
@@ -128,20 +154,35 @@ impl Draft {
                 .as_object()
                 .map_or(Some(listed), |members| member(members, "value"))
                 .filter(|id| id.is_string() || id.is_number());
-            id.map(text_of).ok_or_else(|| Refusal::bad("invalidValue", "a member needs a `value`"))
+            id.map(|id| text_of(id).to_lowercase())
+                .ok_or_else(|| Refusal::bad("invalidValue", "a member needs a `value`"))
         };
         let ids = elements(value).iter().map(id).collect::<Result<Vec<_>, _>>()?;
         let chosen = match &target.filter {
-            Some(filter) => match filter.equalities()[..] {
-                [("value", id)] if matches!(filter, Filter::Compare(..)) => {
-                    Members::Remove(vec![text_of(id)])
+            Some(filter) if filter.mentions("display") || filter.mentions("$ref") => {
+                return Err(Refusal::bad("invalidFilter", "members are chosen by `value` or `type`"));
+            }
+            Some(filter) => match filter.equalities().into_iter().find(|(name, _)| *name == "value") {
+                Some((_, id)) => {
+                    let fits = Kind::ALL
+                        .iter()
+                        .any(|kind| filter.matches(&json!({"value": id, "type": kind.name()})));
+                    Members::Remove(fits.then(|| text_of(id).to_lowercase()).into_iter().collect())
                 }
-                _ => Members::RemoveMatching(filter.clone()),
+                None => Members::RemoveMatching(filter.clone()),
             },
             // Entra ID lists those to remove as a value, where the RFC would remove all.
             None if verb == Verb::Remove && !value.is_null() => Members::Remove(ids.clone()),
             None => Members::RemoveMatching(Filter::All(Vec::new())),
         };
+        let is_scan = |change: &&Members| matches!(change, Members::RemoveMatching(_));
+        if verb != Verb::Add && is_scan(&&chosen) && self.members.iter().filter(is_scan).count() >= MAX_SCANS
+        {
+            return Err(Refusal::bad(
+                "tooMany",
+                format_args!("more than the limit of {MAX_SCANS} operations look at every member"),
+            ));
+        }
         self.members.extend((verb != Verb::Add).then_some(chosen));
         self.members.extend((verb != Verb::Remove).then_some(Members::Add(ids)));
         Ok(())

@@ -122,9 +122,6 @@ impl Record {
         let Ok(Value::Object(members)) = serde_json::to_value(&self) else {
             return Err(Invalid("the resource cannot be stored".into()).into());
         };
-        // Under the wrapping, it must still be within the depth that an import takes.
-        attrium_model::json::parse(format!("[[{}]]", Value::from(members.clone())).as_bytes())
-            .map_err(|error| Invalid(error.cause))?;
         Self::of(&batch.write(&own.key(), Some(Attributes::from_properties(members)?)).await?)
     }
 }

@@ -10,8 +10,8 @@ use attrium_model::clock::Moment;
 use attrium_model::{Attributes, Entity, EntityKey};
 
 use crate::{
-    Catalog, Change, Digest, Down, Garbled, Item, Layout, MAX_USED, Page, Predictor, SetId, Sets, Strategy,
-    Up, Want, digest,
+    Catalog, Change, Digest, Down, Garbled, Item, Layout, MAX_USED, ORIGIN, Page, Predictor, SetId, Sets,
+    Strategy, Up, Want, digest,
 };
 use sessions::{Sessions, Subject};
 use subscriptions::{Query, Subscription, Subscriptions};
@@ -125,8 +125,13 @@ impl<P: Predictor> Authority<P> {
 
     /// Takes the result of [`Output::Load`], or `None` if the store failed.
     pub fn handle_loaded(&mut self, key: &EntityKey, loaded: Option<Entity>) {
-        if let Some(entity) = &loaded {
-            self.observe(entity, None);
+        match &loaded {
+            // Earlier answers expire by themselves. A notice would outdate the very decision that asked.
+            Some(answer) if key.type_name().starts_with(ORIGIN) => {
+                _ = self.subscriptions.advance(answer, |session| self.sessions.is_open(session))
+            }
+            Some(entity) => self.observe(entity, None),
+            None => {}
         }
         // Whatever was written while the store was read has been observed too, and the newest wins.
         // Without the store's word, though, a write that was observed late might pass for the newest.

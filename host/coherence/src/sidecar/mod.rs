@@ -90,6 +90,8 @@ pub struct Sidecar<C, W> {
     queries: Queries<W>,
     /// Entities held from an earlier session, to be asked about as the connection has room.
     to_resume: Vec<EntityKey>,
+    /// Whether their sets had other numbers.
+    is_regrouped: bool,
     outputs: VecDeque<Output<W>>,
 }
 
@@ -100,6 +102,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             link: Link::Down,
             queries: Queries::default(),
             to_resume: Vec::new(),
+            is_regrouped: false,
             outputs: VecDeque::new(),
         }
     }
@@ -114,7 +117,7 @@ impl<C: Copies, W> Sidecar<C, W> {
     pub fn handle_disconnect(&mut self) {
         // Listing a large cache takes a while, so it is not left until the next lease is running.
         if self.is_connected() {
-            self.to_resume = self.local.copies.keys();
+            (self.to_resume, self.is_regrouped) = (self.local.copies.keys(), false);
         }
         self.link = Link::Down;
         self.outputs.retain(|output| !matches!(output, Output::Send(_)));
@@ -183,6 +186,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             // To decisions it is a new session, whose copies they must ask about again.
             (Down::Regrouped { catalog }, Link::Open { .. }) => {
                 self.update(|standing| *standing = standing.next(standing.until, catalog));
+                (self.to_resume, self.is_regrouped) = (self.local.copies.keys(), true);
                 self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
             }
             (Down::Notice { key, version, sets }, Link::Open { .. }) => {
@@ -244,11 +248,23 @@ impl<C: Copies, W> Sidecar<C, W> {
         // A few at a time, so that renewals keep their turn.
         for _ in 0..1024 {
             let Some(key) = self.queries.is_quiet().then(|| self.to_resume.pop()).flatten() else { return };
-            let session = self.local.standing.load().session;
-            if let Some(copy) =
-                self.local.copies.get(&key).filter(|c| c.session != session && !c.subscribed.is_empty())
-            {
-                self.begin(Question::Sets { key, sets: copy.subscribed, subscribe: false }, None);
+            let standing = self.local.standing.load();
+            let Some(copy) = self
+                .local
+                .copies
+                .get(&key)
+                .filter(|c| c.session != standing.session && !c.subscribed.is_empty())
+            else {
+                continue;
+            };
+            // Other sets can wait until they are read, but these must be at hand before an outage.
+            let sets = if self.is_regrouped {
+                standing.catalog.layout.outlasting(key.type_name())
+            } else {
+                copy.subscribed
+            };
+            if !sets.is_empty() {
+                self.begin(Question::Sets { key, sets, subscribe: false }, None);
             }
         }
     }
