@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_coherence::INACTIVE;
-use attrium_model::{Attributes, Entity, EntityKey, Problem, Source};
+use attrium_model::{Attributes, Entity, EntityKey, PARENTS, Problem, Source};
 use attrium_store::Transaction;
 use attrium_transport::Error;
 use axum::body::Body;
@@ -19,6 +19,7 @@ use tokio::time::timeout;
 use crate::Authority;
 use crate::files::{self, Chunks, Defaults, Entry, Names};
 use crate::hub::Hub;
+use crate::scim::kept_parents;
 use crate::writer::{check_change, store_failed};
 
 const MAX_IMPORT_BYTES: u64 = 64 << 30;
@@ -115,7 +116,15 @@ impl Authority {
             let at_line =
                 |Error { status, message }| Error::new(status, format_args!("{IMPORT}:{line}: {message}"));
             if merge {
-                *attributes = old.with(absent, attributes).map_err(|cause| at_line(cause.into()))?;
+                let merged = old.with(absent, attributes).map_err(|cause| at_line(cause.into()))?;
+                let parents = if merged.get(PARENTS) == old.get(PARENTS) {
+                    None
+                } else {
+                    kept_parents(transaction, &old, &merged).await?
+                };
+                *attributes = merged
+                    .with(&[], &parents.into_iter().collect())
+                    .map_err(|cause| at_line(cause.into()))?;
             }
             check_change(&self.rules, key, &old, attributes).map_err(at_line)?;
         }

@@ -78,8 +78,12 @@ impl Table {
             }
             above.push(line);
         }
-        Err(Problem::in_file(&source.name, "there is no header")
-            .help(format_args!("start with a line like {example}")))
+        let names: Vec<&str> = required.iter().filter_map(|any| any.first().copied()).collect();
+        Err(Problem::in_file(
+            &source.name,
+            format_args!("there is no header with `{}`", names.join("` and `")),
+        )
+        .help(format_args!("start with a line like {example}")))
     }
 
     /// The column that has one of these names, in any case.

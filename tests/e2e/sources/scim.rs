@@ -383,3 +383,16 @@ fn a_mapping_names_the_entity_and_shapes_its_attributes() {
     project.write("attrium.toml", "scim.users.attributes.mail = 'email'");
     project.run(&["check", "."]).expect(1, r#"there is no attribute "email""#);
 }
+
+#[test]
+fn a_merged_import_leaves_the_memberships_that_scim_gave() {
+    let project = project(STAFF, "").with("users.csv", "id,parents\nann,guests\n");
+    let server = project.serve();
+    let scim = Scim(server.client.clone());
+    server.put("user/ann", json!({"parents": [{"type": "group", "id": "interns"}]}));
+    let ann = scim.create(json!({"userName": "ann"}));
+    scim.create(json!({"displayName": "staff", "members": [{"value": ann.trim_start_matches("Users/")}]}));
+    project.run(&["import", "users.csv", "--merge", "--authority", &server.url]).expect(0, "1 entity");
+    let groups = ["guests", "staff"].map(|id| json!({"type": "group", "id": id}));
+    assert_eq!(stored(&server, "user/ann")["parents"], json!(groups));
+}

@@ -31,6 +31,16 @@ impl Kind {
         header.rsplit_once(':').and_then(find).unwrap_or((header, None))
     }
 
+    /// Whether a header ends in another language's word for a type, or in a slip for one of ours.
+    pub fn is_misdeclared(header: &str) -> bool {
+        let starts = [
+            "str", "tex", "txt", "int", "num", "float", "double", "long", "dec", "bool", "lis", "array",
+            "json",
+        ];
+        let word = header.rsplit_once(':').map(|(_, word)| word.trim().to_lowercase()).unwrap_or_default();
+        word.len() <= 8 && starts.iter().any(|start| word.starts_with(start))
+    }
+
     pub fn name(self) -> &'static str {
         Self::ALL.iter().find(|(kind, _)| *kind == self).map_or("", |(_, name)| name)
     }
@@ -121,6 +131,13 @@ pub fn is_doubtful(cell: &str, delimiter: u8) -> bool {
 pub fn is_mangled(cell: &str) -> bool {
     cell.split_once("E+")
         .is_some_and(|(digits, power)| digits.split(['.', ',']).all(is_digits) && is_digits(power))
+}
+
+/// Whether a cell is what people and spreadsheets put where a value is missing or does not fit.
+pub fn is_stand_in(cell: &str) -> bool {
+    let is_error = cell.starts_with('#') && cell.ends_with(['!', '?', '#']);
+    let words = ["-", "?", "#n/a", "n/a", "na", "nan", "inf", "-inf", "none", "null", "\\n"];
+    is_error || is_mangled(cell) || words.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 fn is_formula(text: &str) -> bool {

@@ -23,6 +23,8 @@ struct Column {
     doubt: (Option<u64>, BTreeSet<char>),
     /// The decimal marks in its other numbers.
     marks: BTreeSet<char>,
+    /// The first line with a cell like `n/a`.
+    stand_in: Option<u64>,
 }
 
 pub fn read(
@@ -130,6 +132,12 @@ fn columns(
     for (at, header) in table.header.iter().enumerate().filter(|(at, _)| !keys.contains(&Some(*at))) {
         let written = cells::unguarded(header);
         let (name, declared) = Kind::declared(&written);
+        if declared.is_none() && Kind::is_misdeclared(name) {
+            return Err(format!(
+                "{} declares no type; the types are text, number, boolean, list and json, and may follow a name that has a colon",
+                quoted(name)
+            ));
+        }
         let name = if declared.is_some() && !is_styled { name.into() } else { spell(name) };
         if !name.is_empty()
             && (columns.iter().any(|other| other.name == name) || header.eq_ignore_ascii_case("id"))
@@ -144,6 +152,7 @@ fn columns(
             is_declared: kind.is_some(),
             doubt: Default::default(),
             marks: BTreeSet::new(),
+            stand_in: None,
         });
     }
     Ok(columns)
@@ -156,6 +165,10 @@ fn infer(source: &Source, mut table: Table, columns: &mut [Column]) -> Result<()
         for (column, odd) in columns.iter_mut().zip(&mut odd).filter(|(column, _)| !column.is_declared) {
             let cell = row.get(Some(column.at));
             if cell.is_empty() {
+                continue;
+            }
+            if cells::is_stand_in(cell) {
+                column.stand_in.get_or_insert(row.line);
                 continue;
             }
             let kind = Kind::of(cell, table.delimiter);
@@ -173,16 +186,19 @@ fn infer(source: &Source, mut table: Table, columns: &mut [Column]) -> Result<()
             }
         }
     }
-    for (Column { name, kind, doubt, marks, .. }, odd) in columns.iter().zip(odd) {
+    for (Column { name, kind, doubt, marks, stand_in, .. }, odd) in columns.iter().zip(odd) {
         // Other numbers settle it if they show the reading that such a one would be given.
         let is_settled = if table.delimiter == b',' {
             marks.contains(&'.')
         } else {
             marks.len() == 1 && *marks == doubt.1
         };
-        let (line, cause, choice) = match (kind, doubt, odd) {
-            (_, _, Some(line)) => (line, "is JSON in some rows and not in others", "list"),
-            (Some(Kind::Number), (Some(line), _), _) if !is_settled => {
+        let (line, cause, choice) = match (kind, doubt, odd, stand_in) {
+            (_, _, Some(line), _) => (line, "is JSON in some rows and not in others", "list"),
+            (Some(kind), _, _, Some(line)) if *kind != Kind::Text => {
+                (*line, "has a stand-in for a value, which would make the whole column text", kind.name())
+            }
+            (Some(Kind::Number), (Some(line), _), ..) if !is_settled => {
                 (*line, "has a number whose mark may be decimal, or for thousands", "number")
             }
             _ => continue,

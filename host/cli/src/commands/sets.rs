@@ -109,10 +109,8 @@ fn pin(types: &mut BTreeMap<String, Attributes>, pins: &[String]) -> Result<(), 
             let mut rated =
                 types.values_mut().filter_map(|attributes| attributes.placements.get_mut(name)).peekable();
             if rated.peek().is_none() || pinned.contains(&name) {
-                return Err(Problem::new(format_args!(
-                    "--pin names {}, which is not rated, or is pinned twice",
-                    quoted(name)
-                )));
+                let cause = if pinned.contains(&name) { "is pinned twice" } else { "is not rated" };
+                return Err(Problem::new(format_args!("--pin names {}, which {cause}", quoted(name))));
             }
             rated.for_each(|placement| placement.set = names.clone().next().map(Into::into));
             pinned.push(name);
