@@ -7,6 +7,7 @@
 mod baseline;
 mod cerbos;
 mod decisions;
+mod distance;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
@@ -14,13 +15,14 @@ mod import;
 mod memory;
 mod predictors;
 mod proxy;
+mod replicas;
 mod sets;
 mod wire;
 mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 12] = [
     ("decisions", decisions::run),
     ("proxy", proxy::rate),
     ("bodies", proxy::bodies),
@@ -29,6 +31,9 @@ const PARTS: [(&str, fn()); 9] = [
     ("sets", sets::run),
     ("import", import::run),
     ("writes", writes::run),
+    ("replicas", replicas::run),
+    ("distance", distance::run),
+    ("sizing", replicas::sizing),
     ("predictors", predictors::run),
 ];
 
@@ -78,6 +83,12 @@ fn load(project: &Project, url: &str, argument: &str) -> (f64, f64) {
         serde_json::from_str(String::from_utf8(output.stdout).unwrap().lines().last().unwrap()).unwrap();
     assert_eq!(report["failed"], 0, "{url}");
     (report["per_second"].as_f64().unwrap(), report["p99_ms"].as_f64().unwrap())
+}
+
+fn milliseconds(work: impl FnOnce()) -> f64 {
+    let began = std::time::Instant::now();
+    work();
+    began.elapsed().as_secs_f64() * 1e3
 }
 
 fn median(figures: impl Iterator<Item = f64>) -> f64 {

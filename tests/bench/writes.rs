@@ -4,24 +4,21 @@
 //! on a TCP connection of its own, and all of them run on one thread.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use attrium_coherence::sidecar::{Local, Next, Output, Unbounded};
 use attrium_coherence::{Down, Sidecar, Up, View};
 use attrium_model::{EntityKey, clock};
-use attrium_transport::{frames, upgrade};
+use attrium_transport::dialer::Dialer;
+use attrium_transport::{frames, tls};
 use serde_json::json;
 
 use crate::harness::{Project, Server, eventually};
 
 const WRITES: usize = 200;
-const TOKEN: &str = "sidecar-token";
+pub const TOKEN: &str = "sidecar-token";
 
 pub fn run() {
-    let files = rustix::process::Resource::Nofile;
-    let maximum = rustix::process::getrlimit(files).maximum;
-    rustix::process::setrlimit(files, rustix::process::Rlimit { current: maximum, maximum }).unwrap();
-
     println!(
         "| sidecars | held by all: median | 99th percentile | × one sidecar | held by none: median |\n|--:|--:|--:|--:|--:|"
     );
@@ -31,22 +28,10 @@ pub fn run() {
             .with_config("consistency.predictor = 'push'")
             .with_variable("ATTRIUM_SIDECAR_TOKEN", Some(TOKEN));
         let authority = project.authority();
-        authority.put("user/held", json!({"step": 0}));
-        let (url, (stop, stopped)) = (authority.url.parse().unwrap(), tokio::sync::oneshot::channel::<()>());
-        let fleet = std::thread::spawn(move || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-            tokio::task::LocalSet::new().block_on(&runtime, async {
-                for _ in 0..count {
-                    tokio::task::spawn_local(sidecar(upgrade::connect(&url, None, TOKEN).await.unwrap()));
-                }
-                stopped.await.ok();
-            });
-        });
-        eventually("all are subscribed", || {
-            authority.metric("attrium_subscriptions", &[]) == f64::from(count)
-        });
+        authority.put("user/0", json!({"step": 0}));
+        let _fleet = Fleet::connect(&authority, count, 1);
 
-        let (held, unheld) = (milliseconds(&authority, "user/held"), milliseconds(&authority, "user/unheld"));
+        let (held, unheld) = (milliseconds(&authority, "user/0"), milliseconds(&authority, "user/unheld"));
         assert_eq!(
             authority.metric("attrium_strategy_choices_total", &[]),
             f64::from(count) * (WRITES + 1) as f64,
@@ -58,35 +43,61 @@ pub fn run() {
             median / *first.get_or_insert(median),
             unheld[WRITES / 2]
         );
-        drop(stop);
-        fleet.join().unwrap();
     }
 }
 
 /// The times of some writes, shortest first.
-fn milliseconds(authority: &Server, path: &str) -> Vec<f64> {
-    let write = |step| {
-        let began = Instant::now();
-        authority.put(path, json!({"step": step}));
-        began.elapsed().as_secs_f64() * 1e3
-    };
+pub fn milliseconds(authority: &Server, path: &str) -> Vec<f64> {
+    let write = |step| crate::milliseconds(|| authority.put(path, json!({"step": step})));
     let mut times: Vec<f64> = (1..=WRITES).map(write).collect();
     times.sort_by(f64::total_cmp);
     times
 }
 
-/// Subscribes to one entity, and keeps its lease.
+/// Sidecars that stay until it is dropped.
+pub struct Fleet {
+    _stop: tokio::sync::oneshot::Sender<()>,
+}
+
+impl Fleet {
+    /// Each holds the first `held` users.
+    pub fn connect(authority: &Server, count: u32, held: u32) -> Self {
+        let files = rustix::process::Resource::Nofile;
+        let maximum = rustix::process::getrlimit(files).maximum;
+        rustix::process::setrlimit(files, rustix::process::Rlimit { current: maximum, maximum }).unwrap();
+        let (url, (_stop, stopped)) = (authority.url.parse().unwrap(), tokio::sync::oneshot::channel());
+        let before = authority.metric("attrium_subscriptions", &[]);
+        std::thread::spawn(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+            tokio::task::LocalSet::new().block_on(&runtime, async {
+                let dialer =
+                    Dialer::new(vec![url], tls::trust(None).unwrap(), Box::new(|| Ok(TOKEN.into())), false);
+                for _ in 0..count {
+                    tokio::task::spawn_local(sidecar(dialer.dial().await.unwrap(), held));
+                }
+                stopped.await.ok();
+            });
+        });
+        eventually("all are subscribed", || {
+            std::thread::sleep(Duration::from_millis(50));
+            authority.metric("attrium_subscriptions", &[]) == before + f64::from(count * held)
+        });
+        Self { _stop }
+    }
+}
+
+/// Subscribes, and keeps its lease.
 #[expect(clippy::arc_with_non_send_sync)]
-async fn sidecar((stream, began): (Box<dyn attrium_transport::Stream>, Duration)) {
+async fn sidecar((stream, began): (Box<dyn attrium_transport::Stream>, Duration), held: u32) {
     let (mut inbox, outbox) = frames::<Down, Up>(stream, false);
     let local = Arc::new(Local::new(Unbounded::default()));
     let mut machine = Sidecar::new(local.clone());
     machine.handle_connect(began);
     machine.handle_message(inbox.receive().await.unwrap()).unwrap();
     let mut view = View::begin(&local, clock::now(), None);
-    view.read(&local, &EntityKey::new("user", "held"), "step");
-    let Next::Fetch(mut asks) = view.finish_round(&local) else { panic!("nothing to fetch") };
-    machine.ask(asks.remove(0), ());
+    (0..held).for_each(|id| view.expect(&local, &EntityKey::new("user", &id.to_string()), "step"));
+    let Next::Fetch(asks) = view.finish_round(&local) else { panic!("nothing to fetch") };
+    asks.into_iter().for_each(|ask| machine.ask(ask, ()));
     loop {
         machine.handle_timeout(clock::now());
         while let Some(output) = machine.poll_output() {
@@ -96,7 +107,8 @@ async fn sidecar((stream, began): (Box<dyn attrium_transport::Stream>, Duration)
         }
         let due = machine.poll_timeout().expect("the lease ran out").saturating_sub(clock::now());
         if let Ok(message) = tokio::time::timeout(due, inbox.receive()).await {
-            machine.handle_message(message.unwrap()).unwrap();
+            let Ok(message) = message else { return };
+            machine.handle_message(message).unwrap();
         }
     }
 }

@@ -63,7 +63,7 @@ fn a_request_may_reach_each_limit_and_no_more() {
     for (body, limit, status, message) in [
         (&size as &dyn Fn(usize) -> String, 1 << 20, 413, "the body is over the limit of 1 MiB"),
         (&depth, 64, 400, "limit of 64 levels"),
-        (&id, 4096, 400, "`subject.id` is over the limit of 4096 bytes"),
+        (&id, 2048, 400, "`subject.id` is over the limit of 2048 bytes"),
         (&kind, 256, 400, "`resource.type` is over the limit of 256 bytes"),
         (&items, 1000, 400, "`evaluations` is over the limit of 1000 items"),
     ] {

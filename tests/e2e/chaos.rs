@@ -1,5 +1,5 @@
-//! One authority and three sidecars under concurrent writes, while processes are stopped and killed
-//! and the predictor is swapped.
+//! Fleets under concurrent writes, while processes are stopped and killed, links are cut, and the
+//! predictor is swapped.
 
 use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Project, Wire, eventually, repository, request};
+use crate::harness::{Client, Postgres, Project, Server, Wire, eventually, free_port, repository, request};
 
 const USERS: usize = 4;
 
@@ -20,6 +20,15 @@ const POLICY: &str = r#"
     @id("half a write") forbid (principal, action, resource) when { principal.a != principal.b };
 "#;
 
+fn project(predictor: &str, lease: &str) -> Project {
+    let users = (0..USERS)
+        .map(|user| json!({"type": "user", "id": user.to_string(), "properties": {"a": 0, "b": 0}}));
+    let project = Project::cedar(POLICY)
+        .with_data(users.collect())
+        .with_config(&config(predictor).replace("400ms", lease));
+    project.with("random.wasm", std::fs::read(repository("tests/fixtures/unruly-predictor.wasm")).unwrap())
+}
+
 fn config(predictor: &str) -> String {
     format!(
         "policies.poll = '10ms'\nattributes.user.b.set = 'b'\n[consistency]\nlease = '400ms'\npredictor = '{predictor}'"
@@ -29,19 +38,41 @@ fn config(predictor: &str) -> String {
 #[derive(Default)]
 struct Progress {
     acknowledged: [AtomicU64; USERS],
-    permits: [AtomicU64; 3],
+    permits: Vec<AtomicU64>,
     over: AtomicBool,
 }
 
 impl Progress {
-    fn write(&self, user: usize, authority: &RwLock<Client>) {
-        for number in (1..).take_while(|_| !self.over.load(SeqCst)) {
+    fn new(sidecars: usize) -> Self {
+        Self { permits: (0..sidecars).map(|_| AtomicU64::new(0)).collect(), ..Self::default() }
+    }
+
+    /// A write that was given up on may yet be made, so each names the state that it replaces.
+    fn write(&self, user: usize, authorities: &[RwLock<Client>]) {
+        let path = format!("user/{user}");
+        for (number, authority) in
+            (1..).zip(authorities.iter().cycle()).take_while(|_| !self.over.load(SeqCst))
+        {
             let client = authority.read().unwrap().clone();
-            if let Ok(reply) =
-                client.try_entity("PUT", &format!("user/{user}"), &[], json!({"a": number, "b": number}))
+            if let Some(read) =
+                client.try_entity("GET", &path, &[], "").ok().filter(|read| read.status != 503)
             {
-                reply.expect(200, "");
-                self.acknowledged[user].store(number, SeqCst);
+                assert!(
+                    read.json()["a"].as_u64() >= Some(self.acknowledged[user].load(SeqCst)),
+                    "a write was lost"
+                );
+                match client.try_entity(
+                    "PUT",
+                    &path,
+                    &[("if-match", read.header("etag"))],
+                    json!({"a": number, "b": number}),
+                ) {
+                    Ok(reply) if reply.status == 200 => self.acknowledged[user].store(number, SeqCst),
+                    Ok(reply) => {
+                        assert!(authorities.len() > 1 && matches!(reply.status, 412 | 503), "{reply:?}")
+                    }
+                    Err(_) => {}
+                }
             }
             // Some users change all the time and others seldom, so that every strategy is worth choosing.
             std::thread::sleep(Duration::from_millis(3_u64.pow(user as u32)));
@@ -90,21 +121,18 @@ impl Drop for Ending<'_> {
 
 #[test]
 fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
-    let users = (0..USERS)
-        .map(|user| json!({"type": "user", "id": user.to_string(), "properties": {"a": 0, "b": 0}}));
-    let project = Project::cedar(POLICY).with_data(users.collect()).with_config(&config("adaptive"));
-    project.write("random.wasm", std::fs::read(repository("tests/fixtures/unruly-predictor.wasm")).unwrap());
+    let project = project("adaptive", "400ms");
     let mut authority = project.authority();
     let wire = Wire::to(&authority);
     let mut sidecars = [(); 3].map(|()| project.sidecar(&wire.url));
     let (to_authority, to_sidecars) =
         (RwLock::new(authority.client.clone()), sidecars.each_ref().map(|s| RwLock::new(s.client.clone())));
-    let (progress, mut random) = (&Progress::default(), fastrand::Rng::with_seed(1));
+    let (progress, mut random) = (&Progress::new(3), fastrand::Rng::with_seed(1));
 
     std::thread::scope(|scope| {
         let _ending = Ending(progress);
         for user in 0..USERS {
-            let to_authority = &to_authority;
+            let to_authority = std::slice::from_ref(&to_authority);
             scope.spawn(move || (Ending(progress), progress.write(user, to_authority)).1);
         }
         for (at, to_sidecar) in to_sidecars.iter().enumerate().cycle().take(6) {
@@ -143,5 +171,60 @@ fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
             }
             progress.await_more();
         }
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn replicas_and_a_relay_lose_no_write_and_permit_nothing_stale_through_every_failure() {
+    let mut postgres = Postgres::start();
+    let project = project("random.wasm", "1s").on(&postgres);
+    // They advertise no address, so that the wires are the relay's only ways up.
+    let addresses = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let replica = |at: usize| Server::start(project.command(&["authority", ".", "--listen", &addresses[at]]));
+    let mut replicas = [0, 1].map(replica);
+    let wires = replicas.each_ref().map(Wire::to);
+    let relay = project.relay(&format!("{},{}", wires[0].url, wires[1].url));
+    let both = format!("{},{}", replicas[0].url, replicas[1].url);
+    let sidecars = [&both, &both, &relay.url, &relay.url].map(|urls| project.sidecar(urls));
+    let client = |server: &Server| RwLock::new(server.client.clone());
+    let (to_replicas, to_sidecars) = (&replicas.each_ref().map(client), sidecars.each_ref().map(client));
+    let (progress, mut random) = (&Progress::new(4), fastrand::Rng::with_seed(1));
+
+    std::thread::scope(|scope| {
+        let _ending = Ending(progress);
+        for (at, to_sidecar) in to_sidecars.iter().enumerate() {
+            scope.spawn(move || (Ending(progress), progress.write(at, to_replicas)).1);
+            scope.spawn(move || (Ending(progress), progress.read(at, to_sidecar)).1);
+        }
+        for round in 0..10 {
+            progress.await_more();
+            let (at, pause) = (round / 5, Duration::from_millis(random.u64(1200..2000)));
+            match round % 5 {
+                0 => {
+                    replicas[at].kill();
+                    progress.await_more();
+                    replicas[at] = replica(at);
+                }
+                1 | 2 => {
+                    let victim = if round % 5 == 1 { &replicas[at] } else { &relay };
+                    victim.signal(Signal::STOP);
+                    std::thread::sleep(pause);
+                    victim.signal(Signal::CONT);
+                }
+                3 => {
+                    wires.iter().for_each(|wire| wire.stall(true));
+                    relay.await_readiness(503);
+                    std::thread::sleep(pause);
+                    wires.iter().for_each(|wire| wire.stall(false));
+                }
+                _ => {
+                    postgres.crash();
+                    std::thread::sleep(pause * at as u32);
+                    postgres.resume();
+                }
+            }
+        }
+        progress.await_more();
     });
 }

@@ -59,9 +59,18 @@ fn changed_data_is_reported_with_the_command_that_loads_it() {
 
     let project = project.with_data(json!([user("ann", "new"), user("di", "old"), user("eve", "old")]));
     let server = project.serve();
-    server.await_log("data: this differs from what seeded the store, and is not in use (to load it, stop the server and run: attrium seed .)");
+    let help = if project.store.is_some() {
+        "run: attrium seed . --store postgres://…"
+    } else {
+        "stop the server and run: attrium seed ."
+    };
+    server.await_log(&format!(
+        "data: this differs from what seeded the store, and is not in use (to load it, {help})"
+    ));
     server.entity("GET", "user/ann", "").expect(200, "old");
-    project.run(&["seed", "."]).expect(1, "another attrium is using this store");
+    if project.store.is_none() {
+        project.run(&["seed", "."]).expect(1, "another attrium is using this store");
+    }
     server.stop();
 
     project.run(&["seed", "."]).expect(0, "Wrote 1 entity, and removed 1.");
@@ -101,7 +110,7 @@ fn seed_data_that_fails_never_counts_as_empty() {
 }
 
 #[test]
-fn a_second_server_on_the_same_state_is_refused() {
+fn a_second_server_on_the_same_sqlite_is_refused() {
     let project = Project::new();
     let _first = project.serve();
     let second = ["serve", ".", "--listen", "127.0.0.1:0"];
@@ -125,7 +134,7 @@ pub fn execute(database: &std::path::Path, sql: &'static str) {
 }
 
 #[test]
-fn a_database_of_another_program_or_a_later_release_is_left_alone() {
+fn a_sqlite_file_of_another_program_or_a_later_release_is_left_alone() {
     let project = Project::new();
     let serve = |store| project.run(&["serve", ".", "--listen", "127.0.0.1:0", "--store", store]);
     project.serve().stop();
@@ -139,7 +148,7 @@ fn a_database_of_another_program_or_a_later_release_is_left_alone() {
 }
 
 #[test]
-fn an_entity_that_cannot_be_read_denies() {
+fn an_entity_that_cannot_be_read_from_sqlite_denies() {
     let project = Project::cedar("permit (principal, action, resource) unless { principal has blocked };");
     let server = project.serve();
     server.put("user/eve", json!({"blocked": true}));

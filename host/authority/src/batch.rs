@@ -1,7 +1,6 @@
 //! Several writes that are committed together, or not at all.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use attrium_coherence::MAX_NAMES;
 use attrium_model::{Attributes, Entity, EntityKey};
@@ -11,7 +10,7 @@ use axum::http::StatusCode;
 use tokio::sync::OwnedMutexGuard;
 
 use crate::files::Names;
-use crate::hub::Hub;
+use crate::herald::Herald;
 use crate::writer::{Edit, Job, apply, plan, store_failed, too_many_names};
 use crate::{Authority, Precondition};
 
@@ -27,7 +26,7 @@ pub struct Batch {
 
 impl Authority {
     pub(crate) async fn begin(&self) -> Result<Batch, Error> {
-        let turn = self.hub.turn.clone().lock_owned().await;
+        let turn = self.herald.turn.clone().lock_owned().await;
         let transaction = self.store.begin().await.map_err(store_failed)?;
         Ok(Batch {
             transaction,
@@ -41,10 +40,10 @@ impl Authority {
     /// Returns when no decision can read what any write so far replaced. A batch that is refused
     /// needs this too: a second delete that finds nothing tells its caller that the first one holds.
     pub(crate) async fn settle(&self) -> Result<(), Error> {
-        let turn = self.hub.turn.lock().await;
-        let settled = self.hub.settle();
+        let turn = self.herald.turn.lock().await;
+        let settled = self.herald.settle();
         drop(turn);
-        settled.await.map_err(|_| crate::writer::stopping())
+        settled.wait().await
     }
 }
 
@@ -79,15 +78,15 @@ impl Batch {
 
     /// Commits, and tells the sidecars; `tell` does so for what was written around [`Self::write`].
     /// A caller who hangs up cannot stop it in between. [`Authority::settle`] waits for the sidecars.
-    pub async fn commit(self, tell: impl FnOnce(&Arc<Hub>) + Send + 'static) -> Result<(), Error> {
-        let Self { transaction, names, changes, authority: Authority { hub, .. }, turn } = self;
+    pub async fn commit(self, tell: impl FnOnce(&Herald) + Send + 'static) -> Result<(), Error> {
+        let Self { transaction, names, changes, authority: Authority { herald, .. }, turn } = self;
         let finish = async move {
             transaction.commit().await.map_err(store_failed)?;
             let tell = move || {
                 let _turn = turn;
-                names.into_iter().for_each(|(type_name, names)| hub.own(&type_name, names));
-                changes.values().for_each(|(before, after)| hub.tell(Some(before), after));
-                tell(&hub);
+                names.into_iter().for_each(|(type_name, names)| herald.own(&type_name, names));
+                changes.values().for_each(|(before, after)| herald.tell(Some(before), after));
+                tell(&herald);
             };
             tokio::task::spawn_blocking(tell).await.map_err(|_| crate::writer::stopping())
         };

@@ -1,9 +1,9 @@
 //! Import and export: many entities at once, in memory that does not grow with them.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, Write};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_coherence::INACTIVE;
@@ -18,9 +18,9 @@ use tokio::time::timeout;
 
 use crate::Authority;
 use crate::files::{self, Chunks, Defaults, Entry, Names};
-use crate::hub::Hub;
+use crate::herald::Herald;
 use crate::scim::kept_parents;
-use crate::writer::{check_change, store_failed};
+use crate::writer::{check_change, store_failed, with_consents};
 
 const MAX_IMPORT_BYTES: u64 = 64 << 30;
 /// How long the other end may keep us waiting for a piece.
@@ -66,9 +66,9 @@ impl Authority {
         let mut written = written.into_inner().map_err(no_room)?;
         written.rewind().map_err(no_room)?;
         batch.names = chunks.names;
-        let told = move |hub: &_| {
+        let told = move |herald: &_| {
             // Going on would leave sidecars on old values. Once we are gone, their leases end.
-            if let Err(error) = tell(hub, written, version) {
+            if let Err(error) = tell(herald, written, version) {
                 tracing::error!("stopping, since sidecars cannot be told of an import: {error}");
                 std::process::exit(1);
             }
@@ -108,9 +108,16 @@ impl Authority {
         entries: &mut [Entry],
         merge: bool,
     ) -> Result<(), Error> {
-        let matters = |entry: &&Entry| merge || self.rules.layout.has_immutable(entry.key.type_name());
+        let layout = &self.rules.layout;
+        let matters = |entry: &&Entry| {
+            merge
+                || layout.has_immutable(entry.key.type_name())
+                || layout.has_consent(Some(entry.key.type_name()))
+        };
         let keys: Vec<_> = entries.iter().filter(matters).map(|entry| &entry.key).collect();
-        let mut stored = transaction.load_all(&keys).await.map_err(store_failed)?;
+        let stored = transaction.load_all(&keys).await.map_err(store_failed)?;
+        let mut stored: HashMap<_, _> =
+            stored.into_iter().map(|stored| (stored.entity.key, stored.entity.attributes)).collect();
         for Entry { key, attributes, absent, line } in entries {
             let old = stored.remove(key).unwrap_or_default();
             let at_line =
@@ -125,6 +132,9 @@ impl Authority {
                 *attributes = merged
                     .with(&[], &parents.into_iter().collect())
                     .map_err(|cause| at_line(cause.into()))?;
+            } else {
+                *attributes =
+                    with_consents(&old, std::mem::take(attributes)).map_err(|cause| at_line(cause.into()))?;
             }
             check_change(&self.rules, key, &old, attributes).map_err(at_line)?;
         }
@@ -186,13 +196,13 @@ impl Authority {
 }
 
 /// Tells of each entity that was written and that a sidecar holds or waits for.
-fn tell(hub: &Arc<Hub>, written: File, version: u64) -> io::Result<()> {
+fn tell(herald: &Herald, written: File, version: u64) -> io::Result<()> {
     for line in BufReader::new(written).lines() {
         let line = line?;
         let (key, properties) = line.split_once('\t').unwrap_or_default();
         let key: EntityKey = serde_json::from_str(key)?;
-        if hub.tracks(&key) {
-            hub.tell(
+        if herald.tracks(&key) {
+            herald.tell(
                 None,
                 &Entity {
                     key,

@@ -1,55 +1,87 @@
 //! Drives the protocol's state machine: feeds it connections, reads and writes, and does what it says.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
 use attrium_coherence::authority::{Output, SessionId, WriteId};
-use attrium_coherence::{Catalog, Down, Layout, Page, Up};
-use attrium_model::{Attributes, Entity, EntityKey, clock};
-use attrium_store::Store;
+use attrium_coherence::{Access, Catalog, Down, Garbled, Up};
+use attrium_model::clock::{self, Moment};
+use attrium_runtime::Predictor;
+use attrium_transport::dialer::{CONNECT_TIME, Endpoint};
 use attrium_transport::{Inbox, Outbox, Stream, frames};
 use dashmap::DashMap;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{Notify, oneshot};
 
 use crate::advisor::Advisor;
-use crate::origins::Origin;
-use crate::{Usage, metrics};
+use crate::consumers::{Consumers, Credential};
+use crate::holdings::Holdings;
+use crate::relay::Above;
+use crate::{Recorder, Usage, metrics};
 
-type Machine = attrium_coherence::Authority<Advisor>;
-
+/// The side of an authority or a relay that sidecars see.
 pub struct Hub {
-    /// Held from the start of a transaction until the sidecars have been told of it.
-    pub turn: Arc<tokio::sync::Mutex<()>>,
-    /// By the type of their entities.
-    pub origins: HashMap<String, Arc<Origin>>,
     runtime: tokio::runtime::Handle,
-    store: Store,
     state: Mutex<State>,
     connections: DashMap<SessionId, Connection>,
-    /// Searches get some of the store's readers, so that decisions always have the rest.
-    listing: Semaphore,
+    /// Tells the timer that something may be due sooner.
+    pub(crate) timer: Notify,
 }
 
-struct State {
-    machine: Machine,
+pub(crate) enum Machine {
+    Owner(Box<attrium_coherence::Authority<Advisor>>, Arc<Holdings>),
+    Relay(Box<Above>),
+}
+
+pub(crate) struct State {
+    pub machine: Machine,
+    pub usage: Usage,
+    pub consumers: Arc<Consumers>,
+    /// Why a replica or a relay cannot vouch for a lease, and the others that it has heard of.
+    pub trouble: Option<String>,
+    pub others: Vec<Endpoint>,
     /// What to do when each write is done.
     writes: HashMap<WriteId, Box<dyn FnOnce() + Send>>,
     next_write: WriteId,
-    usage: Usage,
 }
 
 impl State {
-    fn expect(&mut self, done: impl FnOnce() + Send + 'static) -> WriteId {
+    /// The half that speaks to sidecars. A relay's takes no event directly.
+    pub fn below(&mut self) -> &mut attrium_coherence::Authority<Advisor> {
+        match &mut self.machine {
+            Machine::Owner(owner, _) => owner,
+            Machine::Relay(above) => &mut above.relay.below,
+        }
+    }
+
+    pub fn when_done(&mut self, done: impl FnOnce() + Send + 'static) -> WriteId {
         self.next_write += 1;
         self.writes.insert(self.next_write, Box::new(done));
         self.next_write
     }
 
-    fn note(&mut self, before: &Attributes, after: &Entity) {
-        if self.machine.catalog().observes {
-            self.usage.write(after.key.type_name(), before, &after.attributes);
+    pub fn expect(&mut self) -> (WriteId, oneshot::Receiver<()>) {
+        let (done, wait) = oneshot::channel();
+        (self.when_done(move || _ = done.send(())), wait)
+    }
+
+    /// Whoever waits hears that it will never be done.
+    pub fn abandon_waits(&mut self) {
+        self.writes.clear();
+    }
+
+    fn handle_message(&mut self, session: SessionId, message: Up) -> Result<(), Garbled> {
+        match &mut self.machine {
+            Machine::Owner(owner, _) => owner.handle_message(session, message, clock::now()),
+            Machine::Relay(above) => above.handle_below(session, message),
+        }
+    }
+
+    fn poll_output(&mut self) -> Option<Output> {
+        match &mut self.machine {
+            Machine::Owner(owner, _) => owner.poll_output(),
+            Machine::Relay(above) => above.poll_output(),
         }
     }
 }
@@ -57,36 +89,109 @@ impl State {
 /// Dropping it closes the connection.
 struct Connection {
     outbox: Outbox<Down>,
+    credential: Option<Credential>,
     _open: oneshot::Sender<()>,
 }
 
 impl Hub {
-    pub fn start(store: Store, origins: HashMap<String, Arc<Origin>>, machine: Machine) -> Arc<Self> {
+    pub(crate) fn start(machine: Machine) -> Arc<Self> {
         LazyLock::force(&metrics::WRITE_SECONDS);
-        let state =
-            Mutex::new(State { machine, writes: HashMap::new(), next_write: 0, usage: Usage::default() });
+        let (usage, consumers, trouble, others, writes, next_write) = Default::default();
+        let state = Mutex::new(State { machine, usage, consumers, trouble, others, writes, next_write });
         let hub = Arc::new(Self {
-            turn: Arc::default(),
-            origins,
             runtime: tokio::runtime::Handle::current(),
-            store,
             state,
             connections: DashMap::new(),
-            listing: Semaphore::new(2),
+            timer: Notify::new(),
         });
         tokio::spawn(hub.clone().keep_time());
         hub
     }
 
-    /// Serves one sidecar until its connection ends.
-    pub async fn serve(self: Arc<Self>, stream: Box<dyn Stream>, metered: bool) {
-        let (inbox, outbox) = frames(stream, metered);
+    /// Whether it can grant a lease now, and if not, why.
+    pub fn readiness(self: &Arc<Self>) -> Result<(), String> {
+        self.with(|state| match state.trouble.clone() {
+            None if clock::now() < state.below().vouched() => Ok(()),
+            trouble => Err(trouble
+                .unwrap_or_else(|| "it has not heard from its store or its upstream within a lease".into())),
+        })
+    }
+
+    /// Brings the gauges up to date, for a scrape.
+    pub fn measure(self: &Arc<Self>) {
+        metrics::READY.set(self.readiness().is_ok().into());
+        self.with(|state| state.above().map(|above| above.measure()));
+    }
+
+    /// Subscriptions stay as they are, and the new predictor chooses from the next message on.
+    pub fn swap_predictor(self: &Arc<Self>, predictor: Predictor) {
+        drop(self.with(|state| std::mem::replace(&mut state.below().predictor.plugin, predictor)));
+    }
+
+    /// Closes each connection whose token no longer gives what it gave.
+    pub fn admit(self: &Arc<Self>, consumers: Consumers) {
+        self.with(|state| {
+            self.connections.retain(|_, connection| {
+                connection.credential.as_ref().is_none_or(|known| consumers.honours(known))
+            });
+            state.consumers = consumers.into();
+        });
+    }
+
+    pub fn close(self: &Arc<Self>) {
+        self.with(|state| state.below().predictor.recorder.take()).into_iter().for_each(Recorder::finish);
+    }
+
+    pub(crate) fn catalog(self: &Arc<Self>) -> Catalog {
+        self.with(|state| state.below().catalog().clone())
+    }
+
+    /// Returns when it has heard of all that a sidecar can have seen elsewhere (*catch up first*).
+    pub(crate) async fn catch_up(self: &Arc<Self>) -> Result<(), String> {
+        let wait = self.with(|state| match &state.machine {
+            _ if state.trouble.is_some() => Err(()),
+            Machine::Owner(_, holdings) => Ok(holdings.peers.as_ref().map(|peers| peers.catch_up())),
+            Machine::Relay(above) if !above.relay.is_connected() => Err(()),
+            Machine::Relay(_) => {
+                let (id, wait) = state.expect();
+                state.above().into_iter().for_each(|above| above.relay.catch_up(id));
+                Ok(Some(wait))
+            }
+        });
+        let has_caught_up = match wait {
+            Ok(Some(wait)) => matches!(tokio::time::timeout(CONNECT_TIME / 2, wait).await, Ok(Ok(()))),
+            other => other.is_ok(),
+        };
+        if has_caught_up {
+            Ok(())
+        } else {
+            self.readiness().and(Err("it is behind its store or its upstream".into()))
+        }
+    }
+
+    /// Serves one sidecar until its connection ends. One with no credential is in this process.
+    pub(crate) async fn serve(
+        self: Arc<Self>,
+        stream: Box<dyn Stream>,
+        credential: Option<Credential>,
+        arrived: Moment,
+    ) {
+        let (inbox, outbox) = frames(stream, credential.is_some());
         let (open, closed) = oneshot::channel();
         let session = self.with(|state| {
-            let session = state.machine.handle_connect(clock::now());
-            self.connections.insert(session, Connection { outbox, _open: open });
-            session
+            let access = match &credential {
+                Some(credential) => state.consumers.honours(credential).then_some(&*credential.access)?,
+                None => &Access::default(),
+            };
+            let session = match &mut state.machine {
+                Machine::Owner(owner, _) => owner.handle_connect(access, arrived, clock::now()),
+                Machine::Relay(above) => above.relay.handle_connect(access, arrived, clock::now())?,
+            };
+            self.connections.insert(session, Connection { outbox, credential, _open: open });
+            Some(session)
         });
+        let Some(session) = session else { return };
+        self.timer.notify_one();
         let error = tokio::select! {
             _ = closed => return,
             error = self.listen(session, inbox) => error,
@@ -96,70 +201,9 @@ impl Hub {
         }
     }
 
-    /// Tells the sidecars of a committed write, and calls `done` when it may be acknowledged.
-    pub fn publish(
-        self: &Arc<Self>,
-        before: &Attributes,
-        after: &Entity,
-        done: impl FnOnce() + Send + 'static,
-    ) {
-        self.with(|state| {
-            let write = state.expect(done);
-            state.note(before, after);
-            state.machine.handle_write(write, before, after, clock::now());
-        });
-    }
-
-    /// Tells the sidecars of one change among many. The predictor is spared our own records.
-    pub fn tell(self: &Arc<Self>, before: Option<&Attributes>, after: &Entity) {
-        let before = before.filter(|_| !after.key.type_name().starts_with("__"));
-        self.with(|state| {
-            before.inspect(|before| state.note(before, after));
-            state.machine.handle_change(before, after);
-        });
-    }
-
-    pub fn own(self: &Arc<Self>, type_name: &str, names: BTreeSet<String>) {
-        self.with(|state| state.machine.handle_names(type_name, names.iter().map(String::as_str)));
-    }
-
-    pub fn tracks(self: &Arc<Self>, key: &EntityKey) -> bool {
-        self.with(|state| state.machine.tracks(key))
-    }
-
-    /// Ends when every sidecar has heard all that was told so far, or has lost its lease.
-    pub fn settle(self: &Arc<Self>) -> oneshot::Receiver<()> {
-        let (done, settled) = oneshot::channel();
-        self.with(|state| {
-            let write = state.expect(move || _ = done.send(()));
-            state.machine.handle_barrier(write, clock::now());
-        });
-        settled
-    }
-
-    pub fn observed(self: &Arc<Self>) -> (Catalog, Usage) {
-        self.with(|state| (state.machine.catalog().clone(), state.usage.clone()))
-    }
-
-    pub fn regroup(self: &Arc<Self>, layout: Layout, observes: bool) -> bool {
-        let is_new = self.with(|state| state.machine.handle_layout(layout, observes));
-        metrics::REGROUPINGS.inc_by(is_new.into());
-        is_new
-    }
-
-    pub fn advise<T>(self: &Arc<Self>, change: impl FnOnce(&mut Advisor) -> T) -> T {
-        self.with(|state| change(&mut state.machine.predictor))
-    }
-
-    /// How many sidecars hold a lease.
-    pub fn sessions(self: &Arc<Self>) -> usize {
-        self.with(|state| state.machine.sessions())
-    }
-
     async fn listen(self: &Arc<Self>, session: SessionId, mut inbox: Inbox<Up>) -> io::Error {
         loop {
-            let handle =
-                |message| self.with(|state| state.machine.handle_message(session, message, clock::now()));
+            let handle = |message| self.with(|state| state.handle_message(session, message));
             if let Err(error) =
                 inbox.receive().await.and_then(|message| handle(message).map_err(io::Error::other))
             {
@@ -171,24 +215,30 @@ impl Hub {
 
     async fn keep_time(self: Arc<Self>) {
         loop {
-            let (now, mut expired) = (clock::now(), 0);
-            let next = self.with(|State { machine, .. }| {
-                let before = machine.sessions();
-                machine.handle_timeout(now);
-                expired = before - machine.sessions();
-                machine.poll_timeout(now)
+            let now = clock::now();
+            let (next, expired) = self.with(|state| {
+                let before = state.below().sessions();
+                let next = match &mut state.machine {
+                    Machine::Owner(owner, _) => (owner.handle_timeout(now), owner.poll_timeout(now)).1,
+                    Machine::Relay(above) => {
+                        (above.relay.handle_timeout(now), above.relay.poll_timeout(now)).1
+                    }
+                };
+                (next, before - state.below().sessions())
             });
             metrics::EXPIRED_LEASES.inc_by(expired as u64);
             if expired > 0 {
                 tracing::warn!(sidecars = expired, "leases ran out with no renewal");
             }
             // The timer's clock stops while the machine is suspended, and the lease's does not.
-            tokio::time::sleep(next.saturating_sub(now).min(Duration::from_secs(1))).await;
+            tokio::time::timeout(next.saturating_sub(now).min(Duration::from_secs(1)), self.timer.notified())
+                .await
+                .ok();
         }
     }
 
     /// Runs an event. Its outputs are acted on under the same lock, so that messages keep their order.
-    fn with<T>(self: &Arc<Self>, event: impl FnOnce(&mut State) -> T) -> T {
+    pub(crate) fn with<T>(self: &Arc<Self>, event: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let result = event(&mut state);
         self.act(&mut state);
@@ -196,9 +246,9 @@ impl Hub {
     }
 
     fn act(self: &Arc<Self>, state: &mut State) {
-        while let Some(output) = state.machine.poll_output() {
-            match output {
-                Output::Send(session, message) => {
+        while let Some(output) = state.poll_output() {
+            match (output, &state.machine) {
+                (Output::Send(session, message), _) => {
                     let sent =
                         self.connections.get(&session).map(|connection| connection.outbox.send(&message));
                     if let Some(Err(error)) = sent {
@@ -206,33 +256,16 @@ impl Hub {
                         self.connections.remove(&session);
                     }
                 }
-                Output::Close(session) => drop(self.connections.remove(&session)),
-                Output::Done(write) => state.writes.remove(&write).into_iter().for_each(|done| done()),
-                Output::Used(type_name, names) => state.usage.read(type_name, names),
-                Output::Load(key) => self.spawn(|hub| async move {
-                    let loaded = match hub.origins.get(key.type_name()) {
-                        Some(origin) => origin.load(&key).await,
-                        None => logged(hub.store.load(&key).await).map(|stored| stored.entity),
-                    };
-                    hub.with(|state| state.machine.handle_loaded(&key, loaded));
-                }),
-                Output::List { session, id, type_name, after } => self.spawn(|hub| async move {
-                    let _turn = hub.listing.acquire().await;
-                    let page = logged(hub.store.page(&type_name, &after).await)
-                        .map(|(entities, more)| Page { entities, more });
-                    hub.with(|state| state.machine.handle_listed(session, id, page));
-                }),
+                (Output::Close(session), _) => drop(self.connections.remove(&session)),
+                (Output::Done(write), _) => state.writes.remove(&write).into_iter().for_each(|done| done()),
+                (Output::Used(type_name, names), _) => state.usage.read(type_name, names),
+                (Output::Read(..), _) | (_, Machine::Relay(_)) => {}
+                (question, Machine::Owner(_, holdings)) => {
+                    drop(self.runtime.spawn(holdings.clone().answer(self.clone(), question)))
+                }
             }
         }
-        metrics::SIDECARS.set(state.machine.sessions() as i64);
-        metrics::SUBSCRIPTIONS.set(state.machine.subscriptions() as i64);
+        metrics::SIDECARS.set(state.below().sessions() as i64);
+        metrics::SUBSCRIPTIONS.set(state.below().subscriptions() as i64);
     }
-
-    fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) {
-        self.runtime.spawn(task(self.clone()));
-    }
-}
-
-fn logged<T>(read: Result<T, attrium_store::Error>) -> Option<T> {
-    read.inspect_err(|error| tracing::error!("cannot read the store: {error}")).ok()
 }

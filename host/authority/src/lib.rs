@@ -1,16 +1,22 @@
-//! Owns the attributes: the write API, seeding, import and export, SCIM, origins, and the sidecars'
-//! connections.
+//! Owns the attributes, or relays them: the write API, seeding, import and export, SCIM, origins,
+//! consent, replicas, and the sidecars' connections.
 //!
-//! Every write takes one path: it is committed, the hub tells the sidecars, and only then is it
+//! Every write takes one path: it is committed, the herald tells the sidecars, and only then is it
 //! acknowledged. Start at [`Authority::write`].
 
 mod advisor;
 mod batch;
 mod bulk;
+mod consent;
+mod consumers;
 pub mod files;
+mod herald;
+mod holdings;
 mod hub;
 mod metrics;
 mod origins;
+mod peers;
+mod relay;
 mod routes;
 mod scim;
 mod seed;
@@ -23,17 +29,27 @@ use std::time::{Duration, Instant};
 
 use attrium_coherence::authority::Settings as Protocol;
 use attrium_coherence::{Catalog, INACTIVE, Layout};
-use attrium_model::{EntityKey, clock};
+use attrium_model::EntityKey;
+use attrium_model::clock::{self, Moment};
 use attrium_runtime::Predictor;
 use attrium_store::{Store, Stored};
 use attrium_transport::{Error, Stream};
+use tokio::sync::Semaphore;
+use tokio::task::AbortHandle;
 
 use advisor::Advisor;
 pub use bulk::IMPORT;
-use hub::Hub;
+pub use consent::Choices;
+pub use consumers::Consumers;
+use herald::Herald;
+use holdings::Holdings;
+pub use hub::Hub;
+use hub::Machine;
 use origins::Origin;
 pub use origins::{Address, OriginSettings};
-pub use routes::{entity_routes, sync_route};
+use peers::Peers;
+pub use relay::RelaySettings;
+pub use routes::entity_routes;
 pub use scim::{MappingSettings, Mappings, Scim};
 pub use seed::{Data, Seeded};
 pub use trace::{MAX_TRACE_ROWS, Recorder};
@@ -51,23 +67,29 @@ pub struct Settings {
     pub deny_inactive: bool,
     /// Whether sidecars look for deactivations from the start, and not only once SCIM has had a user.
     pub expects_scim: bool,
-    /// The lease of sidecars in other processes, or `None` if there will be none.
-    pub lease: Option<Duration>,
+    pub lease: Duration,
+    /// Whether its one sidecar is in this process.
+    pub has_own_sidecar: bool,
+    /// Where the other replicas may send sidecars, and where users give their consent.
+    pub url: Option<String>,
+    pub consent_url: Option<String>,
     pub max_subscriptions: usize,
     pub predictor: Predictor,
     pub recorder: Option<Recorder>,
 }
 
 /// A sidecar in this process cannot outlive the authority or be cut off from it, so its lease need
-/// never run out under load.
+/// never run out under load, unless others write to the store too.
 const LOCAL_LEASE: Duration = Duration::from_secs(3600);
 
 /// A running authority. It is cheap to clone.
 #[derive(Clone)]
 pub struct Authority {
     store: Store,
-    hub: Arc<Hub>,
+    herald: Herald,
     writer: Writer,
+    rounds: Option<AbortHandle>,
+    has_own_sidecar: bool,
     /// For what writes must obey, which no regrouping changes.
     rules: Arc<Catalog>,
     scim_users: Arc<str>,
@@ -80,6 +102,7 @@ impl Authority {
         let mut catalog = Catalog::new(layout);
         (catalog.observes, catalog.denies_inactive) =
             (settings.observes, settings.deny_inactive.then(|| settings.scim_users.clone()));
+        catalog.consent_url = settings.consent_url;
         store.names().await?.into_iter().for_each(|(type_name, names)| catalog.own(&type_name, names));
         if settings.expects_scim {
             catalog.own(INACTIVE.0, [INACTIVE.1.into()]);
@@ -88,48 +111,70 @@ impl Authority {
             catalog.add_origin(&origin.type_name, &origin.attributes, &Origin::elsewhere(origin));
         }
 
+        let rules = Arc::new(catalog.clone());
+
         // A store that was replaced does not know of its forerunner's leases, so assume one like ours.
-        let lease = settings.lease.unwrap_or_default();
-        let recorded = store.summary().await?.lease;
-        let quiet = recorded.max(lease);
-        if quiet > recorded {
-            store.record_lease(quiet).await?;
-        } else if quiet > lease {
+        let is_alone = settings.has_own_sidecar && !store.is_shared();
+        let (lease, recorded) =
+            (if is_alone { Duration::ZERO } else { settings.lease }, store.summary().await?.lease);
+        if lease > recorded {
+            store.record_lease(lease).await?;
+        } else if lease < recorded {
             let store = store.clone();
             tokio::spawn(async move {
-                tokio::time::sleep(quiet).await;
+                tokio::time::sleep(recorded).await;
                 store.record_lease(lease).await.ok();
             });
         }
 
+        let (peers, rounds) = store.is_shared().then(|| Peers::new(lease, settings.url)).transpose()?.unzip();
         let protocol = Protocol {
-            lease: settings.lease.unwrap_or(LOCAL_LEASE),
-            quiet_until: clock::now() + quiet,
+            lease: if is_alone { LOCAL_LEASE } else { lease },
+            quiet_until: clock::now() + lease.max(recorded),
+            vouched: if peers.is_some() { Moment::ZERO } else { Moment::MAX },
             max_subscriptions: settings.max_subscriptions,
         };
-        let (rules, advisor) =
-            (Arc::new(catalog.clone()), Advisor::new(settings.predictor, settings.recorder));
         let origins = settings
             .origins
             .into_iter()
-            .map(|origin| (Origin::type_name(&origin.name), Origin::new(origin)))
-            .collect();
-        let hub =
-            Hub::start(store.clone(), origins, attrium_coherence::Authority::new(protocol, catalog, advisor));
+            .map(|origin| (Origin::type_name(&origin.name), Origin::new(origin, &rules)));
+        let holdings = Arc::new(Holdings {
+            store: store.clone(),
+            origins: origins.collect(),
+            peers,
+            listing: Semaphore::new(2),
+        });
+        let machine = attrium_coherence::Authority::new(
+            protocol,
+            catalog,
+            Advisor::new(settings.predictor, settings.recorder),
+        );
+        let herald = Herald {
+            hub: Hub::start(Machine::Owner(machine.into(), holdings.clone())),
+            holdings,
+            turn: Arc::default(),
+        };
         Ok(Self {
-            writer: Writer::start(store.clone(), rules.clone(), hub.clone()),
+            rounds: rounds.map(|rounds| tokio::spawn(rounds.run(herald.clone())).abort_handle()),
+            writer: Writer::start(store.clone(), rules.clone(), herald.clone()),
             store,
-            hub,
+            herald,
             rules,
             scim_users: settings.scim_users.into(),
+            has_own_sidecar: settings.has_own_sidecar,
         })
     }
 
+    pub fn hub(&self) -> &Arc<Hub> {
+        &self.herald.hub
+    }
+
     /// Connects a sidecar in this process. It speaks the same protocol as any other.
-    pub fn connect(&self) -> Box<dyn Stream> {
-        let (ours, theirs) = tokio::io::duplex(64 << 10);
-        tokio::spawn(self.hub.clone().serve(Box::new(ours), false));
-        Box::new(theirs)
+    pub async fn connect(&self) -> std::io::Result<(Box<dyn Stream>, Moment)> {
+        let ((ours, theirs), began) = (tokio::io::duplex(64 << 10), clock::now());
+        self.hub().catch_up().await.map_err(std::io::Error::other)?;
+        tokio::spawn(self.hub().clone().serve(Box::new(ours), None, began));
+        Ok((Box::new(theirs), began))
     }
 
     pub async fn read(&self, key: &EntityKey) -> Result<Stored, Error> {
@@ -149,25 +194,23 @@ impl Authority {
         written
     }
 
-    /// Subscriptions stay as they are, and the new predictor chooses from the next message on.
-    pub fn swap_predictor(&self, predictor: Predictor) {
-        drop(self.hub.advise(|advisor| std::mem::replace(&mut advisor.plugin, predictor)));
-    }
-
     /// The names that it owns, and how they have lately been used.
     pub fn observed(&self) -> (Catalog, Usage) {
-        self.hub.observed()
+        (self.hub().catalog(), self.hub().with(|state| state.usage.clone()))
     }
 
     /// Has the whole fleet take up other sets, and says whether they are new. Each attribute must
     /// keep the handling that it had at the start.
     pub fn regroup(&self, mut layout: Layout, observes: bool) -> bool {
         layout.place_marks(&self.scim_users);
-        self.hub.regroup(layout, observes)
+        let is_new = self.hub().with(|state| state.below().handle_layout(layout, observes));
+        metrics::REGROUPINGS.inc_by(is_new.into());
+        is_new
     }
 
     pub async fn close(&self) {
-        self.hub.advise(|advisor| advisor.recorder.take()).into_iter().for_each(Recorder::finish);
+        self.hub().close();
+        self.rounds.iter().for_each(AbortHandle::abort);
         self.store.close().await;
     }
 }

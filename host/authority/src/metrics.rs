@@ -18,6 +18,20 @@ pub static WRITE_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
 pub static SIDECARS: LazyLock<IntGauge> =
     LazyLock::new(|| register_int_gauge!("attrium_sidecars", "Sidecars that hold a lease.").expect("unique"));
 
+pub static READY: LazyLock<IntGauge> = LazyLock::new(|| {
+    register_int_gauge!("attrium_authority_ready", "Whether this authority or relay can grant leases.")
+        .expect("unique")
+});
+
+pub static REPLICAS: LazyLock<IntGauge> = LazyLock::new(|| {
+    register_int_gauge!("attrium_replicas", "Authorities that share this one's store, and itself.")
+        .expect("unique")
+});
+
+pub static ROAMED: LazyLock<IntGauge> = LazyLock::new(|| {
+    register_int_gauge!("attrium_relay_entities", "Entities that this relay has a copy of.").expect("unique")
+});
+
 pub static SUBSCRIPTIONS: LazyLock<IntGauge> = LazyLock::new(|| {
     register_int_gauge!("attrium_subscriptions", "Copies that the authority keeps fresh.").expect("unique")
 });

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use attrium_coherence::{Elsewhere, ORIGIN, STAMP};
+use attrium_coherence::{Catalog, Elsewhere, ORIGIN, STAMP};
 use attrium_model::clock::{self, Pace};
 use attrium_model::{Attribute, Attributes, Entity, EntityKey, json};
 use attrium_transport::{Client, Error, Token};
@@ -18,6 +18,7 @@ use axum::http::{HeaderMap, HeaderValue, Request, StatusCode, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde_json::Value;
 
+use crate::writer::store_failed;
 use crate::{Authority, metrics};
 
 const CACHE_BYTES: u64 = 16 << 20;
@@ -58,6 +59,8 @@ struct Answer {
 
 pub struct Origin {
     settings: OriginSettings,
+    /// The type whose entities consent to its answers being shown, if any need consent.
+    pub consenting: Option<String>,
     versions: AtomicU64,
     answers: moka::sync::Cache<String, Answer>,
     /// The ids being fetched, and whether the answer may still be kept. It also orders the cache's changes.
@@ -65,13 +68,22 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn new(settings: OriginSettings) -> Arc<Self> {
+    pub fn new(settings: OriginSettings, rules: &Catalog) -> Arc<Self> {
+        let needs_consent =
+            settings.attributes.iter().any(|name| rules.consent(&settings.type_name, name).is_some());
+        let consenting = needs_consent.then(|| settings.type_name.clone());
         metrics::expect_fetches(&settings.name);
         let weigh = |id: &String, answer: &Answer| {
             (512 + id.len() + answer.attributes.size()).try_into().unwrap_or(u32::MAX)
         };
         let answers = moka::sync::Cache::builder().max_capacity(CACHE_BYTES).weigher(weigh).build();
-        Arc::new(Self { settings, versions: AtomicU64::new(1), answers, fetching: Mutex::default() })
+        Arc::new(Self {
+            settings,
+            consenting,
+            versions: AtomicU64::new(1),
+            answers,
+            fetching: Mutex::default(),
+        })
     }
 
     /// Where sidecars find its attributes.
@@ -85,6 +97,33 @@ impl Origin {
 
     pub fn type_name(name: &str) -> String {
         format!("{ORIGIN}{name}")
+    }
+
+    pub fn key(&self, id: &str) -> EntityKey {
+        EntityKey::new(&Self::type_name(&self.settings.name), id)
+    }
+
+    /// A state of an answer that outdates all before it.
+    pub fn blank(&self, id: &str) -> Entity {
+        Entity {
+            key: self.key(id),
+            version: self.versions.fetch_add(1, Ordering::SeqCst),
+            attributes: Attributes::default(),
+        }
+    }
+
+    /// Drops an answer, and returns what to tell sidecars.
+    pub fn forget(&self, id: &str) -> Entity {
+        let mut fetching = self.fetching();
+        fetching.entry(id.into()).and_modify(|is_wanted| *is_wanted = false);
+        self.answers.invalidate(id);
+        self.blank(id)
+    }
+
+    pub fn forget_all(&self) {
+        let mut fetching = self.fetching();
+        fetching.values_mut().for_each(|is_wanted| *is_wanted = false);
+        self.answers.invalidate_all();
     }
 
     fn fetching(&self) -> MutexGuard<'_, HashMap<String, bool>> {
@@ -248,7 +287,7 @@ impl Authority {
         headers: &HeaderMap,
         admin: &Token,
     ) -> Result<(), Error> {
-        let origin = self.hub.origins.get(&Origin::type_name(name));
+        let origin = self.herald.holdings.origins.get(&Origin::type_name(name));
         let own = origin
             .and_then(|origin| origin.settings.token.as_ref())
             .map(|token| Token::new("origin's token", token));
@@ -268,15 +307,13 @@ impl Authority {
                 .and_then(|pointer| serde_json::from_str(&pointer.json).ok()),
         };
         if let Some(id) = id {
-            let mut fetching = origin.fetching();
-            fetching.entry(id.clone()).and_modify(|is_wanted| *is_wanted = false);
-            origin.answers.invalidate(&id);
-            let (key, version) = (
-                EntityKey::new(&Origin::type_name(name), &id),
-                origin.versions.fetch_add(1, Ordering::SeqCst),
-            );
-            self.hub.tell(None, &Entity { key, version, attributes: Attributes::default() });
+            self.herald.forget(origin, &id);
+            if self.store.is_shared() {
+                let mut transaction = self.store.begin().await.map_err(store_failed)?;
+                transaction.touch(&origin.key(&id));
+                transaction.commit().await.map_err(store_failed)?;
+            }
         }
-        self.hub.settle().await.map_err(|_| crate::writer::stopping())
+        self.herald.settle().wait().await
     }
 }

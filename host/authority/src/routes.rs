@@ -1,8 +1,8 @@
-//! The entity routes, the origins' webhook, and the route at which sidecars connect.
+//! The entity routes, and the origins' webhook.
 
 use attrium_model::json::Object;
 use attrium_model::{Attributes, Entity, EntityKey, Invalid};
-use attrium_transport::{Error, Token, json_response, read_json, upgrade};
+use attrium_transport::{Error, Token, json_response, read_json};
 use axum::Router;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
@@ -23,24 +23,6 @@ pub fn entity_routes(authority: Authority, token: Token) -> Router {
         .route("/v1/names", get(names))
         .route("/v1/origins/{name}/{id}", post(webhook))
         .with_state((authority, token))
-}
-
-/// How many sidecars may hold a lease.
-const MAX_SIDECARS: usize = 20_000;
-
-/// `/v1/sync`, behind the sidecar token.
-pub fn sync_route(authority: Authority, token: Token) -> Router {
-    let connect = async move |request: Request| {
-        token.check(request.headers())?;
-        if authority.hub.sessions() >= MAX_SIDECARS {
-            return Err(Error::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                format_args!("the limit of {MAX_SIDECARS} sidecars is reached"),
-            ));
-        }
-        upgrade::accept(request, move |stream| authority.hub.serve(stream, true))
-    };
-    Router::new().route(upgrade::SYNC_PATH, get(connect))
 }
 
 type Shared = State<(Authority, Token)>;

@@ -47,15 +47,18 @@ impl Data {
     }
 
     /// Applies what has changed in the files since they last seeded the store. An entry that has not
-    /// changed is left alone, so a later revocation stands. No sidecar is told, so no authority may be
-    /// running on the store.
-    pub async fn seed(&self, store: &Store) -> Result<Seeded, Problem> {
+    /// changed is left alone, so a later revocation stands. Only replicas hear of it, so no authority may
+    /// be running on SQLite. With `if_new`, a store that was ever written to is left alone.
+    pub async fn seed(&self, store: &Store, if_new: bool) -> Result<Seeded, Problem> {
         let failed = |error| Problem::new(format_args!("cannot write to the store: {error}"));
+        let sources = self.files.iter().map(|file| Source::new(file)).collect::<Result<Vec<_>, _>>()?;
         let mut transaction = store.begin().await.map_err(failed)?;
         let version = transaction.next_version().await.map_err(failed)?;
+        if if_new && version > 1 {
+            return Ok(Seeded { written: 0, removed: 0 });
+        }
         let mut written = 0;
-        for file in &self.files {
-            let source = Source::new(file)?;
+        for source in sources {
             source
                 .guess
                 .iter()

@@ -5,16 +5,16 @@
 
 use std::sync::Arc;
 
-use attrium_coherence::{Catalog, MAX_NAMES, ORIGIN, digest};
+use attrium_coherence::{CONSENT, Catalog, Consents, MAX_NAMES, ORIGIN, digest};
 use attrium_model::json::quoted;
-use attrium_model::{Attributes, Entity, EntityKey, clock};
+use attrium_model::{Attributes, Entity, EntityKey, Invalid, clock};
 use attrium_store::{Store, Stored, Transaction};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 use serde_json::{Map, Value};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::hub::Hub;
+use crate::herald::{Cover, Herald};
 
 /// How many writes one transaction takes, and how many may wait for it.
 const BATCH: usize = 256;
@@ -23,6 +23,11 @@ pub enum Edit {
     Replace(Attributes),
     /// A JSON merge patch.
     Merge(Map<String, Value>),
+    Consent {
+        recipient: String,
+        names: Vec<String>,
+        is_given: bool,
+    },
     Delete,
 }
 
@@ -80,26 +85,26 @@ pub struct Job {
     pub precondition: Precondition,
 }
 
-type Reply = oneshot::Sender<Result<Written, Error>>;
+type Reply = oneshot::Sender<(Result<Written, Error>, Option<Cover>)>;
 
 #[derive(Clone)]
 pub struct Writer(mpsc::Sender<(Job, Reply)>);
 
 impl Writer {
-    pub fn start(store: Store, rules: Arc<Catalog>, hub: Arc<Hub>) -> Self {
+    pub fn start(store: Store, rules: Arc<Catalog>, herald: Herald) -> Self {
         let (sender, mut queue) = mpsc::channel(BATCH);
         tokio::spawn(async move {
             let mut batch = Vec::new();
             while queue.recv_many(&mut batch, BATCH).await > 0 {
                 let (jobs, replies): (Vec<Job>, Vec<Reply>) = batch.drain(..).unzip();
-                let _turn = hub.turn.lock().await;
+                let _turn = herald.turn.lock().await;
                 match commit(&store, &rules, jobs).await {
                     Ok(steps) => {
-                        steps.into_iter().zip(replies).for_each(|(step, reply)| step.publish(&hub, reply))
+                        steps.into_iter().zip(replies).for_each(|(step, reply)| step.publish(&herald, reply))
                     }
                     Err(error) => {
                         let error = store_failed(error);
-                        replies.into_iter().for_each(|reply| drop(reply.send(Err(error.clone()))));
+                        replies.into_iter().for_each(|reply| drop(reply.send((Err(error.clone()), None))));
                     }
                 }
             }
@@ -116,7 +121,11 @@ impl Writer {
         check_type(&key)?;
         let (reply, written) = oneshot::channel();
         self.0.send((Job { key, edit, precondition }, reply)).await.map_err(|_| stopping())?;
-        written.await.map_err(|_| stopping())?
+        let (written, cover) = written.await.map_err(|_| stopping())?;
+        if let Some(cover) = cover {
+            cover.wait().await?;
+        }
+        written
     }
 }
 
@@ -130,10 +139,10 @@ struct Step {
 impl Step {
     /// A refusal waits like a write: a repeated delete that finds nothing tells its caller that the
     /// entity is gone, which holds only once the first one's notices are in.
-    fn publish(self, hub: &Arc<Hub>, reply: Reply) {
+    fn publish(self, herald: &Herald, reply: Reply) {
         let written = Written { entity: self.after.clone(), created: !self.before.exists };
         let result = self.refusal.map_or(Ok(written), Err);
-        hub.publish(&self.before.entity.attributes, &self.after, move || drop(reply.send(result)));
+        drop(reply.send((result, Some(herald.publish(&self.before.entity.attributes, &self.after)))));
     }
 }
 
@@ -157,10 +166,23 @@ pub fn plan(rules: &Catalog, before: &Stored, job: Job) -> Result<Option<Attribu
     let old = &before.entity.attributes;
     let new = match job.edit {
         Edit::Delete => return if before.exists { Ok(None) } else { Err(not_found(&job.key)) },
-        Edit::Replace(attributes) => attributes,
+        Edit::Replace(attributes) => with_consents(old, attributes)?,
+        Edit::Consent { recipient, names, is_given } => {
+            let mut consents = Consents::of(old);
+            names.iter().for_each(|name| consents.set(name, &recipient, is_given));
+            old.with(&[CONSENT.into()], &consents.to_attribute().into_iter().collect())?
+        }
         Edit::Merge(patch) => old.patched(patch, clock::unix_millis())?,
     };
     check_change(rules, &job.key, old, &new).map(|()| Some(new))
+}
+
+/// Consents are the user's, so they outlast a replacement that says nothing of them.
+pub fn with_consents(old: &Attributes, new: Attributes) -> Result<Attributes, Invalid> {
+    match (old.get(CONSENT), new.get(CONSENT)) {
+        (Some(consents), None) => new.with(&[], &[consents.clone()].into_iter().collect()),
+        _ => Ok(new),
+    }
 }
 
 /// An origin's answers have versions of their own, which the store's must not meet.
@@ -177,8 +199,10 @@ pub fn check_change(
     new: &Attributes,
 ) -> Result<(), Error> {
     check_type(key)?;
-    let mut fixed =
-        old.iter().filter(|attribute| rules.layout.find(key.type_name(), &attribute.name).1.immutable);
+    Consents::read(new)?;
+    let mut fixed = old.iter().filter(|attribute| {
+        &*attribute.name != CONSENT && rules.layout.find(key.type_name(), &attribute.name).1.immutable
+    });
     let mut foreign = new.iter().filter(|attribute| rules.origin(key.type_name(), &attribute.name).is_some());
     let changed = fixed
         .find(|attribute| new.get(&attribute.name) != Some(attribute))

@@ -18,11 +18,12 @@ const MIN_SECRET_BYTES: usize = 32;
 /// The parts that come from files, which `check` reads too.
 pub struct Front {
     issuers: Issuers,
-    sign_in: Option<SignIn>,
+    pub sign_in: Option<SignIn>,
 }
 
 impl Front {
-    pub async fn load(project: &Project) -> Result<Self, Problem> {
+    /// `site` stands in for `sign_in.url`.
+    pub async fn load(project: &Project, site: Option<String>) -> Result<Self, Problem> {
         let cookie_secret = || match project.state.token(&COOKIE_SECRET)? {
             secret if secret.len() >= MIN_SECRET_BYTES => Ok(secret),
             _ => Err(Problem::new(format_args!(
@@ -41,7 +42,7 @@ impl Front {
             };
             state::from_environment(variable)?.ok_or_else(unset)
         };
-        Self::with_secrets(project, cookie_secret, client_secret).await
+        Self::with_secrets(project, site, cookie_secret, client_secret).await
     }
 
     /// Reads every file, and needs no secret.
@@ -50,11 +51,12 @@ impl Front {
             listener::acceptor(project, proxy.tls.as_ref())?;
             project.trust(proxy.ca.as_ref())?;
         }
-        Self::with_secrets(project, || Ok(String::new()), |_| Ok(String::new())).await.map(drop)
+        Self::with_secrets(project, None, || Ok(String::new()), |_| Ok(String::new())).await.map(drop)
     }
 
     async fn with_secrets(
         project: &Project,
+        site: Option<String>,
         cookie_secret: impl FnOnce() -> Result<String, Problem>,
         client_secret: impl Fn(&str) -> Result<String, Problem>,
     ) -> Result<Self, Problem> {
@@ -64,7 +66,7 @@ impl Front {
             return Ok(Self { issuers, sign_in: None });
         };
         let settings = SignInSettings {
-            site: sign_in.url.to_string(),
+            site: site.unwrap_or_else(|| sign_in.url.to_string()),
             origins: sign_in.trusted_origins.iter().map(ToString::to_string).collect(),
             lifetime: sign_in.lifetime.0,
             secret: cookie_secret()?,

@@ -2,9 +2,10 @@
 //! their files change.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Instant;
 
-use attrium_authority::Authority;
+use attrium_authority::{Authority, Hub};
 use attrium_model::Problem;
 use attrium_runtime::{Code, Listing, Predictor, Runtime, Similarity, Watch};
 
@@ -69,17 +70,17 @@ impl Keeper {
         ))
     }
 
-    /// Works from a thread of its own.
-    pub fn keep(self, authority: Authority) -> Result<(), Problem> {
+    /// Works from a thread of its own. A relay has no `authority`, and groups nothing.
+    pub fn keep(self, hub: Arc<Hub>, authority: Option<Authority>) -> Result<(), Problem> {
         std::thread::Builder::new()
             .name("keeper".into())
             .stack_size(8 << 20)
-            .spawn(move || self.run(&authority))
+            .spawn(move || self.run(&hub, authority.as_ref()))
             .map(drop)
             .map_err(Problem::new)
     }
 
-    fn run(mut self, authority: &Authority) {
+    fn run(mut self, hub: &Arc<Hub>, authority: Option<&Authority>) {
         let mut listings = [
             Listing::new("predictor", [&self.predictor]),
             Listing::new("similarity", [&self.similarity.code]),
@@ -96,7 +97,7 @@ impl Keeper {
                 continue;
             };
             let swaps = match &read {
-                Ok(new) => [self.swap_predictor(authority, new), self.swap_similarity(authority, new)],
+                Ok(new) => [self.swap_predictor(hub, new), self.swap_similarity(authority, new)],
                 Err(problem) => [(); 2].map(|()| Err(Problem::new(problem.one_line()))),
             };
             for ((swap, listing), code) in
@@ -109,29 +110,34 @@ impl Keeper {
             }
             if let Some(problem) = swaps.into_iter().find_map(Result::err) {
                 tracing::error!("the last good settings and plugins stay in force: {}", problem.one_line());
-            } else if read.is_ok_and(|new| new != self.config) {
+            } else if read.is_ok_and(|new| self.needs_restart(new)) {
                 tracing::warn!(
-                    "attrium.toml has changed; but for the predictor, the similarity plugin and its threshold, settings take effect at the next start"
+                    "attrium.toml has changed; but for the predictor, the similarity plugin, its threshold, consumers and relays, settings take effect at the next start"
                 );
             }
         }
     }
 
-    fn swap_predictor(&mut self, authority: &Authority, new: &Config) -> Result<(), Problem> {
+    fn needs_restart(&self, mut new: Config) -> bool {
+        (new.consumers, new.relays) = (self.config.consumers.clone(), self.config.relays.clone());
+        new != self.config
+    }
+
+    fn swap_predictor(&mut self, hub: &Arc<Hub>, new: &Config) -> Result<(), Problem> {
         let mut config = self.config.clone();
         config.consistency.predictor = new.consistency.predictor.clone();
         let predictor = predictor(&self.runtime, &self.folder, &config)?;
         // The one in force keeps its statistics if it is the one that is named.
         if (&predictor.code.name, &predictor.code.sha256) != (&self.predictor.name, &self.predictor.sha256) {
             self.predictor = predictor.code.clone();
-            authority.swap_predictor(predictor);
+            hub.swap_predictor(predictor);
             tracing::info!(predictor = self.predictor.name, "the changed predictor is in force");
         }
         self.config = config;
         Ok(())
     }
 
-    fn swap_similarity(&mut self, authority: &Authority, new: &Config) -> Result<(), Problem> {
+    fn swap_similarity(&mut self, authority: Option<&Authority>, new: &Config) -> Result<(), Problem> {
         let similarity = similarity(&self.runtime, &self.folder, &new.sets.similarity.0)?;
         self.sets.regroup(authority, &similarity, new.sets.threshold.0)?;
         (self.similarity, self.config.sets.similarity, self.config.sets.threshold) =

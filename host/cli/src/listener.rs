@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use attrium_authority::Hub;
 use attrium_enforcement::{Gate, Proxy};
 use attrium_model::{Problem, json};
 use attrium_transport::Error;
@@ -22,6 +23,15 @@ pub struct Listener {
     tls: Option<TlsAcceptor>,
     /// Where it listens, with the port that the system chose.
     pub address: SocketAddr,
+}
+
+/// What a process holds.
+#[derive(Clone)]
+pub struct Parts {
+    pub gate: Option<Arc<Gate>>,
+    pub hub: Option<Arc<Hub>>,
+    /// Whether the hub is an authority's, and not a relay's.
+    pub is_owner: bool,
 }
 
 /// TLS settings, with their files read.
@@ -75,16 +85,18 @@ impl Listener {
             .await;
     }
 
-    /// Serves `routes` until `stop`. A server with no gate is ready as soon as it answers, and one that
-    /// `is_owner` holds an authority.
-    pub async fn run(self, routes: Router, gate: Option<Arc<Gate>>, is_owner: bool, stop: CancellationToken) {
-        let (measured, is_sidecar) = (gate.clone(), gate.is_some());
+    /// Serves `routes` until `stop`.
+    pub async fn run(self, routes: Router, parts: Parts, stop: CancellationToken) {
+        let Parts { gate, hub, is_owner } = parts.clone();
+        let is_sidecar = gate.is_some();
         let ready = async move || {
-            let readiness = gate.map_or(Ok(()), |gate| gate.readiness());
+            let readiness =
+                hub.map_or(Ok(()), |hub| hub.readiness()).and(gate.map_or(Ok(()), |gate| gate.readiness()));
             readiness.map(|()| "ready\n").map_err(|cause| Error::new(StatusCode::SERVICE_UNAVAILABLE, cause))
         };
         let metrics = async move || {
-            measured.inspect(|gate| gate.decider.link.measure());
+            parts.gate.inspect(|gate| gate.decider.link.measure());
+            parts.hub.inspect(|hub| hub.measure());
             let text = prometheus::TextEncoder.encode_to_string(&prometheus::gather());
             let text = text.map_err(|error| Error::new(StatusCode::INTERNAL_SERVER_ERROR, error));
             text.map(|text| ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
@@ -94,7 +106,11 @@ impl Listener {
             let misdirected = |message| Error::new(StatusCode::MISDIRECTED_REQUEST, message);
             match uri.path().split('/').collect::<Vec<_>>()[..] {
                 ["", "v1", "entities" | "names" | "origins", ..] | ["", "scim", ..] if !is_owner => {
-                    misdirected("this is a sidecar; entities are at its authority")
+                    misdirected(if is_sidecar {
+                        "this is a sidecar; entities are at its authority"
+                    } else {
+                        "this is a relay; entities are at its authority"
+                    })
                 }
                 ["", "access", "v1", ..] | ["", "forward-auth"] if !is_sidecar => {
                     misdirected("this is an authority; decisions are made at its sidecars")

@@ -4,6 +4,7 @@
 
 mod commands;
 mod config;
+mod consumers;
 mod front;
 mod keeper;
 mod listener;
@@ -44,14 +45,14 @@ enum Command {
         address: Address,
         #[command(flatten)]
         storage: Storage,
-        /// The authority to take attributes from [default: one in this process]
-        #[arg(long, value_name = "URL", conflicts_with = "store")]
-        authority: Option<config::Url>,
+        /// An authority or a relay to take attributes from; of several, the nearest that is ready [default: one in this process]
+        #[arg(long, value_name = "URL", conflicts_with = "store", value_delimiter = ',')]
+        authority: Vec<config::Url>,
         /// The address of the project's [proxy] [default: 127.0.0.1:8080]
         #[arg(long, value_name = "ADDR", value_parser = config::address)]
         proxy_listen: Option<SocketAddr>,
     },
-    /// Own the attributes of a fleet of sidecars
+    /// Own the attributes of a fleet of sidecars, or relay them
     Authority {
         #[command(flatten)]
         folder: Folder,
@@ -59,9 +60,8 @@ enum Command {
         address: Address,
         #[command(flatten)]
         storage: Storage,
-        /// Write a trace for `attrium simulate` to a new file, with ids hashed
-        #[arg(long, value_name = "TRACE.csv")]
-        record: Option<PathBuf>,
+        #[command(flatten)]
+        options: commands::AuthorityOptions,
     },
     /// Write a file's entities to an authority: all of them, or none
     Import(commands::transfer::Import),
@@ -86,7 +86,7 @@ enum Command {
         #[arg(long)]
         explain: bool,
     },
-    /// Apply the changes in data/ to the store of a stopped server
+    /// Apply the changes in data/ to a store; on SQLite, its server must be stopped
     ///
     /// An entry that is new or changed replaces the stored entity, and one that is gone removes it.
     /// All other entities stay as they were last written.
@@ -117,7 +117,7 @@ struct Address {
 
 #[derive(Args)]
 struct Storage {
-    /// The store, as sqlite://PATH [default: store.sqlite in the state folder]
+    /// The store, as sqlite://PATH or postgres://USER@HOST/DATABASE [default: store.sqlite in the state folder]
     #[arg(long, value_name = "URL")]
     store: Option<String>,
 }
@@ -134,8 +134,8 @@ impl Command {
             Self::Serve { folder, address, storage, authority, proxy_listen } => {
                 commands::serve(folder.open()?, address.listen, proxy_listen, storage.store, authority).await
             }
-            Self::Authority { folder, address, storage, record } => {
-                commands::authority(folder.open()?, address.listen, storage.store, record).await
+            Self::Authority { folder, address, storage, options } => {
+                commands::authority(folder.open()?, address.listen, storage.store, options).await
             }
             Self::Import(options) => commands::transfer::import(options).await,
             Self::Export(options) => commands::transfer::export(options).await,

@@ -1,9 +1,10 @@
 //! All that an authority is made from, whether it serves a fleet or one sidecar.
 
-use std::time::Duration;
-
-use attrium_authority::{Authority, Mappings, OriginSettings, Recorder, Scim, Settings, entity_routes};
+use attrium_authority::{
+    Address, Authority, Mappings, OriginSettings, Recorder, Scim, Settings, entity_routes,
+};
 use attrium_coherence::Layout;
+use attrium_enforcement::CONSENT_PATH;
 use attrium_model::Problem;
 use attrium_runtime::Predictor;
 use attrium_store::Store;
@@ -13,6 +14,7 @@ use axum::Router;
 use crate::config::Config;
 use crate::keeper::Keeper;
 use crate::project::Project;
+use crate::sets::Sets;
 use crate::state::{self, ADMIN_TOKEN, SCIM_TOKEN_VARIABLE};
 
 pub struct Owner {
@@ -24,8 +26,11 @@ pub struct Owner {
 
 /// How an authority reaches its sidecars.
 pub struct Reach {
-    /// `None` for one sidecar in this process.
-    pub lease: Option<Duration>,
+    pub has_own_sidecar: bool,
+    /// Its own address, for the other replicas.
+    pub url: Option<String>,
+    /// Where its consent page is, if not at `sign_in.url`.
+    pub site: Option<String>,
     pub max_subscriptions: usize,
     pub recorder: Option<Recorder>,
 }
@@ -56,7 +61,26 @@ impl Owner {
         }
         mappings(project)?;
         let layout = keeper.sets.layout(&keeper.similarity, project.config.sets.threshold.0, None)?;
+        for origin in &origins {
+            // Its answers go by their URL, which does not say whose consent they need.
+            if let Address::Pointer { attribute, .. } = &origin.address
+                && let Some(name) = origin
+                    .attributes
+                    .iter()
+                    .find(|name| layout.find(&origin.type_name, name).1.consent.is_some())
+            {
+                let problem = Problem::in_file(
+                    &Config::path(&project.folder),
+                    format_args!("`{name}` comes through a pointer, so it cannot take `consent`"),
+                );
+                return Err(problem.help(format_args!("ask for consent to `{attribute}` instead")));
+            }
+        }
         Ok(Self { keeper, predictor, layout, origins })
+    }
+
+    pub fn sets(&self) -> &Sets {
+        &self.keeper.sets
     }
 
     /// The keeper is for a server to start.
@@ -66,7 +90,12 @@ impl Owner {
         store: Store,
         reach: Reach,
     ) -> Result<(Authority, Keeper), Problem> {
-        let Reach { lease, max_subscriptions, recorder } = reach;
+        let Reach { has_own_sidecar, url, site, max_subscriptions, recorder } = reach;
+        let consent_url = project
+            .config
+            .sign_in
+            .as_ref()
+            .map(|sign_in| site.unwrap_or_else(|| sign_in.get_ref().url.to_string()) + CONSENT_PATH);
         let settings = Settings {
             layout: self.layout,
             observes: self.keeper.similarity.observes,
@@ -75,7 +104,10 @@ impl Owner {
             deny_inactive: project.config.scim.deny_inactive,
             expects_scim: std::env::var_os(SCIM_TOKEN_VARIABLE).is_some(),
             predictor: self.predictor,
-            lease,
+            lease: project.config.consistency.lease.0,
+            has_own_sidecar,
+            url,
+            consent_url,
             max_subscriptions,
             recorder,
         };

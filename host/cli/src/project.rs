@@ -6,17 +6,18 @@ use std::sync::Arc;
 
 use attrium_authority::{Authority, Data};
 use attrium_coherence::Layout;
-use attrium_decision::{Decider, Link, Loader, Policies};
+use attrium_decision::{Connector, Decider, Link, Loader, Policies};
 use attrium_model::{PARENTS, Problem, clock, text};
 use attrium_runtime::{Limits, Runtime};
 use attrium_store::Store;
-use attrium_transport::{Site, tls, upgrade};
+use attrium_transport::dialer::{Dialer, MAX_ENDPOINTS};
+use attrium_transport::{Site, tls};
 
 use crate::config::{Config, Url};
 use crate::keeper::Keeper;
 use crate::owner::{Owner, Reach};
 use crate::report::{Failure, shell_word, start_logging};
-use crate::state::{SIDECAR_TOKEN, State};
+use crate::state::{SIDECAR_TOKEN, State, is_postgres, tokens_in};
 
 /// With the authority in the same process, each cached entity also costs it a subscription. Both
 /// come out of `cache.size`: the copies get five eighths, and there is a subscription for each of
@@ -92,14 +93,20 @@ impl Project {
         let summary = store.summary().await.map_err(Problem::new)?;
         let data = match self.data() {
             Ok(data) if data.is_empty() || Some(&data.digest) == summary.seed.as_ref() => return Ok(None),
-            data if summary.is_new => return data?.seed(store).await.map(|_| None),
+            data if summary.is_new => return data?.seed(store, true).await.map(|_| None),
             _ => self.folder.join("data"),
         };
         let state = (self.state.0 != self.folder.join(".attrium"))
             .then(|| format!(" --state {}", shell_word(self.state.0.display())));
-        let flags = url.map(|url| format!(" --store {}", shell_word(url))).or(state).unwrap_or_default();
+        let flags = url
+            .map(|url| {
+                format!(" --store {}", if is_postgres(url) { "postgres://…".into() } else { shell_word(url) })
+            })
+            .or(state)
+            .unwrap_or_default();
         let help = format!(
-            "to load it, stop the server and run: attrium seed {}{flags}",
+            "to load it, {}run: attrium seed {}{flags}",
+            if store.is_shared() { "" } else { "stop the server and " },
             shell_word(self.folder.display())
         );
         Ok(Some(
@@ -138,6 +145,14 @@ impl Project {
             );
         }
 
+        if self.config.layout.has_consent(None) && self.config.sign_in.is_none() {
+            let cause = "an attribute needs consent, and there is no page at which to give it";
+            found.push(
+                Problem::in_file(&Config::path(&self.folder), cause)
+                    .help("set up [sign_in], or write `__consent` from a page of your own"),
+            );
+        }
+
         let stored = store.names().await.unwrap_or_default();
         for (type_name, attributes) in &self.config.attributes {
             for name in attributes.keys() {
@@ -173,42 +188,60 @@ impl Project {
     ) -> Result<(Arc<Decider>, Authority, Keeper), Problem> {
         let bytes = self.config.cache.size.0;
         let max_subscriptions = (bytes / BYTES_PER_SUBSCRIPTION).try_into().unwrap_or(usize::MAX);
-        let (authority, keeper) =
-            owner.start(self, store, Reach { lease: None, max_subscriptions, recorder: None }).await?;
+        let (authority, keeper) = owner
+            .start(
+                self,
+                store,
+                Reach { has_own_sidecar: true, url: None, site: None, max_subscriptions, recorder: None },
+            )
+            .await?;
         let near = authority.clone();
         let connect = move || {
-            let began = clock::now();
-            Box::pin(std::future::ready(Ok((near.connect(), began)))) as _
+            let near = near.clone();
+            Box::pin(async move { near.connect().await }) as _
         };
-        let link = Link::start(Box::new(connect), bytes / 8 * 5);
+        let link = Link::start(Connector::InProcess(Box::new(connect)), bytes / 8 * 5);
         link.lease(clock::now()).await.map_err(Problem::new)?;
         Ok((self.decider(link, policies), authority, keeper))
     }
 
-    /// A sidecar of the authority at `url`. It keeps trying to connect, and denies until it has.
-    pub fn remote(&self, policies: Policies, Url(url): Url) -> Result<Arc<Decider>, Problem> {
-        let trust =
-            (url.scheme_str() == Some("https")).then(|| self.trust(self.config.consistency.ca.as_ref()));
-        let tls = trust.transpose()?.map(|trust| tls::TlsConnector::from(Arc::new(trust)));
-        self.state.find(&SIDECAR_TOKEN)?;
-        tracing::info!(%url, "taking attributes from an authority");
+    /// A sidecar of the authorities at `urls`. It keeps trying to connect, and denies until it has.
+    pub fn remote(&self, policies: Policies, urls: &[Url]) -> Result<Arc<Decider>, Problem> {
+        let dialer = self.dialer(urls, false)?;
         if let unheeded @ [_, ..] = &self.config.for_an_authority()[..] {
             tracing::warn!(
                 "the authority's settings decide `{}`, and not this sidecar's",
                 unheeded.join("`, `")
             );
         }
-        let state = self.state.clone();
-        let connect = move || {
-            let (url, tls, token) = (url.clone(), tls.clone(), state.find(&SIDECAR_TOKEN));
-            // Looked for each time: an authority on the same state folder may have yet to make it.
-            Box::pin(async move {
-                let missing = || io::Error::other(format!("{} is not set", SIDECAR_TOKEN.variable));
-                upgrade::connect(&url, tls.as_ref(), &token.map_err(io::Error::other)?.ok_or_else(missing)?)
-                    .await
-            }) as _
+        Ok(self.decider(Link::start(Connector::Network(dialer), self.config.cache.size.0), policies))
+    }
+
+    pub fn dialer(&self, urls: &[Url], is_relay: bool) -> Result<Arc<Dialer>, Problem> {
+        if urls.len() > MAX_ENDPOINTS {
+            return Err(Problem::new(format_args!(
+                "there are more than the limit of {MAX_ENDPOINTS} addresses"
+            )));
+        }
+        let (state, file) = (
+            self.state.clone(),
+            self.config.consistency.token_file.as_ref().map(|file| self.folder.join(file)),
+        );
+        let find = move || {
+            file.as_ref().map_or_else(|| state.find(&SIDECAR_TOKEN), |file| Ok(tokens_in(file)?.pop()))
         };
-        Ok(self.decider(Link::start(Box::new(connect), self.config.cache.size.0), policies))
+        // An authority on the same state folder may have yet to make it.
+        find()?;
+        let token = move || {
+            let missing = || io::Error::other(format!("{} is not set", SIDECAR_TOKEN.variable));
+            find().map_err(|problem| io::Error::other(problem.one_line()))?.ok_or_else(missing)
+        };
+        tracing::info!(
+            url = Vec::from_iter(urls.iter().map(ToString::to_string)).join(","),
+            "taking attributes from an authority"
+        );
+        let trust = self.trust(self.config.consistency.ca.as_ref())?;
+        Ok(Dialer::new(urls.iter().map(|url| url.0.clone()).collect(), trust, Box::new(token), is_relay))
     }
 
     fn decider(&self, link: Link, policies: Policies) -> Arc<Decider> {

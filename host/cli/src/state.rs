@@ -37,20 +37,45 @@ fn usable(token: &str, source: &dyn std::fmt::Display) -> Result<String, Problem
     Ok(token.into())
 }
 
+/// The tokens in a file, one on each line. No error shows a line of it.
+pub fn tokens_in(path: &Path) -> Result<Vec<String>, Problem> {
+    let text = text::read(path, 1 << 20).map_err(|problem| Problem::new(problem.one_line()))?;
+    let lines =
+        text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("# "));
+    let tokens = lines
+        .map(|line| usable(line, &format_args!("a line of {}", path.display())))
+        .collect::<Result<Vec<_>, _>>()?;
+    if tokens.is_empty() { usable("", &path.display()).map(|_| tokens) } else { Ok(tokens) }
+}
+
+pub fn is_postgres(url: &str) -> bool {
+    url.starts_with("postgres://") || url.starts_with("postgresql://")
+}
+
 #[derive(Clone)]
 pub struct State(pub PathBuf);
 
 impl State {
     /// Opens the store that `url` names, or the one in the folder.
     pub async fn store(&self, url: Option<&str>) -> Result<Store, Failure> {
+        if let Some(url) = url.filter(|url| is_postgres(url)) {
+            let opened = Store::postgres(url, self.create()?).await;
+            return Ok(opened.map_err(|error| {
+                Problem::new(format_args!("cannot open the store in PostgreSQL: {error}"))
+            })?);
+        }
         let path = match url.map(|url| url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:")))
         {
             None => self.create()?.join("store.sqlite"),
             Some(Some(path)) if !path.is_empty() && !path.contains(":memory:") => path.into(),
             // The URL may hold a password, so it is not repeated.
-            Some(_) => return Err(Failure::Usage(Problem::new("--store takes sqlite://PATH"))),
+            Some(_) => {
+                return Err(Failure::Usage(Problem::new(
+                    "--store takes sqlite://PATH or postgres://USER@HOST/DATABASE",
+                )));
+            }
         };
-        Ok(Store::open(&path).await.map_err(|error| match error {
+        Ok(Store::sqlite(&path).await.map_err(|error| match error {
             Error::InUse => {
                 Problem::in_file(&path, error).help("stop it first, or use another state folder with --state")
             }
@@ -61,9 +86,8 @@ impl State {
     /// The token, if it is set or has been made.
     pub fn find(&self, secret: &Secret) -> Result<Option<String>, Problem> {
         let path = self.0.join(secret.file);
-        let read = || text::read(&path, 1 << 20).map_err(|problem| Problem::new(problem.one_line()));
         match from_environment(secret.variable)? {
-            None if path.exists() => usable(&read()?, &path.display()).map(Some),
+            None if path.exists() => Ok(tokens_in(&path)?.pop()),
             found => Ok(found),
         }
     }
@@ -84,7 +108,10 @@ impl State {
             file.as_file().sync_all()?;
             Ok(file.persist_noclobber(&path).map(drop)?)
         };
-        write().map_err(|error| Problem::in_file(&path, error)).map(|()| token)
+        // Replicas that start together may share the folder, and the first to make the token wins.
+        write()
+            .map(|()| token)
+            .or_else(|error| self.find(secret)?.ok_or_else(|| Problem::in_file(&path, error)))
     }
 
     /// Where the token comes from, for the operator.

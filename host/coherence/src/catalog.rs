@@ -8,6 +8,8 @@ use std::time::Duration;
 use attrium_model::{Attributes, Invalid};
 use serde::{Deserialize, Serialize};
 
+use crate::{Access, CONSENT, Consent};
+
 /// How many names an authority may own, over all types. Every sidecar holds them all.
 pub const MAX_NAMES: usize = 10_000;
 
@@ -74,6 +76,8 @@ pub struct Handling {
     pub masked: bool,
     /// No relay may keep the value.
     pub never_at_relay: bool,
+    /// The value is withheld from those to whom its user has not consented.
+    pub consent: Option<Consent>,
 }
 
 impl Handling {
@@ -91,6 +95,8 @@ impl Handling {
             (self.immutable, "immutable"),
             (self.masked, "masked"),
             (self.never_at_relay, "unrelayed"),
+            (self.consent == Some(Consent::Consumer), "consent"),
+            (self.consent == Some(Consent::Region), "regional"),
         ];
         let flags = flags.map(|(is_set, word)| is_set.then_some(word));
         let words: Vec<&str> = flags.into_iter().chain([stale.as_deref()]).flatten().collect();
@@ -174,6 +180,16 @@ impl Layout {
         sets.map(Sets::one).fold(Sets::default(), Sets::with)
     }
 
+    /// Whether any attribute of a type, or with `None` of any type, needs consent.
+    pub fn has_consent(&self, type_name: Option<&str>) -> bool {
+        let types = self.0.iter().filter(|(name, _)| type_name.is_none_or(|wanted| wanted == *name));
+        types.flat_map(|(_, layout)| &layout.sets).any(|(_, handling)| handling.consent.is_some())
+    }
+
+    pub fn uses(&self, consent: Consent) -> bool {
+        self.0.values().flat_map(|layout| &layout.sets).any(|(_, handling)| handling.consent == Some(consent))
+    }
+
     pub fn has_immutable(&self, type_name: &str) -> bool {
         self.sets(type_name).any(|set| self.handling(type_name, set).immutable)
     }
@@ -198,12 +214,16 @@ impl Layout {
         0..self.0.get(type_name).map_or(1, |layout| layout.sets.len()) as SetId
     }
 
-    /// The part of an entity's attributes that is in one set.
+    /// The part of an entity's attributes that is in one set. Consents go with each set that needs them.
     pub fn part<'a>(&self, type_name: &str, set: SetId, attributes: &'a Attributes) -> Cow<'a, Attributes> {
         if set == 0 && !self.0.contains_key(type_name) {
             return Cow::Borrowed(attributes);
         }
-        Cow::Owned(attributes.iter().filter(|a| self.find(type_name, &a.name).0 == set).cloned().collect())
+        let belongs = |name: &str| match name {
+            CONSENT => self.handling(type_name, set).consent.is_some(),
+            _ => self.find(type_name, name).0 == set,
+        };
+        Cow::Owned(attributes.iter().filter(|attribute| belongs(&attribute.name)).cloned().collect())
     }
 
     fn set(&self, type_name: &str, set: SetId) -> Option<&(String, Handling)> {
@@ -231,11 +251,19 @@ pub struct Catalog {
     pub denies_inactive: Option<String>,
     /// Whether sidecars report a sample of what their decisions read.
     pub observes: bool,
+    /// What the holder of this catalog may be told.
+    pub access: Arc<Access>,
+    /// Where users give their consent.
+    pub consent_url: Option<String>,
 }
 
 impl Catalog {
     pub fn new(layout: Layout) -> Self {
         Self { layout: Arc::new(layout), ..Self::default() }
+    }
+
+    pub(crate) fn with_access(&self, access: Arc<Access>) -> Self {
+        Self { access, ..self.clone() }
     }
 
     /// Whether any entity of the type has, or has had, an attribute of this name.
@@ -249,6 +277,24 @@ impl Catalog {
 
     pub fn origin(&self, type_name: &str, name: &str) -> Option<&Elsewhere> {
         self.origins.get(type_name)?.get(name)
+    }
+
+    /// Each attribute that an origin gives, by its type and name.
+    pub fn origins(&self) -> impl Iterator<Item = (&str, &str, &Elsewhere)> {
+        self.origins
+            .iter()
+            .flat_map(|(type_name, names)| names.iter().map(move |(name, at)| (&**type_name, &**name, at)))
+    }
+
+    /// An attribute's handling, which it keeps within an origin's answer.
+    pub fn handling(&self, type_name: &str, name: &str) -> Handling {
+        let own = |&(_, known, at): &(_, &str, &Elsewhere)| known == name && at.type_name == type_name;
+        let owner = type_name.starts_with(ORIGIN).then(|| self.origins().find(own)).flatten();
+        self.layout.find(owner.map_or(type_name, |(owner, ..)| owner), name).1
+    }
+
+    pub fn consent(&self, type_name: &str, name: &str) -> Option<Consent> {
+        self.handling(type_name, name).consent.filter(|_| name != CONSENT)
     }
 
     pub fn add_origin(&mut self, type_name: &str, names: &[String], elsewhere: &Elsewhere) {
@@ -276,6 +322,7 @@ mod tests {
         max_stale: None,
         masked: false,
         never_at_relay: false,
+        consent: None,
     };
 
     fn layout(attributes: &[(&str, Option<&str>, Handling)]) -> Result<Layout, Invalid> {

@@ -50,6 +50,8 @@ pub enum Up {
     Ack { reads: Vec<Option<u32>> },
     /// Gives up the lease, so that no write waits for it.
     Release,
+    /// Asks the authority to hear of all that is written so far (*catch up first*).
+    CatchUp { id: u64 },
     /// Names that one decision read of one entity.
     Used { type_name: String, names: Vec<String> },
 }
@@ -70,12 +72,14 @@ pub enum Down {
     /// Opens a session, with a lease that counts from when the sidecar began to connect.
     Welcome { lease: Duration, catalog: Catalog },
     /// Answers `Renew`. The lease counts from when that was sent.
-    Grant,
+    Grant { millis: u32 },
     /// Answers `Query`, set by set. No attributes means "not modified".
     Reply { id: u64, version: u64, sets: Vec<Change> },
     /// Answers `List`. It subscribes to nothing.
     Listed { id: u64, page: Page },
-    /// Answers a `Query` or a `List` that the store could not.
+    /// Answers `CatchUp`, after the notices that it led to.
+    CaughtUp { id: u64 },
+    /// Answers a question that the store could not, or that the credential does not allow.
     Failed { id: u64 },
     /// All that one write means for this sidecar. A change with attributes is a push; one without
     /// ends the subscription.
@@ -136,7 +140,7 @@ impl Frame for Up {
 
     fn kind(&self) -> &'static str {
         match self {
-            Self::Renew | Self::Release => "lease",
+            Self::Renew | Self::Release | Self::CatchUp { .. } => "lease",
             Self::Query { .. } => "query",
             Self::List { .. } => "list",
             Self::Ack { .. } => "ack",
@@ -159,7 +163,7 @@ impl Frame for Down {
     fn kind(&self) -> &'static str {
         match self {
             Self::Welcome { .. } | Self::Owned { .. } | Self::Regrouped { .. } => "catalog",
-            Self::Grant => "lease",
+            Self::Grant { .. } | Self::CaughtUp { .. } => "lease",
             Self::Reply { .. } if self.has_value() => "value",
             Self::Reply { .. } => "not_modified",
             Self::Listed { .. } => "list",

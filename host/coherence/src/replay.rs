@@ -74,6 +74,7 @@ impl<P: Predictor> Replay<P> {
         let settings = Settings {
             lease: Duration::from_secs(1),
             quiet_until: Moment::ZERO,
+            vouched: Moment::MAX,
             max_subscriptions: usize::MAX,
         };
         let authority = Authority::new(settings, catalog, Resized { predictor, size: 0 });
@@ -124,8 +125,10 @@ impl<P: Predictor> Replay<P> {
         if let Some(session) = self.sessions.get(&reader) {
             return Ok(*session);
         }
-        let (session, local) =
-            (self.authority.handle_connect(Moment::ZERO), Arc::new(Local::new(Unbounded::default())));
+        let (session, local) = (
+            self.authority.handle_connect(&crate::Access::default(), Moment::ZERO, Moment::ZERO),
+            Arc::new(Local::new(Unbounded::default())),
+        );
         let mut machine = Sidecar::new(local.clone());
         machine.handle_connect(Moment::ZERO);
         self.sessions.insert(reader, session);

@@ -5,21 +5,16 @@ use std::sync::Arc;
 use attrium_coherence::sidecar::{Copies, Copy};
 use attrium_model::EntityKey;
 
-/// What moka keeps for each entry besides its key and value.
-const ENTRY_OVERHEAD: usize = 384;
-
 /// Only the link's task inserts, and nothing loads through the cache, so an old copy can never
 /// overwrite a newer one. An eviction needs no listener: the next notice finds the copy gone.
 pub struct Cache(moka::sync::Cache<EntityKey, Arc<Copy>>);
 
 impl Cache {
     pub fn new(bytes: u64) -> Self {
-        let weigh =
-            |key: &EntityKey, copy: &Arc<Copy>| (ENTRY_OVERHEAD + key.size() + copy.weight()).try_into();
         Self(
             moka::sync::Cache::builder()
                 .max_capacity(bytes)
-                .weigher(move |k, c| weigh(k, c).unwrap_or(u32::MAX))
+                .weigher(|key, copy: &Arc<Copy>| copy.weight(key))
                 .build(),
         )
     }

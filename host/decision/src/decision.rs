@@ -74,13 +74,17 @@ pub struct Fault {
     /// One of [`Self::CAUSES`].
     pub cause: &'static str,
     pub message: String,
+    /// Where the subject can give the consent that is lacking.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consent_url: Option<String>,
 }
 
 impl Fault {
-    pub const CAUSES: [&str; 7] = ["error", "trap", "timeout", "memory", "limit", "unavailable", "invalid"];
+    pub const CAUSES: [&str; 8] =
+        ["error", "trap", "timeout", "memory", "limit", "unavailable", "invalid", "withheld"];
 
     pub fn new(cause: &'static str, message: impl Display) -> Self {
-        Self { status: 500, cause, message: message.to_string() }
+        Self { status: 500, cause, message: message.to_string(), consent_url: None }
     }
 
     /// Attributes could not be shown to be fresh.
@@ -91,6 +95,11 @@ impl Fault {
     /// The request itself is at fault.
     pub fn invalid(message: impl Display) -> Self {
         Self { status: 400, ..Self::new("invalid", message) }
+    }
+
+    /// The answer hangs on a value that this sidecar may not see.
+    pub(crate) fn withheld(message: impl Display) -> Self {
+        Self { status: 403, ..Self::new("withheld", message) }
     }
 
     pub(crate) fn of(policy: &Policy<Reader>, failure: &Failure) -> Self {

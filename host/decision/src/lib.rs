@@ -17,8 +17,9 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use attrium_coherence::sidecar::Next;
-use attrium_coherence::{Layout, Page};
+use attrium_coherence::{INACTIVE, Layout, Page, View};
 use attrium_model::clock::{self, Moment};
+use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Request};
 use attrium_runtime::{Effect, Failure};
 
@@ -100,6 +101,25 @@ impl Decider {
         self.link.watches.end(Some(subject));
     }
 
+    /// Fetches what is stored of a subject who is about to be asked about, and so brings it to each
+    /// relay on the way. It does not wait, and a failure costs only the head start.
+    pub fn prefetch(self: &Arc<Self>, subject: EntityKey) {
+        let decider = self.clone();
+        tokio::spawn(async move {
+            let (local, began) = (decider.link.local(), clock::now());
+            let (mut view, catalog) = (View::begin(local, began, None), local.standing().catalog.clone());
+            let names = catalog
+                .owned()
+                .filter(|(type_name, _)| *type_name == subject.type_name())
+                .flat_map(|(_, names)| names);
+            names.for_each(|name| view.expect(local, &subject, name));
+            view.expect(local, &EntityKey::new(INACTIVE.0, subject.id()), INACTIVE.1);
+            if let Next::Fetch(asks) = view.finish_round(local) {
+                decider.within(began, decider.link.fetch(&mut view, asks)).await.ok();
+            }
+        });
+    }
+
     async fn count(
         self: &Arc<Self>,
         policies: &Policies,
@@ -125,6 +145,17 @@ impl Decider {
 
     /// Entities of a type whose ids come after `after`, straight from the authority.
     pub async fn list(&self, type_name: &str, after: &str) -> Result<Page, Fault> {
+        let catalog = self.link.local().standing().catalog.clone();
+        if !catalog.access.has_type(type_name) {
+            let unlisted = || {
+                Fault::withheld(format_args!(
+                    "the credential of `{}` does not cover the type {}",
+                    catalog.access.consumer,
+                    quoted(type_name)
+                ))
+            };
+            return (!catalog.has_type(type_name)).then(Page::default).ok_or_else(unlisted);
+        }
         self.within(clock::now(), self.link.list(type_name, after))
             .await
             .map_err(|cause| Fault::unavailable(format_args!("the entities cannot be listed: {cause}")))
@@ -163,11 +194,14 @@ impl Decider {
             reader.as_mut().ok_or_else(lost)?.begin_round(round, time);
             let (mut permitted, mut denied, mut failed) =
                 (false, reader.as_mut().ok_or_else(lost)?.is_deactivated(), None);
+            let mut withheld = reader.as_mut().ok_or_else(lost)?.take_withheld();
             reasons.clear();
             reasons.extend(denied.then(|| "the subject is deactivated".into()));
             for policy in policies.iter() {
-                match policy.decide(request, time, reader).await {
-                    Ok(verdict) => {
+                let verdict = policy.decide(request, time, reader).await;
+                let unseen = reader.as_mut().and_then(|reader| reader.take_withheld());
+                match verdict {
+                    Ok(verdict) if verdict.conclusive || unseen.is_none() => {
                         permitted |= verdict.effect == Effect::Permit;
                         denied |= verdict.effect == Effect::Deny;
                         reasons.extend(verdict.reasons);
@@ -176,12 +210,14 @@ impl Decider {
                     Err(failure @ (Failure::Timeout(_) | Failure::Memory(_))) => {
                         return Err(Fault::of(policy, &failure));
                     }
-                    Err(failure) => failed = failed.or(Some((policy, failure))),
+                    Err(failure) if unseen.is_none() => failed = failed.or(Some((policy, failure))),
+                    _ => withheld = withheld.or(unseen),
                 }
             }
 
             let reader = reader.as_mut().ok_or_else(lost)?;
             reader.read_passed();
+            let withheld = withheld.or(reader.take_withheld().filter(|_| permitted)).filter(|_| !denied);
             reader.check()?;
             if reader.view.is_pending() {
                 reader.expect(policies.expected(&request.action.name));
@@ -189,8 +225,8 @@ impl Decider {
             let began = reader.view.began();
             let waited = match reader.view.finish_round(local) {
                 Next::Done => {
-                    return failed
-                        .map_or(Ok(permitted && !denied), |(p, failure)| Err(Fault::of(p, &failure)));
+                    let fault = failed.map(|(policy, failure)| Fault::of(policy, &failure)).or(withheld);
+                    return fault.map_or(Ok(permitted && !denied), Err);
                 }
                 Next::Again => Ok(()),
                 // Boxed, so that the warm path does not carry their state.

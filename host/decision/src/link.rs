@@ -8,7 +8,8 @@ use std::time::Duration;
 use attrium_coherence::sidecar::{Answer, Ask, Local, Output};
 use attrium_coherence::{Down, Page, Sidecar, Up, View};
 use attrium_model::clock::{self, Moment};
-use attrium_transport::{Inbox, Outbox, Stream, frames, tls};
+use attrium_transport::dialer::{Backoff, CONNECT_TIME, Dialer};
+use attrium_transport::{Inbox, Outbox, Stream, frames};
 use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
@@ -18,13 +19,29 @@ use crate::cache::Cache;
 use crate::metrics;
 use crate::watch::{Watch, Watches};
 
-/// How long connecting may take, and then the welcome.
-const CONNECT_TIME: Duration = Duration::from_secs(5);
-/// The pause between attempts starts at the first and doubles up to the second.
-const PAUSES: (Duration, Duration) = (Duration::from_millis(25), Duration::from_millis(500));
+type Connecting = BoxFuture<'static, io::Result<(Box<dyn Stream>, Moment)>>;
 
 /// Makes a connection, and says when it sent the request that the authority opened a session on.
-pub type Connector = Box<dyn Fn() -> BoxFuture<'static, io::Result<(Box<dyn Stream>, Moment)>> + Send + Sync>;
+pub enum Connector {
+    InProcess(Box<dyn Fn() -> Connecting + Send + Sync>),
+    Network(Arc<Dialer>),
+}
+
+impl Connector {
+    async fn connect(&self) -> io::Result<(Box<dyn Stream>, Moment)> {
+        match self {
+            Self::InProcess(connect) => connect().await,
+            Self::Network(dialer) => dialer.dial().await,
+        }
+    }
+
+    async fn nearer(&self) {
+        match self {
+            Self::InProcess(_) => std::future::pending().await,
+            Self::Network(dialer) => dialer.nearer().await,
+        }
+    }
+}
 
 type Waiter = oneshot::Sender<Answer>;
 
@@ -167,41 +184,45 @@ struct Driver {
 
 impl Driver {
     async fn run(mut self, connector: Connector) {
-        let (stop, mut pause) = (self.stop.clone(), Duration::ZERO);
-        let connect = async |pause: Duration| {
-            // A fleet that lost its authority together should not come back all at once.
-            sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            timeout(CONNECT_TIME, connector()).await?
-        };
-        while let Some(connected) = stop.run_until_cancelled(connect(pause)).await {
+        let (stop, mut backoff) = (self.stop.clone(), Backoff::default());
+        while let Some(connected) = stop.run_until_cancelled(connector.connect()).await {
             let (attempted, session) = (clock::now(), self.local.standing().session);
             let ended = match connected {
-                Ok((stream, began)) => self.session(stream, began).await,
+                Ok((stream, began)) => self.session(stream, began, &connector).await,
                 Err(error) => Err(error),
             };
-            let Err(error) = ended else { return };
+            let Err(error) = ended else { continue };
 
             let was_up = self.local.standing().session > session;
             let status = if was_up {
                 Status::Connecting
             } else {
-                Status::Down(format!("cannot connect to the authority: {}", tls::advise(&error)))
+                Status::Down(format!("cannot connect to the authority: {error}"))
             };
             match (self.report.send_replace(status.clone()), &status) {
                 (before, Status::Down(cause)) if before != status => tracing::warn!("{cause}; trying again"),
                 (_, Status::Connecting) => tracing::warn!("lost the authority: {error}"),
                 _ => {}
             }
-            let lasted = was_up && clock::now() > attempted + PAUSES.1;
-            pause = if lasted { Duration::ZERO } else { (pause * 2).clamp(PAUSES.0, PAUSES.1) };
             self.machine.handle_disconnect();
             self.flush(None).ok();
             while self.queue.try_recv().is_ok() {}
+            stop.run_until_cancelled(backoff.pause(if was_up {
+                clock::now().saturating_sub(attempted)
+            } else {
+                Duration::ZERO
+            }))
+            .await;
         }
     }
 
-    /// Runs one connection until it fails, or until the sidecar stops.
-    async fn session(&mut self, stream: Box<dyn Stream>, began: Moment) -> io::Result<()> {
+    /// Runs one connection until it fails, the sidecar stops, or another endpoint is nearer.
+    async fn session(
+        &mut self,
+        stream: Box<dyn Stream>,
+        began: Moment,
+        connector: &Connector,
+    ) -> io::Result<()> {
         let (mut inbox, outbox): (Inbox<Down>, Outbox<Up>) = frames(stream, true);
         self.machine.handle_connect(began);
         self.machine
@@ -213,6 +234,7 @@ impl Driver {
             tracing::info!("connected to the authority");
         }
 
+        let mut nearer = std::pin::pin!(connector.nearer());
         loop {
             self.machine.handle_timeout(clock::now());
             self.flush(Some(&outbox))?;
@@ -220,7 +242,7 @@ impl Driver {
             tokio::select! {
                 message = inbox.receive() => {
                     let message = message?;
-                    let is_news = matches!(message, Down::Grant | Down::Regrouped { .. });
+                    let is_news = matches!(message, Down::Grant { .. } | Down::Regrouped { .. });
                     self.machine.handle_message(message).map_err(io::Error::other)?;
                     if is_news {
                         self.report.send_replace(Status::Up(self.local.standing().session));
@@ -234,9 +256,11 @@ impl Driver {
                 // The timer's clock stops while the machine is suspended, and the lease's does not.
                 () = sleep(due.min(Duration::from_secs(1))) => {}
                 () = self.stop.cancelled() => break,
+                () = &mut nearer => break,
             }
         }
-        self.machine.release();
+        self.report.send_replace(Status::Connecting);
+        self.machine.release(clock::now());
         self.flush(Some(&outbox)).ok();
         outbox.finish().await;
         Ok(())

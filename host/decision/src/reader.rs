@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use attrium_coherence::sidecar::{Found, Outcome, Read};
-use attrium_coherence::{INACTIVE, MAX_USED, View};
+use attrium_coherence::{INACTIVE, MAX_USED, View, Withheld};
 use attrium_model::clock::Moment;
 use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Party, Request};
@@ -55,6 +55,7 @@ struct Round {
     stale: bool,
     first_pending: Option<(EntityKey, String)>,
     fault: Option<Fault>,
+    withheld: Option<Fault>,
     explained: BTreeMap<(EntityKey, String), AttributeRead>,
     passed: Vec<Option<String>>,
 }
@@ -116,6 +117,41 @@ impl Reader {
             ));
         }
         self.round.fault.take().map_or(Ok(()), Err)
+    }
+
+    /// What was withheld from the reads since the last call, if anything was.
+    pub fn take_withheld(&mut self) -> Option<Fault> {
+        self.round.withheld.take()
+    }
+
+    /// Of several, the one that the subject can mend is told.
+    fn withhold(&mut self, key: &EntityKey, name: &str, why: Withheld) {
+        let (catalog, what) = (self.view.catalog(), format!("{} of {key} is withheld", quoted(name)));
+        let consent = catalog.consent(key.type_name(), name).filter(|_| why == Withheld::Consent);
+        let fault = match consent.map(|consent| catalog.access.recipient(consent)) {
+            None => Fault::withheld(format_args!(
+                "{what}: the credential of `{}` does not cover it",
+                catalog.access.consumer
+            )),
+            Some(recipient) => {
+                let place = catalog
+                    .consent_url
+                    .as_ref()
+                    .map(|url| format!(", which can be given at {url}"))
+                    .unwrap_or_default();
+                let consent_url = catalog.consent_url.clone().filter(|_| *key == self.request.subject.key);
+                Fault {
+                    consent_url,
+                    ..Fault::withheld(format_args!("{what}: `{recipient}` needs its consent{place}"))
+                }
+            }
+        };
+        self.round.withheld = self
+            .round
+            .withheld
+            .take()
+            .filter(|first| first.consent_url.is_some() || fault.consent_url.is_none())
+            .or(Some(fault));
     }
 
     /// Adds what the policies said this action may read to the round's fetch.
@@ -193,7 +229,7 @@ impl Reader {
         };
 
         // A pointer is the store's word alone, or a caller could choose whose attributes it gets.
-        let id = match origin.pointer.map(|pointer| (self.owned(key, &pointer), pointer)) {
+        let id = match origin.pointer.map(|pointer| (self.owned(key, key, &pointer), pointer)) {
             None => key.id().into(),
             Some((None, _)) => return Ok(None),
             Some((Some(absent @ (None, ..)), _)) => return Ok(Some(absent)),
@@ -209,10 +245,13 @@ impl Reader {
         let far = EntityKey::new(&origin.type_name, &id);
         self.watch().inspect(|watch| watch.add(&far));
         let Some(expires) = self.view.stamp(self.decider.link.local(), &far, self.time) else {
+            if !self.view.catalog().access.has(far.type_name(), name) {
+                self.withhold(key, name, Withheld::Scope);
+            }
             return Ok(None);
         };
         self.watch().inspect(|watch| watch.expire_by(expires.max(self.time + ORIGIN_MILLIS)));
-        Ok(self.owned(&far, name).map(|(value, ..)| (value, None, Source::Origin)))
+        Ok(self.owned(&far, key, name).map(|(value, ..)| (value, None, Source::Origin)))
     }
 
     fn watch(&self) -> Option<&Watch> {
@@ -224,19 +263,23 @@ impl Reader {
 
     /// What the authority has, or for a name that it has never had, what the token says.
     fn stored(&mut self, key: &EntityKey, name: &str) -> Looked {
-        let (value, version, source) = self.owned(key, name)?;
+        let (value, version, source) = self.owned(key, key, name)?;
         Some(match version.is_none().then(|| self.claimed(key, name)).flatten() {
             Some(claim) => (Some(claim), None, if source == Source::Stale { source } else { Source::Token }),
             None => (value, version, source),
         })
     }
 
-    fn owned(&mut self, key: &EntityKey, name: &str) -> Looked {
+    /// `key` holds an attribute of `whose`. They differ for an origin's answer.
+    fn owned(&mut self, key: &EntityKey, whose: &EntityKey, name: &str) -> Looked {
         self.watch().inspect(|watch| watch.add(key));
-        let Read::Found(Found { attribute, version, stale }) =
-            self.view.read(self.decider.link.local(), key, name)
-        else {
-            return None;
+        let Found { attribute, version, stale } = match self.view.read(self.decider.link.local(), key, name) {
+            Read::Found(found) => found,
+            Read::Pending => return None,
+            Read::Withheld(why) => {
+                self.withhold(whose, name, why);
+                return None;
+            }
         };
         let live = attribute.filter(|attribute| attribute.is_live(self.time));
         let (value, expires) = (

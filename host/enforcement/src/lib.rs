@@ -24,7 +24,7 @@ pub use gate::{Gate, GateSettings, Introduction, Proxies};
 pub use identity::{IssuerSettings, Issuers};
 pub use proxy::Proxy;
 pub use routes::{Route, Routes};
-pub use sign_in::{SignIn, SignInSettings};
+pub use sign_in::{CONSENT_PATH, SignIn, SignInSettings};
 
 /// What gateways call, and the pages of sign-in that they pass on.
 pub fn gateway_routes(gate: Arc<Gate>) -> Router {

@@ -21,7 +21,8 @@ const EXPIRES: &str = "__expires";
 /// Less than JSON's own limit, by what an export or a request puts around a value.
 const MAX_VALUE_DEPTH: usize = 60;
 const MAX_NAME_BYTES: usize = 256;
-pub const MAX_ID_BYTES: usize = 4096;
+/// With its type, it fits an index of PostgreSQL.
+pub const MAX_ID_BYTES: usize = 2048;
 
 /// Checks the name of a type, an attribute or an action. `what` says which field holds it.
 pub fn check_name(name: &str, what: impl fmt::Display) -> Result<(), Invalid> {
@@ -32,6 +33,8 @@ fn check_length(text: &str, limit: usize, what: impl fmt::Display) -> Result<(),
     match text.len() {
         0 => Err(Invalid(format!("{what} must not be empty"))),
         length if length > limit => Err(Invalid(format!("{what} is over the limit of {limit} bytes"))),
+        // PostgreSQL's text cannot hold one.
+        _ if text.contains('\0') => Err(Invalid(format!("{what} must have no NUL character"))),
         _ => Ok(()),
     }
 }
@@ -64,7 +67,8 @@ impl EntityKey {
 
     /// Whether an entity could be stored under this type and id.
     pub fn could_exist(type_name: &str, id: &str) -> bool {
-        (1..=MAX_NAME_BYTES).contains(&type_name.len()) && (1..=MAX_ID_BYTES).contains(&id.len())
+        let fits = |text: &str, limit| (1..=limit).contains(&text.len()) && !text.contains('\0');
+        fits(type_name, MAX_NAME_BYTES) && fits(id, MAX_ID_BYTES)
     }
 
     pub fn type_name(&self) -> &str {

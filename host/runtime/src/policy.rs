@@ -183,8 +183,9 @@ impl<R: Reads> Policy<R> {
         if !self.isolate {
             self.idle.lock().unwrap_or_else(PoisonError::into_inner).push(instance);
         }
-        let Verdict { effect, reasons } = result.map_err(|message| Failure::Error(cut(message)))?;
-        Ok(Verdict { effect, reasons: reasons.into_iter().take(MAX_REASONS).map(cut).collect() })
+        let Verdict { effect, reasons, conclusive } =
+            result.map_err(|message| Failure::Error(cut(message)))?;
+        Ok(Verdict { effect, conclusive, reasons: reasons.into_iter().take(MAX_REASONS).map(cut).collect() })
     }
 
     fn is_slow(&self) -> bool {

@@ -1,30 +1,61 @@
-//! Keeps entities in SQLite.
+//! Keeps entities in SQLite or PostgreSQL.
 //!
 //! A committed transaction is on the disk, and every read that begins afterwards sees it. One
-//! process has a store at a time, since only that one can tell its sidecars of a write.
-//! Start at [`Store`].
+//! transaction writes at a time. One process has a SQLite store; those that share PostgreSQL hear
+//! of each other's writes through a [`Feed`]. Start at [`Store`].
 
+/// Runs the same statements on either database.
+macro_rules! either {
+    ($either:expr, |$database:ident| $statements:expr) => {
+        match $either {
+            crate::Either::Sqlite($database) => $statements,
+            crate::Either::Postgres($database) => $statements,
+        }
+    };
+}
+
+/// The same within a transaction, where PostgreSQL has a time to answer in.
+macro_rules! in_transaction {
+    ($either:expr, |$open:ident| $statements:expr) => {
+        in_transaction!($either, crate::postgres::STATEMENT_TIME, |$open| $statements)
+    };
+    ($either:expr, $limit:expr, |$open:ident| $statements:expr) => {
+        match $either {
+            crate::Either::Sqlite($open) => async { Ok::<_, Error>($statements) }.await?,
+            crate::Either::Postgres($open) => {
+                crate::postgres::within($limit, async { Ok($statements) }).await?
+            }
+        }
+    };
+}
+
+#[macro_use]
 mod scans;
-mod schema;
+
+mod feed;
+mod postgres;
+mod sqlite;
 mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{File, TryLockError};
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_model::{Attributes, Entity, EntityKey, Invalid};
 use futures_util::TryStreamExt;
-use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{SqliteExecutor, SqlitePool};
+use sqlx::{PgPool, SqlitePool};
 
+pub use feed::{Changes, Feed, News, Signal};
 pub use transaction::{Seed, Transaction};
 
-const READERS: u32 = 4;
 /// A page ends at this many entities, or once it has this many bytes.
 const PAGE_ENTITIES: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
+/// One statement, so that an absent entity's version is the store's at that very moment.
+const LOAD: &str =
+    "SELECT coalesce(version, head), properties FROM state LEFT JOIN entities ON type = $1 AND id = $2";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -35,11 +66,21 @@ pub enum Error {
     #[error("this store has format {0}, from a later release of Attrium")]
     TooNew(i64),
     #[error("{0}")]
+    Unfit(String),
+    #[error("the database did not answer in time")]
+    Silent,
+    #[error("{0}")]
     Damaged(#[from] Invalid),
     #[error("{0}")]
     Io(#[from] std::io::Error),
     #[error("{0}")]
-    Database(#[from] sqlx::Error),
+    Database(sqlx::Error),
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        if matches!(error, sqlx::Error::PoolTimedOut) { Self::Silent } else { Self::Database(error) }
+    }
 }
 
 /// An entity as it was read, whether or not there is one.
@@ -47,6 +88,16 @@ pub enum Error {
 pub struct Stored {
     pub entity: Entity,
     pub exists: bool,
+}
+
+impl Stored {
+    fn new(key: EntityKey, (version, properties): (i64, Option<String>)) -> Result<Self, Error> {
+        let attributes = properties.as_deref().map(Attributes::from_json).transpose()?.unwrap_or_default();
+        Ok(Self {
+            entity: Entity { key, version: version.cast_unsigned(), attributes },
+            exists: properties.is_some(),
+        })
+    }
 }
 
 /// What the store knows of itself.
@@ -60,84 +111,95 @@ pub struct Summary {
     pub lease: Duration,
 }
 
+#[derive(Clone)]
+enum Either<S, P> {
+    Sqlite(S),
+    Postgres(P),
+}
+
+type Pool = Either<SqlitePool, PgPool>;
+
 /// An open store. It is cheap to clone.
 #[derive(Clone)]
 pub struct Store {
-    readers: SqlitePool,
+    readers: Pool,
     /// For reads that may take long, so that decisions never wait behind them.
-    snapshots: SqlitePool,
-    writer: SqlitePool,
-    folder: Arc<PathBuf>,
-    _lock: Arc<File>,
+    snapshots: Pool,
+    writer: Pool,
+    folder: Arc<Path>,
+    _lock: Option<Arc<File>>,
 }
 
 impl Store {
-    /// Opens the store at `path`, making it if need be.
-    pub async fn open(path: &Path) -> Result<Self, Error> {
-        // Two paths to one file must meet at one lock.
-        let real = path.canonicalize().unwrap_or_else(|_| path.into());
-        let lock = File::create(real.with_added_extension("lock"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::InUse,
-            TryLockError::Error(error) => error.into(),
-        })?;
-
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .synchronous(SqliteSynchronous::Full)
-            .pragma("fullfsync", "on");
-        let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
-        let writer = pool(1).connect_with(options.clone().create_if_missing(true)).await?;
-        schema::migrate(&writer).await?;
-        // This changes the file, so it waits until the file is known to be ours.
-        sqlx::query("PRAGMA journal_mode = WAL").execute(&writer).await?;
-        Ok(Self {
-            readers: pool(READERS).connect_lazy_with(options.clone().read_only(true)),
-            snapshots: pool(READERS).connect_lazy_with(options.read_only(true)),
-            folder: Arc::new(std::path::absolute(path)?.with_file_name("")),
-            writer,
-            _lock: Arc::new(lock),
-        })
-    }
-
-    /// Waits for work in progress, and folds the write-ahead log into the file.
+    /// Waits for work in progress, and folds SQLite's write-ahead log into the file.
     pub async fn close(&self) {
-        self.readers.close().await;
-        self.snapshots.close().await;
-        self.writer.close().await;
+        for pool in [&self.readers, &self.snapshots, &self.writer] {
+            self.in_time(async {
+                either!(pool, |pool| pool.close().await);
+                Ok(())
+            })
+            .await
+            .ok();
+        }
     }
 
-    /// The folder that it is in, where there is room for what is about to go into it.
+    /// Whether other processes may write to it.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.writer, Either::Postgres(_))
+    }
+
+    /// A folder with room for what is about to go into it.
     pub fn folder(&self) -> &Path {
         &self.folder
     }
 
     /// A transaction that can only read, and sees no write after its first read.
     pub async fn snapshot(&self) -> Result<Transaction, Error> {
-        Ok(Transaction(self.snapshots.begin().await?))
+        Ok(Transaction::new(match &self.snapshots {
+            Either::Sqlite(pool) => Either::Sqlite(pool.begin().await?),
+            Either::Postgres(pool) => {
+                Either::Postgres(pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?)
+            }
+        }))
+    }
+
+    /// Begins a transaction, once no other is running in any process.
+    pub async fn begin(&self) -> Result<Transaction, Error> {
+        Ok(Transaction::new(match &self.writer {
+            Either::Sqlite(pool) => Either::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+            Either::Postgres(pool) => Either::Postgres(postgres::begin_writing(pool).await?),
+        }))
     }
 
     pub async fn load(&self, key: &EntityKey) -> Result<Stored, Error> {
-        load(&self.readers, key).await
+        let row = async {
+            Ok(either!(&self.readers, |pool| sqlx::query_as(LOAD)
+                .bind(key.type_name())
+                .bind(key.id())
+                .fetch_one(pool)
+                .await?))
+        };
+        Stored::new(key.clone(), self.in_time(row).await?)
     }
 
     /// Entities of a type whose ids come after `after`, bytewise, and whether more follow.
     pub async fn page(&self, type_name: &str, after: &str) -> Result<(Vec<Entity>, bool), Error> {
-        let query = sqlx::query_as(
-            "SELECT id, version, properties FROM entities WHERE type = ? AND id > ? ORDER BY id LIMIT ?",
-        );
-        let mut rows = query.bind(type_name).bind(after).bind(PAGE_ENTITIES as i64 + 1).fetch(&self.readers);
+        let query =
+            "SELECT id, version, properties FROM entities WHERE type = $1 AND id > $2 ORDER BY id LIMIT $3";
+        let mut rows = either!(&self.readers, |pool| sqlx::query_as(query)
+            .bind(type_name)
+            .bind(after)
+            .bind(PAGE_ENTITIES as i64 + 1)
+            .fetch(pool));
         let (mut entities, mut bytes) = (Vec::new(), 0);
-        while let Some::<(String, u64, String)>((id, version, properties)) = rows.try_next().await? {
+        while let Some::<(String, i64, String)>((id, version, properties)) =
+            self.in_time(async { Ok(rows.try_next().await?) }).await?
+        {
             if entities.len() == PAGE_ENTITIES || bytes > PAGE_BYTES {
                 return Ok((entities, true));
             }
             bytes += id.len() + properties.len();
-            entities.push(Entity {
-                key: EntityKey::new(type_name, &id),
-                version,
-                attributes: Attributes::from_json(&properties)?,
-            });
+            entities.push(Stored::new(EntityKey::new(type_name, &id), (version, Some(properties)))?.entity);
         }
         Ok((entities, false))
     }
@@ -147,30 +209,30 @@ impl Store {
     }
 
     pub async fn summary(&self) -> Result<Summary, Error> {
-        let query = sqlx::query_as("SELECT head, seed_digest, lease_ms FROM state");
-        let (head, seed, lease): (u64, _, _) = query.fetch_one(&self.readers).await?;
-        Ok(Summary { is_new: head == 0, seed, lease: Duration::from_millis(lease) })
+        let (head, seed, lease): (i64, _, i64) =
+            either!(&self.readers, |pool| sqlx::query_as("SELECT head, seed_digest, lease_ms FROM state")
+                .fetch_one(pool)
+                .await?);
+        Ok(Summary { is_new: head == 0, seed, lease: Duration::from_millis(lease.cast_unsigned()) })
     }
 
+    /// What is recorded is never less than any replica's lease.
     pub async fn record_lease(&self, lease: Duration) -> Result<(), Error> {
-        let millis = i64::try_from(lease.as_millis()).unwrap_or(i64::MAX);
-        sqlx::query("UPDATE state SET lease_ms = ?").bind(millis).execute(&self.writer).await?;
+        let query = if self.is_shared() {
+            "UPDATE state SET lease_ms = greatest($1, (SELECT max(lease_ms) FROM replicas))"
+        } else {
+            "UPDATE state SET lease_ms = $1"
+        };
+        either!(&self.writer, |pool| _ = sqlx::query(query).bind(millis(lease)).execute(pool).await?);
         Ok(())
     }
 
-    /// Begins a transaction. Only one runs at a time.
-    pub async fn begin(&self) -> Result<Transaction, Error> {
-        Ok(Transaction(self.writer.begin_with("BEGIN IMMEDIATE").await?))
+    /// A connection to another machine can go silent without ending.
+    async fn in_time<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        if self.is_shared() { postgres::in_time(work).await } else { work.await }
     }
 }
 
-/// One statement, so that an absent entity's version is the store's at that very moment.
-async fn load(executor: impl SqliteExecutor<'_>, key: &EntityKey) -> Result<Stored, Error> {
-    let query = sqlx::query_as(
-        "SELECT coalesce(version, head), properties FROM state LEFT JOIN entities ON type = ? AND id = ?",
-    );
-    let (version, properties): (u64, Option<String>) =
-        query.bind(key.type_name()).bind(key.id()).fetch_one(executor).await?;
-    let attributes = properties.as_deref().map(Attributes::from_json).transpose()?.unwrap_or_default();
-    Ok(Stored { entity: Entity { key: key.clone(), version, attributes }, exists: properties.is_some() })
+fn millis(time: Duration) -> i64 {
+    time.as_millis().try_into().unwrap_or(i64::MAX)
 }

@@ -1,60 +1,78 @@
 //! Reads of many entities within a transaction.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
-use attrium_model::{Attributes, Entity, EntityKey};
+use attrium_model::{Entity, EntityKey};
 use futures_util::TryStreamExt;
-use sqlx::QueryBuilder;
 
-use crate::{Error, PAGE_BYTES, Transaction};
+use crate::{Error, PAGE_BYTES, Stored, Transaction};
+
+pub const NAMES: &str = "SELECT type, name FROM names";
+
+pub fn by_type(rows: Vec<(String, String)>) -> BTreeMap<String, BTreeSet<String>> {
+    let mut names = BTreeMap::<_, BTreeSet<_>>::new();
+    rows.into_iter().for_each(|(type_name, name)| _ = names.entry(type_name).or_default().insert(name));
+    names
+}
+
+/// As `LOAD`, for at least one key.
+macro_rules! load_all {
+    ($connection:expr, $keys:expr) => {{
+        let mut query =
+            sqlx::QueryBuilder::new("SELECT column1, column2, coalesce(version, head), properties FROM (");
+        query.push_values($keys, |mut row, key| _ = row.push_bind(key.type_name()).push_bind(key.id()));
+        query.push(") AS wanted CROSS JOIN state LEFT JOIN entities ON type = column1 AND id = column2");
+        let rows: Vec<(String, String, i64, Option<String>)> =
+            query.build_query_as().persistent($keys.len() == 1).fetch_all($connection).await?;
+        rows.into_iter()
+            .map(|(kind, id, version, json)| Stored::new(EntityKey::new(&kind, &id), (version, json)))
+            .collect()
+    }};
+}
 
 impl Transaction {
-    /// The attributes of those of up to 10,000 entities that exist.
-    pub async fn load_all(&mut self, keys: &[&EntityKey]) -> Result<HashMap<EntityKey, Attributes>, Error> {
+    /// Up to 10,000 entities, in any order.
+    pub async fn load_all(&mut self, keys: &[&EntityKey]) -> Result<Vec<Stored>, Error> {
         if keys.is_empty() {
-            return Ok(HashMap::new());
+            return Ok(Vec::new());
         }
-        let mut query = QueryBuilder::new("SELECT type, id, properties FROM (");
-        query.push_values(keys, |mut row, key| _ = row.push_bind(key.type_name()).push_bind(key.id()));
-        query.push(") CROSS JOIN entities ON type = column1 AND id = column2");
-        let rows: Vec<(String, String, String)> =
-            query.build_query_as().persistent(false).fetch_all(&mut *self.0).await?;
-        rows.iter()
-            .map(|(kind, id, properties)| Ok((EntityKey::new(kind, id), Attributes::from_json(properties)?)))
-            .collect()
+        in_transaction!(&mut self.open, |open| load_all!(&mut **open, keys))
     }
 
     /// The next entities after `key`, by type and then by id. It is empty only at the end.
     pub async fn after(&mut self, key: &EntityKey) -> Result<Vec<Entity>, Error> {
-        let query = sqlx::query_as(
-            "SELECT type, id, version, properties FROM entities WHERE (type, id) > (?, ?) ORDER BY type, id LIMIT 1000",
-        );
-        let (mut rows, mut entities, mut bytes) =
-            (query.bind(key.type_name()).bind(key.id()).fetch(&mut *self.0), Vec::new(), 0);
+        let query = "SELECT type, id, version, properties FROM entities WHERE (type, id) > ($1, $2) ORDER BY type, id LIMIT 1000";
+        let mut rows = either!(&mut self.open, |open| sqlx::query_as(query)
+            .bind(key.type_name())
+            .bind(key.id())
+            .fetch(&mut **open));
+        let (mut entities, mut bytes) = (Vec::new(), 0);
         while bytes <= PAGE_BYTES
-            && let Some::<(String, String, u64, String)>((kind, id, version, properties)) =
-                rows.try_next().await?
+            && let Some::<(String, String, i64, String)>((kind, id, version, properties)) =
+                crate::postgres::within(crate::postgres::STATEMENT_TIME, async { Ok(rows.try_next().await?) })
+                    .await?
         {
             bytes += id.len() + properties.len();
-            entities.push(Entity {
-                key: EntityKey::new(&kind, &id),
-                version,
-                attributes: Attributes::from_json(&properties)?,
-            });
+            entities.push(Stored::new(EntityKey::new(&kind, &id), (version, Some(properties)))?.entity);
         }
         Ok(entities)
     }
 
     /// The ids of a type that begin with `prefix`, in order.
     pub async fn ids(&mut self, type_name: &str, prefix: &str) -> Result<Vec<String>, Error> {
-        let query =
-            sqlx::query_scalar("SELECT id FROM entities WHERE type = ? AND id >= ? AND id < ? ORDER BY id");
-        Ok(query
+        let (query, end) = (
+            "SELECT id FROM entities WHERE type = $1 AND id >= $2 AND id < $3 ORDER BY id",
+            format!("{prefix}{}", char::MAX),
+        );
+        if prefix.contains('\0') {
+            return Ok(Vec::new());
+        }
+        Ok(in_transaction!(&mut self.open, |open| sqlx::query_scalar(query)
             .bind(type_name)
             .bind(prefix)
-            .bind(format!("{prefix}{}", char::MAX))
-            .fetch_all(&mut *self.0)
-            .await?)
+            .bind(end)
+            .fetch_all(&mut **open)
+            .await?))
     }
 
     /// Up to `limit` of a type's ids, past the first `skip`, and how many there are in all.
@@ -64,24 +82,20 @@ impl Transaction {
         skip: usize,
         limit: usize,
     ) -> Result<(Vec<String>, usize), Error> {
-        let [skip, limit] = [skip, limit].map(|number| i64::try_from(number).unwrap_or(i64::MAX));
-        let count: u64 = sqlx::query_scalar("SELECT count(*) FROM entities WHERE type = ?")
-            .bind(type_name)
-            .fetch_one(&mut *self.0)
-            .await?;
-        let query = sqlx::query_scalar("SELECT id FROM entities WHERE type = ? ORDER BY id LIMIT ? OFFSET ?");
-        Ok((query.bind(type_name).bind(limit).bind(skip).fetch_all(&mut *self.0).await?, count as usize))
+        let [skip, limit] = [skip, limit].map(|number| i64::from(i32::try_from(number).unwrap_or(i32::MAX)));
+        in_transaction!(&mut self.open, |open| {
+            let query = sqlx::query_scalar("SELECT count(*) FROM entities WHERE type = $1");
+            let count: i64 = query.bind(type_name).fetch_one(&mut **open).await?;
+            let query =
+                sqlx::query_scalar("SELECT id FROM entities WHERE type = $1 ORDER BY id LIMIT $2 OFFSET $3");
+            Ok((query.bind(type_name).bind(limit).bind(skip).fetch_all(&mut **open).await?, count as usize))
+        })
     }
 
     /// Every attribute name that has ever been written, by type.
     pub async fn names(&mut self) -> Result<BTreeMap<String, BTreeSet<String>>, Error> {
-        let mut names = BTreeMap::<_, BTreeSet<_>>::new();
-        for (type_name, name) in sqlx::query_as::<_, (String, String)>("SELECT type, name FROM names")
-            .fetch_all(&mut *self.0)
-            .await?
-        {
-            names.entry(type_name).or_default().insert(name);
-        }
-        Ok(names)
+        Ok(by_type(in_transaction!(&mut self.open, |open| sqlx::query_as(NAMES)
+            .fetch_all(&mut **open)
+            .await?)))
     }
 }

@@ -6,6 +6,7 @@
 
 mod body;
 mod client;
+pub mod dialer;
 mod error;
 mod frames;
 mod server;

@@ -16,19 +16,31 @@ pub struct Token {
 
 impl Token {
     pub fn new(name: &'static str, secret: &str) -> Self {
-        Self { digest: Sha256::digest(secret).into(), name }
+        Self { digest: Self::digest(secret), name }
+    }
+
+    pub fn digest(secret: &str) -> [u8; 32] {
+        Sha256::digest(secret).into()
     }
 
     pub fn check(&self, headers: &HeaderMap) -> Result<(), Error> {
+        Self::find(self.name, headers, |digest| bool::from(digest.ct_eq(&self.digest)).then_some(()))
+    }
+
+    /// What `known` makes of the digest of a request's token.
+    pub fn find<T>(
+        name: &str,
+        headers: &HeaderMap,
+        known: impl FnOnce([u8; 32]) -> Option<T>,
+    ) -> Result<T, Error> {
         let credentials =
             headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let message = match credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-            Some((_, secret)) if Sha256::digest(secret.trim()).as_slice().ct_eq(&self.digest).into() => {
-                return Ok(());
+        let found = match credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
+            Some((_, secret)) => {
+                known(Self::digest(secret.trim())).ok_or_else(|| format!("this is not the {name}"))
             }
-            Some(_) => format!("this is not the {}", self.name),
-            None => format!("send the {} as `Authorization: Bearer …`", self.name),
+            None => Err(format!("send the {name} as `Authorization: Bearer …`")),
         };
-        Err(Error::new(StatusCode::UNAUTHORIZED, message))
+        found.map_err(|message| Error::new(StatusCode::UNAUTHORIZED, message))
     }
 }

@@ -10,6 +10,7 @@ use attrium_model::clock::{self, Moment};
 use attrium_model::json::quoted;
 use axum::body::Body;
 use axum::extract::Request;
+use axum::http::request::Builder;
 use axum::http::{HeaderValue, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use hyper_util::rt::TokioIo;
@@ -46,52 +47,85 @@ where
         .into_response())
 }
 
-/// Connects to the authority at `url`, through `tls` if it is given. Returns the connection, and a
-/// time from before the authority could have opened a session on it.
-pub async fn connect(
-    url: &Uri,
-    tls: Option<&TlsConnector>,
-    token: &str,
-) -> io::Result<(Box<dyn Stream>, Moment)> {
-    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-    let socket =
-        TcpStream::connect((host, url.port_u16().unwrap_or(if tls.is_some() { 443 } else { 80 }))).await?;
-    socket.set_nodelay(true)?;
-    let Some(tls) = tls else { return upgrade(socket, url, token).await };
-    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    upgrade(tls.connect(name, socket).await?, url, token).await
+/// One request, on a connection of its own.
+pub(crate) struct Call<'a> {
+    pub url: &'a Uri,
+    pub tls: Option<&'a TlsConnector>,
+    pub token: Option<&'a str>,
 }
 
-async fn upgrade(
-    stream: impl Stream + 'static,
-    url: &Uri,
-    token: &str,
-) -> io::Result<(Box<dyn Stream>, Moment)> {
-    let mut credentials = HeaderValue::try_from(format!("Bearer {token}")).map_err(io::Error::other)?;
-    credentials.set_sensitive(true);
-    let request = Request::get(format!("{}{SYNC_PATH}", url.path().trim_end_matches('/')))
-        .header(header::HOST, url.authority().map_or("", |authority| authority.as_str()))
-        .header(header::AUTHORIZATION, credentials)
-        .header(header::CONNECTION, "upgrade")
-        .header(header::UPGRADE, PROTOCOL)
-        .body(Body::empty())
-        .map_err(io::Error::other)?;
+enum Answer {
+    Upgraded(Box<dyn Stream>),
+    Text(StatusCode, String),
+}
 
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-    let began = clock::now();
-    let exchange = async move {
-        let response = sender.send_request(request).await.map_err(io::Error::other)?;
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            return hyper::upgrade::on(response).await.map_err(io::Error::other);
+impl Call<'_> {
+    /// Returns the connection, and a time from before the authority could have opened a session on it.
+    pub async fn upgrade(self) -> io::Result<(Box<dyn Stream>, Moment)> {
+        let request =
+            self.request(SYNC_PATH)?.header(header::CONNECTION, "upgrade").header(header::UPGRADE, PROTOCOL);
+        match self.send(request).await? {
+            (Answer::Upgraded(stream), began) => Ok((stream, began)),
+            (Answer::Text(status, said), _) => Err(refusal(status, &said)),
         }
-        let (status, body) =
-            (response.status(), axum::body::to_bytes(Body::new(response.into_body()), 1024).await);
-        let said = String::from_utf8_lossy(&body.unwrap_or_default()).trim().replace(char::is_control, " ");
-        let hint = if status == StatusCode::NOT_FOUND { "; is that `attrium authority`?" } else { "" };
-        Err(io::Error::other(format!("it answered {status}: {said}{hint}")))
-    };
-    // Driven here and not spawned, so that giving up on the attempt closes the socket.
-    let (upgraded, _) = tokio::join!(exchange, connection.with_upgrades());
-    Ok((Box::new(TokioIo::new(upgraded?)), began))
+    }
+
+    /// Returns the answer, and how long it took once connected.
+    pub async fn get(self, path: &str) -> io::Result<(StatusCode, String, Duration)> {
+        match self.send(self.request(path)?).await? {
+            (Answer::Text(status, said), began) => Ok((status, said, clock::now().saturating_sub(began))),
+            (Answer::Upgraded(_), _) => Err(refusal(StatusCode::SWITCHING_PROTOCOLS, "")),
+        }
+    }
+
+    fn request(&self, path: &str) -> io::Result<Builder> {
+        let request = Request::get(format!("{}{path}", self.url.path().trim_end_matches('/')));
+        let request =
+            request.header(header::HOST, self.url.authority().map_or("", |authority| authority.as_str()));
+        let Some(token) = self.token else { return Ok(request) };
+        let mut credentials = HeaderValue::try_from(format!("Bearer {token}")).map_err(io::Error::other)?;
+        credentials.set_sensitive(true);
+        Ok(request.header(header::AUTHORIZATION, credentials))
+    }
+
+    async fn send(&self, request: Builder) -> io::Result<(Answer, Moment)> {
+        let host = self.url.host().unwrap_or_default().trim_matches(['[', ']']);
+        let socket = TcpStream::connect((
+            host,
+            self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 }),
+        ))
+        .await?;
+        socket.set_nodelay(true)?;
+        let Some(tls) = self.tls else { return Self::exchange(socket, request).await };
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        Self::exchange(tls.connect(name, socket).await?, request).await
+    }
+
+    async fn exchange(stream: impl Stream + 'static, request: Builder) -> io::Result<(Answer, Moment)> {
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+        let (request, began) = (request.body(Body::empty()).map_err(io::Error::other)?, clock::now());
+        let exchange = async move {
+            let response = sender.send_request(request).await?;
+            if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+                return Ok(Answer::Upgraded(Box::new(TokioIo::new(hyper::upgrade::on(response).await?))));
+            }
+            let (status, body) =
+                (response.status(), axum::body::to_bytes(Body::new(response.into_body()), 64 << 10).await);
+            Ok::<_, hyper::Error>(Answer::Text(
+                status,
+                String::from_utf8_lossy(&body.unwrap_or_default()).into(),
+            ))
+        };
+        // Driven here and not spawned, so that giving up on the attempt closes the socket.
+        Ok((tokio::join!(exchange, connection.with_upgrades()).0.map_err(io::Error::other)?, began))
+    }
+}
+
+pub(crate) fn refusal(status: StatusCode, said: &str) -> io::Error {
+    let hint = if status == StatusCode::NOT_FOUND { "; is that `attrium authority`?" } else { "" };
+    io::Error::other(format!(
+        "it answered {status}: {:.300}{hint}",
+        said.trim().replace(char::is_control, " ")
+    ))
 }

@@ -42,7 +42,7 @@ impl Policy for Cedar {
         let misfit = evaluation.misfit();
         let actions = if self.rules.has_action_groups() { evaluation.actions()? } else { Vec::new() };
         let (mut permits, mut forbids, mut notes) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut pending, mut failure) = (false, None);
+        let (mut may_permit, mut may_forbid, mut failure) = (false, false, None);
 
         for rule in self.rules.for_action(evaluation.action(), &actions) {
             // A permit can no longer change the outcome, so its attributes are not worth a fetch.
@@ -54,7 +54,8 @@ impl Policy for Cedar {
                 Ok(true) => forbids.push(rule.name.clone()),
                 Ok(false) => {}
                 // Go on, so that one fetch brings what the other rules need too.
-                Err(Stop::Pending) => pending = true,
+                Err(Stop::Pending) if rule.permits => may_permit = true,
+                Err(Stop::Pending) => may_forbid = true,
                 Err(Stop::Error(cause)) if rule.permits => {
                     notes.push(format!("{} grants nothing: {cause}", rule.name))
                 }
@@ -62,17 +63,18 @@ impl Policy for Cedar {
             }
         }
 
-        if pending {
+        let verdict = |effect, reasons| Ok(Verdict { effect, reasons, conclusive: true });
+        if !forbids.is_empty() {
+            verdict(Effect::Deny, forbids)
+        } else if may_forbid || (may_permit && permits.is_empty()) {
             Err(Stop::Pending)
-        } else if !forbids.is_empty() {
-            Ok(Verdict { effect: Effect::Deny, reasons: forbids })
         } else if let Some(failure) = failure {
             Err(Stop::Error(failure))
         } else if !permits.is_empty() {
-            Ok(Verdict { effect: Effect::Permit, reasons: permits })
+            verdict(Effect::Permit, permits)
         } else {
             notes.extend(misfit);
-            Ok(Verdict { effect: Effect::Abstain, reasons: notes })
+            verdict(Effect::Abstain, notes)
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Attrium in front of a service: the proxy, the gateways, and who is asking.
 
 mod browser;
+mod consent;
 mod gateways;
 mod oidc;
 mod paths;

@@ -29,7 +29,7 @@ fn with_provider(url: &str, proxy: &str, issuer: &str) -> (Site, Server) {
     (site, provider)
 }
 
-fn sign_in(browser: &Chromium, user: &str) {
+pub fn sign_in(browser: &Chromium, user: &str) {
     browser.fill("login", user);
     browser.fill("password", "any");
     browser.click("button");

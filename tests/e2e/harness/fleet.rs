@@ -1,13 +1,40 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
 
 use super::{Project, Server, eventually};
 
 impl Project {
     pub fn authority(&self) -> Server {
         Server::start(self.command(&["authority", ".", "--listen", "127.0.0.1:0"]))
+    }
+
+    /// One of several authorities, which tells sidecars of the others.
+    pub fn replica(&self, port: u16) -> Server {
+        let address = format!("127.0.0.1:{port}");
+        Server::start(self.command(&[
+            "authority",
+            ".",
+            "--listen",
+            &address,
+            "--advertise",
+            &format!("http://{address}"),
+        ]))
+    }
+
+    pub fn relay(&self, upstream: &str) -> Server {
+        let relay = Server::start(self.command(&[
+            "authority",
+            ".",
+            "--listen",
+            "127.0.0.1:0",
+            "--upstream",
+            upstream,
+        ]));
+        relay.await_readiness(200);
+        relay
     }
 
     /// A sidecar, which may not have reached its authority.
@@ -29,8 +56,8 @@ impl Server {
     }
 }
 
-/// The network between sidecars and an authority. It counts bytes, can stall, and keeps one address
-/// while authorities come and go.
+/// The network between sidecars and an authority. It counts bytes, can delay and stall, and keeps one
+/// address while authorities come and go.
 pub struct Wire {
     pub url: String,
     state: Arc<State>,
@@ -41,13 +68,18 @@ struct State {
     target: Mutex<String>,
     stalled: AtomicBool,
     bytes: AtomicU64,
+    round_trip: Mutex<Duration>,
 }
 
 impl Wire {
     pub fn to(authority: &Server) -> Self {
+        Self::to_address(authority.address())
+    }
+
+    pub fn to_address(address: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let wire = Self { url: format!("http://{}", listener.local_addr().unwrap()), state: Arc::default() };
-        wire.lead_to(authority);
+        *wire.state.target.lock().unwrap() = address.into();
         let state = wire.state.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
@@ -59,6 +91,12 @@ impl Wire {
             }
         });
         wire
+    }
+
+    /// Bytes take half of it each way. Connecting takes no time.
+    pub fn with_round_trip(self, millis: u64) -> Self {
+        *self.state.round_trip.lock().unwrap() = Duration::from_millis(millis);
+        self
     }
 
     pub fn lead_to(&self, authority: &Server) {
@@ -78,15 +116,23 @@ impl Wire {
 
 impl State {
     fn carry(&self, mut from: TcpStream, mut to: TcpStream) {
-        let mut buffer = [0; 16 << 10];
+        let (sent, under_way) = mpsc::sync_channel(64);
         to.set_nodelay(true).ok();
+        std::thread::spawn(move || {
+            let mut buffer = [0; 16 << 10];
+            while let Ok(length @ 1..) = from.read(&mut buffer)
+                && sent.send((Instant::now(), buffer[..length].to_vec())).is_ok()
+            {}
+        });
         loop {
-            let length = from.read(&mut buffer).unwrap_or(0);
+            let (left, bytes) = under_way.recv().unwrap_or_else(|_| (Instant::now(), Vec::new()));
+            let arrives = left + *self.round_trip.lock().unwrap() / 2;
+            std::thread::sleep(arrives.saturating_duration_since(Instant::now()));
             while self.stalled.load(SeqCst) {
-                std::thread::sleep(std::time::Duration::from_millis(5));
+                std::thread::sleep(Duration::from_millis(5));
             }
-            self.bytes.fetch_add(length as u64, SeqCst);
-            if length == 0 || to.write_all(&buffer[..length]).is_err() {
+            self.bytes.fetch_add(bytes.len() as u64, SeqCst);
+            if bytes.is_empty() || to.write_all(&bytes).is_err() {
                 return to.shutdown(Shutdown::Write).unwrap_or(());
             }
         }

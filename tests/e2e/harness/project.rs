@@ -7,10 +7,14 @@ use super::{Server, repository};
 
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 
+/// Where this names a PostgreSQL server, each project gets a database there for its store.
+pub const STORE_VARIABLE: &str = "ATTRIUM_TEST_POSTGRES";
+
 /// A project in a temporary folder.
 pub struct Project {
     folder: tempfile::TempDir,
     variables: Vec<(&'static str, Option<String>)>,
+    pub store: Option<String>,
 }
 
 /// A command that has run.
@@ -27,7 +31,8 @@ impl Project {
         let cache = Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache").display().to_string();
         let variables =
             vec![("XDG_CACHE_HOME", Some(cache)), ("ATTRIUM_ADMIN_TOKEN", Some(ADMIN_TOKEN.into()))];
-        let project = Self { folder, variables };
+        let store = std::env::var(STORE_VARIABLE).ok().map(|url| super::postgres::new_database(&url));
+        let project = Self { folder, variables, store };
         fs::create_dir(project.path("policies")).unwrap();
         // Compile Cedar once, and not in each of the tests that start together.
         static COMPILED: Once = Once::new();
@@ -68,6 +73,11 @@ impl Project {
         self.with("attrium.toml", toml)
     }
 
+    pub fn on(mut self, postgres: &super::Postgres) -> Self {
+        self.store = Some(postgres.url());
+        self
+    }
+
     /// Sets or removes an environment variable for its commands.
     pub fn with_variable(mut self, name: &'static str, value: Option<&str>) -> Self {
         self.variables.push((name, value.map(Into::into)));
@@ -88,7 +98,11 @@ impl Project {
 
     /// The binary, to be run in the project's folder.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        self.program(env!("CARGO_BIN_EXE_attrium"), arguments)
+        let mut command = self.program(env!("CARGO_BIN_EXE_attrium"), arguments);
+        let takes_store = matches!(arguments, ["serve" | "authority" | "seed", ..])
+            && !arguments.iter().any(|word| ["--authority", "--upstream", "--store"].contains(word));
+        command.args(self.store.iter().filter(|_| takes_store).flat_map(|url| ["--store", url]));
+        command
     }
 
     /// Any program, with the project's folder and environment.

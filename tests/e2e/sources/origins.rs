@@ -309,3 +309,36 @@ fn a_faulty_origin_is_named_with_its_line() {
         .run(&["authority", ".", "--listen", "127.0.0.1:0"])
         .expect(1, "`token_variable` of the origin `risk` is not set");
 }
+
+#[test]
+fn an_origins_answer_is_withheld_without_consent_and_from_the_withdrawal_on() {
+    let origin = Origin::start();
+    let project = project(BLOCK_LIST, &origin.settings("[attributes.user.blocked]\nconsent = 'region'"));
+    let authority = project.authority();
+    let relay = project.relay(&authority.url);
+    let sidecar = project.sidecar(&relay.url);
+    for _ in 0..2 {
+        assert_contains(
+            &sidecar.fault(&request("user/ann", "read", "doc/1")),
+            r#"withheld: "blocked" of user::"ann""#,
+        );
+        authority.put("user/ann", json!({"__consent": {"blocked": ["region:default"]}}));
+        assert!(ann(&sidecar));
+        authority.put("user/ann", json!({"__consent": {}}));
+    }
+    assert_eq!(origin.statuses(), "200");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_webhook_at_one_replica_outdates_the_answer_at_another() {
+    let (origin, postgres) = (Origin::start(), crate::harness::Postgres::start());
+    let project = project(BLOCK_LIST, &origin.settings("")).on(&postgres);
+    let [one, other] = [(); 2].map(|()| project.authority());
+    let sidecar = project.sidecar(&other.url);
+    assert!(ann(&sidecar));
+    origin.says(200, "cache-control: max-age=300", true);
+    assert!(ann(&sidecar));
+    assert_eq!(webhook(&one, ADMIN_TOKEN), 204);
+    assert!(!ann(&sidecar));
+}

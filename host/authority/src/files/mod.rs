@@ -161,9 +161,15 @@ impl Chunks {
     /// Some more entities, whose names the transaction now owns. It is never empty.
     pub async fn next(&mut self, transaction: &mut Transaction) -> Result<Option<Vec<Entry>>, Problem> {
         let failed = |cause: &dyn std::fmt::Display| Problem::in_file(&self.source.name, cause);
-        while let Some(mut entries) =
-            self.chunks.recv().await.ok_or_else(|| failed(&"reading it failed"))??
-        {
+        loop {
+            transaction.keep_alive().await.map_err(|error| failed(&error))?;
+            let Ok(chunk) = tokio::time::timeout(std::time::Duration::from_secs(1), self.chunks.recv()).await
+            else {
+                continue;
+            };
+            let Some(mut entries) = chunk.ok_or_else(|| failed(&"reading it failed"))?? else {
+                return Ok(None);
+            };
             let mut names = Names::new();
             for entry in &entries {
                 entry.note_names(&mut names).map_err(|cause| self.source.problem(entry.line, cause))?;
@@ -181,7 +187,6 @@ impl Chunks {
                 return Ok(Some(entries));
             }
         }
-        Ok(None)
     }
 
     pub fn repeated(&self, entry: Option<&Entry>) -> Problem {

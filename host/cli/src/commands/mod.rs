@@ -8,6 +8,6 @@ pub mod sets;
 pub mod simulate;
 pub mod transfer;
 
-pub use authority::authority;
+pub use authority::{AuthorityOptions, authority};
 pub use offline::{check, eval, test};
 pub use serve::{seed, serve};

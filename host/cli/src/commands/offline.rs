@@ -15,11 +15,13 @@ use attrium_transport::MAX_BODY_BYTES;
 use serde_json::Value;
 
 use super::cases::{self, Case};
+use crate::consumers::Admissions;
 use crate::front::{self, Front};
 use crate::listener;
 use crate::owner::Owner;
 use crate::project::Project;
 use crate::report::{Failure, count, say, show};
+use crate::sets::Sets;
 
 struct Trial {
     decider: Arc<Decider>,
@@ -77,14 +79,18 @@ async fn seed(project: &Project) -> Result<(u64, Store, tempfile::TempDir, Owner
     let failed =
         |error: &dyn std::fmt::Display| Problem::new(format_args!("cannot make a temporary store: {error}"));
     let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
-    let store = Store::open(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
-    Ok((project.data()?.seed(&store).await?.written, store, folder, Owner::load(project, false)?))
+    let store = Store::sqlite(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
+    let (written, owner) = (project.data()?.seed(&store, false).await?.written, Owner::load(project, false)?);
+    Ok((written, store, folder, owner))
 }
 
 pub async fn check(project: &Project) -> Result<(), Failure> {
     front::oversights(project).iter().for_each(show);
     let files =
         listener::acceptor(project, project.config.server.tls.as_ref()).and(Front::check(project).await);
+    let consumers = Sets::load(&project.folder, &project.config)
+        .map_or(Ok(Vec::new()), |sets| Admissions::check(project, &sets));
+    let files = files.and(consumers).map(|warnings| warnings.iter().for_each(show));
     if project.only_holds_data() {
         let (entities, store, _folder, _) = files.and(seed(project).await)?;
         project.oversights(&store).await.iter().for_each(show);

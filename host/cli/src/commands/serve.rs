@@ -10,7 +10,7 @@ use serde_json::json;
 use super::cases;
 use crate::config::Url;
 use crate::front::{self, Front};
-use crate::listener::{Listener, stop_signal};
+use crate::listener::{Listener, Parts, stop_signal};
 use crate::owner::{self, Owner};
 use crate::project::Project;
 use crate::report::{Failure, count, say, shell_word};
@@ -21,7 +21,7 @@ pub async fn serve(
     listen: Option<SocketAddr>,
     proxy_listen: Option<SocketAddr>,
     store_url: Option<String>,
-    remote: Option<Url>,
+    remote: Vec<Url>,
 ) -> Result<(), Failure> {
     let server = &project.config.server;
     let address = listen.unwrap_or(server.listen.0);
@@ -41,16 +41,24 @@ pub async fn serve(
     }
 
     let (policies, loader) = project.policies()?;
-    let front = Front::load(&project).await?;
-    let (listener, decider, own) = match remote {
-        Some(url) => (Listener::of_server(&project, address).await?, project.remote(policies, url)?, None),
-        None => {
+    let mut front = Front::load(&project, None).await?;
+    let (listener, decider, own) = match &remote[..] {
+        urls @ [_, ..] => {
+            (Listener::of_server(&project, address).await?, project.remote(policies, urls)?, None)
+        }
+        [] => {
             let owner = Owner::load(&project, true)?;
             let store = project.state.store(store_url.as_deref()).await?;
             let listener = Listener::of_server(&project, address).await?;
             let warnings = project.prepare(&store, store_url.as_deref()).await?;
+            let has_consent = owner.layout.has_consent(None);
             let (decider, authority, keeper) = project.embedded(policies, store, owner).await?;
-            keeper.keep(authority.clone())?;
+            keeper.keep(authority.hub().clone(), Some(authority.clone()))?;
+            front
+                .sign_in
+                .iter_mut()
+                .filter(|_| has_consent)
+                .for_each(|sign_in| sign_in.consents = Some(authority.clone()));
             (listener, decider, Some((owner::routes(&project, &authority)?, authority, warnings)))
         }
     };
@@ -83,7 +91,11 @@ pub async fn serve(
             listener.run_proxy(proxy, stop.clone()).await;
         }
     };
-    tokio::join!(listener.run(routes, Some(gate), own.is_some(), stop.clone()), proxying);
+    let hub = own.as_ref().map(|(_, authority, _)| authority.hub().clone());
+    tokio::join!(
+        listener.run(routes, Parts { gate: Some(gate), is_owner: hub.is_some(), hub }, stop.clone()),
+        proxying
+    );
     decider.link.close().await;
     if let Some((_, authority, _)) = own {
         authority.close().await;
@@ -115,8 +127,8 @@ pub async fn seed(project: &Project, store_url: Option<String>) -> Result<(), Fa
             .into());
     }
     let store = project.state.store(store_url.as_deref()).await?;
-    let seeded = data.seed(&store).await?;
-    // As for any write: sidecars of the authority that was stopped may still hold its leases.
+    let seeded = data.seed(&store, false).await?;
+    // As for any write: sidecars may hold leases that were granted without it.
     tokio::time::sleep(store.summary().await.map_err(Problem::new)?.lease).await;
     store.close().await;
     say(format_args!(

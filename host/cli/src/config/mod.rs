@@ -1,5 +1,6 @@
 //! attrium.toml: every setting, and its default.
 
+mod consumers;
 mod enforcement;
 mod sources;
 mod values;
@@ -11,13 +12,14 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use attrium_coherence::{Handling, Layout, Placement, Prices};
+use attrium_coherence::{Consent, Handling, Layout, Placement, Prices};
 use attrium_enforcement::{IssuerSettings, Route, Routes};
 use attrium_model::{Problem, text};
 use serde::Deserialize;
 use toml::Spanned;
 use tracing::level_filters::LevelFilter;
 
+pub use consumers::Consumer;
 use values::{Address, Level, PredictorName, Size, Time};
 pub use values::{Threshold, Url, address};
 
@@ -33,6 +35,8 @@ pub struct Config {
     pub logging: Logging,
     /// By type, then by name.
     pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
+    pub consumers: BTreeMap<Spanned<String>, Consumer>,
+    pub relays: Vec<Spanned<consumers::Relay>>,
     pub scim: sources::Scim,
     pub origins: Vec<Spanned<sources::Origin>>,
     pub sets: sources::Sets,
@@ -94,11 +98,12 @@ impl Default for Policies {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Cache {
     pub size: Size,
+    pub idle: Time<100, { 30 * 86_400 }>,
 }
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { size: Size(64 << 20) }
+        Self { size: Size(64 << 20), idle: Time(Duration::from_secs(3600)) }
     }
 }
 
@@ -112,6 +117,7 @@ pub struct Consistency {
     pub statistics: Size,
     pub timeout: Time<1, 60>,
     pub ca: Option<PathBuf>,
+    pub token_file: Option<PathBuf>,
 }
 
 impl Default for Consistency {
@@ -124,6 +130,7 @@ impl Default for Consistency {
             statistics: Size(16 << 20),
             timeout: Time(Duration::from_secs(2)),
             ca: None,
+            token_file: None,
         }
     }
 }
@@ -162,6 +169,7 @@ pub struct Attribute {
     max_stale: Option<Time<0, { 30 * 86_400 }>>,
     masked: Option<bool>,
     relay: Option<bool>,
+    consent: Option<Consent>,
     set: Option<String>,
 }
 
@@ -197,6 +205,7 @@ impl Config {
             ("statistics", own.statistics != usual.statistics),
             ("immutable", any(|attribute| attribute.immutable.is_some())),
             ("max_stale", any(|attribute| attribute.max_stale.is_some())),
+            ("consent", any(|attribute| attribute.consent.is_some())),
             ("scim", self.scim != sources::Scim::default()),
             ("origins", !self.origins.is_empty()),
             ("sets", self.sets != sources::Sets::default()),
@@ -239,6 +248,7 @@ impl Config {
         config
             .link_enforcement()
             .and(config.check_origins())
+            .and(config.check_consumers())
             .map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
         Ok(config)
     }
@@ -260,6 +270,7 @@ impl Attribute {
             immutable: self.immutable.or(rest.immutable).unwrap_or(false),
             masked: self.masked.or(rest.masked).unwrap_or(false),
             never_at_relay: self.relay.or(rest.relay) == Some(false),
+            consent: self.consent.or(rest.consent),
             max_stale: self.max_stale.or(rest.max_stale).map(|time| time.0).filter(|time| !time.is_zero()),
         };
         Placement { set: self.set.clone(), handling }
@@ -299,7 +310,10 @@ mod tests {
             ("[server]\n\nlisen = 1", "a.toml:3:1: there is no setting `lisen` (did you mean `listen`?)"),
             ("[polices]", "a.toml:1:2: there is no setting `polices` (did you mean `policies`?)"),
             ("[cache]\nSize = 1", "a.toml:2:1: there is no setting `Size` (did you mean `size`?)"),
-            ("[cache]\nttl = 1", "a.toml:2:1: there is no setting `ttl` (the choices here are `size`)"),
+            (
+                "[cache]\nttl = 1",
+                "a.toml:2:1: there is no setting `ttl` (the choices here are `size`, `idle`)",
+            ),
             (
                 "[attributes.user.roles]\nauthorative = true",
                 "a.toml:2:1: there is no setting `authorative` (did you mean `authoritative`?)",

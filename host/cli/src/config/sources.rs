@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use attrium_authority::{Address, MappingSettings, OriginSettings};
-use attrium_coherence::Handling;
+use attrium_coherence::{Consent, Handling};
 use attrium_model::check_name;
 use attrium_transport::Client;
 use axum::http::Uri;
 use serde::Deserialize;
 
 use super::Config;
+use super::consumers::is_word;
 use super::values::{SimilarityName, Threshold, Time};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -83,12 +84,10 @@ impl Origin {
         let gives = |origin: &Self, name: &String| {
             origin.type_name == self.type_name && origin.attributes.contains(name)
         };
-        let is_word = (1..=64).contains(&self.name.len())
-            && self.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         let is_name = |name: &String| check_name(name, "").is_ok() && !name.starts_with("__");
         let faults = [
             (
-                !is_word || earlier.iter().any(|other| other.name == self.name),
+                !is_word(&self.name) || earlier.iter().any(|other| other.name == self.name),
                 "an origin needs its own `name`, of letters, digits, `-` and `_`",
             ),
             (
@@ -157,6 +156,7 @@ pub struct Requirement {
     immutable: bool,
     masked: bool,
     relay: Option<bool>,
+    consent: Option<Consent>,
     max_stale: Option<Time<0, { 30 * 86_400 }>>,
 }
 
@@ -168,6 +168,7 @@ impl Requirement {
             handling.immutable |= self.immutable;
             handling.masked |= self.masked;
             handling.never_at_relay |= self.relay == Some(false);
+            handling.consent = handling.consent.max(self.consent);
             let limit = self.max_stale.map_or(Duration::MAX, |limit| limit.0);
             handling.max_stale = handling.max_stale.map(|own| own.min(limit)).filter(|time| !time.is_zero());
         }

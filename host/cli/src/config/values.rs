@@ -138,6 +138,13 @@ impl std::str::FromStr for Url {
     }
 }
 
+/// With no slash at the end.
+impl std::fmt::Display for Url {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.0.to_string().trim_end_matches('/'))
+    }
+}
+
 impl TryFrom<Text> for Url {
     type Error = &'static str;
 

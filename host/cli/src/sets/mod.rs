@@ -16,6 +16,7 @@ pub use ratings::{Rated, Ratings};
 
 /// What the settings say of each type. None of it changes while an authority runs, so that no
 /// regrouping can move an attribute's handling.
+#[derive(Clone)]
 pub struct Sets(pub BTreeMap<String, Attributes>);
 
 #[derive(Clone, Default)]
@@ -130,10 +131,11 @@ impl Sets {
     /// Groups again, and has a running authority take up any change.
     pub fn regroup(
         &self,
-        authority: &Authority,
+        authority: Option<&Authority>,
         similarity: &Similarity,
         threshold: f64,
     ) -> Result<(), Problem> {
+        let Some(authority) = authority else { return Ok(()) };
         let (catalog, usage) = authority.observed();
         if authority
             .regroup(self.layout(similarity, threshold, Some((&catalog, &usage)))?, similarity.observes)

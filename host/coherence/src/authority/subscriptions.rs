@@ -11,7 +11,7 @@ use crate::{Digest, SetId, Want, digest};
 pub struct Subscription {
     pub session: SessionId,
     pub set: SetId,
-    /// The content that the sidecar was last sent.
+    /// The content when the sidecar was last sent it, with all that was withheld.
     pub digest: Digest,
     /// False once the sidecar has said that it dropped its copy.
     pub may_push: bool,
@@ -40,6 +40,8 @@ struct Tracked {
 struct Loading {
     queries: Vec<Query>,
     newest: Option<Entity>,
+    /// Whether it may have missed a write that will never be observed.
+    is_doubtful: bool,
 }
 
 pub struct Subscriptions {
@@ -75,6 +77,12 @@ impl Subscriptions {
         queries.len() == 1
     }
 
+    /// Whether the load that has just ended must be made again. From here on it counts as a new one.
+    pub fn must_reload(&mut self, key: &EntityKey) -> bool {
+        let loading = self.entities.get_mut(key).and_then(|tracked| tracked.loading.as_mut());
+        loading.is_some_and(|loading| std::mem::take(&mut loading.is_doubtful))
+    }
+
     /// Ends a load: the queries that waited, and the newest state observed meanwhile.
     pub fn take_queries(&mut self, key: &EntityKey) -> (Vec<Query>, Option<Entity>) {
         let loading =
@@ -96,12 +104,20 @@ impl Subscriptions {
         news
     }
 
-    /// The subscriptions to a set that hold something else than `part`. From now on they count as
-    /// holding it, so the caller must push it or end them.
-    pub fn outdated(&mut self, key: &EntityKey, set: SetId, part: &Attributes) -> Vec<Subscription> {
+    pub fn note_version(&mut self, key: &EntityKey, version: u64) {
+        self.entities
+            .get_mut(key)
+            .into_iter()
+            .for_each(|tracked| tracked.version = tracked.version.max(version));
+    }
+
+    /// The subscriptions to a set that hold something else than `part`, or all if that is not known.
+    /// From now on they count as holding it, so the caller must push it or end them.
+    pub fn outdated(&mut self, key: &EntityKey, set: SetId, part: Option<&Attributes>) -> Vec<Subscription> {
         let all = self.entities.get_mut(key).into_iter().flat_map(|tracked| &mut tracked.subscriptions);
         let mut current = None;
         let update = |subscription: &mut Subscription| {
+            let Some(part) = part else { return Some(*subscription) };
             let current = *current.get_or_insert_with(|| digest(part));
             (std::mem::replace(&mut subscription.digest, current) != current).then_some(*subscription)
         };
@@ -148,9 +164,14 @@ impl Subscriptions {
         self.tidy(key);
     }
 
+    /// Forgets all that was observed, too.
     pub fn end_all(&mut self) {
         self.entities.retain(|_, tracked| {
-            (tracked.subscriptions, tracked.age) = (Vec::new(), 0);
+            (tracked.subscriptions, tracked.age, tracked.version) = (Vec::new(), 0, 0);
+            tracked
+                .loading
+                .iter_mut()
+                .for_each(|loading| (loading.newest, loading.is_doubtful) = (None, true));
             tracked.loading.is_some()
         });
         (self.count, self.by_age) = (0, BTreeMap::new());

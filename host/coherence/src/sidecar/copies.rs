@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use attrium_model::clock::Moment;
 use attrium_model::{Attribute, Attributes, EntityKey};
 
-use crate::{Catalog, SetId, Sets, Strategy};
+use crate::{CONSENT, Catalog, SetId, Sets, Strategy};
 
 /// Where copies are kept. It may drop any of them at any time, but never brings an old one back.
 pub trait Copies {
@@ -41,24 +41,31 @@ impl Copies for Unbounded {
 #[derive(Clone, Debug, Default)]
 pub struct Copy {
     /// The session that `subscribed` and `version` belong to.
-    pub(super) session: u64,
-    pub(super) version: u64,
-    pub(super) subscribed: Sets,
-    pub(super) sets: Vec<Slot>,
+    pub(crate) session: u64,
+    pub(crate) version: u64,
+    pub(crate) subscribed: Sets,
+    pub(crate) sets: Vec<Slot>,
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Slot {
+pub(crate) struct Slot {
     pub set: SetId,
     pub strategy: Strategy,
     pub held: Arc<Held>,
 }
 
 #[derive(Debug)]
-pub(super) struct Held {
+pub(crate) struct Held {
     pub attributes: Attributes,
     /// Local reads that the authority has not been told of.
     pub reads: AtomicU32,
+}
+
+impl Slot {
+    /// Such a value is kept only while it is subscribed, so that a withdrawal reaches every copy.
+    pub fn rests_on_consent(&self) -> bool {
+        self.held.attributes.get(CONSENT).is_some()
+    }
 }
 
 impl Held {
@@ -72,8 +79,21 @@ impl Held {
 }
 
 impl Copy {
-    pub(super) fn slot(&self, set: SetId) -> Option<&Slot> {
+    pub(crate) fn slot(&self, set: SetId) -> Option<&Slot> {
         self.sets.iter().find(|slot| slot.set == set)
+    }
+
+    pub(crate) fn count_reads(&self, set: SetId, reads: u32) {
+        let add = |before: u32| Some(before.saturating_add(reads));
+        self.slot(set).map(|slot| slot.held.reads.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add));
+    }
+
+    /// The copy without some sets, if it has any of them.
+    pub(super) fn without(&self, goes: impl Fn(&Slot) -> bool) -> Option<Self> {
+        let gone =
+            self.sets.iter().filter(|slot| goes(slot)).map(|slot| Sets::one(slot.set)).reduce(Sets::with)?;
+        let sets = self.sets.iter().filter(|slot| !gone.has(slot.set)).cloned().collect();
+        Some(Self { subscribed: self.subscribed.without(gone), sets, ..*self })
     }
 
     /// Puts a set in, subscribed or not, and returns the strategy that it had.
@@ -90,8 +110,9 @@ impl Copy {
         }
     }
 
-    /// About how many bytes of memory it takes.
-    pub fn weight(&self) -> usize {
+    /// About how many bytes of memory it takes in a cache.
+    pub fn weight(&self, key: &EntityKey) -> u32 {
+        const ENTRY: usize = 384;
         const ALLOCATION: usize = 16;
         let attribute = size_of::<Attribute>() + ALLOCATION;
         let slot = |Slot { held, .. }: &Slot| {
@@ -100,7 +121,8 @@ impl Copy {
                 + held.attributes.size()
                 + held.attributes.iter().len() * attribute
         };
-        size_of::<Self>() + 2 * ALLOCATION + self.sets.iter().map(slot).sum::<usize>()
+        let own = size_of::<Self>() + 2 * ALLOCATION + self.sets.iter().map(slot).sum::<usize>();
+        (ENTRY + key.size() + own).try_into().unwrap_or(u32::MAX)
     }
 }
 

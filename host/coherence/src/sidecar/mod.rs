@@ -20,6 +20,8 @@ pub use view::{Found, Next, Outcome, Read, View};
 /// The share of a lease that a sidecar gives up, so that it stays *inside* the authority's while
 /// their clocks' rates differ by less than this.
 pub const DRIFT_MARGIN: f64 = 0.05;
+/// Far above what an authority may be set to, and far below an overflow.
+pub(crate) const MAX_LEASE: Duration = Duration::from_secs(86_400);
 
 /// What a decision needs of one entity.
 #[derive(Clone, Debug)]
@@ -36,12 +38,18 @@ pub struct Ask {
     subscribe: bool,
 }
 
+impl Ask {
+    pub(crate) fn subscribing(key: EntityKey, sets: Sets, session: u64) -> Self {
+        Self { key, sets, session, ticket: 0, patient: true, subscribe: true }
+    }
+}
+
 /// What came of an [`Ask`]. Give it to [`View::accept`].
 #[derive(Clone, Debug)]
 pub struct Fetched {
     key: EntityKey,
     /// The copy just as the reply left it.
-    copy: Arc<Copy>,
+    pub(crate) copy: Arc<Copy>,
     query: u64,
     sets: Sets,
     /// The sets whose values came with the reply.
@@ -53,6 +61,7 @@ pub struct Fetched {
 pub enum Answer {
     Fetched(Fetched),
     Page(Page),
+    CaughtUp,
     /// The connection ended first. Ask again in the next session.
     Lost,
     /// The authority could not read its store, or too many queries wait.
@@ -78,7 +87,6 @@ enum Link {
     /// Connecting began then, and no welcome has come.
     Opening(Moment),
     Open {
-        lease: Duration,
         renew_at: Moment,
         renewing: Option<Moment>,
     },
@@ -92,6 +100,7 @@ pub struct Sidecar<C, W> {
     to_resume: Vec<EntityKey>,
     /// Whether their sets had other numbers.
     is_regrouped: bool,
+    is_relay: bool,
     outputs: VecDeque<Output<W>>,
 }
 
@@ -103,8 +112,14 @@ impl<C: Copies, W> Sidecar<C, W> {
             queries: Queries::default(),
             to_resume: Vec::new(),
             is_regrouped: false,
+            is_relay: false,
             outputs: VecDeque::new(),
         }
+    }
+
+    /// One that keeps no copy of what no relay may keep.
+    pub(crate) fn for_relay(local: Arc<Local<C>>) -> Self {
+        Self { is_relay: true, ..Self::new(local) }
     }
 
     /// A connection is there. `began` is from before anything was sent on it (*lease inside*).
@@ -125,9 +140,9 @@ impl<C: Copies, W> Sidecar<C, W> {
     }
 
     /// Gives up the lease: here first, and then at the authority.
-    pub fn release(&mut self) {
+    pub fn release(&mut self, now: Moment) {
         let connected = self.is_connected();
-        self.update(|standing| standing.until = Moment::ZERO);
+        self.update(|standing| standing.until = standing.until.min(now));
         self.link = Link::Down;
         self.handle_disconnect();
         self.outputs.extend(connected.then_some(Output::Send(Up::Release)));
@@ -151,10 +166,11 @@ impl<C: Copies, W> Sidecar<C, W> {
 
     /// Asks for the entities of a type whose ids come after `after`.
     pub fn list(&mut self, type_name: String, after: String, waiter: W) {
-        if !self.is_connected() {
-            return self.outputs.push_back(Output::Answer(waiter, Answer::Lost));
-        }
         self.begin(Question::List { type_name, after }, Some(waiter));
+    }
+
+    pub(crate) fn catch_up(&mut self, waiter: W) {
+        self.begin(Question::CatchUp, Some(waiter));
     }
 
     /// Reports names that one decision read of one entity.
@@ -166,18 +182,19 @@ impl<C: Copies, W> Sidecar<C, W> {
     pub fn handle_message(&mut self, message: Down) -> Result<(), Garbled> {
         match (message, &mut self.link) {
             (Down::Welcome { lease, catalog }, &mut Link::Opening(began)) => {
-                // Far above what an authority may be set to, and far below an overflow.
-                let lease = lease.min(Duration::from_secs(86_400));
-                self.link = Link::Open { lease, renew_at: began + lease / 4, renewing: None };
+                let lease = lease.min(MAX_LEASE);
+                self.drop_consented();
+                self.link = Link::Open { renew_at: began + lease / 4, renewing: None };
                 let until = began + lease.mul_f64(1.0 - DRIFT_MARGIN);
                 self.update(|standing| *standing = standing.next(until, catalog));
                 self.outputs.push_back(Output::Outdated(None));
             }
-            (Down::Grant, Link::Open { lease, renew_at, renewing }) => {
+            (Down::Grant { millis }, Link::Open { renew_at, renewing }) => {
+                let lease = Duration::from_millis(millis.into()).min(MAX_LEASE);
                 let sent = renewing.take().ok_or(Garbled("a grant answers no renewal"))?;
-                *renew_at = sent + *lease / 4;
+                *renew_at = sent + lease / 4;
                 let until = sent + lease.mul_f64(1.0 - DRIFT_MARGIN);
-                self.update(|standing| standing.until = until);
+                self.update(|standing| standing.until = standing.until.max(until));
             }
             (Down::Owned { type_name, names }, Link::Open { .. }) => {
                 self.update(|standing| Arc::make_mut(&mut standing.catalog).own(&type_name, names));
@@ -185,6 +202,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             }
             // To decisions it is a new session, whose copies they must ask about again.
             (Down::Regrouped { catalog }, Link::Open { .. }) => {
+                self.drop_consented();
                 self.update(|standing| *standing = standing.next(standing.until, catalog));
                 (self.to_resume, self.is_regrouped) = (self.local.copies.keys(), true);
                 self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
@@ -194,6 +212,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             }
             (Down::Reply { id, version, sets }, Link::Open { .. }) => self.apply_reply(id, version, sets)?,
             (Down::Listed { id, page }, Link::Open { .. }) => self.finish(id, &Answer::Page(page))?,
+            (Down::CaughtUp { id }, Link::Open { .. }) => self.finish(id, &Answer::CaughtUp)?,
             (Down::Failed { id }, Link::Open { .. }) => self.finish(id, &Answer::Failed)?,
             _ => return Err(Garbled("a message came out of turn")),
         }
@@ -232,7 +251,9 @@ impl<C: Copies, W> Sidecar<C, W> {
     }
 
     fn begin(&mut self, question: Question, waiter: Option<W>) {
-        if let Some(refused) = self.queries.begin(&self.local.asked, question, waiter) {
+        if !self.is_connected() {
+            self.outputs.extend(waiter.map(|waiter| Output::Answer(waiter, Answer::Lost)));
+        } else if let Some(refused) = self.queries.begin(&self.local.asked, question, waiter) {
             self.outputs.push_back(Output::Answer(refused, Answer::Failed));
         }
     }
@@ -269,6 +290,32 @@ impl<C: Copies, W> Sidecar<C, W> {
         }
     }
 
+    /// Subscriptions are ending with no notice for each.
+    fn drop_consented(&self) {
+        let copies = &self.local.copies;
+        if self.local.standing.load().catalog.layout.has_consent(None) {
+            for key in copies.keys() {
+                let rest = copies.get(&key).and_then(|copy| copy.without(Slot::rests_on_consent));
+                rest.into_iter().for_each(|rest| copies.insert(key.clone(), Arc::new(rest)));
+            }
+        }
+    }
+
+    /// Puts a copy in the cache, but for the sets that may not be kept.
+    fn keep(&self, key: &EntityKey, copy: &Arc<Copy>) {
+        let catalog = &self.local.standing.load().catalog;
+        let rest = copy.without(|slot| {
+            (slot.rests_on_consent() && !copy.subscribed.has(slot.set))
+                || (self.is_relay
+                    && slot
+                        .held
+                        .attributes
+                        .iter()
+                        .any(|held| catalog.handling(key.type_name(), &held.name).never_at_relay))
+        });
+        self.local.copies.insert(key.clone(), rest.map_or_else(|| copy.clone(), Arc::new));
+    }
+
     /// A copy to build on, brought to this session and `version`.
     fn revise(&self, old: Option<Arc<Copy>>, version: u64) -> Result<Copy, Garbled> {
         let session = self.local.standing.load().session;
@@ -300,7 +347,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             }
         }
         if !copy.sets.is_empty() {
-            self.local.copies.insert(key.clone(), Arc::new(copy));
+            self.keep(&key, &Arc::new(copy));
         }
         self.outputs.extend([Output::Outdated(Some(key)), Output::Send(Up::Ack { reads })]);
         Ok(())
@@ -325,7 +372,7 @@ impl<C: Copies, W> Sidecar<C, W> {
             self.put(&mut copy, Slot { set, strategy, held }, strategy != Strategy::Validate);
         }
         let copy = Arc::new(copy);
-        self.local.copies.insert(key.clone(), copy.clone());
+        self.keep(&key, &copy);
         self.finish(id, &Answer::Fetched(Fetched { key, copy, query: id, sets, modified }))
     }
 }

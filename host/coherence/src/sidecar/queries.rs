@@ -15,6 +15,7 @@ const MAX_WAITING: usize = 65_536;
 pub enum Question {
     Sets { key: EntityKey, sets: Sets, subscribe: bool },
     List { type_name: String, after: String },
+    CatchUp,
 }
 
 struct Query<W> {
@@ -40,7 +41,7 @@ impl<W> Default for Queries<W> {
 impl<W> Queries<W> {
     /// Whether work that nobody waits for would leave decisions enough room.
     pub fn is_quiet(&self) -> bool {
-        self.open.len() < MAX_QUERIES / 4
+        self.open.len() < MAX_QUERIES / 16
     }
 
     /// Adds the waiter to an open query if one will do, and otherwise gives it back. Whether it may
@@ -82,6 +83,7 @@ impl<W> Queries<W> {
             Question::List { type_name, after } => {
                 Up::List { id, type_name: type_name.clone(), after: after.clone() }
             }
+            Question::CatchUp => Up::CatchUp { id },
             Question::Sets { key, sets, subscribe } => {
                 *offered = copies.get(key);
                 let want = |set| {

@@ -13,7 +13,7 @@ use attrium_model::clock::Moment;
 use attrium_model::{Attribute, Entity, EntityKey};
 
 use super::{Ask, Copies, Copy, Fetched, Local, Standing};
-use crate::{Catalog, STAMP, SetId, Sets, Strategy};
+use crate::{Catalog, ORIGIN, STAMP, SetId, Sets, Strategy, Withheld};
 
 /// What a read found.
 #[derive(Debug, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub enum Read<'a> {
     Found(Found<'a>),
     /// Nothing can be said this round.
     Pending,
+    /// It may be there or not, and this sidecar is not to know.
+    Withheld(Withheld),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -129,15 +131,24 @@ impl View {
     }
 
     pub fn read<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) -> Read<'_> {
-        if self.given.as_ref().is_some_and(|given| given.key == *key) {
-            let attribute = self.given.as_ref().and_then(|given| given.attributes.get(name));
+        let (catalog, type_name) = (&*self.standing.catalog, key.type_name());
+        let (set, handling) = catalog.layout.find(type_name, name);
+        let consent =
+            if type_name.starts_with(ORIGIN) { catalog.consent(type_name, name) } else { handling.consent };
+        let is_owned = catalog.owns(type_name, name);
+        if is_owned && !catalog.access.has(type_name, name) {
+            return Read::Withheld(Withheld::Scope);
+        }
+        if let Some(given) = self.given.as_ref().filter(|given| given.key == *key) {
+            if catalog.access.lacks_consent(consent.filter(|_| is_owned), name, &given.attributes) {
+                return Read::Withheld(Withheld::Consent);
+            }
             return Read::Found(Found {
-                attribute,
-                version: self.given.as_ref().map(|given| given.version),
+                attribute: given.attributes.get(name),
+                version: Some(given.version),
                 stale: false,
             });
         }
-        let (set, handling) = self.catalog().layout.find(key.type_name(), name);
         let stale = !self.has_lease();
         let may_be_stale = |session| {
             handling.max_stale.is_some_and(|limit| self.standing.ended_within(session, limit, self.began))
@@ -146,7 +157,7 @@ impl View {
             self.lacks_lease = true;
             return Read::Pending;
         }
-        if !self.catalog().owns(key.type_name(), name) {
+        if !is_owned {
             self.used_catalog = true;
             return Read::Found(Found { attribute: None, version: None, stale });
         }
@@ -165,6 +176,9 @@ impl View {
             slot.held.reads.fetch_add(1, Ordering::Relaxed);
         }
         pin.read.add(set);
+        if catalog.access.lacks_consent(consent, name, &slot.held.attributes) {
+            return Read::Withheld(Withheld::Consent);
+        }
         Read::Found(Found { attribute: slot.held.attributes.get(name), version: Some(copy.version), stale })
     }
 
@@ -184,6 +198,7 @@ impl View {
     /// Has an attribute fetched with this round's others, if it is not at hand.
     pub fn expect<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) {
         if self.catalog().owns(key.type_name(), name)
+            && self.catalog().access.has(key.type_name(), name)
             && self.given.as_ref().is_none_or(|given| given.key != *key)
         {
             let (set, _) = self.catalog().layout.find(key.type_name(), name);

@@ -1,34 +1,36 @@
 //! The real state machines in a hostile world, on thousands of seeded histories.
 //!
-//! Messages are delayed, connections break at one end or both, sidecars pause, clocks drift, copies
-//! and subscriptions are evicted, processes restart, the store is restored from a backup, sets
+//! Messages are delayed, connections break at one end or both, processes pause and restart, clocks
+//! drift, copies and subscriptions are evicted, the store is restarted or restored from a backup, sets
 //! are regrouped, and the predictor answers at random. `oracle` checks every decision against
 //! every write.
 #![allow(clippy::arc_with_non_send_sync, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod oracle;
 mod races;
+mod server;
 mod sidecar;
 mod world;
 
 use std::collections::BTreeMap;
 
+use server::Role;
 use world::{Bug, World};
 
-const HISTORIES: u64 = 5000;
+const SOLE: &[Role] = &[Role::Sole];
+const TIERS: &[Role] = &[Role::Replica, Role::Replica, Role::Relay, Role::Relay];
 
-#[test]
-fn no_decision_reads_a_revoked_value_or_half_a_write() {
+/// A history in which nothing happens would pass too, so each of `events` must be common.
+fn play(roles: &[Role], histories: u64, events: &[&str]) {
     let mut seen = BTreeMap::<&str, u64>::new();
-    for seed in 0..HISTORIES {
+    for seed in 0..histories {
         for (event, count) in
-            World::new(seed, None).run().unwrap_or_else(|broken| panic!("seed {seed}: {broken}"))
+            World::new(roles, seed, None).run().unwrap_or_else(|broken| panic!("seed {seed}: {broken}"))
         {
             *seen.entry(event).or_default() += count;
         }
     }
-    // A history in which nothing happens would pass too.
-    for event in [
+    let usual = [
         "decision",
         "fetch",
         "local read",
@@ -38,25 +40,51 @@ fn no_decision_reads_a_revoked_value_or_half_a_write() {
         "not modified",
         "restore",
         "regrouping",
-    ] {
+    ];
+    for event in usual.iter().chain(events) {
         assert!(
-            seen.get(event).is_some_and(|&count| count > HISTORIES / 10),
+            seen.get(event).is_some_and(|&count| count > histories / 10),
             "too few of {event:?} in {seen:?}"
         );
     }
 }
 
 #[test]
+fn no_decision_reads_a_revoked_value_or_half_a_write() {
+    play(SOLE, 5000, &[]);
+}
+
+#[test]
+fn nor_does_one_behind_replicas_and_relays() {
+    play(
+        TIERS,
+        2000,
+        &[
+            "decision behind a relay",
+            "decision behind two relays",
+            "eviction of a replica",
+            "restart of the database",
+        ],
+    );
+}
+
+#[test]
 fn the_simulation_catches_each_planted_bug() {
-    for (bug, promise) in [
-        (Bug::AcknowledgeAtCommit, "revoked"),
-        (Bug::AcknowledgeRepeatAtOnce, "revoked"),
-        (Bug::ForgetLeasesOnRestart, "revoked"),
-        (Bug::DriftPastTheMargin, "revoked"),
-        (Bug::SplitNotices, "half a write"),
+    for (roles, bug, promise) in [
+        (SOLE, Bug::AcknowledgeAtCommit, "revoked"),
+        (SOLE, Bug::AcknowledgeRepeatAtOnce, "revoked"),
+        (SOLE, Bug::ForgetLeasesOnRestart, "revoked"),
+        (SOLE, Bug::DriftPastTheMargin, "revoked"),
+        (SOLE, Bug::SplitNotices, "half a write"),
+        (TIERS, Bug::AcknowledgeWithoutPeers, "revoked"),
+        (TIERS, Bug::VouchForEver, "revoked"),
+        (TIERS, Bug::TrustLostReports, "revoked"),
+        (TIERS, Bug::AdmitAtOnce, "an older value"),
+        (TIERS, Bug::RelayAcknowledgesAtOnce, "revoked"),
     ] {
-        let caught = (0..HISTORIES)
-            .any(|seed| World::new(seed, Some(bug)).run().is_err_and(|broken| broken.contains(promise)));
-        assert!(caught, "{bug:?} went unnoticed");
+        let caught = (0..5000).position(|seed| {
+            World::new(roles, seed, Some(bug)).run().is_err_and(|broken| broken.contains(promise))
+        });
+        assert!(caught.is_some(), "{bug:?} went unnoticed");
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use attrium_coherence::replica::Report;
 use attrium_model::{Attribute, Attributes, Entity, EntityKey};
 use fastrand::Rng;
 
@@ -22,7 +23,9 @@ pub type Reads = Vec<(usize, &'static str, Option<Box<str>>)>;
 /// What a backup holds.
 #[derive(Clone, Default)]
 pub struct Disk {
-    head: u64,
+    pub head: u64,
+    /// The entity that each version changed.
+    pub log: Vec<usize>,
     /// Each entity's version and attributes, if it exists.
     rows: [Option<(u64, Attributes)>; ENTITIES],
     pub names: Vec<String>,
@@ -30,6 +33,9 @@ pub struct Disk {
 
 pub struct Oracle {
     pub disk: Disk,
+    /// The replicas' reports, which a restart of the database loses, and how many of those there were.
+    pub reports: BTreeMap<i64, Report>,
+    pub life: u64,
     history: [Vec<Attributes>; ENTITIES],
     /// The latest states whose writes are acknowledged.
     pub acknowledged: Places,
@@ -39,6 +45,8 @@ impl Oracle {
     pub fn new() -> Self {
         Self {
             disk: Disk::default(),
+            reports: BTreeMap::new(),
+            life: 0,
             history: [(); ENTITIES].map(|()| vec![Attributes::default()]),
             acknowledged: Places::default(),
         }
@@ -74,6 +82,7 @@ impl Oracle {
         let attributes: Attributes =
             values.into_iter().map(|(name, json)| Attribute { name, json, expires: None }).collect();
         self.disk.head += 1;
+        self.disk.log.push(entity);
         self.disk.rows[entity] =
             (attributes != Attributes::default()).then(|| (self.disk.head, attributes.clone()));
         self.history[entity].push(attributes);

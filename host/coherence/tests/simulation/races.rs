@@ -5,7 +5,8 @@ use std::sync::Arc;
 use attrium_coherence::authority::{Output, SessionId, Settings};
 use attrium_coherence::sidecar::{self, Answer, Local, Next, Read, Unbounded};
 use attrium_coherence::{
-    Authority, Catalog, Down, Frame, Handling, Layout, Page, Placement, Sidecar, Strategy, Up, View, Want,
+    Access, Authority, Catalog, Down, Frame, Handling, Layout, Page, Placement, Sidecar, Strategy, Up, View,
+    Want,
 };
 use attrium_model::clock::Moment;
 use attrium_model::{Attribute, Attributes, Entity};
@@ -40,7 +41,7 @@ impl Pair {
         let mut catalog = Catalog::new(layout());
         catalog.own("user", ["a".into(), "b".into()]);
         let authority = Authority::new(
-            Settings { lease: LEASE, quiet_until: START, max_subscriptions },
+            Settings { lease: LEASE, quiet_until: START, vouched: Moment::MAX, max_subscriptions },
             catalog,
             strategy,
         );
@@ -54,7 +55,7 @@ impl Pair {
 
     fn connect(&mut self) {
         self.sidecar.handle_connect(START);
-        self.session = self.authority.handle_connect(START);
+        self.session = self.authority.handle_connect(&Access::default(), START, START);
         self.settle();
     }
 
@@ -115,6 +116,7 @@ impl Pair {
         view.begin_round(&self.local);
         let read = |name: &&str| match view.read(&self.local, &key(0), name) {
             Read::Found(found) => Some(found.attribute.map_or("absent", |attribute| &attribute.json).into()),
+            Read::Withheld(_) => Some("withheld".into()),
             Read::Pending => None,
         };
         let values = names.iter().map(read).collect();
@@ -273,14 +275,17 @@ fn a_subscription_is_dropped_only_by_a_notice_which_writes_wait_for() {
 }
 
 #[test]
-fn a_sidecar_that_renews_and_never_acknowledges_delays_one_write_by_one_lease() {
+fn a_sidecar_that_renews_and_never_acknowledges_delays_a_write_by_one_lease_and_is_dropped() {
     let mut pair = Pair::new(Strategy::Push, 100);
     pair.read("a");
     pair.write(1, entity(8));
     pair.authority.handle_message(pair.session, Up::Renew, LEASE / 2).unwrap();
-    assert!(!pair.take_down().contains(&Down::Grant));
+    assert!(matches!(pair.take_down()[..], [Down::Notice { .. }, Down::Grant { .. }]));
     assert_eq!(pair.authority.poll_timeout(LEASE / 2), LEASE);
     pair.authority.handle_timeout(LEASE);
+    pair.authority.handle_message(pair.session, Up::Renew, LEASE).unwrap();
+    assert_eq!((pair.take_down(), &pair.done[..]), (vec![], &[1][..]));
+    pair.authority.handle_timeout(LEASE / 2 + LEASE);
     pair.write(2, entity(9));
     assert_eq!((pair.take_down(), pair.done), (vec![], vec![1, 2]));
 }
@@ -307,7 +312,8 @@ fn max_stale_counts_from_the_lease_that_covered_the_copy_through_brief_reconnect
     layout.place("user", &[("*".into(), Placement { set: None, handling })].into()).unwrap();
     let mut catalog = Catalog::new(layout);
     catalog.own("user", ["a".into(), "b".into()]);
-    let settings = Settings { lease: LEASE, quiet_until: START, max_subscriptions: 100 };
+    let settings =
+        Settings { lease: LEASE, quiet_until: START, vouched: Moment::MAX, max_subscriptions: 100 };
     pair.authority = Authority::new(settings, catalog.clone(), Strategy::Push);
     pair.connect();
     pair.read("a");
@@ -342,7 +348,7 @@ fn a_sidecar_may_have_queries_open_up_to_the_limit() {
             START,
         )
     };
-    assert_eq!((0..300).position(|id| ask(id).is_err()), Some(256));
+    assert_eq!((0..1100).position(|id| ask(id).is_err()), Some(1024));
     assert!(pair.authority.handle_message(pair.session, Up::Ack { reads: vec![] }, START).is_err());
 }
 

@@ -1,20 +1,21 @@
-//! One history: an authority, its store, three sidecars and the connections between them, with each
-//! step chosen at random.
+//! One history: authorities, their store, three sidecars and the connections between them, with
+//! each step chosen at random.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use attrium_coherence::authority::{Output, SessionId, Settings};
+use attrium_coherence::authority::{Output, SessionId};
 use attrium_coherence::sidecar::{self, DRIFT_MARGIN};
-use attrium_coherence::{Authority, Catalog, Down, Frame, Item, Layout, Placement, Predictor, Strategy, Up};
+use attrium_coherence::{Down, Frame, Layout, Placement, Up};
 use attrium_model::clock::Moment;
-use attrium_model::{Attributes, Entity};
 use fastrand::Rng;
 
 use crate::oracle::{Disk, ENTITIES, Oracle, Places, key};
+use crate::server::{Machine, Role, Server, Wait};
 use crate::sidecar::Node;
 
-const STEPS: u64 = 3000;
+/// For each server.
+const STEPS: usize = 3000;
 pub const LEASE: Duration = Duration::from_secs(2);
 
 /// A mistake that the world makes on the protocol's behalf.
@@ -27,46 +28,48 @@ pub enum Bug {
     DriftPastTheMargin,
     /// A sidecar applies a notice set by set.
     SplitNotices,
-}
-
-struct Random(Rng);
-
-impl Predictor for Random {
-    fn on_query(&mut self, _: Item<'_>, _: SessionId, _: u32) -> Strategy {
-        [Strategy::Validate, Strategy::Invalidate, Strategy::Push][self.0.usize(..3)]
-    }
-
-    fn on_write(&mut self, item: Item<'_>, subscribers: &[SessionId]) -> Vec<Strategy> {
-        (0..subscribers.len() + self.0.usize(..3)).skip(1).map(|_| self.on_query(item, 0, 0)).collect()
-    }
-
-    fn on_ack(&mut self, _: Item<'_>, _: SessionId, _: u32) {}
+    AcknowledgeWithoutPeers,
+    /// A replica grants leases though it no longer hears from the store.
+    VouchForEver,
+    /// A replica goes on at once after the database has lost the others' reports.
+    TrustLostReports,
+    /// A replica or a relay opens a session without catching up.
+    AdmitAtOnce,
+    /// A relay acknowledges a notice before its sidecars have.
+    RelayAcknowledgesAtOnce,
 }
 
 #[derive(Default)]
 struct Connection {
-    /// `None` until the authority accepts it.
+    server: usize,
+    has_arrived: bool,
+    /// `None` until the server accepts it.
     session: Option<SessionId>,
-    /// Whether the authority's end is closed. What it had sent may still arrive.
+    /// Whether the server's end is closed. What it had sent may still arrive.
     closed: bool,
     /// Whether it has stopped delivering, with neither end told.
     stalled: bool,
     up: VecDeque<Vec<u8>>,
     down: VecDeque<Vec<u8>>,
-    /// Acknowledgements to lose, of the extra notices that [`Bug::SplitNotices`] makes.
+    /// Acknowledgements to lose, since a planted bug has sent others in their place.
     extra_acks: usize,
 }
 
-/// All that a crash of the authority loses.
-struct Process {
-    machine: Authority<Random>,
-    started: Moment,
-    /// Reads of the store, with the result once it has been read.
-    loads: Vec<(usize, Option<Entity>)>,
-    /// Writes that are committed and not yet published.
-    committed: VecDeque<(Attributes, Entity, Places)>,
-    /// Published writes: when, and what acknowledging each promises.
-    waiting: BTreeMap<u64, (Moment, Places)>,
+impl Connection {
+    fn send_up(&mut self, message: &Up) {
+        match message {
+            Up::Ack { .. } if self.extra_acks > 0 => self.extra_acks -= 1,
+            _ => self.up.push_back(message.encode().unwrap()),
+        }
+    }
+
+    /// It may be a long while before the near end learns that a connection is dead.
+    fn receive(&mut self, random: &mut Rng) -> Result<Option<Down>, ()> {
+        match self.down.pop_front_if(|_| !self.stalled) {
+            None if (self.closed || self.stalled) && random.u8(..20) == 0 => Err(()),
+            frame => Ok(frame.map(|frame| Down::decode(&frame).unwrap())),
+        }
+    }
 }
 
 pub struct World {
@@ -75,7 +78,9 @@ pub struct World {
     now: Moment,
     oracle: Oracle,
     backup: Disk,
-    process: Process,
+    servers: Vec<Server>,
+    /// How fast each one's clock runs.
+    rates: Vec<f64>,
     nodes: [Node; 3],
     connections: Vec<Connection>,
     events: BTreeMap<&'static str, u64>,
@@ -88,52 +93,47 @@ pub fn layout() -> Layout {
     layout
 }
 
-fn start(disk: &Disk, now: Moment, quiet: Duration, random: &mut Rng) -> Process {
-    let mut catalog = Catalog::new(layout());
-    catalog.own("user", disk.names.clone());
-    let settings =
-        Settings { lease: LEASE, quiet_until: now + quiet, max_subscriptions: [3, 100][random.usize(..2)] };
-    let machine = Authority::new(settings, catalog, Random(random.fork()));
-    Process { machine, started: now, loads: Vec::new(), committed: VecDeque::new(), waiting: BTreeMap::new() }
-}
-
 impl World {
-    pub fn new(seed: u64, bug: Option<Bug>) -> Self {
+    /// A relay connects to any server before it in `roles`, and a sidecar to any at all.
+    pub fn new(roles: &[Role], seed: u64, bug: Option<Bug>) -> Self {
         let (mut random, oracle, now) = (Rng::with_seed(seed), Oracle::new(), Duration::from_secs(100));
-        let drift = if bug == Some(Bug::DriftPastTheMargin) { 0.3 } else { DRIFT_MARGIN * 0.99 };
-        let nodes = [1.0 - drift, 1.0, 1.0 + drift].map(Node::new);
-        let process = start(&oracle.disk, now, Duration::ZERO, &mut random);
-        Self {
-            random,
-            bug,
-            now,
-            oracle,
-            backup: Disk::default(),
-            process,
-            nodes,
-            connections: Vec::new(),
-            events: BTreeMap::new(),
-        }
+        // Any two clocks that count one lease differ by just under the margin at most.
+        let drift = if bug == Some(Bug::DriftPastTheMargin) {
+            0.3
+        } else {
+            DRIFT_MARGIN * 0.99 / roles.len().min(2) as f64
+        };
+        let rate = |_| if roles.len() == 1 { 1.0 } else { 1.0 + if random.bool() { drift } else { -drift } };
+        let rates: Vec<f64> = roles.iter().map(rate).collect();
+        let servers = roles
+            .iter()
+            .map(|role| Server::start(*role, &oracle, now, Moment::ZERO, bug, &mut random))
+            .collect();
+        let (nodes, (backup, connections, events)) =
+            ([1.0 - drift, 1.0, 1.0 + drift].map(Node::new), Default::default());
+        Self { random, bug, now, oracle, backup, servers, rates, nodes, connections, events }
     }
 
     /// Returns how often each thing happened, or the promise that was broken.
     pub fn run(mut self) -> Result<BTreeMap<&'static str, u64>, String> {
         // Some histories are calm, so that caches fill, and others never settle.
-        let trouble = [1, 5, 20][self.random.usize(..3)];
-        for step in 0..STEPS {
-            let node = self.random.usize(..self.nodes.len());
-            match self.random.u32(..1000) {
-                roll if roll < trouble => self.make_trouble(node),
+        let (trouble, size) = ([1, 5, 20][self.random.usize(..3)], self.servers.len());
+        for step in 0..STEPS * size {
+            let (node, at) = (self.random.usize(..self.nodes.len()), self.random.usize(..size));
+            // With more servers, more must happen between one event and the next.
+            match self.random.usize(..1000 * size) {
+                roll if roll < trouble => self.make_trouble(node, at),
                 ..50 => self.pass_time(),
-                50..75 => self.commit(),
-                75..125 => self.publish(step),
-                125..225 => self.load(),
-                225..400 => self.deliver_up()?,
-                _ if self.nodes[node].paused => self.nodes[node].paused = self.random.u8(..150) > 0,
-                _ => self.run_sidecar(node, step)?,
+                roll if roll % 2 == 0 && self.nodes[node].paused => {
+                    self.nodes[node].paused = self.random.u8(..150) > 0
+                }
+                roll if roll % 2 == 0 => self.run_sidecar(node, step as u64)?,
+                _ if self.servers[at].paused => self.servers[at].paused = self.random.u8(..150) > 0,
+                50..100 => self.commit(at),
+                _ => self.run_server(at)?,
             }
             self.flush_sidecar(node);
-            self.flush_authority()?;
+            (0..size).try_for_each(|at| self.flush_server(at))?;
         }
         Ok(self.events)
     }
@@ -142,28 +142,37 @@ impl World {
         *self.events.entry(event).or_default() += 1;
     }
 
-    fn make_trouble(&mut self, at: usize) {
-        let node = &mut self.nodes[at];
-        match (self.random.u8(..15), node.connection.map(|index| &mut self.connections[index])) {
+    fn clock(&self, at: usize) -> Moment {
+        self.now.mul_f64(self.rates[at])
+    }
+
+    fn make_trouble(&mut self, near: usize, far: usize) {
+        let node = &mut self.nodes[near];
+        let connection = self.servers[far].above.filter(|_| self.random.bool()).or(node.connection);
+        match (
+            self.random.u8(..if self.servers.len() == 1 { 15 } else { 20 }),
+            connection.map(|index| &mut self.connections[index]),
+        ) {
             (0 | 1, Some(connection)) => connection.stalled = true,
             (2, Some(connection)) => connection.closed = true,
-            (3, _) => self.disconnect(at),
+            (3 | 15, _) => self.disconnect(near),
             (4, _) => node.paused = true,
             (5, _) => *node = Node::new(node.rate),
             (6, _) => {
-                node.machine.release();
-                self.flush_sidecar(at);
-                self.disconnect(at);
+                node.machine.release(node.clock(self.now));
+                self.flush_sidecar(near);
+                self.disconnect(near);
             }
             (7, _) => self.backup = self.oracle.disk.clone(),
-            (roll @ (8 | 9), _) => {
-                if roll == 9 {
-                    self.oracle.restore(self.backup.clone());
-                    self.count("restore");
+            (8, _) => self.restart(far),
+            (9, _) => {
+                self.oracle.restore(self.backup.clone());
+                self.count("restore");
+                for at in
+                    Vec::from_iter((0..self.servers.len()).filter(|at| self.servers[*at].role != Role::Relay))
+                {
+                    self.restart(at);
                 }
-                let quiet = if self.bug == Some(Bug::ForgetLeasesOnRestart) { Duration::ZERO } else { LEASE };
-                self.process = start(&self.oracle.disk, self.now, quiet, &mut self.random);
-                self.connections.iter_mut().for_each(|connection| connection.closed = true);
             }
             (10..13, _) => {
                 let place = |name: &str| {
@@ -174,11 +183,33 @@ impl World {
                 };
                 let mut layout = Layout::default();
                 layout.place("user", &["b", "c", "new1"].map(place).into()).unwrap();
-                self.process.machine.handle_layout(layout, false);
+                self.servers[far].owner().map(|owner| owner.handle_layout(layout, false));
                 self.count("regrouping");
             }
-            _ => drop(node.local.copies.borrow_mut().remove(&key(self.random.usize(..ENTITIES)))),
+            (16..19, _) => self.servers[far].paused = true,
+            (19, _) => {
+                self.oracle.life += 1;
+                self.oracle.reports.clear();
+                self.count("restart of the database");
+            }
+            _ => {
+                let local = match &self.servers[far].machine {
+                    Machine::Relay(_, local) => local,
+                    Machine::Owner(_) => &node.local,
+                };
+                local.copies.borrow_mut().remove(&key(self.random.usize(..ENTITIES)));
+            }
         }
+    }
+
+    fn restart(&mut self, at: usize) {
+        let (now, quiet) = (
+            self.clock(at),
+            if self.bug == Some(Bug::ForgetLeasesOnRestart) { Duration::ZERO } else { LEASE },
+        );
+        self.servers[at] =
+            Server::start(self.servers[at].role, &self.oracle, now, now + quiet, self.bug, &mut self.random);
+        self.connections.iter_mut().for_each(|connection| connection.closed |= connection.server == at);
     }
 
     fn disconnect(&mut self, at: usize) {
@@ -186,14 +217,31 @@ impl World {
         self.nodes[at].machine.handle_disconnect();
     }
 
-    /// The authority acts on its timer at once, which is the worst case for a slow sidecar.
-    fn pass_time(&mut self) {
-        let due = self.process.machine.poll_timeout(self.now);
-        self.now = due.min(self.now + LEASE.mul_f64(self.random.f64().powi(3) / 3.0));
-        self.process.machine.handle_timeout(self.now);
+    fn dial(&mut self, below: usize) -> Option<usize> {
+        self.connections.push(Connection { server: self.random.usize(..below), ..Connection::default() });
+        Some(self.connections.len() - 1)
     }
 
-    fn commit(&mut self) {
+    /// Servers act on their timers at once, which is the worst case for a slow sidecar.
+    fn pass_time(&mut self) {
+        let (now, is_sole) = (self.now, self.servers.len() == 1);
+        let due =
+            self.servers[0].owner().filter(|_| is_sole).map_or(Moment::MAX, |owner| owner.poll_timeout(now));
+        self.now = due.min(now + LEASE.mul_f64(self.random.f64().powi(3) / 3.0));
+        for at in 0..self.servers.len() {
+            let now = self.clock(at);
+            self.servers
+                .get_mut(at)
+                .filter(|server| !server.paused)
+                .into_iter()
+                .for_each(|server| server.handle_timeout(now));
+        }
+    }
+
+    fn commit(&mut self, at: usize) {
+        if self.servers[at].role == Role::Relay {
+            return;
+        }
         let entity = self.random.usize(..ENTITIES);
         let before = self.oracle.load(entity).attributes;
         self.oracle.commit(entity, &mut self.random);
@@ -202,20 +250,22 @@ impl World {
         if self.bug == Some(Bug::AcknowledgeAtCommit) {
             self.acknowledge(promised);
         }
-        self.process.committed.push_back((before, after, promised));
+        self.servers[at].committed.push_back((before, after, promised));
     }
 
-    fn publish(&mut self, id: u64) {
-        let Some((before, after, promised)) = self.process.committed.pop_front() else { return };
+    fn publish(&mut self, at: usize) {
+        let Some((before, after, promised)) = self.servers[at].committed.pop_front() else { return };
         if self.bug == Some(Bug::AcknowledgeRepeatAtOnce) && before == after.attributes {
             self.acknowledge(promised);
         }
-        self.process.waiting.insert(id, (self.now, promised));
+        let now = self.clock(at);
+        let id = self.servers[at].expect(Wait::Write(now, promised));
+        let owner = self.servers[at].owner().unwrap();
         if self.random.u8(..4) > 0 {
-            return self.process.machine.handle_write(id, &before, &after, self.now);
+            return owner.handle_write(id, &before, &after, now);
         }
-        self.process.machine.handle_change(None, &after);
-        self.process.machine.handle_barrier(id, self.now);
+        owner.handle_change(None, &after);
+        owner.handle_barrier(id, now);
     }
 
     fn acknowledge(&mut self, promised: Places) {
@@ -223,33 +273,63 @@ impl World {
             std::array::from_fn(|entity| self.oracle.acknowledged[entity].max(promised[entity]));
     }
 
-    /// A load reads the store at one step, and returns at a later one.
-    fn load(&mut self) {
-        let Process { loads, machine, .. } = &mut self.process;
-        let at = self.random.usize(..loads.len().max(1));
-        match loads.get_mut(at) {
-            Some((entity, unread @ None)) => *unread = Some(self.oracle.load(*entity)),
-            Some(_) => {
-                let (entity, loaded) = loads.swap_remove(at);
-                machine.handle_loaded(&key(entity), loaded.filter(|_| self.random.u8(..50) > 0));
+    fn run_server(&mut self, at: usize) -> Result<(), String> {
+        let now = self.clock(at);
+        match (self.random.u8(..10), self.servers[at].role) {
+            (..4, _) => self.deliver_up(at)?,
+            (_, Role::Relay) => self.run_relay(at)?,
+            (4, _) => self.publish(at),
+            (7.., Role::Replica) => {
+                let event = self.servers[at].follow(&mut self.oracle, now);
+                self.count(event);
             }
-            None => {}
+            _ => self.servers[at].load(&self.oracle, &mut self.random),
         }
+        Ok(())
     }
 
-    /// The authority also hears from connections that their sidecars have left.
-    fn deliver_up(&mut self) -> Result<(), String> {
-        let waiting = self
-            .connections
-            .iter_mut()
-            .filter(|c| !c.closed && !c.stalled && (c.session.is_none() || !c.up.is_empty()));
-        let Some(connection) = self.random.choice(waiting.collect::<Vec<_>>()) else { return Ok(()) };
+    fn run_relay(&mut self, at: usize) -> Result<(), String> {
+        let now = self.clock(at);
+        let Some(index) = self.servers[at].above else {
+            self.servers[at].above = self.dial(at);
+            self.servers[at].relay().unwrap().handle_connect_above(now);
+            return Ok(());
+        };
+        let (relay, connection) = (self.servers[at].relay().unwrap(), &mut self.connections[index]);
+        match connection.receive(&mut self.random) {
+            Ok(Some(message)) if !relay.is_stalled() => {
+                if self.bug == Some(Bug::RelayAcknowledgesAtOnce) && matches!(message, Down::Notice { .. }) {
+                    connection.up.push_back(Up::Ack { reads: Vec::new() }.encode().unwrap());
+                    connection.extra_acks += 1;
+                }
+                relay.handle_above(message, now).map_err(|garbled| garbled.to_string())?
+            }
+            Ok(None) if !relay.is_stalled() => {}
+            _ => {
+                relay.handle_disconnect_above();
+                self.servers[at].above = None;
+            }
+        }
+        Ok(())
+    }
+
+    /// A server also hears from connections that their sidecars have left.
+    fn deliver_up(&mut self, at: usize) -> Result<(), String> {
+        let has_news = |c: &Connection| {
+            c.server == at && !c.closed && !c.stalled && (!c.has_arrived || !c.up.is_empty())
+        };
+        let waiting =
+            Vec::from_iter((0..self.connections.len()).filter(|index| has_news(&self.connections[*index])));
+        let (Some(index), now) = (self.random.choice(waiting), self.clock(at)) else { return Ok(()) };
+        let (connection, server) = (&mut self.connections[index], &mut self.servers[at]);
         let Some(session) = connection.session else {
-            connection.session = Some(self.process.machine.handle_connect(self.now));
+            (connection.has_arrived, connection.closed) =
+                (true, server.relay().is_some_and(|relay| !relay.is_connected()));
+            server.catch_up(Wait::Admit(index, now));
             return Ok(());
         };
         let message = Up::decode(&connection.up.pop_front().unwrap()).unwrap();
-        self.process.machine.handle_message(session, message, self.now).map_err(|garbled| garbled.to_string())
+        server.handle_message(session, message, now).map_err(|garbled| garbled.to_string())
     }
 
     fn run_sidecar(&mut self, at: usize, step: u64) -> Result<(), String> {
@@ -258,26 +338,28 @@ impl World {
         match (self.random.u8(..100), node.connection.map(|index| &mut self.connections[index])) {
             (..10, None) => {
                 node.machine.handle_connect(clock);
-                node.connection = Some(self.connections.len());
-                self.connections.push(Connection::default());
+                self.nodes[at].connection = self.dial(self.servers.len());
             }
-            (..30, Some(connection)) => match connection.down.pop_front_if(|_| !connection.stalled) {
-                Some(frame) => node
-                    .machine
-                    .handle_message(Down::decode(&frame).unwrap())
+            (..30, Some(connection)) => match connection.receive(&mut self.random) {
+                Ok(message) => message
+                    .map_or(Ok(()), |message| node.machine.handle_message(message))
                     .map_err(|garbled| garbled.to_string())?,
-                // It may be a long while before a sidecar learns that its connection is dead.
-                None if (connection.closed || connection.stalled) && self.random.u8(..20) == 0 => {
-                    self.disconnect(at)
-                }
-                None => {}
+                Err(()) => self.disconnect(at),
             },
             (30..38, _) => node.machine.handle_timeout(clock),
             (38..50, _) if node.decisions.len() < 4 => {
                 node.begin(step, self.now, &self.oracle, &mut self.random)
             }
-            _ => {
-                let event = node.step(&self.oracle, &mut self.random)?;
+            (_, connection) => {
+                let server = connection.map(|connection| &self.servers[connection.server]);
+                let above = server
+                    .and_then(|server| server.above)
+                    .map(|index| self.servers[self.connections[index].server].role);
+                let event = match (node.step(&self.oracle, &mut self.random)?, above) {
+                    ("decision", Some(Role::Relay)) => "decision behind two relays",
+                    ("decision", Some(_)) => "decision behind a relay",
+                    (event, _) => event,
+                };
                 self.count(event);
             }
         }
@@ -287,12 +369,7 @@ impl World {
     fn flush_sidecar(&mut self, at: usize) {
         while let Some(output) = self.nodes[at].machine.poll_output() {
             match (output, self.nodes[at].connection.map(|index| &mut self.connections[index])) {
-                (sidecar::Output::Send(Up::Ack { .. }), Some(connection)) if connection.extra_acks > 0 => {
-                    connection.extra_acks -= 1
-                }
-                (sidecar::Output::Send(message), Some(connection)) => {
-                    connection.up.push_back(message.encode().unwrap())
-                }
+                (sidecar::Output::Send(message), Some(connection)) => connection.send_up(&message),
                 (sidecar::Output::Answer(id, answer), _) => self.nodes[at].answer(id, answer),
                 (sidecar::Output::Stalled, _) => self.disconnect(at),
                 _ => {}
@@ -300,44 +377,55 @@ impl World {
         }
     }
 
-    fn flush_authority(&mut self) -> Result<(), String> {
-        while let Some(output) = self.process.machine.poll_output() {
-            match output {
-                Output::Send(session, message) => {
-                    self.count(if message.kind() == "not_modified" {
-                        "not modified"
-                    } else {
-                        message.kind()
-                    });
-                    self.send_down(session, message);
+    fn flush_server(&mut self, at: usize) -> Result<(), String> {
+        let now = self.clock(at);
+        while !self.servers[at].paused {
+            if let Some(output) = self.servers[at].poll_output(now) {
+                match output {
+                    Output::Send(session, message) => self.send_down(at, session, message),
+                    Output::Close(session) => self
+                        .connection(at, session)
+                        .into_iter()
+                        .for_each(|connection| connection.closed = true),
+                    _ => unreachable!(),
                 }
-                Output::Close(session) => {
-                    self.connection(session).into_iter().for_each(|connection| connection.closed = true)
-                }
-                Output::Load(key) => self.process.loads.push((key.id().parse().unwrap(), None)),
-                Output::List { .. } | Output::Used(..) => unreachable!(),
-                Output::Done(id) => {
-                    let (published, promised) = self.process.waiting.remove(&id).unwrap();
-                    let outlasted =
-                        self.now > published + LEASE / 2 && self.now > self.process.started + LEASE;
-                    self.count(if outlasted { "write outlasting a lease" } else { "acknowledged write" });
-                    self.acknowledge(promised);
-                }
+            } else if let Some(wait) = self.servers[at].ready.pop() {
+                self.finish(at, wait, now);
+            } else if let Some((index, message)) =
+                self.servers[at].above.zip(self.servers[at].relay().and_then(|relay| relay.poll_above()))
+            {
+                self.connections[index].send_up(&message);
+            } else {
+                break;
             }
         }
-        match self.process.waiting.values().find(|(published, _)| self.now > *published + LEASE) {
-            Some(_) => Err("a write has waited for more than one lease".into()),
-            None => Ok(()),
+        let is_late = |wait: &Wait| matches!(wait, Wait::Write(published, _) if now > *published + LEASE);
+        if self.servers.len() == 1 && self.servers[at].waiting.values().any(is_late) {
+            return Err("a write has waited for more than one lease".into());
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, at: usize, wait: Wait, now: Moment) {
+        let server = &mut self.servers[at];
+        match wait {
+            Wait::Write(published, promised) => {
+                let outlasted = now > published + LEASE / 2 && now > server.started + LEASE;
+                self.count(if outlasted { "write outlasting a lease" } else { "acknowledged write" });
+                self.acknowledge(promised);
+            }
+            Wait::Admit(index, arrived) => self.connections[index].session = server.connect(arrived, now),
+            Wait::CatchUp(session, id) => server.owner().unwrap().handle_caught_up(session, id, true),
+            Wait::Barrier(_) => unreachable!(),
         }
     }
 
-    fn connection(&mut self, session: SessionId) -> Option<&mut Connection> {
-        self.connections
-            .iter_mut()
-            .find(|connection| !connection.closed && connection.session == Some(session))
+    fn connection(&mut self, at: usize, session: SessionId) -> Option<&mut Connection> {
+        self.connections.iter_mut().rfind(|c| !c.closed && (c.server, c.session) == (at, Some(session)))
     }
 
-    fn send_down(&mut self, session: SessionId, message: Down) {
+    fn send_down(&mut self, at: usize, session: SessionId, message: Down) {
+        self.count(if message.kind() == "not_modified" { "not modified" } else { message.kind() });
         let messages = match message {
             Down::Notice { key, version, sets } if self.bug == Some(Bug::SplitNotices) => sets
                 .into_iter()
@@ -345,7 +433,7 @@ impl World {
                 .collect(),
             whole => vec![whole],
         };
-        if let Some(connection) = self.connection(session) {
+        if let Some(connection) = self.connection(at, session) {
             connection.extra_acks += messages.len() - 1;
             connection.down.extend(messages.iter().map(|message| message.encode().unwrap()));
         }

@@ -98,7 +98,7 @@ impl<'a> Search<'a> {
         let open = if target == Target::Subject { &request.subject } else { &request.resource };
         let (type_name, mut after) = (open.key.type_name().to_owned(), self.last_result.clone());
         loop {
-            let page = self.decider.list(&type_name, &after).await.map_err(unavailable)?;
+            let page = self.decider.list(&type_name, &after).await.map_err(refusal)?;
             for entity in page.entities {
                 after = entity.key.id().into();
                 let open =
@@ -127,7 +127,7 @@ impl<'a> Search<'a> {
         let decision = self.decider.probe(self.policies, request, listed).await;
         self.stale |= decision.stale;
         match decision.fault {
-            Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(unavailable(fault)),
+            Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(refusal(fault)),
             Some(fault) => self.undecided.get_or_insert((0, fault)).0 += 1,
             None if !decision.permit => {}
             None if self.results.len() == self.limit => return Ok(Some(self.last_result.clone())),
@@ -140,6 +140,6 @@ impl<'a> Search<'a> {
     }
 }
 
-fn unavailable(fault: Fault) -> Error {
-    Error::new(StatusCode::SERVICE_UNAVAILABLE, fault.message)
+fn refusal(fault: Fault) -> Error {
+    Error::new(StatusCode::from_u16(fault.status).unwrap_or(StatusCode::SERVICE_UNAVAILABLE), fault.message)
 }

@@ -161,7 +161,7 @@ impl Gate {
                 let identity = sign_in
                     .identity(visit.headers)
                     .ok_or_else(|| Refusal::anonymous("sign in, or send a bearer token"))?;
-                if visit.acts() && sign_in.is_from_elsewhere(visit.headers) {
+                if visit.acts() && sign_in.is_from_elsewhere(visit.headers, &sign_in.origins) {
                     return Err(Refusal::new(
                         Outcome::Denied,
                         "another site may not act with this site's cookie",

@@ -73,6 +73,14 @@ impl Refusal {
     /// Nothing, if the decision permits.
     pub(super) fn of(decision: &Decision) -> Result<(), Self> {
         match &decision.fault {
+            Some(fault) if fault.cause == "withheld" => {
+                let place = fault
+                    .consent_url
+                    .as_ref()
+                    .map(|url| format!(" without your consent, which you can give at {url}"));
+                Err(Self::new(Outcome::Denied, format_args!("access is denied{}", place.unwrap_or_default()))
+                    .because(&fault.message))
+            }
             Some(fault) => Err(Self::new(
                 Outcome::Undecided,
                 format_args!("no decision could be made ({})", fault.cause),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 
+use attrium_decision::Decider;
 use attrium_model::clock::{self, Pace};
 use attrium_transport::{Error, MAX_BODY_BYTES, read_body};
 use axum::extract::{Request, State};
@@ -14,7 +15,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
 use super::cookies::Reach;
-use super::{PREFIX, Protocol, SESSION, Session, SignIn, pages, with_query};
+use super::{CONSENT_PATH, PREFIX, Protocol, SESSION, Session, SignIn, pages, with_query};
 use crate::gate::Gate;
 use crate::identity::{Claims, Proof};
 use crate::metrics;
@@ -74,13 +75,20 @@ impl<T: AsRef<str>> From<T> for Failure {
     }
 }
 
-/// Answers a request whose path begins with [`PREFIX`].
+fn not_found() -> Response {
+    Error::new(StatusCode::NOT_FOUND, "there is no such page").into_response()
+}
+
+/// Answers a request to a sidecar whose path begins with [`PREFIX`].
 pub async fn answer(State(gate): State<Arc<Gate>>, request: Request) -> Response {
+    let Some(sign_in) = &gate.sign_in else { return not_found() };
+    serve(sign_in, Some(&gate.decider), request).await
+}
+
+pub async fn serve(sign_in: &SignIn, decider: Option<&Arc<Decider>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
     let path = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
     let (page, name) = path.split_once('/').unwrap_or((path, ""));
-    let not_found = || Error::new(StatusCode::NOT_FOUND, "there is no such page").into_response();
-    let Some(sign_in) = &gate.sign_in else { return not_found() };
     let form = match head.method {
         Method::GET => head.uri.query().unwrap_or_default().into(),
         Method::POST => match read_body(body, MAX_BODY_BYTES).await {
@@ -95,9 +103,15 @@ pub async fn answer(State(gate): State<Arc<Gate>>, request: Request) -> Response
 
     let outcome = match (page, sign_in.protocols.iter().find(|protocol| protocol.name() == name)) {
         ("sign-in", _) if name.is_empty() => sign_in.begin(&head.headers, &form).await,
-        ("sign-out", _) if name.is_empty() => sign_in.sign_out(&gate, &head.headers),
+        ("sign-out", _) if name.is_empty() => sign_in.sign_out(decider, &head.headers),
+        ("consent", _)
+            if name.is_empty()
+                && let Some(authority) = &sign_in.consents =>
+        {
+            Ok(sign_in.consent(authority, &head, &form).await.into_response())
+        }
         ("callback", Some(protocol)) => {
-            let outcome = sign_in.finish(protocol, &head.headers, &form).await;
+            let outcome = sign_in.finish(protocol, decider, &head.headers, &form).await;
             metrics::count_sign_in(outcome.is_ok());
             outcome
         }
@@ -163,6 +177,7 @@ impl SignIn {
     async fn finish(
         &self,
         protocol: &Protocol,
+        decider: Option<&Arc<Decider>>,
         headers: &HeaderMap,
         form: &Form,
     ) -> Result<Response, Failure> {
@@ -199,19 +214,20 @@ impl SignIn {
         // The second is not sent with a form from another site, so it goes whether or not it is seen.
         cookies.extend([&*cookie, SIGNED_OUT].map(|name| self.jar.expire(name)));
         tracing::debug!(%subject, "signed in");
+        decider.inspect(|decider| decider.prefetch(subject));
         Ok(pages::with_cookies(pages::redirect(&format!("{}{}", self.site, pending.back)), cookies))
     }
 
-    fn sign_out(&self, gate: &Gate, headers: &HeaderMap) -> Result<Response, Failure> {
+    fn sign_out(&self, decider: Option<&Arc<Decider>>, headers: &HeaderMap) -> Result<Response, Failure> {
         // Neither another site nor a browser that fetches links ahead signs anyone out.
-        if self.is_from_elsewhere(headers) || headers.contains_key("sec-purpose") {
+        if self.is_from_elsewhere(headers, &self.origins) || headers.contains_key("sec-purpose") {
             return Ok(pages::confirm_sign_out());
         }
         if let Some(identity) = self.identity(headers)
             && let Proof::Session(id) = &identity.proof
         {
             self.ended.insert(Arc::from(id.as_str()), ());
-            gate.decider.reconsider(&identity.subject);
+            decider.inspect(|decider| decider.reconsider(&identity.subject));
         }
         let marker = self.jar.put(SIGNED_OUT, &(), 30 * 86_400, Reach::Links)?;
         Ok(pages::with_cookies(
@@ -223,7 +239,9 @@ impl SignIn {
 
 /// A return address, if it is a path that leads nowhere else. It is put after the site's origin.
 pub fn on_site(target: &str) -> &str {
-    let is_path = target.starts_with('/') && !target.starts_with("//") && !target.starts_with(PREFIX);
+    let is_path = target.starts_with('/')
+        && !target.starts_with("//")
+        && (!target.starts_with(PREFIX) || target == CONSENT_PATH);
     let is_plain = target.len() <= MAX_RETURN_BYTES
         && target.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
     if is_path && is_plain { target } else { "/" }

@@ -1,5 +1,6 @@
 //! Browser sign-in. A session is a sealed cookie, so any sidecar with the site's secret knows it.
 
+mod consent;
 pub(crate) mod cookies;
 mod flow;
 mod oidc;
@@ -10,6 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use attrium_authority::Authority;
 use attrium_model::{Problem, clock};
 use axum::http::{HeaderMap, HeaderValue, header};
 use serde::{Deserialize, Serialize};
@@ -22,6 +24,7 @@ use saml::Saml;
 
 /// The paths of the site that are ours.
 pub(crate) const PREFIX: &str = "/_attrium/";
+pub const CONSENT_PATH: &str = "/_attrium/consent";
 const SESSION: &str = "session";
 const MAX_ENDED: u64 = 1_000_000;
 
@@ -36,13 +39,15 @@ pub struct SignInSettings {
 
 pub struct SignIn {
     site: String,
-    origins: Vec<String>,
+    pub(crate) origins: Vec<String>,
     /// In milliseconds.
     lifetime: i64,
     jar: Jar,
     protocols: Vec<Protocol>,
     /// The sessions that were signed out here, for as long as their cookies could be good.
     ended: moka::sync::Cache<Arc<str>, ()>,
+    /// The authority in this process, if the site has a consent page.
+    pub consents: Option<Authority>,
 }
 
 enum Protocol {
@@ -117,6 +122,7 @@ impl SignIn {
             site,
             origins,
             protocols,
+            consents: None,
         })
     }
 
@@ -158,10 +164,9 @@ impl SignIn {
         self.ended.contains_key(session)
     }
 
-    /// Whether a browser says that another site's page made the request.
-    pub(crate) fn is_from_elsewhere(&self, headers: &HeaderMap) -> bool {
-        let is_known =
-            |origin: &HeaderValue| self.origins.iter().chain([&self.site]).any(|known| origin == known);
+    /// Whether a browser says that a page made the request which is neither the site's nor `trusted`.
+    pub(crate) fn is_from_elsewhere(&self, headers: &HeaderMap, trusted: &[String]) -> bool {
+        let is_known = |origin: &HeaderValue| trusted.iter().chain([&self.site]).any(|known| origin == known);
         match (headers.get("sec-fetch-site"), headers.get(header::ORIGIN)) {
             (Some(site), _) if site == "same-origin" || site == "none" => false,
             (_, Some(origin)) => !is_known(origin),

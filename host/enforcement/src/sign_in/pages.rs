@@ -1,13 +1,14 @@
-//! The few pages that a person sees while signing in and out.
+//! The few pages that a person sees while signing in, consenting and signing out.
 
 use std::fmt::Display;
 
+use attrium_authority::Choices;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 
 use super::PREFIX;
 
-const STYLE: &str = "html{color-scheme:light dark}body{font:1.1rem/1.5 system-ui;max-width:34rem;margin:15vh auto;padding:1rem}";
+const STYLE: &str = "html{color-scheme:light dark}body{font:1.1rem/1.5 system-ui;max-width:34rem;margin:15vh auto;padding:1rem}h2{font-size:1.2rem;margin:2rem 0 .5rem}table{width:100%}th{text-align:left;overflow-wrap:anywhere}td:last-child{text-align:right}button{font:inherit}";
 
 fn escape(text: impl Display) -> String {
     let escape = |c: char| if "&<>\"'".contains(c) { format!("&#{};", u32::from(c)) } else { c.into() };
@@ -35,6 +36,41 @@ pub fn failure(status: StatusCode, cause: &str) -> Response {
         "Sign-in failed",
         &format!(r#"<p>Because {}.<p><a href="{PREFIX}sign-in">Try again</a>"#, escape(cause)),
     )
+}
+
+/// A form for each recipient. A button with no attribute's name is for all of them.
+pub fn consent(user: &str, choices: &Choices) -> Response {
+    let mut body = format!(
+        r#"<p>You are signed in as <b>{}</b>. <a href="{PREFIX}sign-out">Sign out</a>"#,
+        escape(user)
+    );
+    if choices.is_empty() {
+        body += "<p>Nothing here needs your consent.";
+    }
+    for (recipient, names) in choices {
+        let title = match recipient.split_once(':') {
+            Some(("region", region)) => format!("Services in the region {}", escape(region)),
+            other => escape(other.map_or(&**recipient, |(_, consumer)| consumer)),
+        };
+        body += &format!(
+            r#"<form method="post"><h2>{title}</h2><input type="hidden" name="recipient" value="{}"><table>"#,
+            escape(recipient)
+        );
+        for (name, is_given) in names {
+            let (state, action, label) =
+                if *is_given { ("Shared", "withdraw", "Withdraw") } else { ("Not shared", "give", "Share") };
+            let name = escape(name);
+            body += &format!(
+                r#"<tr><th scope="row">{name}<td>{state}<td><button name="{action}" value="{name}" aria-label="{label} {name}">{label}</button>"#
+            );
+        }
+        body += "</table>";
+        if names.len() > 1 {
+            body += r#"<p><button name="give" value="">Share all</button> <button name="withdraw" value="">Withdraw all</button>"#;
+        }
+        body += "</form>";
+    }
+    page(StatusCode::OK, "Who may see your data", &body)
 }
 
 pub fn confirm_sign_out() -> Response {

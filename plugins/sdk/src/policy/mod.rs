@@ -64,7 +64,7 @@ pub trait Policy: Sized + 'static {
 /// Why a decision ended without a verdict. Pass it up with `?`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Stop {
-    /// An attribute is not here yet. The host fetches it and asks again.
+    /// An attribute is not here. The host fetches it and asks again, or denies if it is withheld.
     Pending,
     /// The policy cannot decide. The request is denied, and the caller sees this message.
     Error(String),
@@ -114,17 +114,24 @@ impl Request {
 
 impl Verdict {
     pub fn permit(reason: impl Into<String>) -> Self {
-        Self { effect: Effect::Permit, reasons: vec![reason.into()] }
+        Self { effect: Effect::Permit, reasons: vec![reason.into()], conclusive: false }
     }
 
     /// Denies the request, whatever other policies say.
     pub fn deny(reason: impl Into<String>) -> Self {
-        Self { effect: Effect::Deny, reasons: vec![reason.into()] }
+        Self { effect: Effect::Deny, reasons: vec![reason.into()], conclusive: false }
     }
 
     /// Leaves the request to other policies. If none permits it, it is denied.
     pub fn abstain() -> Self {
-        Self { effect: Effect::Abstain, reasons: Vec::new() }
+        Self { effect: Effect::Abstain, reasons: Vec::new(), conclusive: false }
+    }
+
+    /// Says that no [`Stop::Pending`] that was passed over could change it. Only such a verdict
+    /// stands when a value that the policy read is withheld.
+    #[must_use]
+    pub fn conclusive(self) -> Self {
+        Self { conclusive: true, ..self }
     }
 }
 

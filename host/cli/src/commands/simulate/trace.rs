@@ -83,7 +83,7 @@ impl Builder {
 
         let set = if set.is_empty() { "set".into() } else { set };
         if !EntityKey::could_exist(&set, &key) {
-            return Err("`key` must have 1 to 4096 bytes, and `set` at most 256".into());
+            return Err("`key` must have 1 to 2048 bytes, and `set` at most 256".into());
         }
         // Rows of one key share its text.
         let key = EntityKey::new(&set, &key);

@@ -1,8 +1,14 @@
-//! The store's format, and the steps from each version of it to the next.
+//! Opens a store in SQLite. Its format, and the steps from each version of it to the next.
 
+use std::fs::{File, TryLockError};
+use std::path::Path;
+
+use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, SqlitePool};
 
-use crate::Error;
+use crate::{Either, Error, Store};
+
+const READERS: u32 = 4;
 
 /// "Atrm", in the file's header.
 const APPLICATION_ID: i64 = 0x4174_726d;
@@ -41,7 +47,34 @@ const STEPS: &[&str] = &["
     ) STRICT, WITHOUT ROWID;
 "];
 
-pub async fn migrate(pool: &SqlitePool) -> Result<(), Error> {
+impl Store {
+    /// Opens the store at `path`, making it if need be.
+    pub async fn sqlite(path: &Path) -> Result<Self, Error> {
+        // Two paths to one file must meet at one lock.
+        let real = path.canonicalize().unwrap_or_else(|_| path.into());
+        let lock = File::create(real.with_added_extension("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .synchronous(SqliteSynchronous::Full)
+            .pragma("fullfsync", "on");
+        let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
+        let writer = pool(1).connect_with(options.clone().create_if_missing(true)).await?;
+        migrate(&writer).await?;
+        // This changes the file, so it waits until the file is known to be ours.
+        sqlx::query("PRAGMA journal_mode = WAL").execute(&writer).await?;
+        let [readers, snapshots] = [(); 2]
+            .map(|()| Either::Sqlite(pool(READERS).connect_lazy_with(options.clone().read_only(true))));
+        let folder = std::path::absolute(path)?.with_file_name("").into();
+        Ok(Self { readers, snapshots, writer: Either::Sqlite(writer), folder, _lock: Some(lock.into()) })
+    }
+}
+
+async fn migrate(pool: &SqlitePool) -> Result<(), Error> {
     let mut transaction = pool.begin_with("BEGIN IMMEDIATE").await?;
     let header = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
                   FROM pragma_application_id, pragma_user_version";

@@ -1,0 +1,113 @@
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::process::{Pid, Signal, geteuid, kill_process};
+
+use super::{eventually, free_port};
+
+/// The user `nobody`, since PostgreSQL refuses to run as root.
+const NOBODY: u32 = 65_534;
+
+/// A server of its own. Dropping it stops it.
+pub struct Postgres {
+    pub port: u16,
+    folder: tempfile::TempDir,
+    running: Option<Child>,
+}
+
+fn program(name: &str) -> Command {
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let debian =
+        versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists()).max();
+    let mut command = Command::new(debian.unwrap_or_else(|| PathBuf::from(name)));
+    command.current_dir("/").stdin(Stdio::null());
+    if geteuid().is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command
+}
+
+/// Runs a client, and returns what it printed or its complaint.
+fn run(command: &mut Command) -> Result<String, String> {
+    let output = command.output().expect("PostgreSQL is missing; run tests/outside/install");
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+}
+
+pub fn sql(url: &str, statement: &str) -> Result<String, String> {
+    run(program("psql").args(["--no-psqlrc", "--no-align", "--tuples-only", "--command", statement, url]))
+}
+
+/// Makes an empty database on the server at `url`, and returns its URL.
+pub fn new_database(url: &str) -> String {
+    static MADE: AtomicU32 = AtomicU32::new(0);
+    let name = format!("store_{}_{}", std::process::id(), MADE.fetch_add(1, Ordering::Relaxed));
+    sql(url, &format!("CREATE DATABASE {name}")).unwrap();
+    format!("{}/{name}", url.rsplit_once('/').unwrap().0)
+}
+
+impl Postgres {
+    /// Its collation is not bytewise, as most users' is not.
+    pub fn start() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        if geteuid().is_root() {
+            std::os::unix::fs::chown(folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+        let options = [
+            "--no-sync",
+            "--auth=trust",
+            "--username=me",
+            "--encoding=UTF8",
+            "--locale=C",
+            "--locale-provider=icu",
+            "--icu-locale=en",
+        ];
+        run(program("initdb").args(options).arg(folder.path().join("data"))).unwrap();
+        let mut server = Self { port: free_port(), folder, running: None };
+        server.resume();
+        server
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://me@127.0.0.1:{}/postgres", self.port)
+    }
+
+    #[track_caller]
+    pub fn sql(&self, statement: &str) -> String {
+        sql(&self.url(), statement).unwrap()
+    }
+
+    /// Runs `pg_dump` or `pg_restore` on a file of its own.
+    pub fn archive(&self, tool: &str, arguments: &[&str]) {
+        run(program(tool)
+            .args(["--dbname", &self.url()])
+            .args(arguments)
+            .arg(self.folder.path().join("backup")))
+        .unwrap();
+    }
+
+    /// It stops at once with nothing saved, and must recover from its log.
+    pub fn crash(&mut self) {
+        if let Some(mut running) = self.running.take() {
+            kill_process(Pid::from_child(&running), Signal::QUIT).ok();
+            running.wait().ok();
+        }
+    }
+
+    pub fn resume(&mut self) {
+        let mut command = program("postgres");
+        command
+            .args(["-h", "127.0.0.1", "-k", "", "-N", "300", "-p", &self.port.to_string(), "-D"])
+            .arg(self.folder.path().join("data"));
+        self.running = Some(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+        eventually("PostgreSQL answers", || sql(&self.url(), "SELECT 1").is_ok());
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.crash();
+    }
+}
