@@ -22,7 +22,7 @@ fn project(postgres: Option<&Postgres>) -> Project {
 
 pub fn run() {
     println!(
-        "| store | a write: median | 99th percentile | × SQLite | writes a second, from 32 writers |\n|---|--:|--:|--:|--:|"
+        "| authorities | a write: median | 99th percentile | × SQLite | writes a second, from 32 writers |\n|---|--:|--:|--:|--:|"
     );
     let mut first = None;
     for count in 0..=3 {
@@ -33,7 +33,7 @@ pub fn run() {
         let _fleets: Vec<Fleet> = replicas.iter().map(|replica| Fleet::connect(replica, 10, 1)).collect();
         let times = crate::writes::milliseconds(&replicas[0], "user/0");
         let (middle, tail) = (times[times.len() / 2], times[times.len() * 99 / 100]);
-        let store = if count == 0 { "SQLite".into() } else { format!("PostgreSQL, {count} of them") };
+        let store = if count == 0 { "1 on SQLite".into() } else { format!("{count} on PostgreSQL") };
         println!(
             "| {store} | {middle:.1} ms | {tail:.1} ms | {:.1} | {} |",
             middle / *first.get_or_insert(middle),
