@@ -85,10 +85,13 @@ impl Target {
     }
 }
 
-pub fn run() {
+fn project(example: &str) -> Project {
     let user = |n| json!({"type": "user", "id": format!("u{n}"), "properties": {"email": email(n), "roles": [ROLES[n % ROLES.len()]]}});
-    let projects = ["todo", "todo-rust"]
-        .map(|example| Project::example(example).with_data((0..USERS).map(user).collect()));
+    Project::example(example).with_data((0..USERS).map(user).collect())
+}
+
+pub fn run() {
+    let projects = ["todo", "todo-rust"].map(project);
     // Compiled code is cached first, as on any start but the very first.
     projects[1].run(&["check", "."]).expect(0, "is valid");
     let [cedar, rust] = [0, 1].map(|at| crate::serve_on_one_core(&projects[at]));
@@ -120,5 +123,51 @@ pub fn run() {
         let (times, share) = (rate(at) / rate(0), 100.0 * rate(at) / rate(3));
         let (p99, memory) = (median(at, |figures| figures.1), crate::mebibytes(pid, "VmHWM"));
         println!("| {name} | {:.0} | {times:.1} | {share:.0}% | {p99:.2} ms | {memory:.0} MiB |", rate(at));
+    }
+}
+
+/// The same with the log on and off, and then reading what it recorded.
+pub fn log() {
+    println!("| policy | log off | log on | share kept | bytes a record |\n|---|--:|--:|--:|--:|");
+    let mut logs = Vec::new();
+    for (name, example) in [("Cedar", "todo"), ("Rust", "todo-rust")] {
+        let projects = [project(example), project(example).with_config("log.enabled = true")];
+        let servers = projects.each_ref().map(crate::serve_on_one_core);
+        let targets = servers.each_ref().map(|server| authzen(name, server));
+        assert!(targets[0].answers() == targets[1].answers());
+        let turns: Vec<_> =
+            (0..TURNS).map(|turn| targets.each_ref().map(|target| target.load(turn).0)).collect();
+        let [off, on] = [0, 1].map(|at| crate::median(turns.iter().map(|turn| turn[at])));
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        let metric = |name| servers[1].metric(name, &[]);
+        assert!(
+            metric("attrium_decision_faults_total") == 0.0
+                && metric("attrium_log_records_total") > metric("attrium_decisions_total")
+        );
+        println!(
+            "| {name} | {off:.0} | {on:.0} | {:.0}% | {:.0} |",
+            100.0 * on / off,
+            metric("attrium_log_bytes") / metric("attrium_log_records_total")
+        );
+        logs.extend(projects.into_iter().skip(1));
+    }
+
+    println!("\n| records | command | time | peak memory |\n|--:|---|--:|--:|");
+    let project = logs.remove(0);
+    std::fs::remove_dir_all(project.path(".attrium/log")).unwrap();
+    let server = project.serve();
+    let (bodies, mut sent) = (authzen("", &server).bodies, 0);
+    for count in [100_000, 1_000_000] {
+        for batch in bodies.chunks(1000).cycle().take((count - sent) / 1000) {
+            server.ask("evaluations", format!(r#"{{"evaluations": [{}]}}"#, batch.join(","))).json();
+        }
+        sent = count;
+        crate::harness::eventually("all are written", || {
+            server.metric("attrium_log_records_total", &[]) > count as f64
+        });
+        for command in [&["verify", "."][..], &["search", ".", "--subject", "u7"], &["replay", "."]] {
+            let (seconds, peak) = crate::measure(project.command(&[&["log"], command].concat()));
+            println!("| {count} | `{}` | {seconds:.1} s | {peak:.0} MiB |", command[0]);
+        }
     }
 }

@@ -1,7 +1,6 @@
 //! The time and the memory of importing a table, at one size and at ten times it.
 
-use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::harness::Project;
 
@@ -24,18 +23,9 @@ pub fn run() {
         let authority = project.authority();
         authority.put("todo/1", serde_json::json!({}));
 
-        let (began, mut peak) = (Instant::now(), 0.0);
-        let mut import = project
-            .command(&["import", "users.csv", "--authority", &authority.url])
-            .stdout(Stdio::null())
-            .spawn()
-            .unwrap();
-        while import.try_wait().unwrap().is_none() {
-            peak = crate::try_mebibytes(import.id(), "VmHWM").unwrap_or(peak);
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        assert!(import.wait().unwrap().success());
-        let (seconds, began) = (began.elapsed().as_secs_f64(), Instant::now());
+        let (seconds, peak) =
+            crate::measure(project.command(&["import", "users.csv", "--authority", &authority.url]));
+        let began = Instant::now();
         project
             .run(&["export", "--authority", &authority.url, "--type", "user", "--output", "all.jsonl"])
             .expect(0, &format!("Exported {count} "));

@@ -22,8 +22,9 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("decisions", decisions::run),
+    ("log", decisions::log),
     ("proxy", proxy::rate),
     ("bodies", proxy::bodies),
     ("memory", memory::run),
@@ -89,6 +90,18 @@ fn milliseconds(work: impl FnOnce()) -> f64 {
     let began = std::time::Instant::now();
     work();
     began.elapsed().as_secs_f64() * 1e3
+}
+
+/// Runs a command, and returns its seconds and its peak memory in MiB.
+fn measure(mut command: std::process::Command) -> (f64, f64) {
+    let (began, mut peak) = (std::time::Instant::now(), 0.0);
+    let mut child = command.stdout(std::process::Stdio::null()).spawn().unwrap();
+    while child.try_wait().unwrap().is_none() {
+        peak = try_mebibytes(child.id(), "VmHWM").unwrap_or(peak);
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    assert!(child.wait().unwrap().success());
+    (began.elapsed().as_secs_f64(), peak)
 }
 
 fn median(figures: impl Iterator<Item = f64>) -> f64 {

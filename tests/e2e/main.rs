@@ -16,6 +16,7 @@ mod front;
 mod guests;
 mod harness;
 mod interop;
+mod log;
 mod monitoring;
 mod operations;
 mod predictors;

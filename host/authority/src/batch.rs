@@ -12,7 +12,7 @@ use tokio::sync::OwnedMutexGuard;
 use crate::files::Names;
 use crate::herald::Herald;
 use crate::writer::{Edit, Job, apply, plan, store_failed, too_many_names};
-use crate::{Authority, Precondition};
+use crate::{Authority, Precondition, records};
 
 /// No other write is made while one lives. Dropping it changes nothing.
 pub struct Batch {
@@ -27,6 +27,7 @@ pub struct Batch {
 impl Authority {
     pub(crate) async fn begin(&self) -> Result<Batch, Error> {
         let turn = self.herald.turn.clone().lock_owned().await;
+        self.hub().log.admit().map_err(records::refusal)?;
         let transaction = self.store.begin().await.map_err(store_failed)?;
         Ok(Batch {
             transaction,
@@ -79,7 +80,7 @@ impl Batch {
     /// Commits, and tells the sidecars; `tell` does so for what was written around [`Self::write`].
     /// A caller who hangs up cannot stop it in between. [`Authority::settle`] waits for the sidecars.
     pub async fn commit(self, tell: impl FnOnce(&Herald) + Send + 'static) -> Result<(), Error> {
-        let Self { transaction, names, changes, authority: Authority { herald, .. }, turn } = self;
+        let Self { transaction, names, changes, authority: Authority { herald, rules, .. }, turn } = self;
         let finish = async move {
             transaction.commit().await.map_err(store_failed)?;
             let tell = move || {
@@ -87,6 +88,11 @@ impl Batch {
                 names.into_iter().for_each(|(type_name, names)| herald.own(&type_name, names));
                 changes.values().for_each(|(before, after)| herald.tell(Some(before), after));
                 tell(&herald);
+                for (before, after) in changes.values().filter(|(before, after)| *before != after.attributes)
+                {
+                    herald.hub.log.pace();
+                    records::write(&herald.hub.log, &rules, "scim", Some(before), after);
+                }
             };
             tokio::task::spawn_blocking(tell).await.map_err(|_| crate::writer::stopping())
         };

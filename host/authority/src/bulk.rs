@@ -16,11 +16,11 @@ use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use crate::Authority;
 use crate::files::{self, Chunks, Defaults, Entry, Names};
 use crate::herald::Herald;
 use crate::scim::kept_parents;
 use crate::writer::{check_change, store_failed, with_consents};
+use crate::{Authority, records};
 
 const MAX_IMPORT_BYTES: u64 = 64 << 30;
 /// How long the other end may keep us waiting for a piece.
@@ -64,11 +64,17 @@ impl Authority {
             count += rows.len() as u64;
         }
         let mut written = written.into_inner().map_err(no_room)?;
-        written.rewind().map_err(no_room)?;
         batch.names = chunks.names;
-        let told = move |herald: &_| {
+        let rules = self.rules.clone();
+        let told = move |herald: &Herald| {
+            let log = &herald.hub.log;
+            let record = |entity| (log.pace(), records::write(log, &rules, "import", None, &entity)).1;
+            let told =
+                each(&mut written, version, |key| herald.tracks(key), |entity| herald.tell(None, &entity));
             // Going on would leave sidecars on old values. Once we are gone, their leases end.
-            if let Err(error) = tell(herald, written, version) {
+            if let Err(error) = told.and_then(|()| {
+                log.redactor().map_or(Ok(()), |_| each(&mut written, version, |_| true, record))
+            }) {
                 tracing::error!("stopping, since sidecars cannot be told of an import: {error}");
                 std::process::exit(1);
             }
@@ -111,8 +117,8 @@ impl Authority {
         let layout = &self.rules.layout;
         let matters = |entry: &&Entry| {
             merge
-                || layout.has_immutable(entry.key.type_name())
-                || layout.has_consent(Some(entry.key.type_name()))
+                || layout
+                    .has(entry.key.type_name(), |handling| handling.immutable || handling.consent.is_some())
         };
         let keys: Vec<_> = entries.iter().filter(matters).map(|entry| &entry.key).collect();
         let stored = transaction.load_all(&keys).await.map_err(store_failed)?;
@@ -146,6 +152,11 @@ impl Authority {
     pub(crate) async fn export(&self, type_name: Option<String>) -> Result<Body, Error> {
         let (mut snapshot, (sink, pieces)) =
             (self.store.snapshot().await.map_err(store_failed)?, mpsc::channel(2));
+        let release = serde_json::json!({"to": "admin", "export": type_name.as_deref().unwrap_or("*")});
+        self.hub()
+            .log
+            .ask("release", attrium_model::clock::unix_millis(), &release)
+            .map_err(records::refusal)?;
         let owned = snapshot.names().await.map_err(store_failed)?;
         // Users without their marks would be active again in another store.
         let marks = (type_name.as_deref() == Some(&self.scim_users)).then(|| INACTIVE.0.to_owned());
@@ -195,21 +206,24 @@ impl Authority {
     }
 }
 
-/// Tells of each entity that was written and that a sidecar holds or waits for.
-fn tell(herald: &Herald, written: File, version: u64) -> io::Result<()> {
+/// Goes through the entities that an import wrote.
+fn each(
+    written: &mut File,
+    version: u64,
+    is_wanted: impl Fn(&EntityKey) -> bool,
+    take: impl Fn(Entity),
+) -> io::Result<()> {
+    written.rewind()?;
     for line in BufReader::new(written).lines() {
         let line = line?;
         let (key, properties) = line.split_once('\t').unwrap_or_default();
         let key: EntityKey = serde_json::from_str(key)?;
-        if herald.tracks(&key) {
-            herald.tell(
-                None,
-                &Entity {
-                    key,
-                    version,
-                    attributes: Attributes::from_json(properties).map_err(io::Error::other)?,
-                },
-            );
+        if is_wanted(&key) {
+            take(Entity {
+                key,
+                version,
+                attributes: Attributes::from_json(properties).map_err(io::Error::other)?,
+            });
         }
     }
     Ok(())

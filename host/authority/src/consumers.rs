@@ -61,6 +61,7 @@ impl Hub {
             if hub.with(|state| state.below().sessions()) >= MAX_SIDECARS {
                 return Err(unavailable(format!("the limit of {MAX_SIDECARS} sidecars is reached")));
             }
+            hub.log.readiness().map_err(crate::records::refusal)?;
             hub.catch_up().await.map_err(unavailable)?;
             upgrade::accept(request, move |stream| hub.serve(stream, Some(credential), arrived))
         };

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
+use attrium_archive::{Full, Log};
 use attrium_coherence::authority::{Output, SessionId, WriteId};
 use attrium_coherence::{Access, Catalog, Down, Garbled, Up};
 use attrium_model::clock::{self, Moment};
@@ -17,11 +18,13 @@ use tokio::sync::{Notify, oneshot};
 use crate::advisor::Advisor;
 use crate::consumers::{Consumers, Credential};
 use crate::holdings::Holdings;
+use crate::records::Releases;
 use crate::relay::Above;
 use crate::{Recorder, Usage, metrics};
 
 /// The side of an authority or a relay that sidecars see.
 pub struct Hub {
+    pub log: Log,
     runtime: tokio::runtime::Handle,
     state: Mutex<State>,
     connections: DashMap<SessionId, Connection>,
@@ -90,15 +93,27 @@ impl State {
 struct Connection {
     outbox: Outbox<Down>,
     credential: Option<Credential>,
+    releases: Option<Releases>,
     _open: oneshot::Sender<()>,
 }
 
+impl Connection {
+    fn send(&mut self, message: &Down) -> io::Result<()> {
+        self.releases
+            .as_mut()
+            .map_or(Ok(()), |releases| releases.send(message))
+            .map_err(|Full(cause)| io::Error::other(cause))?;
+        self.outbox.send(message)
+    }
+}
+
 impl Hub {
-    pub(crate) fn start(machine: Machine) -> Arc<Self> {
+    pub(crate) fn start(machine: Machine, log: Log) -> Arc<Self> {
         LazyLock::force(&metrics::WRITE_SECONDS);
         let (usage, consumers, trouble, others, writes, next_write) = Default::default();
         let state = Mutex::new(State { machine, usage, consumers, trouble, others, writes, next_write });
         let hub = Arc::new(Self {
+            log,
             runtime: tokio::runtime::Handle::current(),
             state,
             connections: DashMap::new(),
@@ -187,7 +202,10 @@ impl Hub {
                 Machine::Owner(owner, _) => owner.handle_connect(access, arrived, clock::now()),
                 Machine::Relay(above) => above.relay.handle_connect(access, arrived, clock::now())?,
             };
-            self.connections.insert(session, Connection { outbox, credential, _open: open });
+            let releases = credential
+                .as_ref()
+                .and_then(|credential| Releases::new(&self.log, &credential.access.consumer));
+            self.connections.insert(session, Connection { outbox, credential, releases, _open: open });
             Some(session)
         });
         let Some(session) = session else { return };
@@ -203,7 +221,16 @@ impl Hub {
 
     async fn listen(self: &Arc<Self>, session: SessionId, mut inbox: Inbox<Up>) -> io::Error {
         loop {
-            let handle = |message| self.with(|state| state.handle_message(session, message));
+            let handle = |message| {
+                let is_in_order = self
+                    .connections
+                    .get_mut(&session)
+                    .and_then(|mut known| Some(known.releases.as_mut()?.hear(&message)));
+                if is_in_order == Some(false) {
+                    return Err(Garbled("two queries have one id"));
+                }
+                self.with(|state| state.handle_message(session, message))
+            };
             if let Err(error) =
                 inbox.receive().await.and_then(|message| handle(message).map_err(io::Error::other))
             {
@@ -250,7 +277,7 @@ impl Hub {
             match (output, &state.machine) {
                 (Output::Send(session, message), _) => {
                     let sent =
-                        self.connections.get(&session).map(|connection| connection.outbox.send(&message));
+                        self.connections.get_mut(&session).map(|mut connection| connection.send(&message));
                     if let Some(Err(error)) = sent {
                         tracing::warn!(session, "cut off a sidecar: {error}");
                         self.connections.remove(&session);

@@ -16,6 +16,7 @@ mod hub;
 mod metrics;
 mod origins;
 mod peers;
+mod records;
 mod relay;
 mod routes;
 mod scim;
@@ -76,6 +77,7 @@ pub struct Settings {
     pub max_subscriptions: usize,
     pub predictor: Predictor,
     pub recorder: Option<Recorder>,
+    pub log: attrium_archive::Log,
 }
 
 /// A sidecar in this process cannot outlive the authority or be cut off from it, so its lease need
@@ -150,7 +152,7 @@ impl Authority {
             Advisor::new(settings.predictor, settings.recorder),
         );
         let herald = Herald {
-            hub: Hub::start(Machine::Owner(machine.into(), holdings.clone())),
+            hub: Hub::start(Machine::Owner(machine.into(), holdings.clone()), settings.log),
             holdings,
             turn: Arc::default(),
         };

@@ -28,6 +28,7 @@ pub struct RelaySettings {
     pub max_subscriptions: usize,
     pub predictor: Predictor,
     pub recorder: Option<Recorder>,
+    pub log: attrium_archive::Log,
 }
 
 /// Each copy, with when it was last asked for. A push is no use of it. Only the hub's lock holder
@@ -103,13 +104,14 @@ impl State {
 impl Hub {
     /// Starts a relay. It keeps trying to connect, and takes no sidecar until it has.
     pub fn relay(settings: RelaySettings) -> Arc<Self> {
-        let RelaySettings { dialer, cache_bytes, idle, max_subscriptions, predictor, recorder } = settings;
+        let RelaySettings { dialer, cache_bytes, idle, max_subscriptions, predictor, recorder, log } =
+            settings;
         let copies = moka::sync::Cache::builder()
             .max_capacity(cache_bytes)
             .weigher(|key, (copy, _): &(Arc<Copy>, _)| copy.weight(key));
         let local = Arc::new(Local::new(Roaming(copies.build())));
         let relay = Relay::new(max_subscriptions, Advisor::new(predictor, recorder), local.clone());
-        let hub = Self::start(Machine::Relay(Above { relay, local: local.clone(), link: None }.into()));
+        let hub = Self::start(Machine::Relay(Above { relay, local: local.clone(), link: None }.into()), log);
         tokio::spawn(hub.clone().follow(dialer));
         tokio::spawn(async move {
             loop {

@@ -12,7 +12,7 @@ use axum::routing::{get, post};
 use serde_json::{Map, Value, json};
 
 use crate::writer::{etag, not_found, store_failed};
-use crate::{Authority, Edit, Precondition, Written};
+use crate::{Authority, Edit, Precondition, Written, records};
 
 /// `/v1/entities`, `/v1/names` and `/v1/origins`, behind the admin token.
 pub fn entity_routes(authority: Authority, token: Token) -> Router {
@@ -81,7 +81,8 @@ async fn entity(
         _ => {
             let stored = authority.read(&key).await?;
             return if stored.exists {
-                Ok(show(StatusCode::OK, &stored.entity))
+                records::read(&authority.hub().log, &stored.entity)
+                    .map(|()| show(StatusCode::OK, &stored.entity))
             } else {
                 Err(not_found(&key))
             };

@@ -15,6 +15,7 @@ use serde_json::{Map, Value};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::herald::{Cover, Herald};
+use crate::records;
 
 /// How many writes one transaction takes, and how many may wait for it.
 const BATCH: usize = 256;
@@ -98,10 +99,16 @@ impl Writer {
             while queue.recv_many(&mut batch, BATCH).await > 0 {
                 let (jobs, replies): (Vec<Job>, Vec<Reply>) = batch.drain(..).unzip();
                 let _turn = herald.turn.lock().await;
+                if let Err(full) = herald.hub.log.admit() {
+                    let error = records::refusal(full);
+                    replies.into_iter().for_each(|reply| drop(reply.send((Err(error.clone()), None))));
+                    continue;
+                }
                 match commit(&store, &rules, jobs).await {
-                    Ok(steps) => {
-                        steps.into_iter().zip(replies).for_each(|(step, reply)| step.publish(&herald, reply))
-                    }
+                    Ok(steps) => steps
+                        .into_iter()
+                        .zip(replies)
+                        .for_each(|(step, reply)| step.publish(&herald, &rules, reply)),
                     Err(error) => {
                         let error = store_failed(error);
                         replies.into_iter().for_each(|reply| drop(reply.send((Err(error.clone()), None))));
@@ -134,12 +141,23 @@ struct Step {
     before: Stored,
     after: Entity,
     refusal: Option<Error>,
+    /// What the log calls the edit.
+    how: &'static str,
 }
 
 impl Step {
     /// A refusal waits like a write: a repeated delete that finds nothing tells its caller that the
     /// entity is gone, which holds only once the first one's notices are in.
-    fn publish(self, herald: &Herald, reply: Reply) {
+    fn publish(self, herald: &Herald, rules: &Catalog, reply: Reply) {
+        if self.after.version != self.before.entity.version {
+            records::write(
+                &herald.hub.log,
+                rules,
+                self.how,
+                Some(&self.before.entity.attributes),
+                &self.after,
+            );
+        }
         let written = Written { entity: self.after.clone(), created: !self.before.exists };
         let result = self.refusal.map_or(Ok(written), Err);
         drop(reply.send((result, Some(herald.publish(&self.before.entity.attributes, &self.after)))));
@@ -150,12 +168,18 @@ async fn commit(store: &Store, rules: &Catalog, jobs: Vec<Job>) -> Result<Vec<St
     let (mut transaction, mut steps) = (store.begin().await?, Vec::new());
     for job in jobs {
         let before = transaction.load(&job.key).await?;
+        let how = match job.edit {
+            Edit::Replace(_) => "put",
+            Edit::Merge(_) => "patch",
+            Edit::Consent { .. } => "consent",
+            Edit::Delete => "delete",
+        };
         let applied = match plan(rules, &before, job) {
             Ok(attributes) => apply(&mut transaction, &before, attributes).await?,
             Err(refusal) => Err(refusal),
         };
         let refusal = applied.as_ref().err().cloned();
-        steps.push(Step { after: applied.unwrap_or_else(|_| before.entity.clone()), before, refusal });
+        steps.push(Step { after: applied.unwrap_or_else(|_| before.entity.clone()), before, refusal, how });
     }
     transaction.commit().await.map(|()| steps)
 }

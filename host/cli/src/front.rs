@@ -13,8 +13,6 @@ use crate::listener::{self, Listener};
 use crate::project::Project;
 use crate::state::{self, COOKIE_SECRET};
 
-const MIN_SECRET_BYTES: usize = 32;
-
 /// The parts that come from files, which `check` reads too.
 pub struct Front {
     issuers: Issuers,
@@ -24,14 +22,7 @@ pub struct Front {
 impl Front {
     /// `site` stands in for `sign_in.url`.
     pub async fn load(project: &Project, site: Option<String>) -> Result<Self, Problem> {
-        let cookie_secret = || match project.state.token(&COOKIE_SECRET)? {
-            secret if secret.len() >= MIN_SECRET_BYTES => Ok(secret),
-            _ => Err(Problem::new(format_args!(
-                "{} is shorter than {MIN_SECRET_BYTES} characters",
-                project.state.source(&COOKIE_SECRET)
-            ))
-            .help("`openssl rand -hex 32` makes a good one")),
-        };
+        let cookie_secret = || project.state.key(&COOKIE_SECRET);
         let client_secret = |variable: &str| {
             // The name is left out, in case the secret itself was written in its place.
             let unset = || {

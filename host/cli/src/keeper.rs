@@ -85,7 +85,18 @@ impl Keeper {
             Listing::new("predictor", [&self.predictor]),
             Listing::new("similarity", [&self.similarity.code]),
         ];
+        let mut recorded = [None, None];
         loop {
+            for ((world, code), last) in
+                [("predictor", &self.predictor), ("similarity", &self.similarity.code)]
+                    .into_iter()
+                    .zip(&mut recorded)
+            {
+                let plugins = serde_json::json!({"world": world, "plugins": [{"name": code.name, "sha256": code.sha256}]});
+                if last.as_ref() != Some(&plugins) {
+                    hub.log.tell("plugins", last.insert(plugins));
+                }
+            }
             let due = self.similarity.observes.then(|| Instant::now() + self.config.sets.interval.0);
             let Some(read) =
                 self.watch.next_before(due, self.config.policies.poll.0, || Config::read(&self.folder))

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use attrium_archive::{Full, Log};
 use attrium_authority::Hub;
 use attrium_enforcement::{Gate, Proxy};
 use attrium_model::{Problem, json};
@@ -26,12 +27,23 @@ pub struct Listener {
 }
 
 /// What a process holds.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Parts {
+    pub log: Log,
     pub gate: Option<Arc<Gate>>,
     pub hub: Option<Arc<Hub>>,
     /// Whether the hub is an authority's, and not a relay's.
     pub is_owner: bool,
+}
+
+/// The usual soft limit of 1,024 open files is less than a fleet.
+pub fn allow_many_files() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    }
 }
 
 /// TLS settings, with their files read.
@@ -55,13 +67,7 @@ impl Listener {
             Problem::new(format_args!("cannot listen on {address}: {error}"))
                 .help(format_args!("choose another address with {setting}"))
         };
-        // The usual soft limit of 1,024 open files is less than a fleet.
-        #[cfg(unix)]
-        {
-            use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-            let maximum = getrlimit(Resource::Nofile).maximum;
-            setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
-        }
+        allow_many_files();
         let socket = TcpListener::bind(address).await.map_err(failed)?;
         Ok(Self { address: socket.local_addr().map_err(failed)?, socket, tls })
     }
@@ -87,11 +93,12 @@ impl Listener {
 
     /// Serves `routes` until `stop`.
     pub async fn run(self, routes: Router, parts: Parts, stop: CancellationToken) {
-        let Parts { gate, hub, is_owner } = parts.clone();
-        let is_sidecar = gate.is_some();
+        let Parts { gate, hub, is_owner, log } = parts.clone();
+        let (is_sidecar, is_archiver) = (gate.is_some(), gate.is_none() && hub.is_none());
         let ready = async move || {
             let readiness =
                 hub.map_or(Ok(()), |hub| hub.readiness()).and(gate.map_or(Ok(()), |gate| gate.readiness()));
+            let readiness = log.readiness().map_err(|Full(cause)| cause).and(readiness);
             readiness.map(|()| "ready\n").map_err(|cause| Error::new(StatusCode::SERVICE_UNAVAILABLE, cause))
         };
         let metrics = async move || {
@@ -105,6 +112,9 @@ impl Listener {
             // Not a 404, which a client would take for "no such entity".
             let misdirected = |message| Error::new(StatusCode::MISDIRECTED_REQUEST, message);
             match uri.path().split('/').collect::<Vec<_>>()[..] {
+                _ if is_archiver => {
+                    Error::new(StatusCode::NOT_FOUND, "this is an archiver, which only takes logs")
+                }
                 ["", "v1", "entities" | "names" | "origins", ..] | ["", "scim", ..] if !is_owner => {
                     misdirected(if is_sidecar {
                         "this is a sidecar; entities are at its authority"

@@ -63,6 +63,16 @@ enum Command {
         #[command(flatten)]
         options: commands::AuthorityOptions,
     },
+    /// Collect and countersign the logs of sidecars and authorities
+    Archiver {
+        #[command(flatten)]
+        folder: Folder,
+        #[command(flatten)]
+        address: Address,
+    },
+    /// Verify, search or replay the decision log
+    #[command(subcommand)]
+    Log(commands::log::Command),
     /// Write a file's entities to an authority: all of them, or none
     Import(commands::transfer::Import),
     /// Print an authority's entities
@@ -132,10 +142,19 @@ impl Command {
     async fn run(self) -> Result<(), Failure> {
         match self {
             Self::Serve { folder, address, storage, authority, proxy_listen } => {
-                commands::serve(folder.open()?, address.listen, proxy_listen, storage.store, authority).await
+                let serve = async |project: &_| {
+                    commands::serve(project, address.listen, proxy_listen, storage.store, authority).await
+                };
+                folder.open()?.logged("sidecar", serve).await
             }
             Self::Authority { folder, address, storage, options } => {
-                commands::authority(folder.open()?, address.listen, storage.store, options).await
+                let role = options.role();
+                folder
+                    .open()?
+                    .logged(role, async |project| {
+                        commands::authority(project, address.listen, storage.store, options).await
+                    })
+                    .await
             }
             Self::Import(options) => commands::transfer::import(options).await,
             Self::Export(options) => commands::transfer::export(options).await,
@@ -146,7 +165,14 @@ impl Command {
             Self::Eval { folder, request, explain } => {
                 commands::eval(&folder.open()?, &request, explain).await
             }
-            Self::Seed { folder, storage } => commands::seed(&folder.open()?, storage.store).await,
+            Self::Seed { folder, storage } => {
+                folder
+                    .open()?
+                    .logged("seed", async |project| commands::seed(project, storage.store).await)
+                    .await
+            }
+            Self::Archiver { folder, address } => commands::archiver(&folder.open()?, address.listen).await,
+            Self::Log(command) => command.run().await,
         }
     }
 }

@@ -110,6 +110,7 @@ impl Owner {
             consent_url,
             max_subscriptions,
             recorder,
+            log: project.log.clone(),
         };
         Ok((Authority::start(store, settings).await.map_err(Problem::new)?, self.keeper))
     }

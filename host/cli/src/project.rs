@@ -1,23 +1,24 @@
 //! A project folder, and the running parts that are made from it.
 
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use attrium_authority::{Authority, Data};
+use attrium_archive::{Destination, Log, Redactor};
+use attrium_authority::{Authority, Data, Seeded};
 use attrium_coherence::Layout;
 use attrium_decision::{Connector, Decider, Link, Loader, Policies};
 use attrium_model::{PARENTS, Problem, clock, text};
 use attrium_runtime::{Limits, Runtime};
 use attrium_store::Store;
 use attrium_transport::dialer::{Dialer, MAX_ENDPOINTS};
-use attrium_transport::{Site, tls};
+use attrium_transport::{Client, Site, tls};
+use serde_json::json;
 
 use crate::config::{Config, Url};
 use crate::keeper::Keeper;
 use crate::owner::{Owner, Reach};
 use crate::report::{Failure, shell_word, start_logging};
-use crate::state::{SIDECAR_TOKEN, State, is_postgres, tokens_in};
+use crate::state::{ARCHIVE_TOKEN, LOG_SECRET, SIDECAR_TOKEN, State, is_postgres};
 
 /// With the authority in the same process, each cached entity also costs it a subscription. Both
 /// come out of `cache.size`: the copies get five eighths, and there is a subscription for each of
@@ -29,6 +30,8 @@ pub struct Project {
     pub config: Config,
     pub state: State,
     pub runtime: Runtime,
+    /// It is off, but for commands that change or serve the store.
+    pub log: Log,
 }
 
 impl Project {
@@ -42,7 +45,56 @@ impl Project {
         let config = Config::read(&folder)?;
         start_logging(&config.logging);
         let state = State(state.unwrap_or_else(|| folder.join(".attrium")));
-        Ok(Self { folder, config, state, runtime: runtime()? })
+        Ok(Self { folder, config, state, runtime: runtime()?, log: Log::default() })
+    }
+
+    /// Runs a command with the log open, if the project keeps one.
+    pub async fn logged(
+        mut self,
+        role: &str,
+        command: impl AsyncFnOnce(&Self) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let settings = &self.config.log;
+        if settings.enabled {
+            let destination = |url: &Url| {
+                let client = Client::for_documents(self.trust(settings.ca.as_ref())?);
+                Ok::<_, Problem>(Destination {
+                    url: url.to_string(),
+                    client,
+                    token: self.state.source_of(&ARCHIVE_TOKEN, None)?,
+                })
+            };
+            let host = std::env::var("HOSTNAME")
+                .or_else(|_| std::fs::read_to_string("/etc/hostname"))
+                .unwrap_or_default();
+            let settings = attrium_archive::Settings {
+                state: self.state.create()?.into(),
+                label: settings.name.clone().unwrap_or_else(|| format!("{role}-{}", host.trim())),
+                redactor: Redactor::new(&self.state.key(&LOG_SECRET)?),
+                when_full: settings.when_full,
+                buffer: settings.buffer.0.min(1 << 30) as usize,
+                segment_size: settings.segment_size.0,
+                size: settings.size.0,
+                keep: settings.keep.0,
+                archiver: settings.archiver.as_ref().map(destination).transpose()?,
+            };
+            self.log = Log::open(
+                settings,
+                &json!({"role": role, "release": env!("CARGO_PKG_VERSION"), "dry_run": self.config.enforcement.dry_run}),
+            )?;
+        }
+        let result = command(&self).await;
+        self.log.close().await;
+        result
+    }
+
+    pub async fn seed(&self, data: &Data, store: &Store, if_new: bool) -> Result<Seeded, Problem> {
+        let seeded = data.seed(store, if_new).await?;
+        self.log.tell(
+            "seed",
+            &json!({"digest": data.digest, "written": seeded.written, "removed": seeded.removed}),
+        );
+        Ok(seeded)
     }
 
     pub fn limits(&self) -> Limits {
@@ -54,13 +106,12 @@ impl Project {
     }
 
     pub fn policies(&self) -> Result<(Policies, Loader), Vec<Problem>> {
-        let mut loader = Loader::new(
-            self.runtime.clone(),
-            self.folder.join("policies"),
-            self.limits(),
-            self.config.policies.isolate,
-        );
+        let mut loader = self.loader(self.folder.join("policies"));
         Ok((loader.load()?, loader))
+    }
+
+    pub fn loader(&self, folder: PathBuf) -> Loader {
+        Loader::new(self.runtime.clone(), folder, self.limits(), self.config.policies.isolate)
     }
 
     /// Trusts the certificates in one of the project's files, or else the system's.
@@ -93,7 +144,7 @@ impl Project {
         let summary = store.summary().await.map_err(Problem::new)?;
         let data = match self.data() {
             Ok(data) if data.is_empty() || Some(&data.digest) == summary.seed.as_ref() => return Ok(None),
-            data if summary.is_new => return data?.seed(store, true).await.map(|_| None),
+            data if summary.is_new => return self.seed(&data?, store, true).await.map(|_| None),
             _ => self.folder.join("data"),
         };
         let state = (self.state.0 != self.folder.join(".attrium"))
@@ -145,11 +196,18 @@ impl Project {
             );
         }
 
-        if self.config.layout.has_consent(None) && self.config.sign_in.is_none() {
+        if self.config.layout.has_consent() && self.config.sign_in.is_none() {
             let cause = "an attribute needs consent, and there is no page at which to give it";
             found.push(
                 Problem::in_file(&Config::path(&self.folder), cause)
                     .help("set up [sign_in], or write `__consent` from a page of your own"),
+            );
+        }
+
+        if !self.config.log.enabled && self.config.log != Default::default() {
+            found.push(
+                Problem::in_file(&Config::path(&self.folder), "[log] has settings, and is off")
+                    .help("add `enabled = true`"),
             );
         }
 
@@ -223,29 +281,26 @@ impl Project {
                 "there are more than the limit of {MAX_ENDPOINTS} addresses"
             )));
         }
-        let (state, file) = (
-            self.state.clone(),
+        let token = self.state.source_of(
+            &SIDECAR_TOKEN,
             self.config.consistency.token_file.as_ref().map(|file| self.folder.join(file)),
-        );
-        let find = move || {
-            file.as_ref().map_or_else(|| state.find(&SIDECAR_TOKEN), |file| Ok(tokens_in(file)?.pop()))
-        };
-        // An authority on the same state folder may have yet to make it.
-        find()?;
-        let token = move || {
-            let missing = || io::Error::other(format!("{} is not set", SIDECAR_TOKEN.variable));
-            find().map_err(|problem| io::Error::other(problem.one_line()))?.ok_or_else(missing)
-        };
+        )?;
         tracing::info!(
             url = Vec::from_iter(urls.iter().map(ToString::to_string)).join(","),
             "taking attributes from an authority"
         );
         let trust = self.trust(self.config.consistency.ca.as_ref())?;
-        Ok(Dialer::new(urls.iter().map(|url| url.0.clone()).collect(), trust, Box::new(token), is_relay))
+        Ok(Dialer::new(urls.iter().map(|url| url.0.clone()).collect(), trust, token, is_relay))
     }
 
     fn decider(&self, link: Link, policies: Policies) -> Arc<Decider> {
-        Decider::new(link, policies, self.config.layout.clone(), self.config.consistency.timeout.0)
+        Decider::new(
+            link,
+            policies,
+            self.config.layout.clone(),
+            self.config.consistency.timeout.0,
+            self.log.clone(),
+        )
     }
 }
 

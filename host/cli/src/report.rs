@@ -5,6 +5,7 @@ use std::io::{Write, stderr, stdout};
 use std::process::ExitCode;
 
 use attrium_model::Problem;
+use attrium_model::text::harmless;
 use miette::{GraphicalReportHandler, GraphicalTheme};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
@@ -74,13 +75,6 @@ pub fn shell_word(text: impl Display) -> String {
     let text = text.to_string();
     let plain = !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "-_./:".contains(c));
     if plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
-}
-
-/// Text from files and plugins must not steer the terminal. JSON reads the escapes back.
-fn harmless(text: &str) -> String {
-    let escape =
-        |c: char| if c.is_control() && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
-    text.chars().map(escape).collect()
 }
 
 pub fn start_logging(Logging { format, level }: &Logging) {

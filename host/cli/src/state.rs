@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use attrium_model::{Problem, text};
 use attrium_store::{Error, Store};
+use attrium_transport::dialer::TokenSource;
 
 use crate::report::Failure;
 
@@ -18,6 +19,8 @@ pub struct Secret {
 pub const ADMIN_TOKEN: Secret = Secret { variable: "ATTRIUM_ADMIN_TOKEN", file: "admin-token" };
 pub const SIDECAR_TOKEN: Secret = Secret { variable: "ATTRIUM_SIDECAR_TOKEN", file: "sidecar-token" };
 pub const COOKIE_SECRET: Secret = Secret { variable: "ATTRIUM_COOKIE_SECRET", file: "cookie-secret" };
+pub const ARCHIVE_TOKEN: Secret = Secret { variable: "ATTRIUM_ARCHIVE_TOKEN", file: "archive-token" };
+pub const LOG_SECRET: Secret = Secret { variable: "ATTRIUM_LOG_SECRET", file: "log-secret" };
 /// For an identity provider, which needs no more than SCIM.
 pub const SCIM_TOKEN_VARIABLE: &str = "ATTRIUM_SCIM_TOKEN";
 /// Without it callers need no token, so none is ever made.
@@ -114,6 +117,29 @@ impl State {
             .or_else(|error| self.find(secret)?.ok_or_else(|| Problem::in_file(&path, error)))
     }
 
+    /// A key for cryptography, made and kept if there is none.
+    pub fn key(&self, secret: &Secret) -> Result<String, Problem> {
+        const LEAST: usize = 32;
+        let short = || {
+            Problem::new(format_args!("{} is shorter than {LEAST} characters", self.source(secret)))
+                .help("`openssl rand -hex 32` makes a good one")
+        };
+        Some(self.token(secret)?).filter(|key| key.len() >= LEAST).ok_or_else(short)
+    }
+
+    /// For a connection to a server, which on the same state folder may have yet to make the token.
+    /// The last token in `file` stands in for it.
+    pub fn source_of(&self, secret: &'static Secret, file: Option<PathBuf>) -> Result<TokenSource, Problem> {
+        let state = self.clone();
+        let find =
+            move || file.as_ref().map_or_else(|| state.find(secret), |file| Ok(tokens_in(file)?.pop()));
+        find()?;
+        let missing = || std::io::Error::other(format!("{} is not set", secret.variable));
+        Ok(Box::new(move || {
+            find().map_err(|problem| std::io::Error::other(problem.one_line()))?.ok_or_else(missing)
+        }))
+    }
+
     /// Where the token comes from, for the operator.
     pub fn source(&self, secret: &Secret) -> String {
         match std::env::var_os(secret.variable) {
@@ -122,7 +148,7 @@ impl State {
         }
     }
 
-    fn create(&self) -> Result<&Path, Problem> {
+    pub fn create(&self) -> Result<&Path, Problem> {
         if !self.0.is_dir() {
             let mut builder = DirBuilder::new();
             #[cfg(unix)]

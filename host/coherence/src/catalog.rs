@@ -180,18 +180,17 @@ impl Layout {
         sets.map(Sets::one).fold(Sets::default(), Sets::with)
     }
 
-    /// Whether any attribute of a type, or with `None` of any type, needs consent.
-    pub fn has_consent(&self, type_name: Option<&str>) -> bool {
-        let types = self.0.iter().filter(|(name, _)| type_name.is_none_or(|wanted| wanted == *name));
-        types.flat_map(|(_, layout)| &layout.sets).any(|(_, handling)| handling.consent.is_some())
+    pub fn has_consent(&self) -> bool {
+        self.uses(Consent::Consumer) || self.uses(Consent::Region)
     }
 
     pub fn uses(&self, consent: Consent) -> bool {
         self.0.values().flat_map(|layout| &layout.sets).any(|(_, handling)| handling.consent == Some(consent))
     }
 
-    pub fn has_immutable(&self, type_name: &str) -> bool {
-        self.sets(type_name).any(|set| self.handling(type_name, set).immutable)
+    /// Whether any of a type's sets is handled so.
+    pub fn has(&self, type_name: &str, is_so: fn(Handling) -> bool) -> bool {
+        self.sets(type_name).any(|set| is_so(self.handling(type_name, set)))
     }
 
     /// The set that an attribute is in, and its handling.

@@ -2,11 +2,10 @@
 
 use std::fmt::Display;
 
+use attrium_archive::Full;
 use attrium_model::EntityKey;
-use attrium_runtime::{Failure, Policy};
+use attrium_runtime::{Failure, Policy, Reads};
 use serde::Serialize;
-
-use crate::reader::Reader;
 
 #[derive(Debug, Default)]
 pub struct Decision {
@@ -43,6 +42,7 @@ pub struct AttributeRead {
     pub present: bool,
     /// As JSON, with [`Detail::Values`].
     pub value: Option<String>,
+    pub(crate) is_masked: bool,
     pub version: Option<u64>,
     pub source: Source,
 }
@@ -80,8 +80,8 @@ pub struct Fault {
 }
 
 impl Fault {
-    pub const CAUSES: [&str; 8] =
-        ["error", "trap", "timeout", "memory", "limit", "unavailable", "invalid", "withheld"];
+    pub const CAUSES: [&str; 9] =
+        ["error", "trap", "timeout", "memory", "limit", "unavailable", "invalid", "withheld", "log"];
 
     pub fn new(cause: &'static str, message: impl Display) -> Self {
         Self { status: 500, cause, message: message.to_string(), consent_url: None }
@@ -102,9 +102,15 @@ impl Fault {
         Self { status: 403, ..Self::new("withheld", message) }
     }
 
-    pub(crate) fn of(policy: &Policy<Reader>, failure: &Failure) -> Self {
+    pub(crate) fn of(policy: &Policy<impl Reads>, failure: &Failure) -> Self {
         policy.count(failure);
         Self::new(failure.cause(), format_args!("{}: {failure}", policy.code.name))
+    }
+}
+
+impl From<Full> for Fault {
+    fn from(Full(cause): Full) -> Self {
+        Self { status: 503, ..Self::new("log", format_args!("the decision cannot be recorded: {cause}")) }
     }
 }
 

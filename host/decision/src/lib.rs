@@ -9,6 +9,9 @@ mod link;
 mod metrics;
 mod policies;
 mod reader;
+mod record;
+mod replay;
+mod tally;
 mod watch;
 
 use std::sync::Arc;
@@ -16,17 +19,20 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use attrium_archive::Log;
 use attrium_coherence::sidecar::Next;
 use attrium_coherence::{INACTIVE, Layout, Page, View};
 use attrium_model::clock::{self, Moment};
 use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Request};
-use attrium_runtime::{Effect, Failure};
+use serde_json::json;
 
 pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Source};
 pub use link::{Connector, Link};
 pub use policies::{Loader, Policies};
 use reader::{Extra, Reader};
+pub use replay::{Logged, Replayed};
+use tally::{Facts, Tally, lost};
 pub use watch::Watch;
 
 /// How many times the policies may run for one decision. Each level of nested groups takes one.
@@ -34,8 +40,9 @@ const MAX_ROUNDS: usize = 100;
 
 pub struct Decider {
     pub link: Link,
+    log: Log,
     policies: ArcSwap<Policies>,
-    /// This sidecar's own settings. An attribute is authoritative if these or the authority's say so.
+    /// This sidecar's own settings. An attribute is authoritative, or masked, if these or the authority's say so.
     layout: Layout,
     /// How long a decision may wait for the authority.
     timeout: Duration,
@@ -43,11 +50,20 @@ pub struct Decider {
     sampled: AtomicU64,
 }
 
+fn announce(log: &Log, policies: &Policies) {
+    log.tell(
+        "plugins",
+        &json!({"world": "policy", "digest": policies.digest, "plugins": policies.manifest()}),
+    );
+}
+
 impl Decider {
-    pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration) -> Arc<Self> {
+    pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration, log: Log) -> Arc<Self> {
         metrics::register();
+        announce(&log, &policies);
         Arc::new(Self {
             link,
+            log,
             policies: ArcSwap::from_pointee(policies),
             layout,
             timeout,
@@ -61,6 +77,7 @@ impl Decider {
     }
 
     pub fn swap(&self, policies: Policies) {
+        announce(&self.log, &policies);
         self.policies.store(Arc::new(policies));
         self.link.watches.end(None);
     }
@@ -174,10 +191,11 @@ impl Decider {
         let permit = self.rounds(policies, request, &mut reader, &mut reasons).await;
         let mut decision =
             Decision { permit: permit == Ok(true), fault: permit.err(), ..Decision::default() };
-        if let Some(reader) = reader {
-            reader.view.outcomes().for_each(metrics::count_read);
-            reader.report(&mut decision, reasons);
-        }
+        let reader = reader.unwrap_or_else(|| {
+            Box::new(Reader::new(self.clone(), request.clone(), Extra::Nothing, detail, began))
+        });
+        reader.view.outcomes().for_each(metrics::count_read);
+        reader.report(policies, &mut decision, reasons);
         decision
     }
 
@@ -189,45 +207,19 @@ impl Decider {
         reasons: &mut Vec<String>,
     ) -> Result<bool, Fault> {
         let (time, local) = (clock::unix_millis(), self.link.local());
-        let lost = || Fault::new("trap", "a policy's thread failed");
         for round in 0..MAX_ROUNDS {
             reader.as_mut().ok_or_else(lost)?.begin_round(round, time);
-            let (mut permitted, mut denied, mut failed) =
-                (false, reader.as_mut().ok_or_else(lost)?.is_deactivated(), None);
-            let mut withheld = reader.as_mut().ok_or_else(lost)?.take_withheld();
-            reasons.clear();
-            reasons.extend(denied.then(|| "the subject is deactivated".into()));
-            for policy in policies.iter() {
-                let verdict = policy.decide(request, time, reader).await;
-                let unseen = reader.as_mut().and_then(|reader| reader.take_withheld());
-                match verdict {
-                    Ok(verdict) if verdict.conclusive || unseen.is_none() => {
-                        permitted |= verdict.effect == Effect::Permit;
-                        denied |= verdict.effect == Effect::Deny;
-                        reasons.extend(verdict.reasons);
-                    }
-                    // Whatever was pending, a guest that spins is not given the time again.
-                    Err(failure @ (Failure::Timeout(_) | Failure::Memory(_))) => {
-                        return Err(Fault::of(policy, &failure));
-                    }
-                    Err(failure) if unseen.is_none() => failed = failed.or(Some((policy, failure))),
-                    _ => withheld = withheld.or(unseen),
-                }
-            }
-
+            let mut tally = Tally::take(policies, request, time, reader, reasons).await?;
             let reader = reader.as_mut().ok_or_else(lost)?;
             reader.read_passed();
-            let withheld = withheld.or(reader.take_withheld().filter(|_| permitted)).filter(|_| !denied);
+            tally.withheld = tally.withheld.or(reader.take_withheld().filter(|_| tally.permitted));
             reader.check()?;
             if reader.view.is_pending() {
                 reader.expect(policies.expected(&request.action.name));
             }
             let began = reader.view.began();
             let waited = match reader.view.finish_round(local) {
-                Next::Done => {
-                    let fault = failed.map(|(policy, failure)| Fault::of(policy, &failure)).or(withheld);
-                    return fault.map_or(Ok(permitted && !denied), Err);
-                }
+                Next::Done => return tally.verdict(),
                 Next::Again => Ok(()),
                 // Boxed, so that the warm path does not carry their state.
                 Next::Lease => Box::pin(self.within(began, self.link.lease(began))).await,

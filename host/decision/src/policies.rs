@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_model::{Problem, text};
-use attrium_runtime::{Code, File, Limits, Listing, MAX_COMPONENT_BYTES, Policy, Runtime, Watch};
+use attrium_runtime::{Code, File, Limits, Listing, MAX_COMPONENT_BYTES, Policy, Reads, Runtime, Watch};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
 use crate::Decider;
 use crate::reader::Reader;
@@ -17,8 +19,10 @@ const MAX_TEXT_BYTES: u64 = 4 << 20;
 const MAX_PLUGINS: usize = 64;
 
 /// A set of policies that went live together.
-pub struct Policies {
-    plugins: Vec<Arc<Policy<Reader>>>,
+pub struct Policies<R: Reads = Reader> {
+    plugins: Vec<Arc<Policy<R>>>,
+    /// Of every plugin and its files.
+    pub digest: String,
     actions: BTreeMap<String, Expected>,
     /// The files that it was made from.
     pub files: usize,
@@ -32,18 +36,26 @@ pub(crate) struct Expected {
     pub resource: BTreeSet<String>,
 }
 
-impl Policies {
+impl<R: Reads> Policies<R> {
     /// Every action that the policies name, in order.
     pub fn actions(&self) -> impl Iterator<Item = &str> {
         self.actions.keys().map(String::as_str).filter(|name| !name.is_empty())
     }
 
-    pub(crate) fn iter(&self) -> std::slice::Iter<'_, Arc<Policy<Reader>>> {
+    pub(crate) fn iter(&self) -> std::slice::Iter<'_, Arc<Policy<R>>> {
         self.plugins.iter()
     }
 
     pub(crate) fn expected(&self, action: &str) -> Option<&Expected> {
         self.actions.get(action).or_else(|| self.actions.get(""))
+    }
+
+    /// Each plugin and each of its files, with their digests.
+    pub(crate) fn manifest(&self) -> Value {
+        let file =
+            |file: &File| json!({"name": file.name, "sha256": hex::encode(Sha256::digest(&file.text))});
+        let plugin = |plugin: &Arc<Policy<R>>| json!({"name": plugin.code.name, "sha256": plugin.code.sha256, "files": Value::from_iter(plugin.files.iter().map(file))});
+        self.plugins.iter().map(plugin).collect()
     }
 
     fn code(&self) -> impl Iterator<Item = &Code> {
@@ -75,7 +87,7 @@ impl Loader {
     }
 
     /// Loads the whole folder, or says all that is wrong with it. This blocks.
-    pub fn load(&mut self) -> Result<Policies, Vec<Problem>> {
+    pub fn load<R: Reads>(&mut self) -> Result<Policies<R>, Vec<Problem>> {
         if !self.folder.is_dir() {
             let help = "a project keeps its *.cedar and *.wasm policies there";
             return Err(vec![Problem::in_file(&self.folder, "there is no such folder").help(help)]);
@@ -111,8 +123,16 @@ impl Loader {
                 .warning()
         };
         let (files, warnings) = (cedar.len() + wasm.len(), paths.iter().map(ignored).collect());
-        let (mut set, mut problems) =
-            (Policies { plugins: Vec::new(), actions: BTreeMap::new(), files, warnings }, Vec::new());
+        let (mut set, mut problems) = (
+            Policies {
+                plugins: Vec::new(),
+                digest: String::new(),
+                actions: BTreeMap::new(),
+                files,
+                warnings,
+            },
+            Vec::new(),
+        );
         if files == 0 {
             set.warnings.push(
                 Problem::in_file(&self.folder, "there are no policies, so every request is denied").warning(),
@@ -129,6 +149,7 @@ impl Loader {
             set.plugins.push(Arc::new(plugin));
             set.warnings.extend(warnings);
         }
+        set.digest = hex::encode(Sha256::digest(set.manifest().to_string()));
         if problems.is_empty() { Ok(set) } else { Err(problems) }
     }
 
@@ -157,18 +178,18 @@ impl Loader {
         std::thread::Builder::new().name("policies".into()).stack_size(8 << 20).spawn(reload).map(drop)
     }
 
-    fn cedar(&mut self, paths: &[PathBuf]) -> Result<(Policy<Reader>, Vec<Problem>), Vec<Problem>> {
+    fn cedar<R: Reads>(&mut self, paths: &[PathBuf]) -> Result<(Policy<R>, Vec<Problem>), Vec<Problem>> {
         let files = self.read(paths)?;
         let compile = || self.runtime.compile("cedar", CEDAR).map_err(|error| vec![Problem::new(error)]);
         let code = self.cedar.clone().map_or_else(compile, Ok)?;
         Policy::load(self.cedar.insert(code).clone(), &self.folder, files, self.limits, false)
     }
 
-    fn plugin(
+    fn plugin<R: Reads>(
         &self,
         path: &Path,
         settings: &[PathBuf],
-    ) -> Result<(Policy<Reader>, Vec<Problem>), Vec<Problem>> {
+    ) -> Result<(Policy<R>, Vec<Problem>), Vec<Problem>> {
         let bytes = text::read_bytes(path, MAX_COMPONENT_BYTES).map_err(|problem| vec![problem])?;
         let code = self
             .runtime

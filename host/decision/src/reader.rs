@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use attrium_archive::Full;
 use attrium_coherence::sidecar::{Found, Outcome, Read};
 use attrium_coherence::{INACTIVE, MAX_USED, View, Withheld};
 use attrium_model::clock::Moment;
@@ -12,11 +13,14 @@ use attrium_model::{Entity, EntityKey, Party, Request};
 use attrium_runtime::{Answer, Reads};
 
 use crate::policies::Expected;
-use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Source, Watch};
+use crate::record::Entry;
+use crate::tally::Facts;
+use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Policies, Source, Watch};
 
 /// How many stored entities one decision may touch.
 const MAX_ENTITIES: usize = 10_000;
-/// How many attributes an explanation lists.
+/// How many attributes a record lists, and an explanation.
+const MAX_RECORDED: usize = 20_000;
 const MAX_EXPLAINED: usize = 1000;
 
 /// While the authority observes, it is told of one decision in each such time.
@@ -80,16 +84,6 @@ impl Reader {
         Self { view, decider, request, extra, detail, time: 0, is_sampled, round: Round::default() }
     }
 
-    /// Whether the subject is marked as deactivated. There is nothing to read until SCIM has had a
-    /// user, but a sidecar that has never been connected cannot know that.
-    pub fn is_deactivated(&mut self) -> bool {
-        let ((type_name, name), catalog) = (INACTIVE, self.view.catalog());
-        let applies = catalog.denies_inactive.as_deref() == Some(self.request.subject.key.type_name())
-            && catalog.owns(type_name, name);
-        (applies || self.view.session() == 0)
-            && matches!(self.read(type_name, self.request.subject.key.clone().id(), name), Answer::Present(_))
-    }
-
     pub fn read_passed(&mut self) {
         let Extra::Pass(names) = &self.extra else { return };
         let (names, subject) = (names.clone(), self.request.subject.key.clone());
@@ -117,11 +111,6 @@ impl Reader {
             ));
         }
         self.round.fault.take().map_or(Ok(()), Err)
-    }
-
-    /// What was withheld from the reads since the last call, if anything was.
-    pub fn take_withheld(&mut self) -> Option<Fault> {
-        self.round.withheld.take()
     }
 
     /// Of several, the one that the subject can mend is told.
@@ -155,7 +144,7 @@ impl Reader {
     }
 
     /// Adds what the policies said this action may read to the round's fetch.
-    pub fn expect(&mut self, expected: Option<&Expected>) {
+    pub(crate) fn expect(&mut self, expected: Option<&Expected>) {
         let Some(Expected { subject, resource }) = expected else { return };
         for (party, names) in [(&self.request.subject, subject), (&self.request.resource, resource)] {
             for name in names {
@@ -174,7 +163,7 @@ impl Reader {
         ))
     }
 
-    pub fn report(self, decision: &mut Decision, reasons: Vec<String>) {
+    pub fn report(self, policies: &Policies, decision: &mut Decision, reasons: Vec<String>) {
         if self.is_sampled {
             let mut by_entity = BTreeMap::<_, Vec<_>>::new();
             for ((key, name), _) in self.round.explained.iter().filter(|(_, read)| read.version.is_some()) {
@@ -186,12 +175,45 @@ impl Reader {
                 self.decider.link.report(key.type_name().into(), names.into_iter().take(MAX_USED).collect());
             }
         }
-        decision.passed = self.round.passed;
         decision.stale = self.round.stale && decision.fault.is_none();
-        if self.detail != Detail::Plain {
-            decision.explanation =
-                Some(Explanation { reasons, attributes: self.round.explained.into_values().collect() });
+        if let Err(full) = self.record(policies, decision, &reasons) {
+            (decision.permit, decision.fault) = (false, Some(full.into()));
         }
+        decision.passed = self.round.passed;
+        if self.detail != Detail::Plain {
+            let shown = |read: AttributeRead| AttributeRead {
+                value: read.value.filter(|_| self.detail == Detail::Values && !read.is_masked),
+                ..read
+            };
+            decision.explanation = Some(Explanation {
+                reasons,
+                attributes: self.round.explained.into_values().take(MAX_EXPLAINED).map(shown).collect(),
+            });
+        }
+    }
+
+    /// Of a search, only the results are recorded.
+    fn record(&self, policies: &Policies, decision: &Decision, reasons: &[String]) -> Result<(), Full> {
+        let Some(redactor) = self.decider.log.redactor() else { return Ok(()) };
+        let (via, released) = match &self.extra {
+            Extra::Listed(_) if !decision.permit => return Ok(()),
+            Extra::Listed(_) => ("search", &[][..]),
+            Extra::Nothing => ("api", &[][..]),
+            Extra::Watch(_) => ("stream", &[][..]),
+            Extra::Pass(names) => ("gate", if decision.permit { &**names } else { &[] }),
+        };
+        // Before the first catalog, nothing is known of what the authority masks.
+        let layouts = (self.view.session() > 0).then(|| [&self.decider.layout, &*self.view.catalog().layout]);
+        let entry = Entry {
+            redactor,
+            layouts,
+            request: &self.request,
+            via,
+            released,
+            policies: &policies.digest,
+            reads: &self.round.explained,
+        };
+        entry.write(&self.decider.log, self.time, decision, reasons)
     }
 
     fn is_authoritative(&self, key: &EntityKey, name: &str) -> bool {
@@ -314,11 +336,18 @@ impl Reader {
             (Source::Cache, Outcome::Miss) => Source::Authority,
             _ => source,
         };
-        let is_shown = self.detail == Detail::Values
-            && !self.view.catalog().layout.find(entity.type_name(), name).1.masked;
-        let (present, value) = (value.is_some(), value.filter(|_| is_shown).cloned());
-        let read =
-            AttributeRead { entity: entity.clone(), name: name.into(), present, value, version, source };
+        let is_masked = [&self.decider.layout, &self.view.catalog().layout]
+            .iter()
+            .any(|layout| layout.find(entity.type_name(), name).1.masked);
+        let read = AttributeRead {
+            entity: entity.clone(),
+            name: name.into(),
+            present: value.is_some(),
+            value: value.cloned(),
+            is_masked,
+            version,
+            source,
+        };
         self.round.explained.insert((entity, name.into()), read);
     }
 }
@@ -334,8 +363,8 @@ impl Reads for Reader {
         match self.look_up(&key, name) {
             Ok(Some((value, version, source))) => {
                 self.round.stale |= source == Source::Stale;
-                if (self.detail != Detail::Plain || self.is_sampled)
-                    && self.round.explained.len() < MAX_EXPLAINED
+                if (self.detail != Detail::Plain || self.is_sampled || self.decider.log.redactor().is_some())
+                    && self.round.explained.len() < MAX_RECORDED
                 {
                     self.explain(key, name, value.as_ref(), version, source);
                 }
@@ -345,5 +374,21 @@ impl Reads for Reader {
             Err(fault) => self.round.fault = Some(fault),
         }
         Answer::Pending
+    }
+}
+
+impl Facts for Reader {
+    /// There is nothing to read until SCIM has had a user, but a sidecar
+    /// that has never been connected cannot know that.
+    fn is_deactivated(&mut self) -> bool {
+        let ((type_name, name), catalog) = (INACTIVE, self.view.catalog());
+        let applies = catalog.denies_inactive.as_deref() == Some(self.request.subject.key.type_name())
+            && catalog.owns(type_name, name);
+        (applies || self.view.session() == 0)
+            && matches!(self.read(type_name, self.request.subject.key.clone().id(), name), Answer::Present(_))
+    }
+
+    fn take_withheld(&mut self) -> Option<Fault> {
+        self.round.withheld.take()
     }
 }

@@ -35,6 +35,12 @@ pub fn gateway_routes(gate: Arc<Gate>) -> Router {
         .with_state(gate)
 }
 
+/// As much of it as a log should keep.
+fn request_id(headers: &axum::http::HeaderMap) -> Option<Arc<str>> {
+    let id = headers.get("x-request-id")?.to_str().ok()?;
+    Some(id.get(..256).unwrap_or(id).into())
+}
+
 /// A setting that is one text, or a list of them.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Written")]

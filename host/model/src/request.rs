@@ -19,6 +19,8 @@ pub struct Request {
     /// The subject's attributes by its token's word. They count only for names that the authority
     /// does not own, so that an old token brings back no revoked role.
     pub claims: Option<Arc<Map<String, Value>>>,
+    /// Its `X-Request-ID`, for the log.
+    pub id: Option<Arc<str>>,
 }
 
 /// A subject or a resource, with the properties that the caller vouches for.
@@ -66,7 +68,7 @@ impl Parts {
         }
     }
 
-    pub fn complete(self) -> Result<Request, Invalid> {
+    pub fn complete(self, id: Option<Arc<str>>) -> Result<Request, Invalid> {
         let required = |name| Invalid(format!("`{name}` is required"));
         Ok(Request {
             subject: self.subject.ok_or_else(|| required("subject"))?,
@@ -74,6 +76,7 @@ impl Parts {
             resource: self.resource.ok_or_else(|| required("resource"))?,
             context: self.context,
             claims: None,
+            id,
         })
     }
 }

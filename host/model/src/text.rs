@@ -46,6 +46,21 @@ pub fn read(path: &Path, limit: u64) -> Result<String, Problem> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Text that cannot steer a terminal, or pass for other lines. Within a string, JSON reads the escapes back.
+pub fn harmless(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '\n' => safe.push(c),
+            '\0'..='\x1f' | '\x7f'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                safe += &format!("\\u{:04x}", u32::from(c))
+            }
+            _ => safe.push(c),
+        }
+    }
+    safe
+}
+
 /// Reads a JSON file of at most `limit` bytes.
 pub fn read_json(path: &Path, limit: u64) -> Result<Value, Problem> {
     json::parse(read(path, limit)?.as_bytes()).map_err(|e| Problem::at_line(path, e.line, e.column, e.cause))

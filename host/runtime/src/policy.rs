@@ -42,7 +42,7 @@ pub struct Policy<R: Reads> {
     pub code: Code,
     pub actions: Vec<Action>,
     linked: world::PolicyPre<State<R>>,
-    files: Vec<File>,
+    pub files: Vec<File>,
     limits: Limits,
     /// Whether each call gets a new instance.
     isolate: bool,

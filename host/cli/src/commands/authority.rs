@@ -33,7 +33,7 @@ pub struct AuthorityOptions {
 }
 
 pub async fn authority(
-    project: Project,
+    project: &Project,
     listen: Option<SocketAddr>,
     store_url: Option<String>,
     options: AuthorityOptions,
@@ -46,18 +46,15 @@ pub async fn authority(
         ));
     }
     if !options.upstream.is_empty() {
-        return relay(&project, address, options).await;
+        return relay(project, address, options).await;
     }
-    let owner = Owner::load(&project, true)?;
-    let admissions = Admissions::load(&project, owner.sets())?;
+    let owner = Owner::load(project, true)?;
+    let admissions = Admissions::load(project, owner.sets())?;
     let site = project.config.server.public_url.as_ref().map(ToString::to_string);
-    let sign_in = if owner.layout.has_consent(None) {
-        Front::load(&project, site.clone()).await?.sign_in
-    } else {
-        None
-    };
+    let sign_in =
+        if owner.layout.has_consent() { Front::load(project, site.clone()).await?.sign_in } else { None };
     let store = project.state.store(store_url.as_deref()).await?;
-    let listener = Listener::of_server(&project, address).await?;
+    let listener = Listener::of_server(project, address).await?;
     let warnings = project.prepare(&store, store_url.as_deref()).await?;
 
     let reach = Reach {
@@ -65,10 +62,10 @@ pub async fn authority(
         url: options.advertise.as_ref().map(ToString::to_string),
         site,
         max_subscriptions: consistency.subscriptions.get(),
-        recorder: options.recorder(&project)?,
+        recorder: options.recorder(project)?,
     };
-    let (authority, keeper) = owner.start(&project, store, reach).await?;
-    let mut routes = owner::routes(&project, &authority)?;
+    let (authority, keeper) = owner.start(project, store, reach).await?;
+    let mut routes = owner::routes(project, &authority)?;
     if let Some(mut sign_in) = sign_in {
         sign_in.consents = Some(authority.clone());
         routes = routes.merge(sign_in.routes());
@@ -76,7 +73,7 @@ pub async fn authority(
     keeper.keep(authority.hub().clone(), Some(authority.clone()))?;
     admissions.keep(authority.hub().clone())?;
     warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
-    serve(&project, listener, authority.hub(), Some(routes)).await?;
+    serve(project, listener, authority.hub(), Some(routes)).await?;
     authority.close().await;
     Ok(())
 }
@@ -91,6 +88,7 @@ async fn relay(project: &Project, address: SocketAddr, options: AuthorityOptions
         idle: project.config.cache.idle.0,
         max_subscriptions: project.config.consistency.subscriptions.get(),
         predictor,
+        log: project.log.clone(),
         recorder: options.recorder(project)?,
     });
     keeper.keep(hub.clone(), None)?;
@@ -134,11 +132,17 @@ async fn serve(
     };
     say(format_args!("Sidecars need {token}{writes}."));
     let routes = hub.routes(project.site()).merge(ways_in.unwrap_or_default());
-    listener.run(routes, Parts { gate: None, hub: Some(hub.clone()), is_owner }, stop).await;
+    listener
+        .run(routes, Parts { gate: None, hub: Some(hub.clone()), is_owner, log: project.log.clone() }, stop)
+        .await;
     Ok(())
 }
 
 impl AuthorityOptions {
+    pub fn role(&self) -> &'static str {
+        if self.upstream.is_empty() { "authority" } else { "relay" }
+    }
+
     fn recorder(&self, project: &Project) -> Result<Option<Recorder>, Problem> {
         let create = |path: &PathBuf| {
             Recorder::create(path, project.config.consistency.lease.0).map_err(|error| {

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
+use attrium_decision::Logged;
 use attrium_enforcement::authzen::Endpoint;
 use attrium_model::json::{Object, quoted};
 use attrium_model::{Invalid, Problem, text};
 use serde_json::Value;
 
-const MAX_FILE_BYTES: u64 = 64 << 20;
+pub const MAX_FILE_BYTES: u64 = 64 << 20;
 
 pub struct Case {
     /// Its file, its place there, and its description if it has one.
@@ -16,6 +17,8 @@ pub struct Case {
     pub request: Value,
     /// In the form that [`gist`] gives.
     pub expected: Value,
+    /// The facts to decide it on, if it was saved from a log.
+    pub logged: Option<Value>,
 }
 
 /// Every case in the project's tests folder.
@@ -32,7 +35,9 @@ pub fn find(project: &Path) -> Result<Vec<Case>, Problem> {
 /// The first single request that a test expects to be permitted.
 pub fn first_permit(project: &Path) -> Option<Value> {
     let mut cases = find(project).ok()?.into_iter();
-    cases.find(|case| case.endpoint == Endpoint::Evaluation && case.expected == true).map(|case| case.request)
+    cases
+        .find(|case| case.endpoint == Endpoint::Evaluation && case.expected == true && case.logged.is_none())
+        .map(|case| case.request)
 }
 
 /// What a test compares of an answer: the decision, the list of them, or the results in order.
@@ -77,7 +82,12 @@ fn parse(file: &Path, document: Value) -> Result<Vec<Case>, Invalid> {
             };
             let description =
                 case.string("description")?.map(|text| format!(" ({text})")).unwrap_or_default();
+            let logged = case.take("logged");
+            if let Some(Err(cause)) = logged.as_ref().map(|logged| Logged::new(request.clone(), logged)) {
+                return Err(case.invalid("logged", format_args!("cannot be used: {cause}")));
+            }
             cases.push(Case {
+                logged,
                 name: format!("{}: {path}{description}", file.display()),
                 endpoint,
                 request,

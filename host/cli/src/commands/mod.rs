@@ -1,13 +1,16 @@
 //! One function for each command.
 
+mod archiver;
 mod authority;
 mod cases;
+pub mod log;
 mod offline;
 mod serve;
 pub mod sets;
 pub mod simulate;
 pub mod transfer;
 
+pub use archiver::archiver;
 pub use authority::{AuthorityOptions, authority};
 pub use offline::{check, eval, test};
 pub use serve::{seed, serve};

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use attrium_authority::Authority;
-use attrium_decision::{Decider, Detail};
+use attrium_decision::{Decider, Detail, Logged, Policies, Replayed};
 use attrium_enforcement::authzen::{self, Endpoint, Reply};
 use attrium_model::{Problem, json, text};
 use attrium_store::Store;
@@ -45,7 +45,7 @@ impl Trial {
     }
 
     async fn ask(&self, endpoint: Endpoint, request: Value, detail: Detail) -> Result<Value, String> {
-        authzen::answer(&self.decider, endpoint, request, detail)
+        authzen::answer(&self.decider, endpoint, request, None, detail)
             .await
             .map(Reply::into_json)
             .map_err(|error| error.message)
@@ -127,8 +127,14 @@ pub async fn test(project: &Project) -> Result<(), Failure> {
         return Err(Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help).into());
     }
     let (trial, mut failed) = (Trial::start(project).await?, 0);
+    let has_logged = cases.iter().any(|case| case.logged.is_some());
+    let for_logged =
+        has_logged.then(|| project.loader(project.folder.join("policies")).load()).transpose()?;
     for case in &cases {
-        let answer = trial.answer(case).await;
+        let answer = match case.logged.as_ref().zip(for_logged.as_ref()) {
+            Some((logged, policies)) => replay(case, logged, policies).await,
+            None => trial.answer(case).await,
+        };
         let got = answer.as_ref().ok().and_then(cases::gist);
         if got.as_ref() != Some(&case.expected) {
             failed += 1;
@@ -147,6 +153,15 @@ pub async fn test(project: &Project) -> Result<(), Failure> {
     trial.close().await;
     say(format_args!("{} passed, {failed} failed", cases.len() - failed));
     if failed == 0 { Ok(()) } else { Err(Failure::Check(Vec::new())) }
+}
+
+async fn replay(case: &Case, logged: &Value, policies: &Policies<Logged>) -> Result<Value, String> {
+    match Logged::new(case.request.clone(), logged).map_err(|cause| cause.0)?.decide(policies).await {
+        Replayed::Decided { permit, reasons } => {
+            Ok(serde_json::json!({"decision": permit, "context": {"reasons": reasons}}))
+        }
+        Replayed::Undecidable(cause) => Err(format!("{cause}; add it under `logged.attributes`")),
+    }
 }
 
 pub async fn eval(project: &Project, file: &Path, explain: bool) -> Result<(), Failure> {

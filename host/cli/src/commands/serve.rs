@@ -17,7 +17,7 @@ use crate::report::{Failure, count, say, shell_word};
 use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
 
 pub async fn serve(
-    project: Project,
+    project: &Project,
     listen: Option<SocketAddr>,
     proxy_listen: Option<SocketAddr>,
     store_url: Option<String>,
@@ -41,17 +41,17 @@ pub async fn serve(
     }
 
     let (policies, loader) = project.policies()?;
-    let mut front = Front::load(&project, None).await?;
+    let mut front = Front::load(project, None).await?;
     let (listener, decider, own) = match &remote[..] {
         urls @ [_, ..] => {
-            (Listener::of_server(&project, address).await?, project.remote(policies, urls)?, None)
+            (Listener::of_server(project, address).await?, project.remote(policies, urls)?, None)
         }
         [] => {
-            let owner = Owner::load(&project, true)?;
+            let owner = Owner::load(project, true)?;
             let store = project.state.store(store_url.as_deref()).await?;
-            let listener = Listener::of_server(&project, address).await?;
+            let listener = Listener::of_server(project, address).await?;
             let warnings = project.prepare(&store, store_url.as_deref()).await?;
-            let has_consent = owner.layout.has_consent(None);
+            let has_consent = owner.layout.has_consent();
             let (decider, authority, keeper) = project.embedded(policies, store, owner).await?;
             keeper.keep(authority.hub().clone(), Some(authority.clone()))?;
             front
@@ -59,19 +59,19 @@ pub async fn serve(
                 .iter_mut()
                 .filter(|_| has_consent)
                 .for_each(|sign_in| sign_in.consents = Some(authority.clone()));
-            (listener, decider, Some((owner::routes(&project, &authority)?, authority, warnings)))
+            (listener, decider, Some((owner::routes(project, &authority)?, authority, warnings)))
         }
     };
     loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
 
-    let gate = front.start(&project, decider.clone());
-    let proxy = front::proxy(&project, proxy_listen, &gate).await?;
+    let gate = front.start(project, decider.clone());
+    let proxy = front::proxy(project, proxy_listen, &gate).await?;
 
     let stop = stop_signal()?;
     if let Some(((listener, _), settings)) = proxy.as_ref().zip(project.config.proxy.as_ref()) {
         say(format_args!("The proxy is at {}, in front of {}.", listener.url(), settings.upstream));
     }
-    greet(&project, &listener, token.is_some());
+    greet(project, &listener, token.is_some());
     let settings = authzen::Settings { token, site: project.site() };
     let mut routes = authzen::routes(decider.clone(), settings).merge(gateway_routes(gate.clone()));
     if let Some((ways_in, ..)) = &own {
@@ -80,7 +80,7 @@ pub async fn serve(
     }
     let of_the_store = own.iter().flat_map(|(.., warnings)| warnings);
     let of_the_front =
-        front::oversights(&project).into_iter().chain(front::misspelt_actions(&project, &decider.policies()));
+        front::oversights(project).into_iter().chain(front::misspelt_actions(project, &decider.policies()));
     for warning in decider.policies().warnings.iter().chain(of_the_store).chain(&Vec::from_iter(of_the_front))
     {
         tracing::warn!("{}", warning.one_line());
@@ -93,7 +93,11 @@ pub async fn serve(
     };
     let hub = own.as_ref().map(|(_, authority, _)| authority.hub().clone());
     tokio::join!(
-        listener.run(routes, Parts { gate: Some(gate), is_owner: hub.is_some(), hub }, stop.clone()),
+        listener.run(
+            routes,
+            Parts { gate: Some(gate), is_owner: hub.is_some(), hub, log: project.log.clone() },
+            stop.clone()
+        ),
         proxying
     );
     decider.link.close().await;
@@ -127,7 +131,7 @@ pub async fn seed(project: &Project, store_url: Option<String>) -> Result<(), Fa
             .into());
     }
     let store = project.state.store(store_url.as_deref()).await?;
-    let seeded = data.seed(&store, false).await?;
+    let seeded = project.seed(&data, &store, false).await?;
     // As for any write: sidecars may hold leases that were granted without it.
     tokio::time::sleep(store.summary().await.map_err(Problem::new)?.lease).await;
     store.close().await;

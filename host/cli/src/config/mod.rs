@@ -2,6 +2,7 @@
 
 mod consumers;
 mod enforcement;
+mod log;
 mod sources;
 mod values;
 
@@ -21,7 +22,7 @@ use tracing::level_filters::LevelFilter;
 
 pub use consumers::Consumer;
 use values::{Address, Level, PredictorName, Size, Time};
-pub use values::{Threshold, Url, address};
+pub use values::{Threshold, Url, address, length_of_time};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -33,6 +34,8 @@ pub struct Config {
     pub cache: Cache,
     pub consistency: Consistency,
     pub logging: Logging,
+    pub log: log::Log,
+    pub archiver: log::Archiver,
     /// By type, then by name.
     pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
     pub consumers: BTreeMap<Spanned<String>, Consumer>,

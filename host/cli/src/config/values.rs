@@ -17,7 +17,7 @@ pub struct Time<const LEAST_MS: u64, const MOST_S: u64>(pub Duration);
 /// A size such as `"64MiB"`, of at least 1 MiB.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
-pub struct Size(pub u64);
+pub struct Size<const MOST: u64 = { u64::MAX }>(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
@@ -84,10 +84,8 @@ impl<const LEAST_MS: u64, const MOST_S: u64> TryFrom<Text> for Time<LEAST_MS, MO
     type Error = String;
 
     fn try_from(text: Text) -> Result<Self, String> {
-        let signed = text.get().parse::<jiff::SignedDuration>().ok();
-        let time = signed
-            .and_then(|time| time.try_into().ok())
-            .ok_or(r#"expected a time like "250ms", "2s", "5m" or "1h""#)?;
+        let time =
+            length_of_time(&text.get()).ok_or(r#"expected a time like "250ms", "2s", "5m" or "1h""#)?;
         let (least, most) = (Duration::from_millis(LEAST_MS), Duration::from_secs(MOST_S));
         (least..=most)
             .contains(&time)
@@ -96,13 +94,23 @@ impl<const LEAST_MS: u64, const MOST_S: u64> TryFrom<Text> for Time<LEAST_MS, MO
     }
 }
 
-impl TryFrom<Text> for Size {
-    type Error = &'static str;
+impl<const MOST: u64> TryFrom<Text> for Size<MOST> {
+    type Error = String;
 
     fn try_from(text: Text) -> Result<Self, Self::Error> {
         let size = text.get().parse::<bytesize::ByteSize>().ok().filter(|size| size.0 >= 1 << 20);
-        size.map(|size| Self(size.0)).ok_or(r#"expected a size of at least "1MiB", like "64MiB""#)
+        let size = size.ok_or(r#"expected a size of at least "1MiB", like "64MiB""#)?.0;
+        (size <= MOST).then_some(Self(size)).ok_or_else(|| format!("this must be at most {}MiB", MOST >> 20))
     }
+}
+
+pub fn length_of_time(text: &str) -> Option<Duration> {
+    text.parse::<jiff::Span>()
+        .ok()?
+        .to_duration(jiff::SpanRelativeTo::days_are_24_hours())
+        .ok()?
+        .try_into()
+        .ok()
 }
 
 /// Parses an address to listen on.

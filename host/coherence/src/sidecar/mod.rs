@@ -293,7 +293,7 @@ impl<C: Copies, W> Sidecar<C, W> {
     /// Subscriptions are ending with no notice for each.
     fn drop_consented(&self) {
         let copies = &self.local.copies;
-        if self.local.standing.load().catalog.layout.has_consent(None) {
+        if self.local.standing.load().catalog.layout.has_consent() {
             for key in copies.keys() {
                 let rest = copies.get(&key).and_then(|copy| copy.without(Slot::rests_on_consent));
                 rest.into_iter().for_each(|rest| copies.insert(key.clone(), Arc::new(rest)));

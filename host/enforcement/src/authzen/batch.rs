@@ -22,6 +22,7 @@ pub async fn answer(
     decider: &Arc<Decider>,
     policies: &Policies,
     mut body: Object<'_>,
+    id: Option<Arc<str>>,
     detail: Detail,
 ) -> Result<Reply, Error> {
     let items = body.list("evaluations")?.unwrap_or_default();
@@ -32,13 +33,13 @@ pub async fn answer(
     }
     let (stop_at, defaults) = (stop_at(&mut body)?, Parts::take(&mut body)?);
     if items.is_empty() {
-        return Ok(Reply::Decision(decider.decide(policies, &defaults.complete()?, detail).await));
+        return Ok(Reply::Decision(decider.decide(policies, &defaults.complete(id)?, detail).await));
     }
 
-    let (began, defaults) = (Instant::now(), &defaults);
+    let (began, defaults, id) = (Instant::now(), &defaults, &id);
     let decide = |(at, item)| async move {
         tokio::task::consume_budget().await;
-        match request(item, defaults) {
+        match request(item, defaults, id.clone()) {
             Err(cause) => Fault::invalid(format_args!("in `evaluations[{at}]`, {cause}")).into(),
             Ok(_) if began.elapsed() > MAX_TIME => {
                 Fault::new("limit", format_args!("the batch ran past its limit of {MAX_TIME:?}")).into()
@@ -57,8 +58,8 @@ pub async fn answer(
     Ok(Reply::Batch(decisions))
 }
 
-fn request(item: Value, defaults: &Parts) -> Result<Request, Invalid> {
-    Parts::take(&mut Object::new(item, "")?)?.or(defaults).complete()
+fn request(item: Value, defaults: &Parts, id: Option<Arc<str>>) -> Result<Request, Invalid> {
+    Parts::take(&mut Object::new(item, "")?)?.or(defaults).complete(id)
 }
 
 /// The decision that ends the batch, if one does.

@@ -61,16 +61,17 @@ pub async fn answer(
     decider: &Arc<Decider>,
     endpoint: Endpoint,
     body: Value,
+    id: Option<Arc<str>>,
     detail: Detail,
 ) -> Result<Reply, Error> {
     let (policies, mut body) = (decider.policies(), Object::new(body, "")?);
     // The rarer ones are boxed, so that a single evaluation does not carry their state.
     match endpoint {
         Endpoint::Evaluation => {
-            let request = Parts::take(&mut body)?.complete()?;
+            let request = Parts::take(&mut body)?.complete(id)?;
             Ok(Reply::Decision(decider.decide(&policies, &request, detail).await))
         }
-        Endpoint::Evaluations => Box::pin(batch::answer(decider, &policies, body, detail)).await,
-        Endpoint::Search(target) => Box::pin(search::answer(decider, &policies, target, body)).await,
+        Endpoint::Evaluations => Box::pin(batch::answer(decider, &policies, body, id, detail)).await,
+        Endpoint::Search(target) => Box::pin(search::answer(decider, &policies, target, body, id)).await,
     }
 }

@@ -66,7 +66,7 @@ fn with_context(
     members.into_iter().chain((!context.is_empty()).then(|| ("context", context.into()))).collect()
 }
 
-fn attribute(AttributeRead { entity, name, present, value, version, source }: AttributeRead) -> Value {
+fn attribute(AttributeRead { entity, name, present, value, version, source, .. }: AttributeRead) -> Value {
     let members = [
         ("entity", Some(json!({"type": entity.type_name(), "id": entity.id()}))),
         ("name", Some(name.into())),

@@ -67,7 +67,8 @@ async fn ask(
     });
     let detail = if explain { Detail::Reasons } else { Detail::Plain };
 
-    let reply = answer(decider, endpoint, read_json(body).await?, detail).await?;
+    let reply =
+        answer(decider, endpoint, read_json(body).await?, crate::request_id(&head.headers), detail).await?;
     Ok(reply.constant().map_or_else(|| json_response(reply.into_json().to_string()), json_response))
 }
 

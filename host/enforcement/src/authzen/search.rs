@@ -23,9 +23,10 @@ pub async fn answer(
     policies: &Policies,
     target: Target,
     body: Object<'_>,
+    id: Option<Arc<str>>,
 ) -> Result<Reply, Error> {
     let mut body = with_target_open(body, target)?;
-    let request = Parts::take(&mut body)?.complete()?;
+    let request = Parts::take(&mut body)?.complete(id)?;
     let paging = Paging::take(&mut body, target, &request)?;
     let mut search = Search::new(decider, policies, &paging);
 

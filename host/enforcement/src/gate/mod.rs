@@ -137,6 +137,7 @@ impl Gate {
             resource: Party { key: resource, properties: None },
             context: Some(visit.context(headers, &identity.token)?.into()),
             claims: Some(identity.attributes.clone()),
+            id: crate::request_id(visit.headers),
         };
         let explains = self.settings.dry_run || tracing::enabled!(tracing::Level::DEBUG);
         let decision = self

@@ -1,0 +1,172 @@
+//! Keeps credentials and masked values out of records.
+
+use std::borrow::Cow;
+
+use aws_lc_rs::hmac;
+use serde_json::{Value, json};
+
+/// The one member of an object that stands where a value was left out.
+pub const MASKED: &str = "__masked";
+
+/// A member holds a credential if its name, in lower case and without punctuation, ends in one of these.
+const SECRET_NAMES: [&str; 14] = [
+    "token",
+    "tokens",
+    "jwt",
+    "cookie",
+    "cookies",
+    "authorization",
+    "password",
+    "passwd",
+    "secret",
+    "apikey",
+    "credentials",
+    "assertion",
+    "sessionid",
+    "samlresponse",
+];
+/// Text holds one if it has one of these, and the name of a member too.
+const SECRET_TEXTS: [&str; 4] = ["token=", "password=", "secret=", "attrium-session"];
+const SCHEMES: [&str; 3] = ["bearer ", "basic ", "dpop "];
+
+pub struct Redactor(hmac::Key);
+
+fn is_secret_name(name: &str) -> bool {
+    let plain: String =
+        name.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect();
+    SECRET_NAMES.iter().any(|end| plain.ends_with(end))
+}
+
+/// "eyJ" is how base64 begins a JSON object, and so a JWT.
+fn is_secret_text(text: &str) -> bool {
+    let is_jwt = |word: &str| {
+        word.split_once("eyJ").is_some_and(|(_, rest)| rest.len() > 16 && rest.matches('.').count() >= 2)
+    };
+    let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
+    let lower = text.to_ascii_lowercase();
+    let is_credentials = |scheme: &&str| {
+        lower.trim().strip_prefix(scheme).is_some_and(|rest| rest.len() >= 12 && !rest.trim().contains(' '))
+    };
+    words.any(is_jwt)
+        || SCHEMES.iter().any(is_credentials)
+        || SECRET_TEXTS.iter().any(|part| lower.contains(part))
+}
+
+/// A quick look, which misses nothing that the two above would find.
+fn may_hold_secret(text: &str) -> bool {
+    const HINTS: [&str; 14] = [
+        "eyj",
+        "token",
+        "jwt",
+        "cookie",
+        "authoriz",
+        "passw",
+        "secret",
+        "apikey",
+        "credential",
+        "assertion",
+        "session",
+        "saml",
+        "bearer",
+        "basic",
+    ];
+    let plain: String = text
+        .bytes()
+        .filter(u8::is_ascii_alphabetic)
+        .map(|byte| char::from(byte.to_ascii_lowercase()))
+        .collect();
+    HINTS.iter().chain(&["dpop"]).any(|hint| plain.contains(hint))
+}
+
+impl Redactor {
+    pub fn new(secret: &str) -> Self {
+        Self(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
+    }
+
+    /// What stands for a masked value, given as JSON. Equal values have equal digests.
+    pub fn mask(&self, json: &str) -> Value {
+        json!({MASKED: hex::encode(hmac::sign(&self.0, json.as_bytes()).as_ref().get(..16).unwrap_or_default())})
+    }
+
+    /// An id or a message, unless it holds a credential.
+    pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        if text.len() > 12 && is_secret_text(text) { self.mask_text(text).into() } else { text.into() }
+    }
+
+    /// The same as [`Self::mask`], where only text can stand.
+    pub fn mask_text(&self, text: &str) -> String {
+        format!(
+            "{MASKED}:{}",
+            self.mask(&Value::from(text).to_string()).get(MASKED).and_then(Value::as_str).unwrap_or_default()
+        )
+    }
+
+    /// The JSON of a member called `name`, without its credentials.
+    pub fn json<'a>(&self, name: &str, json: &'a str) -> Cow<'a, str> {
+        if !may_hold_secret(name) && !may_hold_secret(json) {
+            return json.into();
+        }
+        let mut value = serde_json::from_str(json).unwrap_or_else(|_| json!({MASKED: "secret"}));
+        scrub(name, &mut value);
+        value.to_string().into()
+    }
+}
+
+/// A credential gets no digest, since a password could be guessed from one. An object under a
+/// token's name is its claims, and a flag is no secret.
+fn scrub(name: &str, value: &mut Value) {
+    let is_claims =
+        value.is_object() && ["token", "jwt"].iter().any(|end| name.to_ascii_lowercase().ends_with(end));
+    let is_secret = match &*value {
+        Value::Null | Value::Bool(_) => false,
+        Value::Number(_) => is_secret_name(name) && !name.to_ascii_lowercase().ends_with("tokens"),
+        Value::String(text) => is_secret_name(name) || is_secret_text(text),
+        Value::Object(members) if members.keys().any(|name| is_secret_text(name)) => true,
+        _ => is_secret_name(name) && !is_claims,
+    };
+    match value {
+        _ if is_secret => *value = json!({MASKED: "secret"}),
+        Value::Array(items) => items.iter_mut().for_each(|item| scrub("", item)),
+        Value::Object(members) => members.iter_mut().for_each(|(name, member)| scrub(name, member)),
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const JWT: &str = "eyJhbGciOiJIUzI1NiJ9.eyJhIjoxfQ.hunter2";
+
+    #[test]
+    fn a_credential_is_left_out_wherever_and_however_it_is_written() {
+        for context in [
+            json!({"headers": {"Authorization": "hunter2"}}),
+            json!({"headers": {"X-Api-Key": "hunter2"}}),
+            json!({"cookies": {"sid": "hunter2"}}),
+            json!({"query": {"access_token": ["hunter2"]}}),
+            json!({"token": "hunter2"}),
+            json!({"token": {"sub": "ann", "raw": JWT}}),
+            json!({"a": [format!("see {JWT}, please")]}),
+            json!({JWT: 1}),
+            json!({"a": "BEARER hunter2hunter2"}),
+            json!({"url": "/a?x=1&id_token=hunter2"}),
+        ] {
+            let logged = Redactor::new("key").json("context", &context.to_string()).into_owned();
+            assert!(logged.contains(MASKED) && !logged.contains("hunter2"), "{logged}");
+        }
+    }
+
+    #[test]
+    fn what_only_looks_like_one_stays() {
+        let context = json!({"token": {"sub": "ann", "token_use": "id"}, "plan": "basic monthly plan", "has_password": true, "max_tokens": 5, "role": "secretary"});
+        assert_eq!(Redactor::new("key").json("context", &context.to_string()), context.to_string());
+    }
+
+    #[test]
+    fn a_digest_depends_on_the_value_and_on_the_key() {
+        let digest = |key, json| Redactor::new(key).mask(json);
+        assert_eq!(digest("a", "1"), digest("a", "1"));
+        assert!(digest("a", "1") != digest("a", "2") && digest("a", "1") != digest("b", "1"));
+    }
+}

@@ -1,0 +1,171 @@
+//! Sends a log to its archiver, a segment or less at a time. The log itself is the spool.
+//!
+//! It signs nothing: each shipment ends at a checkpoint that was made as its records were written.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Seek, SeekFrom};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use attrium_transport::{Client, read_body};
+use axum::body::Body;
+use axum::http::{Request, StatusCode, header};
+use serde::{Deserialize, Serialize};
+
+use crate::FORMAT;
+use crate::folder::{Folder, RECEIPT};
+use crate::keys::{Checkpoint, PublicKey};
+use crate::log::Shared;
+use crate::walk::header_of;
+
+pub const PATH: &str = "/v1/logs";
+pub const SHIPMENT_TIME: Duration = Duration::from_secs(300);
+const PAUSE: Duration = Duration::from_millis(500);
+
+pub struct Destination {
+    pub url: String,
+    pub client: Client,
+    pub token: attrium_transport::dialer::TokenSource,
+}
+
+/// The first line of a shipment. Records `from` up to the checkpoint follow it.
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    pub format: u32,
+    pub key: String,
+    pub from: u64,
+    pub checkpoint: String,
+}
+
+/// The archiver's answer: the last checkpoint that it has countersigned, if any.
+#[derive(Serialize, Deserialize)]
+pub struct Receipt {
+    pub checkpoint: Option<String>,
+}
+
+pub struct Shipper {
+    destination: Destination,
+    folder: Folder,
+    key: PublicKey,
+    shared: Arc<Shared>,
+    /// How many records the archiver has, or `None` before it is asked.
+    archived: Option<u64>,
+    /// A record's number, and where it is in its segment.
+    bookmark: (u64, u64),
+}
+
+impl Shipper {
+    pub fn new(destination: Destination, folder: Folder, key: PublicKey, shared: Arc<Shared>) -> Self {
+        Self { destination, folder, key, shared, archived: None, bookmark: (0, 0) }
+    }
+
+    pub async fn run(mut self) {
+        let (mut heads, mut trouble) = (self.shared.head.subscribe(), None);
+        loop {
+            let shipped = self.shared.shipped.load(Ordering::SeqCst);
+            let Ok(head) = heads.wait_for(|head| head.size > shipped).await.map(|head| head.clone()) else {
+                return;
+            };
+            let shipment = tokio::time::timeout(SHIPMENT_TIME, self.ship(&head)).await;
+            let outcome =
+                shipment.unwrap_or_else(|_| Err(format!("there was no answer within {SHIPMENT_TIME:?}")));
+            match (std::mem::replace(&mut trouble, outcome.err()), &trouble) {
+                (before, Some(cause)) if before != trouble => {
+                    tracing::warn!("cannot ship the log, and will keep it meanwhile: {cause}")
+                }
+                (Some(_), None) => tracing::info!("the log is being shipped again"),
+                _ => {}
+            }
+            if trouble.is_some() {
+                self.archived = None;
+            }
+            if trouble.is_some() || self.shared.shipped.load(Ordering::SeqCst) == head.size {
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+
+    /// With no records, it asks where the archiver stands.
+    async fn ship(&mut self, head: &Checkpoint) -> Result<(), String> {
+        let (from, checkpoint, records) = match self.archived {
+            Some(archived) if archived < head.size => {
+                tokio::task::block_in_place(|| self.pack(archived, head))?
+            }
+            _ => (head.size, head.clone(), Vec::new()),
+        };
+        let manifest =
+            Manifest { format: FORMAT, key: self.key.to_string(), from, checkpoint: checkpoint.note };
+        let body = [serde_json::to_vec(&manifest).map_err(|error| error.to_string())?, b"\n".into(), records]
+            .concat();
+        let Destination { url, client, token } = &self.destination;
+        let request = Request::post(format!("{url}{PATH}"))
+            .header(header::AUTHORIZATION, format!("Bearer {}", token().map_err(|error| error.to_string())?));
+        let (answer, body) =
+            client.send(request.body(body.into()).map_err(|error| error.to_string())?).await?.into_parts();
+        let said = read_body(Body::new(body), 1 << 20).await.map_err(|error| error.message)?;
+        let receipt = serde_json::from_slice::<Receipt>(&said)
+            .ok()
+            .filter(|_| matches!(answer.status, StatusCode::OK | StatusCode::CONFLICT));
+        let refusal = || {
+            format!(
+                "it answered {}: {:.300}",
+                answer.status,
+                String::from_utf8_lossy(&said).trim().replace(char::is_control, " ")
+            )
+        };
+        let Some(note) = receipt.ok_or_else(refusal)?.checkpoint else {
+            self.archived = Some(0);
+            return Ok(());
+        };
+        let archived = Checkpoint::open(&note, &self.key).ok_or("its receipt is for another log")?;
+        if archived.size > head.size {
+            return Err(format!(
+                "it has {} records of this log, which has only {}: the log was put back",
+                archived.size, head.size
+            ));
+        }
+        // Its word on a checkpoint counts once it has matched one of ours against its own tree.
+        if answer.status == StatusCode::OK {
+            tokio::task::block_in_place(|| self.folder.put(RECEIPT, &note)).ok();
+            self.shared.shipped.store(archived.size.min(checkpoint.size), Ordering::SeqCst);
+        }
+        self.archived = Some(archived.size);
+        Ok(())
+    }
+
+    /// The records from `archived` to the end of their segment, or to `head`. A new archive begins at the oldest.
+    fn pack(&mut self, archived: u64, head: &Checkpoint) -> Result<(u64, Checkpoint, Vec<u8>), String> {
+        let segments = self.folder.segments().map_err(|error| error.to_string())?;
+        let from = segments.first().filter(|_| archived == 0).map_or(archived, |oldest| oldest.first);
+        let (before, after) = segments.split_at(segments.partition_point(|segment| segment.first <= from));
+        let segment = before
+            .last()
+            .ok_or_else(|| format!("the archiver needs record {from}, which has expired here"))?;
+        let checkpoint = match after.first().filter(|next| next.first < head.size) {
+            Some(next) => {
+                header_of(&next.path)
+                    .map_err(|problem| problem.one_line())?
+                    .open(&self.key)
+                    .map_err(|cause| cause.0)?
+                    .1
+            }
+            None => head.clone(),
+        };
+        let (at, offset) = Some(self.bookmark)
+            .filter(|(at, _)| *at == from && from > segment.first)
+            .unwrap_or((segment.first, 0));
+        let mut read = || {
+            let (mut reader, mut records) =
+                (BufReader::with_capacity(64 << 10, File::open(&segment.path)?), Vec::new());
+            reader.seek(SeekFrom::Start(offset))?;
+            (at..from).try_for_each(|_| reader.skip_until(b'\n').map(drop))?;
+            (from..checkpoint.size).try_for_each(|_| reader.read_until(b'\n', &mut records).map(drop))?;
+            self.bookmark = (checkpoint.size, reader.stream_position()?);
+            Ok(records)
+        };
+        let records =
+            read().map_err(|error: std::io::Error| format!("{}: {error}", segment.path.display()))?;
+        Ok((from, checkpoint, records))
+    }
+}

@@ -1,0 +1,226 @@
+//! A decision as the log has it, with credentials and masked values left out.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use attrium_archive::{Full, Log, Redactor};
+use attrium_coherence::Layout;
+use attrium_model::{EntityKey, Party, Request};
+use serde::Serialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::{AttributeRead, Decision, Fault, Source};
+
+/// Attributes past this are left out, so that the record is within its limit.
+const MAX_ATTRIBUTE_BYTES: usize = 2 << 20;
+
+pub struct Entry<'a> {
+    pub redactor: &'a Redactor,
+    /// Without them, everything counts as masked and as authoritative.
+    pub layouts: Option<[&'a Layout; 2]>,
+    pub request: &'a Request,
+    pub via: &'static str,
+    pub released: &'a [String],
+    pub policies: &'a str,
+    pub reads: &'a BTreeMap<(EntityKey, String), AttributeRead>,
+}
+
+type Json = Option<Box<RawValue>>;
+
+#[derive(Serialize)]
+struct Record<'a> {
+    id: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    request_id: Option<Cow<'a, str>>,
+    via: &'a str,
+    request: Asked<'a>,
+    decision: bool,
+    reasons: Vec<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Fault>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    stale: bool,
+    policies: &'a str,
+    attributes: Vec<Read<'a>>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    cut: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    overruled: Vec<&'a str>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    released: &'a [String],
+}
+
+#[derive(Serialize)]
+struct Asked<'a> {
+    subject: Named<'a>,
+    action: Action<'a>,
+    resource: Named<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    context: Json,
+}
+
+#[derive(Serialize)]
+struct Named<'a> {
+    r#type: &'a str,
+    id: Cow<'a, str>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    properties: BTreeMap<Cow<'a, str>, Json>,
+}
+
+#[derive(Serialize)]
+struct Action<'a> {
+    name: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    properties: Json,
+}
+
+#[derive(Serialize)]
+struct Read<'a> {
+    entity: Named<'a>,
+    name: &'a str,
+    source: Source,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    version: Option<u64>,
+    value: Json,
+}
+
+fn raw(json: impl Into<String>) -> Json {
+    RawValue::from_string(json.into()).ok()
+}
+
+fn texts_in(value: &Value, texts: &mut Vec<String>) {
+    match value {
+        Value::Array(items) => items.iter().for_each(|item| texts_in(item, texts)),
+        Value::Object(members) => {
+            members.iter().filter(|(name, _)| *name != "type").for_each(|(_, member)| texts_in(member, texts))
+        }
+        Value::String(text) => texts.push(text.clone()),
+        Value::Number(number) => texts.push(number.to_string()),
+        _ => {}
+    }
+}
+
+impl<'a> Entry<'a> {
+    pub fn write(&self, log: &Log, time: i64, decision: &Decision, reasons: &[String]) -> Result<(), Full> {
+        let Request { subject, action, resource, id: request_id, .. } = self.request;
+        // A masked value can show again as the id of an entity, or in what a policy says.
+        let mut hidden = Vec::new();
+        for value in self.reads.values().filter(|read| read.is_masked).filter_map(|read| read.value.as_ref())
+        {
+            texts_in(&serde_json::from_str(value).unwrap_or_default(), &mut hidden);
+        }
+        hidden.sort_unstable();
+
+        let mut room = MAX_ATTRIBUTE_BYTES;
+        let fits = |read: &&AttributeRead| {
+            let size = read.entity.size() + read.name.len() + read.value.as_ref().map_or(0, String::len);
+            room.checked_sub(size).map(|left| room = left).is_some()
+        };
+        let attributes: Vec<Read> =
+            self.reads.values().filter(fits).map(|read| self.read(read, &hidden)).collect();
+        let is_overruled = |(party, name): &(&Party, &String)| {
+            self.is(party.key.type_name(), name, |handling| handling.authoritative)
+        };
+        let given = [subject, resource].into_iter().flat_map(|party| {
+            party.properties.iter().flat_map(|all| all.keys()).map(move |name| (party, name))
+        });
+        let mut id = uuid::Uuid::encode_buffer();
+        let record = Record {
+            id: uuid::Uuid::now_v7().hyphenated().encode_lower(&mut id),
+            request_id: request_id.as_deref().map(|id| self.redactor.text(id)),
+            via: self.via,
+            request: Asked {
+                subject: self.party(subject),
+                action: Action {
+                    name: &action.name,
+                    properties: action.properties.as_ref().and_then(|json| raw(self.redactor.json("", json))),
+                },
+                resource: self.party(resource),
+                context: self.context(),
+            },
+            decision: decision.permit,
+            reasons: reasons.iter().map(|reason| self.said(reason, &hidden)).collect(),
+            error: decision
+                .fault
+                .as_ref()
+                .map(|fault| Fault { message: self.said(&fault.message, &hidden).into(), ..fault.clone() }),
+            stale: decision.stale,
+            policies: self.policies,
+            cut: attributes.len() < self.reads.len(),
+            attributes,
+            overruled: given.filter(is_overruled).map(|(_, name)| name.as_str()).collect(),
+            released: self.released,
+        };
+        log.ask("decision", time, &record)
+    }
+
+    fn is(&self, type_name: &str, name: &str, is_so: fn(attrium_coherence::Handling) -> bool) -> bool {
+        self.layouts.is_none_or(|layouts| layouts.iter().any(|layout| is_so(layout.find(type_name, name).1)))
+    }
+
+    fn value(&self, name: &str, json: &str, is_masked: bool) -> Json {
+        if is_masked {
+            raw(self.redactor.mask(json).to_string())
+        } else {
+            raw(self.redactor.json(name, json))
+        }
+    }
+
+    fn said<'t>(&self, text: &'t str, hidden: &[String]) -> Cow<'t, str> {
+        let hide = |text: Cow<'t, str>, part: &String| {
+            if part.len() > 2 && text.contains(part) { text.replace(part, "(masked)").into() } else { text }
+        };
+        hidden.iter().rev().fold(self.redactor.text(text), hide)
+    }
+
+    fn party(&self, Party { key, properties }: &'a Party) -> Named<'a> {
+        let property = |(name, value): (&'a String, &Value)| {
+            let is_masked = !value.is_null() && self.is(key.type_name(), name, |handling| handling.masked);
+            (self.redactor.text(name), self.value(name, &value.to_string(), is_masked))
+        };
+        Named {
+            r#type: key.type_name(),
+            id: self.redactor.text(key.id()),
+            properties: properties.iter().flat_map(|all| all.iter()).map(property).collect(),
+        }
+    }
+
+    fn read(&self, read: &'a AttributeRead, hidden: &[String]) -> Read<'a> {
+        let AttributeRead { entity, name, value, is_masked, version, source, .. } = read;
+        let is_hidden = hidden.binary_search_by(|text| text.as_str().cmp(entity.id())).is_ok()
+            && ![&self.request.subject.key, &self.request.resource.key].contains(&entity);
+        let id = if is_hidden {
+            self.redactor.mask_text(entity.id()).into()
+        } else {
+            self.redactor.text(entity.id())
+        };
+        let value = value.as_ref().and_then(|json| self.value(name, json, *is_masked));
+        Read {
+            entity: Named { r#type: entity.type_name(), id, properties: BTreeMap::new() },
+            name,
+            source: *source,
+            version: *version,
+            value,
+        }
+    }
+
+    /// A token's claim is masked where the subject's attribute of that name is.
+    fn context(&self) -> Json {
+        let (context, type_name) =
+            (self.redactor.json("", self.request.context.as_ref()?), self.request.subject.key.type_name());
+        let has_masked = self.layouts.is_none_or(|layouts| {
+            layouts.iter().any(|layout| layout.has(type_name, |handling| handling.masked))
+        });
+        if !has_masked || !context.contains(r#""token":{"#) {
+            return raw(context);
+        }
+        let mut context: Value = serde_json::from_str(&context).ok()?;
+        for (name, claim) in context.get_mut("token").and_then(Value::as_object_mut).into_iter().flatten() {
+            if self.is(type_name, name, |handling| handling.masked) {
+                *claim = self.redactor.mask(&claim.to_string());
+            }
+        }
+        raw(context.to_string())
+    }
+}
