@@ -116,3 +116,16 @@ tests:
           - exp_labels: {severity: ticket, instance: a}
             exp_annotations:
               summary: An issuer's keys cannot be fetched. The last ones serve for a day.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_log_lost_total{instance="a",outcome="denied"}'
+        values: 0x10 7x10
+    alert_rule_test:
+      - {alertname: AttriumLogLosingRecords, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumLogLosingRecords
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a}
+            exp_annotations:
+              summary: The decision log cannot take records, so requests are denied or go unrecorded.

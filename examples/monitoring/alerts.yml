@@ -51,6 +51,12 @@ groups:
         annotations:
           summary: Writes are slow. Look for sidecars whose leases keep running out.
 
+      - alert: AttriumLogLosingRecords
+        expr: sum by (instance) (increase(attrium_log_lost_total[5m])) > 0
+        labels: {severity: page}
+        annotations:
+          summary: The decision log cannot take records, so requests are denied or go unrecorded.
+
       - alert: AttriumIssuerUnreachable
         expr: sum by (instance) (rate(attrium_issuer_fetches_total{result="failed"}[5m])) > 0
         for: 15m

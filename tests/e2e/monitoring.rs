@@ -36,7 +36,7 @@ fn each_alert_fires_when_it_should_and_not_before() {
 #[test]
 #[ignore = "needs Prometheus"]
 fn every_panel_and_alert_gets_data_from_a_live_fleet() {
-    let project = admins("");
+    let project = admins("log.enabled = true");
     let authority = project.authority();
     let sidecars = [(); 3].map(|()| project.sidecar(&authority.url));
     let servers = [&authority].into_iter().chain(&sidecars).zip(8180..);

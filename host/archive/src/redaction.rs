@@ -52,30 +52,30 @@ fn is_secret_text(text: &str) -> bool {
         || SECRET_TEXTS.iter().any(|part| lower.contains(part))
 }
 
-/// A quick look, which misses nothing that the two above would find.
+/// A quick look at each run of four letters, which misses nothing that the two above would find.
 fn may_hold_secret(text: &str) -> bool {
-    const HINTS: [&str; 14] = [
-        "eyj",
-        "token",
-        "jwt",
-        "cookie",
-        "authoriz",
-        "passw",
-        "secret",
-        "apikey",
-        "credential",
-        "assertion",
-        "session",
-        "saml",
-        "bearer",
-        "basic",
-    ];
-    let plain: String = text
-        .bytes()
-        .filter(u8::is_ascii_alphabetic)
-        .map(|byte| char::from(byte.to_ascii_lowercase()))
-        .collect();
-    HINTS.iter().chain(&["dpop"]).any(|hint| plain.contains(hint))
+    let mut run = [0; 4];
+    text.bytes().filter(u8::is_ascii_alphabetic).any(|letter| {
+        run = (u32::from_be_bytes(run) << 8 | u32::from(letter.to_ascii_lowercase())).to_be_bytes();
+        matches!(
+            &run,
+            [_, b'e', b'y', b'j']
+                | [_, b'j', b'w', b't']
+                | b"toke"
+                | b"cook"
+                | b"oriz"
+                | b"assw"
+                | b"secr"
+                | b"apik"
+                | b"cred"
+                | b"sser"
+                | b"sess"
+                | b"saml"
+                | b"bear"
+                | b"basi"
+                | b"dpop"
+        )
+    })
 }
 
 impl Redactor {
@@ -90,7 +90,7 @@ impl Redactor {
 
     /// An id or a message, unless it holds a credential.
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        if text.len() > 12 && is_secret_text(text) { self.mask_text(text).into() } else { text.into() }
+        if may_hold_secret(text) && is_secret_text(text) { self.mask_text(text).into() } else { text.into() }
     }
 
     /// The same as [`Self::mask`], where only text can stand.
@@ -155,6 +155,18 @@ mod tests {
             let logged = Redactor::new("key").json("context", &context.to_string()).into_owned();
             assert!(logged.contains(MASKED) && !logged.contains("hunter2"), "{logged}");
         }
+    }
+
+    #[test]
+    fn the_quick_look_passes_over_no_sign_of_a_credential() {
+        assert!(
+            SECRET_NAMES
+                .iter()
+                .chain(&SECRET_TEXTS)
+                .chain(&SCHEMES)
+                .chain(&[JWT])
+                .all(|sign| may_hold_secret(sign))
+        );
     }
 
     #[test]

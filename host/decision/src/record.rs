@@ -125,9 +125,14 @@ impl<'a> Entry<'a> {
         let given = [subject, resource].into_iter().flat_map(|party| {
             party.properties.iter().flat_map(|all| all.keys()).map(move |name| (party, name))
         });
-        let mut id = uuid::Uuid::encode_buffer();
+        let (mut id, mut random) = (uuid::Uuid::encode_buffer(), [0; 10]);
+        // An id must be unique, and need not be secret.
+        fastrand::fill(&mut random);
         let record = Record {
-            id: uuid::Uuid::now_v7().hyphenated().encode_lower(&mut id),
+            id: uuid::Builder::from_unix_timestamp_millis(time.cast_unsigned(), &random)
+                .into_uuid()
+                .hyphenated()
+                .encode_lower(&mut id),
             request_id: request_id.as_deref().map(|id| self.redactor.text(id)),
             via: self.via,
             request: Asked {
