@@ -171,12 +171,15 @@ impl Log {
     /// Goes on with the log in the state folder, or begins one. `start` is what its first record says.
     pub fn open(mut settings: Settings, start: &impl Serialize) -> Result<Self, Problem> {
         let (folder, key, lock) = take_folder(&settings.state)?;
-        let (scribe, crash) = Scribe::open(folder.clone(), &key, &settings.label, lock)?;
+        let (mut scribe, crash) = Scribe::open(folder.clone(), &key, &settings.label, lock)?;
         tracing::info!(name = scribe.key().name(), folder = %folder.0.display(), "keeping a decision log");
-        let bodies = [crash, body("start", clock::unix_millis(), start)].concat();
+        // Until this is on the disk, a crash would pass for the last clean stop.
+        scribe
+            .begin([crash, body("start", clock::unix_millis(), start)].concat(), &settings)
+            .map_err(|error| Problem::in_file(&folder.0, error))?;
         let archiver = settings.archiver.take();
         let shared = Arc::new(Shared {
-            queue: Mutex::new(Queue { bodies, ..Queue::default() }),
+            queue: Mutex::default(),
             wake: Condvar::new(),
             head: watch::Sender::new(scribe.head().clone()),
             shipped: AtomicU64::new(if archiver.is_some() { 0 } else { u64::MAX }),

@@ -25,9 +25,7 @@ const SECRET_NAMES: [&str; 14] = [
     "sessionid",
     "samlresponse",
 ];
-/// Text holds one if it has one of these, and the name of a member too.
-const SECRET_TEXTS: [&str; 4] = ["token=", "password=", "secret=", "attrium-session"];
-const SCHEMES: [&str; 3] = ["bearer ", "basic ", "dpop "];
+const SCHEMES: [&str; 3] = ["bearer", "basic", "dpop"];
 
 pub struct Redactor(hmac::Key);
 
@@ -43,13 +41,21 @@ fn is_secret_text(text: &str) -> bool {
         word.split_once("eyJ").is_some_and(|(_, rest)| rest.len() > 16 && rest.matches('.').count() >= 2)
     };
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
-    let lower = text.to_ascii_lowercase();
-    let is_credentials = |scheme: &&str| {
-        lower.trim().strip_prefix(scheme).is_some_and(|rest| rest.len() >= 12 && !rest.trim().contains(' '))
+    // As in a URL or a header: the name of a credential, and then `=` or `:`.
+    let names = text.split('=').rev().skip(1).chain(text.rsplit(": ").skip(1)).map(|before| {
+        before.trim_end_matches(['"', '\'']).rsplit([' ', '&', '?', ';', '/']).next().unwrap_or_default()
+    });
+    let spaced = || text.split_whitespace().map(|word| word.trim_matches(['"', '\'']));
+    let is_credentials = |(scheme, secret): (&str, &str)| {
+        let is_word =
+            secret.len() < 16 && secret.chars().skip(1).all(|c| c.is_lowercase() || ".,".contains(c));
+        SCHEMES.iter().any(|known| scheme.eq_ignore_ascii_case(known))
+            && (!is_word
+                || text.trim().len() == "bearer ".len() + secret.len() && scheme.len() == "bearer".len())
     };
     words.any(is_jwt)
-        || SCHEMES.iter().any(is_credentials)
-        || SECRET_TEXTS.iter().any(|part| lower.contains(part))
+        || names.into_iter().any(|name| is_secret_name(name) || name.ends_with("attrium-session"))
+        || spaced().zip(spaced().skip(1)).any(is_credentials)
 }
 
 /// A quick look at each run of four letters, which misses nothing that the two above would find.
@@ -117,11 +123,24 @@ impl Redactor {
 fn scrub(name: &str, value: &mut Value) {
     let is_claims =
         value.is_object() && ["token", "jwt"].iter().any(|end| name.to_ascii_lowercase().ends_with(end));
+    let is_named = |name: Option<&Value>| {
+        name.and_then(Value::as_str).is_some_and(|name| {
+            is_secret_name(name)
+                && !name.eq_ignore_ascii_case("secret")
+                && !name.eq_ignore_ascii_case("password")
+        })
+    };
     let is_secret = match &*value {
         Value::Null | Value::Bool(_) => false,
         Value::Number(_) => is_secret_name(name) && !name.to_ascii_lowercase().ends_with("tokens"),
         Value::String(text) => is_secret_name(name) || is_secret_text(text),
         Value::Object(members) if members.keys().any(|name| is_secret_text(name)) => true,
+        Value::Array(pair) if pair.len() == 2 && is_named(pair.first()) => true,
+        Value::Object(pair)
+            if pair.contains_key("value") && is_named(pair.get("name").or(pair.get("key"))) =>
+        {
+            true
+        }
         _ => is_secret_name(name) && !is_claims,
     };
     match value {
@@ -150,6 +169,12 @@ mod tests {
             json!({"a": [format!("see {JWT}, please")]}),
             json!({JWT: 1}),
             json!({"a": "BEARER hunter2hunter2"}),
+            json!({"a": "Authorization: Bearer hunter2"}),
+            json!({"a": "sent Bearer hunter2 twice"}),
+            json!({"a": "Cookie: sid=hunter2"}),
+            json!({"a": "/a?api_key=hunter2"}),
+            json!({"a": [["Cookie", "sid=hunter2"]]}),
+            json!({"a": [{"name": "Cookie", "value": "hunter2"}]}),
             json!({"url": "/a?x=1&id_token=hunter2"}),
         ] {
             let logged = Redactor::new("key").json("context", &context.to_string()).into_owned();
@@ -162,16 +187,15 @@ mod tests {
         assert!(
             SECRET_NAMES
                 .iter()
-                .chain(&SECRET_TEXTS)
                 .chain(&SCHEMES)
-                .chain(&[JWT])
+                .chain(&[JWT, "attrium-session"])
                 .all(|sign| may_hold_secret(sign))
         );
     }
 
     #[test]
     fn what_only_looks_like_one_stays() {
-        let context = json!({"token": {"sub": "ann", "token_use": "id"}, "plan": "basic monthly plan", "has_password": true, "max_tokens": 5, "role": "secretary"});
+        let context = json!({"token": {"sub": "ann", "token_use": "id"}, "plan": "basic monthly plan", "has_password": true, "max_tokens": 5, "role": "secretary", "levels": ["secret", "public"], "job": "bearer of news"});
         assert_eq!(Redactor::new("key").json("context", &context.to_string()), context.to_string());
     }
 

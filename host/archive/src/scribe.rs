@@ -78,6 +78,15 @@ impl Scribe {
         Ok((Self { appender, key, held, is_used: true, bytes, tidy_at, _lock: lock }, crash))
     }
 
+    /// Writes the first records at once, whatever the log's size.
+    pub fn begin(&mut self, bodies: Vec<u8>, settings: &Settings) -> io::Result<()> {
+        self.held = bodies;
+        while !self.held.is_empty() {
+            self.commit(settings, false, clock::unix_millis())?;
+        }
+        Ok(())
+    }
+
     pub fn key(&self) -> &PublicKey {
         &self.key.public
     }
@@ -148,13 +157,14 @@ impl Scribe {
             if self.held.is_empty() && (is_last || !is_old) {
                 return Ok(());
             }
-            self.commit(settings.segment_size.min(settings.size / 4), is_old, now)?;
+            self.commit(settings, is_old, now)?;
             shared.head.send_replace(self.appender.head.clone());
         }
     }
 
     /// Writes as much as goes into one segment.
-    fn commit(&mut self, segment_size: u64, is_old: bool, now: i64) -> io::Result<()> {
+    fn commit(&mut self, settings: &Settings, is_old: bool, now: i64) -> io::Result<()> {
+        let segment_size = settings.segment_size.min(settings.size / 4);
         let length = self
             .appender
             .segment

@@ -120,10 +120,7 @@ impl Shipper {
         };
         let archived = Checkpoint::open(&note, &self.key).ok_or("its receipt is for another log")?;
         if archived.size > head.size {
-            return Err(format!(
-                "it has {} records of this log, which has only {}: the log was put back",
-                archived.size, head.size
-            ));
+            return Err("it has more of this log than there is here, so the log was put back".into());
         }
         // Its word on a checkpoint counts once it has matched one of ours against its own tree.
         if answer.status == StatusCode::OK {

@@ -216,6 +216,13 @@ impl Walk {
                 format_args!("records {size} to {} are missing before this{how}", first - 1),
             ));
         }
+        if !path.exists() {
+            return Err(Problem::in_file(
+                &path,
+                "this expired, or was removed, while the log was being read",
+            )
+            .help("try again, or read a copy"));
+        }
         let mut reader = BufReader::with_capacity(
             64 << 10,
             File::open(&path).map_err(|error| Problem::in_file(&path, error))?,

@@ -58,6 +58,10 @@ impl<R: Reads> Policies<R> {
         self.plugins.iter().map(plugin).collect()
     }
 
+    pub(crate) fn are_cedar(&self) -> bool {
+        self.code().all(|code| code.name == "cedar")
+    }
+
     fn code(&self) -> impl Iterator<Item = &Code> {
         self.plugins.iter().map(|plugin| &plugin.code)
     }

@@ -70,7 +70,7 @@ struct Named<'a> {
 
 #[derive(Serialize)]
 struct Action<'a> {
-    name: &'a str,
+    name: Cow<'a, str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     properties: Json,
 }
@@ -138,7 +138,7 @@ impl<'a> Entry<'a> {
             request: Asked {
                 subject: self.party(subject),
                 action: Action {
-                    name: &action.name,
+                    name: self.redactor.text(&action.name),
                     properties: action.properties.as_ref().and_then(|json| raw(self.redactor.json("", json))),
                 },
                 resource: self.party(resource),

@@ -5,13 +5,15 @@ use std::collections::HashMap;
 use attrium_archive::MASKED;
 use attrium_coherence::INACTIVE;
 use attrium_model::json::{Object, quoted};
-use attrium_model::{EntityKey, Invalid, Parts, Request};
+use attrium_model::{Action, EntityKey, Invalid, Parts, Request};
 use attrium_runtime::{Answer, Reads};
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::tally::{Facts, Tally};
 use crate::{Fault, Policies};
+
+const LEFT_OUT: &str = "part of the request was left out of the log";
 
 /// A request with the facts that it was decided on.
 pub struct Logged {
@@ -60,6 +62,21 @@ struct Named {
     id: String,
 }
 
+/// Puts a number that is too large for Cedar where a value was left out. It fails the rules that use it, and no others.
+fn spoil(json: &str) -> String {
+    fn walk(value: &mut Value) {
+        match value {
+            Value::Object(members) if members.contains_key(MASKED) => *value = 1e300.into(),
+            Value::Object(members) => members.values_mut().for_each(walk),
+            Value::Array(items) => items.iter_mut().for_each(walk),
+            _ => {}
+        }
+    }
+    let mut value = serde_json::from_str(json).unwrap_or_default();
+    walk(&mut value);
+    value.to_string()
+}
+
 impl Logged {
     /// `record` has the `time` and the `attributes` of a decision's record.
     pub fn new(request: Value, record: &Value) -> Result<Self, Invalid> {
@@ -76,13 +93,7 @@ impl Logged {
                 (!value.is_null()).then(|| value.to_string()),
             )
         };
-        // A policy gets these whole, so there is no telling whether it looks at what was left out.
-        let whole = [
-            request.context.as_deref(),
-            request.action.properties.as_deref(),
-            Some(request.subject.key.id()),
-            Some(request.resource.key.id()),
-        ];
+        let names = [request.subject.key.id(), request.resource.key.id(), &request.action.name];
         let lacking = match error
             .filter(|error| matches!(&*error.cause, "unavailable" | "withheld" | "limit" | "invalid"))
         {
@@ -90,11 +101,16 @@ impl Logged {
                 Some(format!("it was denied on the fault `{cause}`, without all its attributes"))
             }
             None if cut => Some("its record was cut to size".into()),
-            None => whole
+            None if request
+                .context
                 .iter()
-                .flatten()
-                .any(|text| text.contains(MASKED))
-                .then(|| "part of the request was left out of the log".into()),
+                .map(|json| &**json)
+                .chain(request.action.properties.as_deref())
+                .any(|json| json.starts_with(&format!("{{\"{MASKED}\""))) =>
+            {
+                Some(LEFT_OUT.into())
+            }
+            None => names.iter().any(|name| name.contains(MASKED)).then(|| LEFT_OUT.into()),
         };
         Ok(Self { request, time, reads: attributes.into_iter().map(read).collect(), overruled, lacking })
     }
@@ -103,13 +119,32 @@ impl Logged {
         if let Some(cause) = self.lacking.take() {
             return Replayed::Undecidable(cause);
         }
-        let (request, time, mut reasons) = (self.request.clone(), self.time, Vec::new());
-        match Tally::take(policies, &request, time, &mut Some(Box::new(self)), &mut reasons)
-            .await
-            .and_then(Tally::verdict)
-        {
-            Ok(permit) => Replayed::Decided { permit, reasons },
+        let (mut request, time, mut reasons) = (self.request.clone(), self.time, Vec::new());
+        let spoilt = [request.context.as_deref(), request.action.properties.as_deref()]
+            .map(|json| json.filter(|json| json.contains(MASKED)).map(spoil));
+        let is_partial = spoilt.iter().any(Option::is_some);
+        // A plugin gets these whole, so there is no telling whether it looks at what was left out.
+        if is_partial && !policies.are_cedar() {
+            return Replayed::Undecidable(LEFT_OUT.into());
+        }
+        let [context, properties] = spoilt;
+        request.context = context.map(Into::into).or(request.context);
+        request.action = Action {
+            name: request.action.name.clone(),
+            properties: properties.or(request.action.properties.clone()),
+        }
+        .into();
+
+        let tally = Tally::take(policies, &request, time, &mut Some(Box::new(self)), &mut reasons).await;
+        let is_forbidden = tally.as_ref().is_ok_and(|tally| tally.denied);
+        match tally.and_then(Tally::verdict) {
             Err(Fault { cause: "withheld", message, .. }) => Replayed::Undecidable(message),
+            // Where no rule applies, the only reasons are rules that failed.
+            Ok(false) if is_partial && !is_forbidden && !reasons.is_empty() => {
+                Replayed::Undecidable(LEFT_OUT.into())
+            }
+            Err(_) if is_partial => Replayed::Undecidable(LEFT_OUT.into()),
+            Ok(permit) => Replayed::Decided { permit, reasons },
             Err(fault) => Replayed::Decided { permit: false, reasons: vec![fault.message] },
         }
     }

@@ -15,7 +15,7 @@ pub trait Facts: Reads {
 
 pub struct Tally<'p, R: Reads> {
     pub permitted: bool,
-    denied: bool,
+    pub denied: bool,
     failed: Option<(&'p Policy<R>, Failure)>,
     pub withheld: Option<Fault>,
 }

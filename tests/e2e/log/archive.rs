@@ -107,6 +107,12 @@ fn the_logs_of_several_senders_are_countersigned_and_searched_as_one() {
         receipt.to_str().unwrap(),
     ];
     archive.project.run(&verify).expect(0, "verified");
+    let stranger = logging("");
+    stranger.serve().stop();
+    archive
+        .project
+        .run(&[&verify[..], &["--key", stranger.path(".attrium/log/key.pub").to_str().unwrap()]].concat())
+        .expect(1, "no log here has the key");
     fs::copy(
         senders[0].path(".attrium/log/checkpoint"),
         archive.project.path(Archive::folder(&senders[0])).join("checkpoint"),

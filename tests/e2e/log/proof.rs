@@ -8,7 +8,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{ask, copy, logging, search, segments};
-use crate::harness::{Project, assert_contains, eventually};
+use crate::harness::{Project, assert_contains};
 
 const LOG: &str = ".attrium/log";
 
@@ -227,7 +227,6 @@ fn a_kill_at_any_moment_leaves_a_log_that_verifies_and_tells_of_the_gap() {
     for life in 0..12 {
         let mut server = project.serve();
         let client = server.client.clone();
-        eventually("it has written", || server.metric("attrium_log_records_total", &[]) > 0.0);
         std::thread::scope(|scope| {
             let asked = serde_json::json!({"subject": {"type": "user", "id": "ann"}, "action": {"name": "read"}, "resource": {"type": "doc", "id": "1"}, "context": {"a": "x".repeat(20_000)}});
             scope.spawn(move || {
@@ -249,4 +248,14 @@ fn a_kill_at_any_moment_leaves_a_log_that_verifies_and_tells_of_the_gap() {
     }
     decide(&project, 0, 0);
     project.run(&["log", "verify", "."]).expect(0, "gap");
+}
+
+#[test]
+fn a_kill_just_after_a_clean_stop_and_a_start_is_a_gap_too() {
+    let project = logging("");
+    for kills in 1..=3 {
+        project.serve().kill();
+        decide(&project, 0, 0);
+        assert_eq!(search(&project, &["--kind", "gap"]).len(), kills);
+    }
 }

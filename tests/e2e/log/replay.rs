@@ -26,7 +26,7 @@ fn requests_are_decided_again_on_the_attributes_that_they_had_then() {
     project
         .run(&["log", "replay", ".", "--policies", "other", "--subject", "bo"])
         .expect(1, "1 decision: 0 the same, 1 changed");
-    project.run(&["log", "replay", ".", "--policies", "none"]).expect(1, "no such folder");
+    project.run(&["log", "replay", ".", "--policies", "none"]).expect(2, "no such folder");
     Project::new().run(&["log", "replay", "."]).expect(1, "there is no log here");
 }
 
@@ -98,4 +98,31 @@ fn saved_tests_hold_whatever_becomes_of_the_data_and_fail_when_the_policy_differ
     project
         .write("policies/main.cedar", r#"permit (principal, action, resource) when { principal.age > 1 };"#);
     project.run(&["test", "."]).expect(1, "add it under `logged.attributes`");
+}
+
+#[test]
+fn a_context_with_a_part_left_out_is_undecidable_only_for_rules_that_use_that_part() {
+    let project = logging("");
+    let (server, mut asked) = (project.serve(), request("user/ann", "read", "doc/1"));
+    asked["context"] = json!({"ip": "a", "query": {"page": 1, "access_token": "b"}});
+    assert!(server.decides(&asked));
+    server.stop();
+    let forbid = |condition| {
+        format!(
+            "permit (principal, action, resource); forbid (principal, action, resource) when {{ {condition} }};"
+        )
+    };
+    replayed(&project, &forbid("context.query.page == 2"), 0, "1 the same");
+    replayed(&project, &forbid("context.query has access_token"), 1, "1 changed");
+    for condition in
+        ["context.query.access_token == \"b\"", "context.query == {page: 1, access_token: \"b\"}"]
+    {
+        replayed(&project, &forbid(condition), 0, "1 undecidable");
+        replayed(
+            &project,
+            &format!("permit (principal, action, resource) when {{ {condition} }};"),
+            0,
+            "1 undecidable",
+        );
+    }
 }

@@ -191,8 +191,12 @@ impl Iterator for Records {
     fn next(&mut self) -> Option<Record> {
         loop {
             let Reverse(record) = self.next.pop()?;
+            let problems = self.problems.len();
             self.advance(record.walk);
-            if self.given.get(&record.log).is_none_or(|last| *last < record.seq) {
+            // It may be the very one that was edited.
+            if self.problems.len() == problems
+                && self.given.get(&record.log).is_none_or(|last| *last < record.seq)
+            {
                 self.given.insert(record.log.clone(), record.seq);
                 return Some(record);
             }

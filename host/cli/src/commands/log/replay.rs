@@ -33,6 +33,9 @@ pub async fn replay(Options { logs, filter, policies, save }: Options) -> Result
     if let Some(path) = save.as_ref().filter(|path| path.exists()) {
         return Err(Failure::Usage(Problem::in_file(path, "--save makes a new file, and overwrites none")));
     }
+    if let Some(path) = policies.as_ref().filter(|path| !path.is_dir()) {
+        return Err(Failure::Usage(Problem::in_file(path, "there is no such folder")));
+    }
     let (project, logs) = logs.open()?;
     let policies =
         project.loader(policies.unwrap_or_else(|| project.folder.join("policies"))).load::<Logged>()?;

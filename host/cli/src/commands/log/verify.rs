@@ -15,7 +15,7 @@ use crate::report::{Failure, count, say, show};
 pub struct Options {
     #[command(flatten)]
     logs: Logs,
-    /// A public key that was kept elsewhere, or a file of them. For an archive, the archiver's
+    /// A public key that was kept elsewhere, or a file of them. Each must be here, and for an archive one must be the archiver's
     #[arg(long)]
     key: Vec<String>,
     /// A checkpoint that was kept elsewhere, which its log must still extend
@@ -28,6 +28,8 @@ pub struct Options {
 
 struct Verifier {
     keys: Vec<PublicKey>,
+    /// Those of them that no log has had so far.
+    unseen: Vec<PublicKey>,
     /// Each with the name of its log, until that is found.
     checkpoints: Vec<(String, PathBuf, bool)>,
     prove: Option<String>,
@@ -54,10 +56,13 @@ pub fn verify(Options { logs, key, checkpoint, prove }: Options) -> Result<(), F
         .map(|path| Ok((Checkpoint::origin(&path)?, path, false)))
         .collect::<Result<_, _>>()
         .map_err(Failure::Usage)?;
-    let mut verifier = Verifier { keys, checkpoints, prove, proofs: 0 };
+    let mut verifier = Verifier { unseen: keys.clone(), keys, checkpoints, prove, proofs: 0 };
     let mut problems: Vec<Problem> =
         logs.open()?.1.iter().filter_map(|log| verifier.verify(log).err()).collect();
     if problems.is_empty() {
+        problems.extend(verifier.unseen.iter().map(|key| {
+            Problem::new(format_args!("no log here has the key `{}`: it was removed or replaced", key.name()))
+        }));
         let unmet = verifier.checkpoints.iter().filter(|(.., is_met)| !is_met);
         problems.extend(unmet.map(|(_, path, _)| {
             Problem::in_file(path, "this is no checkpoint of any log here: its log was removed or replaced")
@@ -84,11 +89,13 @@ impl Verifier {
                 format_args!("this log is {whose} a key that --key does not name: {keeper}"),
             ));
         }
+        self.unseen.retain(|key| ![&keeper, &walk.key].contains(&key));
         for (_, path, is_met) in self.checkpoints.iter_mut().filter(|(origin, ..)| *origin == name) {
             *is_met = true;
             walk.expect(path)?;
         }
 
+        let key = walk.key.clone();
         let (first, size, mut gaps, mut wanted) = (walk.first, walk.head.size, 0, None);
         let (gap, id) = (
             Finder::new(r#"Z","kind":"gap""#),
@@ -114,14 +121,9 @@ impl Verifier {
 
         say(format_args!("{}: {} verified.", log.0.display(), count(size - first, "record", "records")));
         let notes = [
-            (
-                true,
-                format!(
-                    "The {}key is {keeper}{}",
-                    if keeper.name() == name { "" } else { "archiver's " },
-                    if self.keys.is_empty() { ", by the folder's own word." } else { "" }
-                ),
-            ),
+            (true, format!("Its key is {key}")),
+            (keeper != key, format!("The archiver's key is {keeper}")),
+            (self.keys.is_empty(), "That is the folder's own word; --key checks it.".into()),
             (first > 0, format!("Those before record {first} have expired.")),
             (
                 gaps > 0,
