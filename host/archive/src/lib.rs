@@ -20,7 +20,7 @@ mod walk;
 pub use archiver::Archiver;
 pub use folder::Folder;
 pub use keys::{Checkpoint, PublicKey};
-pub use log::{Full, Log, Settings, WhenFull};
+pub use log::{Full, Log, Settings, WhenFull, body};
 pub use redaction::{MASKED, Redactor};
 pub use shipper::Destination;
 pub use walk::{Summary, Walk};

@@ -63,10 +63,13 @@ pub(crate) struct Shared {
     scribe: Mutex<Option<JoinHandle<()>>>,
 }
 
+type Later = dyn FnOnce(&Redactor) -> Vec<u8> + Send;
+
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// The bodies of records, each with a line end.
-    pub bodies: Vec<u8>,
+    records: Vec<Box<Later>>,
+    /// About how much memory they take.
+    pub bytes: usize,
     /// Why nothing can be written at present.
     pub trouble: Option<String>,
     pub is_closed: bool,
@@ -82,8 +85,8 @@ struct Gap {
     since: String,
 }
 
-/// A record's body, from an object of at least one member.
-pub(crate) fn body(kind: &str, millis: i64, members: &impl Serialize) -> Vec<u8> {
+/// A record's body with its line end, from an object of at least one member.
+pub fn body(kind: &str, millis: i64, members: &impl Serialize) -> Vec<u8> {
     let mut body = Vec::with_capacity(1024);
     begin_body(&mut body, kind, millis);
     let brace = body.len();
@@ -98,13 +101,21 @@ pub(crate) fn body(kind: &str, millis: i64, members: &impl Serialize) -> Vec<u8>
 
 impl Queue {
     /// Records the gap, if one is open.
-    pub fn end_gap(&mut self) {
-        self.bodies
-            .extend(self.gap.take().map(|gap| body("gap", clock::unix_millis(), &gap)).unwrap_or_default());
+    fn end_gap(&mut self) {
+        if let Some(gap) = self.gap.take() {
+            let now = clock::unix_millis();
+            self.records.push(Box::new(move |_| body("gap", now, &gap)));
+        }
+    }
+
+    pub fn take(&mut self) -> Vec<Box<Later>> {
+        self.end_gap();
+        self.bytes = 0;
+        std::mem::take(&mut self.records)
     }
 
     pub fn is_idle(&self) -> bool {
-        self.bodies.is_empty() && self.gap.is_none()
+        self.records.is_empty() && self.gap.is_none()
     }
 
     fn lose(&mut self, cause: &str, is_denied: bool) {
@@ -129,7 +140,7 @@ impl Shared {
 
     /// Why a record of this size cannot be taken.
     fn obstacle<'q>(&self, queue: &'q Queue, bytes: usize) -> Option<&'q str> {
-        let is_over = !queue.bodies.is_empty() && queue.bodies.len() + bytes > self.settings.buffer;
+        let is_over = queue.bytes > 0 && queue.bytes + bytes > self.settings.buffer;
         match &queue.trouble {
             _ if queue.is_closed => Some("the log is closed"),
             _ if bytes > MAX_BODY_BYTES => Some("a record is over the limit of 8 MiB"),
@@ -138,12 +149,13 @@ impl Shared {
         }
     }
 
-    fn push(&self, queue: &mut Queue, body: &[u8]) {
-        if queue.bodies.is_empty() {
+    fn push(&self, queue: &mut Queue, bytes: usize, record: Box<Later>) {
+        if queue.records.is_empty() {
             self.wake.notify_one();
         }
         queue.end_gap();
-        queue.bodies.extend_from_slice(body);
+        queue.bytes += bytes;
+        queue.records.push(record);
     }
 }
 
@@ -206,11 +218,31 @@ impl Log {
 
     /// Records what is about to be done. After an error, it must not be.
     pub fn ask(&self, kind: &str, millis: i64, members: &impl Serialize) -> Result<(), Full> {
+        let body = self.0.as_ref().map(|_| body(kind, millis, members));
+        body.map_or(Ok(()), |body| self.offer(body.len(), Box::new(|_| body)))
+    }
+
+    /// The same for a record of about `bytes`, whose [`body`] is made on the log's own thread unless
+    /// it may be too large. Many are much quicker to make in a row than each between two requests.
+    pub fn ask_later(
+        &self,
+        bytes: usize,
+        make: impl FnOnce(&Redactor) -> Vec<u8> + Send + 'static,
+    ) -> Result<(), Full> {
+        match self.redactor().filter(|_| bytes > MAX_BODY_BYTES / 128) {
+            Some(redactor) => {
+                let body = make(redactor);
+                self.offer(body.len(), Box::new(|_| body))
+            }
+            None => self.offer(bytes, Box::new(make)),
+        }
+    }
+
+    fn offer(&self, bytes: usize, record: Box<Later>) -> Result<(), Full> {
         let Some(shared) = &self.0 else { return Ok(()) };
-        let body = body(kind, millis, members);
         let mut queue = shared.queue();
-        let Some(cause) = shared.obstacle(&queue, body.len()).map(String::from) else {
-            shared.push(&mut queue, &body);
+        let Some(cause) = shared.obstacle(&queue, bytes).map(String::from) else {
+            shared.push(&mut queue, bytes, record);
             return Ok(());
         };
         let is_denied = shared.settings.when_full == WhenFull::Deny;
@@ -229,10 +261,10 @@ impl Log {
         let Some(shared) = &self.0 else { return };
         let body = body(kind, clock::unix_millis(), members);
         let mut queue = shared.queue();
-        let has_room = body.len() <= MAX_BODY_BYTES && queue.bodies.len() < 2 * shared.settings.buffer;
+        let has_room = body.len() <= MAX_BODY_BYTES && queue.bytes < 2 * shared.settings.buffer;
         match shared.obstacle(&queue, body.len()).map(String::from).filter(|_| !has_room) {
             Some(cause) => queue.lose(&cause, false),
-            None => shared.push(&mut queue, &body),
+            None => shared.push(&mut queue, body.len(), Box::new(|_| body)),
         }
     }
 
@@ -240,7 +272,7 @@ impl Log {
     pub fn pace(&self) {
         let is_busy = |shared: &Arc<Shared>| {
             let queue = shared.queue();
-            queue.trouble.is_none() && !queue.is_closed && queue.bodies.len() > shared.settings.buffer / 2
+            queue.trouble.is_none() && !queue.is_closed && queue.bytes > shared.settings.buffer / 2
         };
         while self.0.as_ref().is_some_and(is_busy) {
             std::thread::sleep(Duration::from_millis(5));
@@ -261,7 +293,11 @@ impl Log {
         let Some(shared) = &self.0 else { return };
         {
             let mut queue = shared.queue();
-            shared.push(&mut queue, &body("stop", clock::unix_millis(), &serde_json::json!({"clean": true})));
+            shared.push(
+                &mut queue,
+                0,
+                Box::new(|_| body("stop", clock::unix_millis(), &serde_json::json!({"clean": true}))),
+            );
             queue.is_closed = true;
             shared.wake.notify_one();
         }

@@ -105,19 +105,15 @@ impl Scribe {
                     .unwrap_or_else(PoisonError::into_inner)
                     .0;
             }
-            if !queue.is_closed
-                && (queue.trouble.is_some() || queue.bodies.len() < shared.settings.buffer / 8)
-            {
+            if !queue.is_closed && (queue.trouble.is_some() || queue.bytes < shared.settings.buffer / 8) {
                 drop(queue);
                 std::thread::sleep(BATCH_TIME);
                 queue = shared.queue();
             }
             let is_last = queue.is_closed;
-            if self.held.is_empty() || is_last {
-                queue.end_gap();
-                self.held.append(&mut queue.bodies);
-            }
+            let records = if self.held.is_empty() || is_last { queue.take() } else { Vec::new() };
             drop(queue);
+            records.into_iter().for_each(|make| self.held.extend(make(&shared.settings.redactor)));
             self.is_used |= !self.held.is_empty();
 
             let trouble =

@@ -35,7 +35,7 @@ pub struct Explanation {
     pub attributes: Vec<AttributeRead>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct AttributeRead {
     pub entity: EntityKey,
     pub name: String,

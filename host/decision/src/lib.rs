@@ -43,7 +43,7 @@ pub struct Decider {
     log: Log,
     policies: ArcSwap<Policies>,
     /// This sidecar's own settings. An attribute is authoritative, or masked, if these or the authority's say so.
-    layout: Layout,
+    layout: Arc<Layout>,
     /// How long a decision may wait for the authority.
     timeout: Duration,
     /// The number of the last interval in which a decision was sampled.
@@ -65,7 +65,7 @@ impl Decider {
             link,
             log,
             policies: ArcSwap::from_pointee(policies),
-            layout,
+            layout: layout.into(),
             timeout,
             sampled: AtomicU64::new(0),
         })

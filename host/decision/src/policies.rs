@@ -22,7 +22,7 @@ const MAX_PLUGINS: usize = 64;
 pub struct Policies<R: Reads = Reader> {
     plugins: Vec<Arc<Policy<R>>>,
     /// Of every plugin and its files.
-    pub digest: String,
+    pub digest: Arc<str>,
     actions: BTreeMap<String, Expected>,
     /// The files that it was made from.
     pub files: usize,
@@ -130,7 +130,7 @@ impl Loader {
         let (mut set, mut problems) = (
             Policies {
                 plugins: Vec::new(),
-                digest: String::new(),
+                digest: Arc::default(),
                 actions: BTreeMap::new(),
                 files,
                 warnings,
@@ -153,7 +153,7 @@ impl Loader {
             set.plugins.push(Arc::new(plugin));
             set.warnings.extend(warnings);
         }
-        set.digest = hex::encode(Sha256::digest(set.manifest().to_string()));
+        set.digest = hex::encode(Sha256::digest(set.manifest().to_string())).into();
         if problems.is_empty() { Ok(set) } else { Err(problems) }
     }
 

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use attrium_archive::Full;
 use attrium_coherence::sidecar::{Found, Outcome, Read};
 use attrium_coherence::{INACTIVE, MAX_USED, View, Withheld};
 use attrium_model::clock::Moment;
@@ -176,44 +175,43 @@ impl Reader {
             }
         }
         decision.stale = self.round.stale && decision.fault.is_none();
-        if let Err(full) = self.record(policies, decision, &reasons) {
-            (decision.permit, decision.fault) = (false, Some(full.into()));
-        }
         decision.passed = self.round.passed;
         if self.detail != Detail::Plain {
-            let shown = |read: AttributeRead| AttributeRead {
-                value: read.value.filter(|_| self.detail == Detail::Values && !read.is_masked),
-                ..read
+            let shown = |read: &AttributeRead| AttributeRead {
+                value: read.value.clone().filter(|_| self.detail == Detail::Values && !read.is_masked),
+                ..read.clone()
             };
             decision.explanation = Some(Explanation {
-                reasons,
-                attributes: self.round.explained.into_values().take(MAX_EXPLAINED).map(shown).collect(),
+                reasons: reasons.clone(),
+                attributes: self.round.explained.values().take(MAX_EXPLAINED).map(shown).collect(),
             });
         }
-    }
 
-    /// Of a search, only the results are recorded.
-    fn record(&self, policies: &Policies, decision: &Decision, reasons: &[String]) -> Result<(), Full> {
-        let Some(redactor) = self.decider.log.redactor() else { return Ok(()) };
-        let (via, released) = match &self.extra {
-            Extra::Listed(_) if !decision.permit => return Ok(()),
-            Extra::Listed(_) => ("search", &[][..]),
-            Extra::Nothing => ("api", &[][..]),
-            Extra::Watch(_) => ("stream", &[][..]),
-            Extra::Pass(names) => ("gate", if decision.permit { &**names } else { &[] }),
+        let (via, released) = match self.extra {
+            _ if self.decider.log.redactor().is_none() => return,
+            // Of a search, only the results are recorded.
+            Extra::Listed(_) if !decision.permit => return,
+            Extra::Listed(_) => ("search", None),
+            Extra::Nothing => ("api", None),
+            Extra::Watch(_) => ("stream", None),
+            Extra::Pass(names) => ("gate", decision.permit.then_some(names)),
         };
-        // Before the first catalog, nothing is known of what the authority masks.
-        let layouts = (self.view.session() > 0).then(|| [&self.decider.layout, &*self.view.catalog().layout]);
         let entry = Entry {
-            redactor,
-            layouts,
-            request: &self.request,
+            // Before the first catalog, nothing is known of what the authority masks.
+            layouts: (self.view.session() > 0)
+                .then(|| [self.decider.layout.clone(), self.view.catalog().layout.clone()]),
+            decision: (decision.permit, decision.fault.clone(), decision.stale),
+            policies: policies.digest.clone(),
+            reads: self.round.explained.into_values().collect(),
+            request: self.request,
+            time: self.time,
+            reasons,
             via,
             released,
-            policies: &policies.digest,
-            reads: &self.round.explained,
         };
-        entry.write(&self.decider.log, self.time, decision, reasons)
+        if let Err(full) = self.decider.log.ask_later(entry.weight(), move |redactor| entry.body(redactor)) {
+            (decision.permit, decision.fault) = (false, Some(full.into()));
+        }
     }
 
     fn is_authoritative(&self, key: &EntityKey, name: &str) -> bool {

@@ -2,28 +2,73 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use attrium_archive::{Full, Log, Redactor};
+use attrium_archive::Redactor;
 use attrium_coherence::Layout;
-use attrium_model::{EntityKey, Party, Request};
+use attrium_model::{Party, Request};
 use serde::Serialize;
-use serde_json::Value;
 use serde_json::value::RawValue;
+use serde_json::{Map, Value};
 
-use crate::{AttributeRead, Decision, Fault, Source};
+use crate::{AttributeRead, Fault, Source};
 
 /// Attributes past this are left out, so that the record is within its limit.
 const MAX_ATTRIBUTE_BYTES: usize = 2 << 20;
 
-pub struct Entry<'a> {
-    pub redactor: &'a Redactor,
+pub struct Entry {
     /// Without them, everything counts as masked and as authoritative.
-    pub layouts: Option<[&'a Layout; 2]>,
-    pub request: &'a Request,
+    pub layouts: Option<[Arc<Layout>; 2]>,
+    pub time: i64,
+    pub request: Request,
+    /// Whether it permits, its fault, and whether it is stale.
+    pub decision: (bool, Option<Fault>, bool),
+    pub reasons: Vec<String>,
     pub via: &'static str,
-    pub released: &'a [String],
-    pub policies: &'a str,
-    pub reads: &'a BTreeMap<(EntityKey, String), AttributeRead>,
+    pub released: Option<Arc<[String]>>,
+    pub policies: Arc<str>,
+    pub reads: Vec<AttributeRead>,
+}
+
+struct Writing<'a> {
+    entry: &'a Entry,
+    redactor: &'a Redactor,
+}
+
+fn weigh(value: &Value) -> usize {
+    64 + match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(weigh).sum(),
+        Value::Object(members) => weigh_members(members),
+        _ => 0,
+    }
+}
+
+fn weigh_members(members: &Map<String, Value>) -> usize {
+    512 + members.iter().map(|(name, value)| name.len() + weigh(value)).sum::<usize>()
+}
+
+impl Entry {
+    /// About how much memory it holds on to.
+    pub fn weight(&self) -> usize {
+        let Request { subject, action, resource, context, .. } = &self.request;
+        let parties = [subject, resource]
+            .map(|party| party.key.size() + party.properties.as_deref().map_or(0, weigh_members));
+        let reads = self.reads.iter().map(|read| {
+            128 + read.entity.size() + read.name.len() + read.value.as_ref().map_or(0, String::len)
+        });
+        let texts = self
+            .reasons
+            .iter()
+            .chain(&action.properties)
+            .map(String::len)
+            .chain(context.as_deref().map(str::len));
+        512 + parties.into_iter().chain(reads).chain(texts).sum::<usize>()
+    }
+
+    pub fn body(&self, redactor: &Redactor) -> Vec<u8> {
+        Writing { entry: self, redactor }.body()
+    }
 }
 
 type Json = Option<Box<RawValue>>;
@@ -101,16 +146,20 @@ fn texts_in(value: &Value, texts: &mut Vec<String>) {
     }
 }
 
-impl<'a> Entry<'a> {
-    pub fn write(&self, log: &Log, time: i64, decision: &Decision, reasons: &[String]) -> Result<(), Full> {
-        let Request { subject, action, resource, id: request_id, .. } = self.request;
+impl<'a> Writing<'a> {
+    fn body(&self) -> Vec<u8> {
+        let Entry { time, decision: (permit, fault, stale), reasons, .. } = self.entry;
+        let time = *time;
+        let Request { subject, action, resource, id: request_id, .. } = &self.entry.request;
         // A masked value can show again as the id of an entity, or in what a policy says.
         let mut hidden = Vec::new();
-        for value in self.reads.values().filter(|read| read.is_masked).filter_map(|read| read.value.as_ref())
+        for value in
+            self.entry.reads.iter().filter(|read| read.is_masked).filter_map(|read| read.value.as_ref())
         {
             texts_in(&serde_json::from_str(value).unwrap_or_default(), &mut hidden);
         }
         hidden.sort_unstable();
+        hidden.dedup();
 
         let mut room = MAX_ATTRIBUTE_BYTES;
         let fits = |read: &&AttributeRead| {
@@ -118,7 +167,7 @@ impl<'a> Entry<'a> {
             room.checked_sub(size).map(|left| room = left).is_some()
         };
         let attributes: Vec<Read> =
-            self.reads.values().filter(fits).map(|read| self.read(read, &hidden)).collect();
+            self.entry.reads.iter().filter(fits).map(|read| self.read(read, &hidden)).collect();
         let is_overruled = |(party, name): &(&Party, &String)| {
             self.is(party.key.type_name(), name, |handling| handling.authoritative)
         };
@@ -134,7 +183,7 @@ impl<'a> Entry<'a> {
                 .hyphenated()
                 .encode_lower(&mut id),
             request_id: request_id.as_deref().map(|id| self.redactor.text(id)),
-            via: self.via,
+            via: self.entry.via,
             request: Asked {
                 subject: self.party(subject),
                 action: Action {
@@ -144,24 +193,26 @@ impl<'a> Entry<'a> {
                 resource: self.party(resource),
                 context: self.context(),
             },
-            decision: decision.permit,
+            decision: *permit,
             reasons: reasons.iter().map(|reason| self.said(reason, &hidden)).collect(),
-            error: decision
-                .fault
+            error: fault
                 .as_ref()
                 .map(|fault| Fault { message: self.said(&fault.message, &hidden).into(), ..fault.clone() }),
-            stale: decision.stale,
-            policies: self.policies,
-            cut: attributes.len() < self.reads.len(),
+            stale: *stale,
+            policies: &self.entry.policies,
+            cut: attributes.len() < self.entry.reads.len(),
             attributes,
             overruled: given.filter(is_overruled).map(|(_, name)| name.as_str()).collect(),
-            released: self.released,
+            released: self.entry.released.as_deref().unwrap_or_default(),
         };
-        log.ask("decision", time, &record)
+        attrium_archive::body("decision", time, &record)
     }
 
     fn is(&self, type_name: &str, name: &str, is_so: fn(attrium_coherence::Handling) -> bool) -> bool {
-        self.layouts.is_none_or(|layouts| layouts.iter().any(|layout| is_so(layout.find(type_name, name).1)))
+        self.entry
+            .layouts
+            .as_ref()
+            .is_none_or(|layouts| layouts.iter().any(|layout| is_so(layout.find(type_name, name).1)))
     }
 
     fn value(&self, name: &str, json: &str, is_masked: bool) -> Json {
@@ -194,7 +245,7 @@ impl<'a> Entry<'a> {
     fn read(&self, read: &'a AttributeRead, hidden: &[String]) -> Read<'a> {
         let AttributeRead { entity, name, value, is_masked, version, source, .. } = read;
         let is_hidden = hidden.binary_search_by(|text| text.as_str().cmp(entity.id())).is_ok()
-            && ![&self.request.subject.key, &self.request.resource.key].contains(&entity);
+            && ![&self.entry.request.subject.key, &self.entry.request.resource.key].contains(&entity);
         let id = if is_hidden {
             self.redactor.mask_text(entity.id()).into()
         } else {
@@ -212,9 +263,11 @@ impl<'a> Entry<'a> {
 
     /// A token's claim is masked where the subject's attribute of that name is.
     fn context(&self) -> Json {
-        let (context, type_name) =
-            (self.redactor.json("", self.request.context.as_ref()?), self.request.subject.key.type_name());
-        let has_masked = self.layouts.is_none_or(|layouts| {
+        let (context, type_name) = (
+            self.redactor.json("", self.entry.request.context.as_ref()?),
+            self.entry.request.subject.key.type_name(),
+        );
+        let has_masked = self.entry.layouts.as_ref().is_none_or(|layouts| {
             layouts.iter().any(|layout| layout.has(type_name, |handling| handling.masked))
         });
         if !has_masked || !context.contains(r#""token":{"#) {

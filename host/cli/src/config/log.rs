@@ -28,7 +28,7 @@ impl Default for Log {
             enabled: false,
             name: None,
             when_full: WhenFull::Deny,
-            buffer: Size(16 << 20),
+            buffer: Size(32 << 20),
             segment_size: Size(16 << 20),
             size: Size(4 << 30),
             keep: Time(Duration::from_secs(30 * 86_400)),
