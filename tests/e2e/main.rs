@@ -11,6 +11,7 @@ mod certification;
 mod chaos;
 mod commands;
 mod consumers;
+mod federation;
 mod fleet;
 mod front;
 mod guests;

@@ -30,8 +30,9 @@ use std::time::{Duration, Instant};
 
 use attrium_coherence::authority::Settings as Protocol;
 use attrium_coherence::{Catalog, INACTIVE, Layout};
-use attrium_model::EntityKey;
 use attrium_model::clock::{self, Moment};
+use attrium_model::terms::Terms;
+use attrium_model::{Entity, EntityKey};
 use attrium_runtime::Predictor;
 use attrium_store::{Store, Stored};
 use attrium_transport::{Error, Stream};
@@ -74,6 +75,7 @@ pub struct Settings {
     /// Where the other replicas may send sidecars, and where users give their consent.
     pub url: Option<String>,
     pub consent_url: Option<String>,
+    pub terms: Option<Arc<Terms>>,
     pub max_subscriptions: usize,
     pub predictor: Predictor,
     pub recorder: Option<Recorder>,
@@ -104,7 +106,7 @@ impl Authority {
         let mut catalog = Catalog::new(layout);
         (catalog.observes, catalog.denies_inactive) =
             (settings.observes, settings.deny_inactive.then(|| settings.scim_users.clone()));
-        catalog.consent_url = settings.consent_url;
+        (catalog.consent_url, catalog.terms) = (settings.consent_url, settings.terms);
         store.names().await?.into_iter().for_each(|(type_name, names)| catalog.own(&type_name, names));
         if settings.expects_scim {
             catalog.own(INACTIVE.0, [INACTIVE.1.into()]);
@@ -181,6 +183,20 @@ impl Authority {
 
     pub async fn read(&self, key: &EntityKey) -> Result<Stored, Error> {
         self.store.load(key).await.map_err(writer::store_failed)
+    }
+
+    /// The next entities of a key's type. It is empty only at the end.
+    pub async fn page(&self, after: &EntityKey) -> Result<Vec<Entity>, Error> {
+        self.store
+            .page(after.type_name(), after.id())
+            .await
+            .map(|(entities, _)| entities)
+            .map_err(writer::store_failed)
+    }
+
+    /// After an error, it must not be made.
+    pub fn record_release(&self, release: &serde_json::Value) -> Result<(), Error> {
+        self.hub().log.ask("release", clock::unix_millis(), release).map_err(records::refusal)
     }
 
     /// Returns once the write is on the disk, and no decision that begins later can read what it replaced.

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use attrium_archive::{Full, Log};
 use attrium_coherence::{CONSENT, Catalog, Change, Consents, Down, Up};
+use attrium_model::terms::RECORD;
 use attrium_model::{Attribute, Attributes, Entity, EntityKey, clock};
 use attrium_transport::Error;
 use axum::http::StatusCode;
@@ -30,6 +31,7 @@ pub fn write(
     let changed =
         || attributes.iter().filter(|new| before.is_none_or(|before| before.get(&new.name) != Some(new)));
     let shown = |Attribute { name, json, .. }: &Attribute| match rules.handling(key.type_name(), name).masked
+        || (key.type_name().starts_with(RECORD) && json.contains(r#""value":"#))
     {
         true => (name.to_string(), redactor.mask(json)),
         false => (name.to_string(), serde_json::from_str(&redactor.json(name, json)).unwrap_or_default()),

@@ -29,8 +29,12 @@ pub enum Edit {
         names: Vec<String>,
         is_given: bool,
     },
+    /// Worked out from the entity as it then is. `None` deletes it, if it is there.
+    With(Box<Change>),
     Delete,
 }
+
+type Change = dyn FnOnce(&Attributes) -> Result<Option<Attributes>, Error> + Send;
 
 /// The values of `If-Match` and `If-None-Match`.
 #[derive(Default)]
@@ -172,6 +176,7 @@ async fn commit(store: &Store, rules: &Catalog, jobs: Vec<Job>) -> Result<Vec<St
             Edit::Replace(_) => "put",
             Edit::Merge(_) => "patch",
             Edit::Consent { .. } => "consent",
+            Edit::With(_) => "federation",
             Edit::Delete => "delete",
         };
         let applied = match plan(rules, &before, job) {
@@ -196,6 +201,10 @@ pub fn plan(rules: &Catalog, before: &Stored, job: Job) -> Result<Option<Attribu
             names.iter().for_each(|name| consents.set(name, &recipient, is_given));
             old.with(&[CONSENT.into()], &consents.to_attribute().into_iter().collect())?
         }
+        Edit::With(change) => match change(old)? {
+            Some(new) => new,
+            None => return Ok(None),
+        },
         Edit::Merge(patch) => old.patched(patch, clock::unix_millis())?,
     };
     check_change(rules, &job.key, old, &new).map(|()| Some(new))
@@ -248,7 +257,7 @@ pub async fn apply(
     Stored { entity: old, exists }: &Stored,
     new: Option<Attributes>,
 ) -> Result<Result<Entity, Error>, attrium_store::Error> {
-    if *exists && new.as_ref() == Some(&old.attributes) {
+    if new.as_ref() == exists.then_some(&old.attributes) {
         return Ok(Ok(old.clone()));
     }
     let names = new.iter().flat_map(Attributes::iter).map(|attribute| &*attribute.name);

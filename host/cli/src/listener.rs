@@ -115,7 +115,9 @@ impl Listener {
                 _ if is_archiver => {
                     Error::new(StatusCode::NOT_FOUND, "this is an archiver, which only takes logs")
                 }
-                ["", "v1", "entities" | "names" | "origins", ..] | ["", "scim", ..] if !is_owner => {
+                ["", "v1", "entities" | "names" | "origins", ..] | ["", "scim" | "federation", ..]
+                    if !is_owner =>
+                {
                     misdirected(if is_sidecar {
                         "this is a sidecar; entities are at its authority"
                     } else {

@@ -73,6 +73,13 @@ enum Command {
     /// Verify, search or replay the decision log
     #[command(subcommand)]
     Log(commands::log::Command),
+    /// Prove to a provider what a service needs, disclosing as little as possible
+    Negotiate(commands::negotiate::Options),
+    /// Issue, revoke or keep a credential
+    #[command(subcommand)]
+    Credential(commands::credential::Command),
+    /// Print the public keys of a wallet, an issuer or a provider, making its file if there is none
+    Key(commands::credential::KeyOptions),
     /// Write a file's entities to an authority: all of them, or none
     Import(commands::transfer::Import),
     /// Print an authority's entities
@@ -156,6 +163,9 @@ impl Command {
                     })
                     .await
             }
+            Self::Negotiate(options) => commands::negotiate::negotiate(options).await,
+            Self::Credential(command) => command.run(),
+            Self::Key(options) => commands::credential::key(options),
             Self::Import(options) => commands::transfer::import(options).await,
             Self::Export(options) => commands::transfer::export(options).await,
             Self::Sets(options) => commands::sets::sets(&options),

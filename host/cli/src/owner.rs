@@ -5,6 +5,7 @@ use attrium_authority::{
 };
 use attrium_coherence::Layout;
 use attrium_enforcement::CONSENT_PATH;
+use attrium_federation::Provider;
 use attrium_model::Problem;
 use attrium_runtime::Predictor;
 use attrium_store::Store;
@@ -76,6 +77,23 @@ impl Owner {
                 return Err(problem.help(format_args!("ask for consent to `{attribute}` instead")));
             }
         }
+        if let Some(provider) = &project.config.provider {
+            Provider::check(provider, &project.folder)?;
+            let shared = provider
+                .share
+                .iter()
+                .filter_map(|name| provider.terms.conditions.get(name))
+                .map(|condition| &condition.test.attribute);
+            if let Some(name) = shared
+                .into_iter()
+                .find(|name| layout.find(&provider.terms.member_type, name).1.consent.is_some())
+            {
+                return Err(Problem::in_file(
+                    &Config::path(&project.folder),
+                    format_args!("`{name}` needs consent, so `federation.share` cannot always share it"),
+                ));
+            }
+        }
         Ok(Self { keeper, predictor, layout, origins })
     }
 
@@ -111,6 +129,7 @@ impl Owner {
             max_subscriptions,
             recorder,
             log: project.log.clone(),
+            terms: project.config.provider.as_ref().map(|provider| provider.terms.clone()),
         };
         Ok((Authority::start(store, settings).await.map_err(Problem::new)?, self.keeper))
     }
@@ -127,5 +146,17 @@ pub fn routes(project: &Project, authority: &Authority) -> Result<Router, Proble
         admin: admin.clone(),
         token,
     };
-    Ok(entity_routes(authority.clone(), admin).merge(scim.routes()))
+    let mut routes = entity_routes(authority.clone(), admin.clone()).merge(scim.routes());
+    if let Some((settings, written)) = project.config.provider.clone().zip(project.config.federation.as_ref())
+    {
+        let key_file = written
+            .key_file
+            .as_ref()
+            .map_or(project.state.create()?.join("federation-key.json"), |file| project.folder.join(file));
+        let client = Client::for_documents(project.trust(written.ca.as_ref())?);
+        routes = routes.merge(
+            Provider::start(settings, &project.folder, key_file, client, authority.clone())?.routes(admin),
+        );
+    }
+    Ok(routes)
 }

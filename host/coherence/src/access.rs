@@ -6,6 +6,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
+use attrium_model::terms::RECORD;
 use attrium_model::{Attribute, Attributes, Invalid};
 use serde::{Deserialize, Serialize};
 
@@ -92,13 +93,17 @@ impl Access {
         Self { scope: Some(own.iter().filter_map(shared).collect()), ..self.clone() }
     }
 
-    /// Adds our own types that reading the others takes: marks of deactivation, and origins' answers.
+    /// Adds our own types that reading the others takes: marks of deactivation, proofs, and origins' answers.
     #[must_use]
     pub(crate) fn completed(&self, catalog: &Catalog) -> Self {
         let Some(mut scope) = self.scope.clone() else { return self.clone() };
         if catalog.denies_inactive.as_ref().is_some_and(|users| self.has_type(users)) {
             scope.insert(INACTIVE.0.into(), None);
         }
+        let whole = self.scope.iter().flatten().filter(|(type_name, names)| {
+            names.is_none() && catalog.terms.as_ref().is_some_and(|terms| terms.covers(type_name))
+        });
+        scope.extend(whole.map(|(type_name, _)| (format!("{RECORD}{type_name}"), None)));
         for (_, name, elsewhere) in catalog.origins().filter(|(type_name, name, _)| self.has(type_name, name))
         {
             let names = scope.entry(elsewhere.type_name.clone()).or_default().get_or_insert_default();

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use attrium_model::terms::Terms;
 use attrium_model::{Attributes, Invalid};
 use serde::{Deserialize, Serialize};
 
@@ -254,6 +255,8 @@ pub struct Catalog {
     pub access: Arc<Access>,
     /// Where users give their consent.
     pub consent_url: Option<String>,
+    /// What users from other organisations can prove.
+    pub terms: Option<Arc<Terms>>,
 }
 
 impl Catalog {

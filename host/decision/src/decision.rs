@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use attrium_archive::Full;
 use attrium_model::EntityKey;
+use attrium_model::terms::Test;
 use attrium_runtime::{Failure, Policy, Reads};
 use serde::Serialize;
 
@@ -14,9 +15,25 @@ pub struct Decision {
     pub fault: Option<Fault>,
     /// Whether it read a value without a lease, under `max_stale`.
     pub stale: bool,
+    /// For a denial after a policy asked what is proven, what more the subject could prove.
+    pub needs: Option<Box<Needs>>,
     pub explanation: Option<Explanation>,
     /// The attributes that were asked for besides, as JSON.
     pub passed: Vec<Option<String>>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Needs {
+    /// Where to prove it.
+    pub negotiate: String,
+    /// One of each list would do.
+    pub needs: Vec<Vec<Need>>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Need {
+    pub name: String,
+    pub test: Test,
 }
 
 /// How much a decision tells of itself.
@@ -60,6 +77,8 @@ pub enum Source {
     Authority,
     /// Another service, through the authority.
     Origin,
+    /// What the subject has proved.
+    Proof,
     /// No entity of the type has ever had the name.
     Unowned,
     /// Without a lease, under `max_stale`.

@@ -27,7 +27,7 @@ use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Request};
 use serde_json::json;
 
-pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Source};
+pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Need, Needs, Source};
 pub use link::{Connector, Link};
 pub use policies::{Loader, Policies};
 use reader::{Extra, Reader};
@@ -191,9 +191,11 @@ impl Decider {
         let permit = self.rounds(policies, request, &mut reader, &mut reasons).await;
         let mut decision =
             Decision { permit: permit == Ok(true), fault: permit.err(), ..Decision::default() };
-        let reader = reader.unwrap_or_else(|| {
+        let mut reader = reader.unwrap_or_else(|| {
             Box::new(Reader::new(self.clone(), request.clone(), Extra::Nothing, detail, began))
         });
+        decision.needs =
+            reader.take_needs().filter(|_| !decision.permit && decision.fault.is_none()).map(Box::new);
         reader.view.outcomes().for_each(metrics::count_read);
         reader.report(policies, &mut decision, reasons);
         decision

@@ -44,7 +44,7 @@ fn request_id(headers: &axum::http::HeaderMap) -> Option<Arc<str>> {
 /// A setting that is one text, or a list of them.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Written")]
-pub struct OneOrMore(Vec<String>);
+pub struct OneOrMore(pub Vec<String>);
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a text in quotes, or a list of them")]

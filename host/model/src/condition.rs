@@ -33,7 +33,7 @@ impl Comparison {
     }
 }
 
-fn order(a: &Value, b: &Value) -> Option<Ordering> {
+pub(crate) fn order(a: &Value, b: &Value) -> Option<Ordering> {
     // Two numbers that round to one float are told apart by their whole parts, which are exact.
     let exact = |n: &Number| Some((n.as_f64()?, n.as_i128().unwrap_or(n.as_f64()? as i128)));
     match (a, b) {

@@ -11,6 +11,7 @@ mod problem;
 mod request;
 mod source;
 pub mod table;
+pub mod terms;
 pub mod text;
 
 pub use condition::Comparison;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use attrium_model::terms::{PROOFS, Proof, Test};
 use attrium_model::{Comparison, Problem, Request, clock, json};
 use tokio::sync::Semaphore;
 use wasmtime::Store;
@@ -243,16 +244,25 @@ impl<R: Reads> attributes::Host for State<R> {
             Wit::Contains => Comparison::Contains,
         };
         let parse = |text: &str| json::parse(text.as_bytes()).ok();
-        match self.read(entity, name) {
-            Answer::Pending => Truth::Pending,
-            Answer::Absent => Truth::Unknown,
-            Answer::Present(value) => {
-                match parse(&value).zip(parse(&operand)).and_then(|(v, o)| comparison.holds(&v, &o)) {
-                    Some(true) => Truth::Yes,
-                    Some(false) => Truth::No,
-                    None => Truth::Unknown,
+        let truth = match self.read(entity.clone(), name.clone()) {
+            Answer::Pending => return Truth::Pending,
+            Answer::Present(value) => parse(&value)
+                .zip(parse(&operand))
+                .and_then(|(value, operand)| comparison.holds(&value, &operand)),
+            Answer::Absent => match self.read(entity, PROOFS.into()) {
+                Answer::Pending => return Truth::Pending,
+                Answer::Absent => None,
+                Answer::Present(proofs) => {
+                    let operand = parse(&operand)
+                        .filter(|operand| !operand.is_array() && !operand.is_object() && !operand.is_null());
+                    let asked = Test { attribute: name, is: operand.map(|operand| (comparison, operand)) };
+                    serde_json::from_str::<Vec<Proof>>(&proofs)
+                        .unwrap_or_default()
+                        .iter()
+                        .find_map(|proof| proof.test.settles(&asked))
                 }
-            }
-        }
+            },
+        };
+        truth.map_or(Truth::Unknown, |holds| if holds { Truth::Yes } else { Truth::No })
     }
 }

@@ -68,6 +68,7 @@ struct State {
     target: Mutex<String>,
     stalled: AtomicBool,
     bytes: AtomicU64,
+    heard: Mutex<Option<Vec<u8>>>,
     round_trip: Mutex<Duration>,
 }
 
@@ -108,6 +109,12 @@ impl Wire {
         self.state.stalled.store(stalled, SeqCst);
     }
 
+    /// What has passed either way since the last call.
+    pub fn heard(&self) -> String {
+        String::from_utf8_lossy(&self.state.heard.lock().unwrap().replace(Vec::new()).unwrap_or_default())
+            .into()
+    }
+
     /// Both ways, so far.
     pub fn bytes(&self) -> u64 {
         self.state.bytes.load(SeqCst)
@@ -132,6 +139,7 @@ impl State {
                 std::thread::sleep(Duration::from_millis(5));
             }
             self.bytes.fetch_add(bytes.len() as u64, SeqCst);
+            self.heard.lock().unwrap().iter_mut().for_each(|heard| heard.extend(&bytes));
             if bytes.is_empty() || to.write_all(&bytes).is_err() {
                 return to.shutdown(Shutdown::Write).unwrap_or(());
             }

@@ -3,7 +3,9 @@
 mod archiver;
 mod authority;
 mod cases;
+pub mod credential;
 pub mod log;
+pub mod negotiate;
 mod offline;
 mod serve;
 pub mod sets;

@@ -2,6 +2,7 @@
 
 mod consumers;
 mod enforcement;
+mod federation;
 mod log;
 mod sources;
 mod values;
@@ -36,6 +37,7 @@ pub struct Config {
     pub logging: Logging,
     pub log: log::Log,
     pub archiver: log::Archiver,
+    pub federation: Option<federation::Federation>,
     /// By type, then by name.
     pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
     pub consumers: BTreeMap<Spanned<String>, Consumer>,
@@ -52,6 +54,8 @@ pub struct Config {
     pub layout: Layout,
     #[serde(skip)]
     pub route_table: Routes,
+    #[serde(skip)]
+    pub provider: Option<attrium_federation::Settings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -209,6 +213,7 @@ impl Config {
             ("immutable", any(|attribute| attribute.immutable.is_some())),
             ("max_stale", any(|attribute| attribute.max_stale.is_some())),
             ("consent", any(|attribute| attribute.consent.is_some())),
+            ("federation", self.federation.is_some()),
             ("scim", self.scim != sources::Scim::default()),
             ("origins", !self.origins.is_empty()),
             ("sets", self.sets != sources::Sets::default()),
@@ -252,6 +257,12 @@ impl Config {
             .link_enforcement()
             .and(config.check_origins())
             .and(config.check_consumers())
+            .map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
+        config.provider = config
+            .federation
+            .as_ref()
+            .map(|federation| federation.settings())
+            .transpose()
             .map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
         Ok(config)
     }

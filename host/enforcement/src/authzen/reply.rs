@@ -20,9 +20,14 @@ impl Reply {
     /// The usual answers, which need no work.
     pub(super) fn constant(&self) -> Option<&'static str> {
         match self {
-            Self::Decision(Decision { permit, fault: None, stale: false, explanation: None, .. }) => {
-                Some(if *permit { r#"{"decision":true}"# } else { r#"{"decision":false}"# })
-            }
+            Self::Decision(Decision {
+                permit,
+                fault: None,
+                stale: false,
+                needs: None,
+                explanation: None,
+                ..
+            }) => Some(if *permit { r#"{"decision":true}"# } else { r#"{"decision":false}"# }),
             _ => None,
         }
     }
@@ -44,8 +49,11 @@ impl Reply {
     }
 }
 
-fn decision(Decision { permit, fault, stale, explanation, .. }: Decision) -> Value {
+fn decision(Decision { permit, fault, stale, needs, explanation, .. }: Decision) -> Value {
     let mut context = context(fault, stale);
+    if let Value::Object(needs) = json!(needs) {
+        context.extend(needs);
+    }
     if let Some(explanation) = explanation {
         context.insert("reasons".into(), explanation.reasons.into());
         context.insert("attributes".into(), explanation.attributes.into_iter().map(attribute).collect());

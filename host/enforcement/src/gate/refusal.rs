@@ -89,7 +89,12 @@ impl Refusal {
             None if decision.permit => Ok(()),
             None => {
                 let reasons = decision.explanation.as_ref().map(|explanation| explanation.reasons.join("; "));
-                Err(Self::new(Outcome::Denied, "access is denied").because(reasons.unwrap_or_default()))
+                let place = decision
+                    .needs
+                    .as_ref()
+                    .map(|needs| format!(" without more proof, which you can give at {}", needs.negotiate));
+                Err(Self::new(Outcome::Denied, format_args!("access is denied{}", place.unwrap_or_default()))
+                    .because(reasons.unwrap_or_default()))
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Answers a policy's reads, from the request's properties and the decision's view.
 
+mod proofs;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -14,7 +16,7 @@ use attrium_runtime::{Answer, Reads};
 use crate::policies::Expected;
 use crate::record::Entry;
 use crate::tally::Facts;
-use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Policies, Source, Watch};
+use crate::{AttributeRead, Decider, Decision, Detail, Explanation, Fault, Needs, Policies, Source, Watch};
 
 /// How many stored entities one decision may touch.
 const MAX_ENTITIES: usize = 10_000;
@@ -59,6 +61,8 @@ struct Round {
     first_pending: Option<(EntityKey, String)>,
     fault: Option<Fault>,
     withheld: Option<Fault>,
+    /// What the subject could prove, if a policy asked what it has.
+    needs: Option<Needs>,
     explained: BTreeMap<(EntityKey, String), AttributeRead>,
     passed: Vec<Option<String>>,
 }
@@ -234,7 +238,7 @@ impl Reader {
         }
     }
 
-    fn look_up(&mut self, key: &EntityKey, name: &str) -> Result<Looked, Fault> {
+    fn own_value(&mut self, key: &EntityKey, name: &str) -> Result<Looked, Fault> {
         // Before the first catalog, nothing is known of which properties the authority overrules.
         if self.view.session() > 0
             && let Some(value) = self.vouched(key, name)?
@@ -321,7 +325,7 @@ impl Reader {
         (*key == self.request.subject.key && !self.is_authoritative(key, name)).then(|| claim.to_string())
     }
 
-    fn explain(
+    fn note(
         &mut self,
         entity: EntityKey,
         name: &str,
@@ -329,6 +333,11 @@ impl Reader {
         version: Option<u64>,
         source: Source,
     ) {
+        let is_wanted =
+            self.detail != Detail::Plain || self.is_sampled || self.decider.log.redactor().is_some();
+        if !is_wanted || self.round.explained.len() >= MAX_RECORDED {
+            return;
+        }
         let source = match (source, self.view.outcome(&entity, name)) {
             (Source::Cache, Outcome::Validated) => Source::Validated,
             (Source::Cache, Outcome::Miss) => Source::Authority,
@@ -361,11 +370,7 @@ impl Reads for Reader {
         match self.look_up(&key, name) {
             Ok(Some((value, version, source))) => {
                 self.round.stale |= source == Source::Stale;
-                if (self.detail != Detail::Plain || self.is_sampled || self.decider.log.redactor().is_some())
-                    && self.round.explained.len() < MAX_RECORDED
-                {
-                    self.explain(key, name, value.as_ref(), version, source);
-                }
+                self.note(key, name, value.as_ref(), version, source);
                 return value.map_or(Answer::Absent, Answer::Present);
             }
             Ok(None) => drop(self.round.first_pending.get_or_insert_with(|| (key, name.into()))),

@@ -1,0 +1,2 @@
+permit (principal, action == Action::"book_checkup", resource)
+when { principal.proven.contains("over_25") && principal.proven.containsAny(["student", "staff"]) };

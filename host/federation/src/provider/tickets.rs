@@ -1,0 +1,198 @@
+//! Session tickets and trust tickets: checking them, and giving them.
+
+use attrium_model::Invalid;
+use attrium_model::terms::{Proof, Service};
+use attrium_transport::Error;
+use serde_json::{Value, json};
+
+use super::Provider;
+use super::records::{GUEST, Holder, Known, Proofs};
+use crate::jwt::Unchecked;
+use crate::messages::{Grant, Subject, Thumbprint, Ticket, kind};
+use crate::status::{Place, Status};
+use crate::{now, refuse};
+
+const MAX_VISITS: usize = 16;
+const ACCESS_SECONDS: i64 = 300;
+/// How long a session lasts that rests on no proof, but on the subject's own attributes.
+const PLAIN_SESSION_SECONDS: i64 = 3600;
+
+/// A trust ticket that has been checked.
+#[derive(Default)]
+pub struct History {
+    /// Until when the id's own provider vouches for it.
+    pub vouched: Option<i64>,
+    /// Those that stand, latest first.
+    pub visits: Vec<Ticket>,
+    /// All that have not expired, even of providers that we do not trust.
+    pub unexpired: Vec<String>,
+}
+
+impl Provider {
+    /// Checks a ticket of ours or of a trusted provider, with its holder and its status.
+    async fn ticket(&self, token: &str, kind: &str, holder: &str) -> Result<Ticket, Invalid> {
+        let token = Unchecked::parse(token, kind)?;
+        let (ticket, trust) = match token.text("iss") == self.settings.name {
+            true => (
+                token.verify::<Ticket>(&self.keyring().or_else(|error| refuse(error.message))?.public())?,
+                None,
+            ),
+            false => self.of_peer(&token).await.map(|(ticket, trust)| (ticket, Some(trust)))?,
+        };
+        if ticket.cnf.jkt != holder {
+            return refuse("it is another holder's");
+        }
+        match trust {
+            Some(trust) => self
+                .published
+                .check_status(&ticket.status, &trust.keys, trust.status.as_deref())
+                .await
+                .map(|()| ticket),
+            None => {
+                match self.known(&ticket.sub).await.or_else(|error| refuse(error.message))?.is_held_by(holder)
+                {
+                    Some(Holder { status, .. }) if *status == ticket.status.status_list.idx => Ok(ticket),
+                    _ => refuse("it is revoked"),
+                }
+            }
+        }
+    }
+
+    pub(super) async fn session(&self, token: &str, service: &str, holder: &str) -> Result<Ticket, Invalid> {
+        if Unchecked::parse(token, kind::SESSION)?.text("iss") != self.settings.name {
+            return refuse("it is another provider's");
+        }
+        Some(self.ticket(token, kind::SESSION, holder).await?)
+            .filter(|ticket| ticket.service == service)
+            .map_or_else(|| refuse("it is for another service"), Ok)
+    }
+
+    /// A visit that does not stand is passed over, with a line in `refused`.
+    pub(super) async fn history(
+        &self,
+        token: &str,
+        id: &str,
+        holder: &str,
+        refused: &mut Vec<String>,
+    ) -> Result<History, Invalid> {
+        let (ticket, mut history) = (self.ticket(token, kind::TRUST, holder).await?, History::default());
+        if ticket.sub != id {
+            return refuse("it is for another id");
+        }
+        for token in ticket.visits.into_iter().take(MAX_VISITS) {
+            if Unchecked::parse(&token, kind::VISIT)
+                .ok()
+                .and_then(|visit| visit.claims.get("exp").and_then(Value::as_i64))
+                .is_none_or(|end| end <= now())
+            {
+                continue;
+            }
+            match self.ticket(&token, kind::VISIT, holder).await {
+                Ok(visit) if visit.sub == id => history.visits.push(visit),
+                Ok(_) => refused.push("a visit in the trust ticket: it is for another id".into()),
+                Err(cause) => refused.push(format!("a visit in the trust ticket: {cause}")),
+            }
+            history.unexpired.push(token);
+        }
+        let is_home = |provider: &String| {
+            id.starts_with(GUEST) && id.rsplit_once('@').is_some_and(|(_, home)| home == provider)
+        };
+        let by_visit = history.visits.iter().filter(|visit| is_home(&visit.iss)).map(|_| ticket.exp).next();
+        history.vouched = is_home(&ticket.iss).then_some(ticket.exp).or(by_visit);
+        Ok(history)
+    }
+
+    /// What follows from a visit, where its service's policy is known and the user let that be federated.
+    pub(super) fn implied(&self, visit: &Ticket) -> Proofs {
+        let Some(trust) = self.settings.providers.get(&visit.iss) else { return Proofs::new() };
+        let required = trust.services.get(&visit.service).into_iter().flatten();
+        let usable: Vec<_> = required
+            .filter(|test| {
+                trust.translate(test).is_some_and(|theirs| visit.federated.contains(&theirs.attribute))
+            })
+            .collect();
+        let conditions = self
+            .settings
+            .terms
+            .conditions
+            .iter()
+            .filter(|(_, condition)| usable.iter().any(|test| test.implies(&condition.test)));
+        conditions
+            .map(|(name, condition)| {
+                (
+                    name.clone(),
+                    (Proof::secondhand(&condition.test, &visit.iss), self.settings.end(name, visit.exp)),
+                )
+            })
+            .collect()
+    }
+
+    /// `session` is the one that the user came with, which is never prolonged.
+    pub(super) fn grant(
+        &self,
+        id: &str,
+        (name, service): (&str, &Service),
+        known: &Known,
+        earlier: Vec<String>,
+        session: Option<i64>,
+    ) -> Result<Grant, Error> {
+        let Some(holder) = &known.holder else { return Ok(refuse("this user's tickets have been revoked")?) };
+        let tests = service
+            .needs
+            .iter()
+            .flatten()
+            .filter_map(|name| self.settings.terms.conditions.get(name))
+            .map(|condition| &condition.test);
+        let behind: Vec<&(Proof, i64)> =
+            known.proofs.values().filter(|(proof, _)| tests.clone().any(|test| proof.proves(test))).collect();
+        let end = session
+            .or(behind.iter().map(|(_, end)| *end).min())
+            .unwrap_or(now() + PLAIN_SESSION_SECONDS)
+            .min(holder.until);
+        let ticket = |exp, service: &str| Ticket {
+            iss: self.settings.name.clone(),
+            sub: id.into(),
+            cnf: Thumbprint { jkt: holder.key.clone() },
+            status: Status { status_list: Place { idx: holder.status, uri: self.status_url() } },
+            service: service.into(),
+            federated: Vec::new(),
+            visits: Vec::new(),
+            exp,
+        };
+
+        let mut trust_ticket = None;
+        if id.starts_with(GUEST) && session.is_none() {
+            let is_all_shared = |attribute: &String| {
+                behind.iter().all(|(proof, _)| proof.federate || proof.test.attribute != *attribute)
+            };
+            let shared = behind.iter().filter(|(proof, _)| is_all_shared(&proof.test.attribute));
+            let visit = Ticket {
+                federated: shared.clone().map(|(proof, _)| proof.test.attribute.clone()).collect(),
+                ..ticket(shared.map(|(_, end)| *end).min().unwrap_or(end), name)
+            };
+            let is_replaced = |token: &String| {
+                Unchecked::parse(token, kind::VISIT)
+                    .is_ok_and(|old| old.text("iss") == visit.iss && old.text("service") == name)
+            };
+            let visits = [self.sign(kind::VISIT, &visit)?]
+                .into_iter()
+                .chain(earlier.into_iter().filter(|token| !is_replaced(token)));
+            trust_ticket = Some(self.sign(
+                kind::TRUST,
+                &Ticket { visits: visits.take(MAX_VISITS).collect(), ..ticket(holder.until, "") },
+            )?);
+        }
+        let subject = self.subject(id)?;
+        Ok(Grant {
+            session_ticket: self.sign(kind::SESSION, &ticket(end, name))?,
+            access_token: self.member(id).is_none().then(|| self.access_token(id, name, end)).transpose()?,
+            subject: Subject { r#type: subject.type_name().into(), id: subject.id().into() },
+            trust_ticket,
+        })
+    }
+
+    /// A short bearer token, by which a gate in front of the service knows a guest.
+    pub(crate) fn access_token(&self, id: &str, service: &str, end: i64) -> Result<String, Error> {
+        self.sign(kind::ACCESS, &json!({"iss": self.url(), "aud": service, "sub": id, "iat": now(), "exp": end.min(now() + ACCESS_SECONDS)}))
+    }
+}
