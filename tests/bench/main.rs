@@ -13,6 +13,7 @@ mod distance;
 mod harness;
 mod import;
 mod memory;
+mod names;
 mod predictors;
 mod proxy;
 mod replicas;
@@ -22,9 +23,10 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 13] = [
+const PARTS: [(&str, fn()); 14] = [
     ("decisions", decisions::run),
     ("log", decisions::log),
+    ("names", names::run),
     ("proxy", proxy::rate),
     ("bodies", proxy::bodies),
     ("memory", memory::run),

@@ -75,6 +75,9 @@ enum Command {
     Log(commands::log::Command),
     /// Prove to a provider what a service needs, disclosing as little as possible
     Negotiate(commands::negotiate::Options),
+    /// Link your accounts at two providers, and release their attributes to a service
+    #[command(subcommand)]
+    Link(commands::link::Command),
     /// Issue, revoke or keep a credential
     #[command(subcommand)]
     Credential(commands::credential::Command),
@@ -164,6 +167,7 @@ impl Command {
                     .await
             }
             Self::Negotiate(options) => commands::negotiate::negotiate(options).await,
+            Self::Link(command) => command.run().await,
             Self::Credential(command) => command.run(),
             Self::Key(options) => commands::credential::key(options),
             Self::Import(options) => commands::transfer::import(options).await,

@@ -6,14 +6,15 @@ use attrium_authority::{
 use attrium_coherence::Layout;
 use attrium_enforcement::CONSENT_PATH;
 use attrium_federation::Provider;
+use attrium_federation::linking::{Aggregator, Ontology};
 use attrium_model::Problem;
-use attrium_runtime::Predictor;
+use attrium_runtime::{Predictor, Similarity};
 use attrium_store::Store;
 use attrium_transport::{Client, Token};
 use axum::Router;
 
 use crate::config::Config;
-use crate::keeper::Keeper;
+use crate::keeper::{self, Keeper};
 use crate::project::Project;
 use crate::sets::Sets;
 use crate::state::{self, ADMIN_TOKEN, SCIM_TOKEN_VARIABLE};
@@ -40,6 +41,24 @@ fn mappings(project: &Project) -> Result<Mappings, Problem> {
     let scim = &project.config.scim;
     Mappings::new(&scim.users, &scim.groups)
         .map_err(|cause| Problem::in_file(&Config::path(&project.folder), format_args!("in [scim], {cause}")))
+}
+
+/// What an aggregator is made from, if the project is one's.
+fn aggregation(project: &Project) -> Result<Option<(Ontology, Similarity, u32)>, Problem> {
+    let Some(settings) =
+        project.config.federation.as_ref().and_then(|federation| federation.aggregator.as_ref())
+    else {
+        return Ok(None);
+    };
+    Ok(Some((
+        Ontology::load(settings.ontology.as_ref().map(|file| project.folder.join(file)).as_deref())?,
+        keeper::similarity(
+            &project.runtime,
+            &project.folder,
+            settings.similarity.as_ref().map_or("names", |name| &name.0),
+        )?,
+        settings.strength.map_or(Aggregator::STRENGTH, Into::into),
+    )))
 }
 
 impl Owner {
@@ -78,7 +97,7 @@ impl Owner {
             }
         }
         if let Some(provider) = &project.config.provider {
-            Provider::check(provider, &project.folder)?;
+            Provider::check(provider, &project.folder).and(aggregation(project))?;
             let shared = provider
                 .share
                 .iter()
@@ -154,9 +173,11 @@ pub fn routes(project: &Project, authority: &Authority) -> Result<Router, Proble
             .as_ref()
             .map_or(project.state.create()?.join("federation-key.json"), |file| project.folder.join(file));
         let client = Client::for_documents(project.trust(written.ca.as_ref())?);
-        routes = routes.merge(
-            Provider::start(settings, &project.folder, key_file, client, authority.clone())?.routes(admin),
-        );
+        let provider = Provider::start(settings, &project.folder, key_file, client, authority.clone())?;
+        routes = routes.merge(provider.routes(admin.clone()));
+        if let Some((ontology, plugin, strength)) = aggregation(project)? {
+            routes = routes.merge(Aggregator { provider, ontology, plugin, strength }.routes(admin));
+        }
     }
     Ok(routes)
 }

@@ -119,9 +119,10 @@ impl Project {
         tls::trust(ca.map(|ca| self.folder.join(ca)).as_deref())
     }
 
-    /// Whether it is an authority's alone, with data and no policies.
+    /// Whether it is an authority's alone, with data or a federation, and no policies.
     pub fn only_holds_data(&self) -> bool {
-        self.folder.join("data").is_dir() && self.folder.join("policies").symlink_metadata().is_err()
+        (self.folder.join("data").is_dir() || self.config.federation.is_some())
+            && self.folder.join("policies").symlink_metadata().is_err()
     }
 
     pub fn site(&self) -> Site {

@@ -242,6 +242,11 @@ impl<'a> Credential<'a> {
         if self.jwt.claims.get("exp").is_none() {
             return refuse("it has no expiry");
         }
+        if self.claims.get("aud").is_some_and(|meant| {
+            meant != audience && !meant.as_array().is_some_and(|all| all.contains(&audience.into()))
+        }) {
+            return refuse("its issuer meant it for another verifier");
+        }
         let (plain, (shown, binding)): (Plain, _) = (
             self.holder().and_then(|_| self.jwt.verify(issuers))?,
             self.text.split_at(self.text.rfind('~').map_or(0, |at| at + 1)),

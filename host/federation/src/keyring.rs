@@ -55,7 +55,12 @@ impl<T: Serialize + DeserializeOwned> Keyring<T> {
         let unquoted = |cause: serde_json::Error| {
             at(&cause.to_string().split('"').step_by(2).collect::<Vec<_>>().join("…"))
         };
-        let Stored { private_keys: texts, rest, .. } = serde_json::from_value(document).map_err(unquoted)?;
+        // In two steps, since `flatten` would drop unknown members, and with them another kind of file's content.
+        let Stored { private_keys: texts, rest, .. }: Stored<Map<String, Value>> =
+            serde_json::from_value(document).map_err(unquoted)?;
+        let rest = serde_json::from_value(rest.into()).map_err(|cause| {
+            unquoted(cause).help("an issuer's file is no wallet, and a wallet issues nothing")
+        })?;
         let mut keys = texts
             .iter()
             .map(|text| Key::parse(text))

@@ -3,12 +3,13 @@
 //! A user proves conditions to a provider, with credentials or through providers that know them.
 //! What is proved is stored with its source and its expiry, for the ordinary policies to read. A
 //! provider answers another only from conditions that were agreed to be shared, and never from a
-//! value. Start at [`messages`], then read [`Provider`] and [`Wallet`].
+//! value. Start at [`messages`], then read [`Provider`] and [`Wallet`]. [`linking`] builds on it.
 
 pub mod credential;
 mod issuer;
 mod jwt;
 mod keyring;
+pub mod linking;
 pub mod messages;
 mod provider;
 mod published;
@@ -21,7 +22,7 @@ pub use jwt::{Key, public_keys};
 pub use keyring::Keyring;
 pub use provider::Provider;
 pub use settings::{Life, Settings, Trust};
-pub use wallet::{Held, Outcome, Requirement, User, Wallet};
+pub use wallet::{Account, Held, Linker, Outcome, Requirement, User, Wallet};
 
 /// In seconds since 1970, as in a JWT.
 fn now() -> i64 {

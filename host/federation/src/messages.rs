@@ -1,5 +1,7 @@
 //! What a user and a provider say to each other, and two providers. docs/negotiation.md has the order.
 
+use std::collections::BTreeMap;
+
 use attrium_model::terms::Test;
 use attrium_model::{Invalid, json};
 use attrium_transport::Client;
@@ -36,6 +38,28 @@ pub struct Hello {
     pub provider: String,
     pub services: Vec<String>,
     pub nonce: String,
+    /// An aggregator's, with their URLs.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub providers: BTreeMap<String, String>,
+}
+
+impl Hello {
+    /// The one that was named, or else its only one.
+    pub(crate) fn service(&self, url: &str, named: Option<&str>) -> Result<String, Invalid> {
+        match (named, &self.services[..]) {
+            (Some(service), _) => Ok(service.into()),
+            (None, [only]) => Ok(only.clone()),
+            (None, all) => refuse(format_args!(
+                "name one of its services, as in {url}{PREFIX}/services/NAME: {}",
+                all.join(", ")
+            )),
+        }
+    }
+}
+
+/// A provider's URL, and the service that follows it if any does.
+pub(crate) fn split_service(url: &str) -> (&str, Option<&str>) {
+    url.split_once(&format!("{PREFIX}/services/")).map_or((url, None), |(url, service)| (url, Some(service)))
 }
 
 /// The user's signed request. It is passed on to other providers, so the tickets are not in it.
@@ -73,6 +97,8 @@ pub struct Turn {
 #[derive(Serialize, Deserialize)]
 pub struct Offer {
     pub presentation: String,
+    /// The conditions that the user has agreed to prove with it, by name.
+    pub proves: Vec<String>,
     /// Whether other providers may be told of the conditions that it proves.
     pub federate: bool,
 }
@@ -101,6 +127,9 @@ pub struct Reply {
     pub refused: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub consulted: Vec<Consulted>,
+    /// The user's id is from a provider that this one does not trust, and may still be good elsewhere.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_stranger: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -127,6 +156,9 @@ pub struct Consulted {
     pub asked: Vec<Test>,
     /// `None` if it gave no answer, or does not know the user.
     pub holds: Option<Vec<Test>>,
+    /// The query and the answer, as they were signed.
+    #[serde(default)]
+    pub messages: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -9,6 +9,7 @@ use attrium_model::terms::{Terms, Test};
 use serde_json::Value;
 
 use crate::credential::Credential;
+use crate::linking::Linking;
 use crate::messages::Way;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +26,8 @@ pub struct Settings {
     pub credentials: Vec<(PathBuf, Vec<String>)>,
     pub guests_last: Duration,
     pub refresh: Duration,
+    pub linking: Linking,
+    pub is_aggregator: bool,
 }
 
 /// How long a proof of a condition is believed.
@@ -85,8 +88,13 @@ impl Trust {
 
 impl Way {
     pub(crate) fn value<'c>(&self, credential: &'c Credential) -> Option<&'c Value> {
+        self.claim_in(credential).filter(|value| self.claim.passes(value))
+    }
+
+    /// Whether it passes or not.
+    pub(crate) fn claim_in<'c>(&self, credential: &'c Credential) -> Option<&'c Value> {
         let is_of_type =
             self.types.is_empty() || self.types.iter().any(|name| name == credential.type_name());
-        credential.claim(&self.claim.attribute).filter(|value| is_of_type && self.claim.passes(value))
+        credential.claim(&self.claim.attribute).filter(|_| is_of_type)
     }
 }

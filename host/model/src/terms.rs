@@ -16,6 +16,9 @@ pub const PROVEN: &str = "proven";
 pub const PROOFS: &str = "__proofs";
 /// What the type begins with of the entity that holds a subject's proofs, each under its condition's name.
 pub const RECORD: &str = "__proven_";
+/// The attribute that tells of the link under which a subject came, and where that is kept among their proofs.
+pub const LINKED: &str = "linked";
+pub const LINK: &str = "__link";
 const MAX_TEST_BYTES: usize = 1024;
 
 const SIGNS: [(&str, Comparison); 7] = [
@@ -58,7 +61,7 @@ impl TryFrom<String> for Test {
             || text.len() > MAX_TEST_BYTES
             || check_name(attribute, "").is_err()
             || attribute.starts_with("__")
-            || attribute == PROVEN
+            || [PROVEN, LINKED].contains(&attribute)
         {
             return Err(Invalid(r#"expected a test like 'age > 25', 'role == "nurse"' or 'groups contains "staff"', or an attribute's name"#.into()));
         }

@@ -14,9 +14,10 @@ mod world {
 }
 
 /// The built-in ones, by name.
-pub const SIMILARITIES: [(&str, &[u8]); 2] = [
+pub const SIMILARITIES: [(&str, &[u8]); 3] = [
     ("rsd", include_bytes!("../../../plugins/prebuilt/rsd.wasm")),
     ("usage", include_bytes!("../../../plugins/prebuilt/usage.wasm")),
+    ("names", include_bytes!("../../../plugins/prebuilt/names.wasm")),
 ];
 
 const MEMORY: usize = 128 << 20;
@@ -56,6 +57,21 @@ impl Similarity {
         attributes: &[Described],
         together: impl Fn(usize, usize) -> Uses,
     ) -> Result<Vec<Vec<f64>>, Failure> {
+        self.table(attributes, attributes, |row| row, together)
+    }
+
+    /// For each of `rows`, its score against each of `columns`. This blocks.
+    pub fn against(&self, rows: &[Described], columns: &[Described]) -> Result<Vec<Vec<f64>>, Failure> {
+        self.table(rows, columns, |_| columns.len(), |_, _| Uses { reads: 0, writes: 0 })
+    }
+
+    fn table(
+        &self,
+        rows: &[Described],
+        columns: &[Described],
+        width: impl Fn(usize) -> usize,
+        together: impl Fn(usize, usize) -> Uses,
+    ) -> Result<Vec<Vec<f64>>, Failure> {
         let all = self.instantiate().and_then(|(mut store, exports)| {
             let began = clock::thread_time();
             let mut score = |(a, one), (b, other)| {
@@ -66,10 +82,11 @@ impl Similarity {
                     score => Err(Failure::Error(format!("gave the score {score}, which is not from 0 to 1"))),
                 }
             };
-            let numbered = attributes.iter().enumerate();
-            numbered
-                .clone()
-                .map(|later| numbered.clone().take(later.0).map(|earlier| score(earlier, later)).collect())
+            rows.iter()
+                .enumerate()
+                .map(|row| {
+                    columns.iter().enumerate().take(width(row.0)).map(|column| score(column, row)).collect()
+                })
                 .collect()
         });
         all.inspect_err(|failure| metrics::count_fault("similarity", &self.code.name, failure.cause()))

@@ -49,7 +49,12 @@ mod tests {
     use super::*;
 
     fn attribute(ratings: &[u8], reads: u32, writes: u32) -> Attribute {
-        Attribute { name: String::new(), ratings: ratings.into(), usage: Usage { reads, writes } }
+        Attribute {
+            name: String::new(),
+            aliases: Vec::new(),
+            ratings: ratings.into(),
+            usage: Usage { reads, writes },
+        }
     }
 
     #[test]

@@ -1,5 +1,6 @@
-//! Trust negotiation between organisations.
+//! Trust negotiation and linking between organisations.
 
+mod linking;
 mod peers;
 mod tickets;
 mod users;
@@ -173,15 +174,28 @@ impl World {
     }
 }
 
+/// What an example's script observed.
+fn play(example: &str) -> Value {
+    let project = Project::new().with_variable("ATTRIUM", Some(env!("CARGO_BIN_EXE_attrium")));
+    let script = crate::harness::repository(&format!("examples/{example}/run"));
+    let output = project.program(script.to_str().unwrap(), &["--json"]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// Every plain value within some JSON, and within the JWTs in it.
+fn leaves(value: &Value, found: &mut Vec<Value>) {
+    match value {
+        Value::String(token) if token.starts_with("eyJ") => leaves(&claims(token), found),
+        Value::Array(items) => items.iter().for_each(|item| leaves(item, found)),
+        Value::Object(members) => members.values().for_each(|member| leaves(member, found)),
+        leaf => found.push(leaf.clone()),
+    }
+}
+
 #[test]
 #[ignore = "needs Python"]
 fn the_example_plays_the_papers_four_scenarios() {
-    let project = Project::new().with_variable("ATTRIUM", Some(env!("CARGO_BIN_EXE_attrium")));
-    let output = project
-        .program(crate::harness::repository("examples/federation/run").to_str().unwrap(), &["--json"])
-        .output()
-        .unwrap();
-    assert!(output.status.success(), "{output:?}");
     let scenario = |disclosed: &[&str], rounds| json!({"granted": true, "disclosed": disclosed, "provider_rounds": rounds});
     let expected = json!({
         "external_new": scenario(&["drivers_license", "student_id"], 0),
@@ -189,5 +203,5 @@ fn the_example_plays_the_papers_four_scenarios() {
         "member": scenario(&["credit_card"], 1),
         "member_recent": scenario(&[], 0),
     });
-    assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap(), expected);
+    assert_eq!(play("federation"), expected);
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::now;
-use super::{World, claims, is_proven, post};
+use super::{World, claims, is_proven, leaves, post};
 use crate::harness::Server;
 
 pub const HOME: &str = "share = ['over_25']
@@ -54,14 +54,6 @@ fn no_value_passes_between_providers_and_names_are_translated() {
         [(); 2].map(|()| json!([true, ["campus"], 1]))
     );
 
-    fn leaves(value: &Value, found: &mut Vec<Value>) {
-        match value {
-            Value::String(token) if token.starts_with("eyJ") => leaves(&claims(token), found),
-            Value::Array(items) => items.iter().for_each(|item| leaves(item, found)),
-            Value::Object(members) => members.values().for_each(|member| leaves(member, found)),
-            leaf => found.push(leaf.clone()),
-        }
-    }
     let (heard, mut found) = (world.wire("home").heard(), Vec::new());
     heard
         .split('"')
@@ -200,4 +192,24 @@ fn keys_rotate_with_no_restart_and_a_retired_one_takes_its_tickets_with_it() {
     };
     assert_eq!(renewed("--rotate"), json!([]));
     assert_eq!(renewed("--retire"), json!(["the trust ticket: its signature is wrong"]));
+}
+
+#[test]
+fn only_the_condition_that_the_user_agreed_to_is_kept_for_others() {
+    let world = World::new(&["home"]);
+    world.give("ann", "id", json!({"age": 70}), &["--federate"]);
+    let home = world.start(
+        "home",
+        "conditions = {adult = 'age > 18', senior = 'age > 65'}\nservices.use.needs = [['adult', 'senior']]",
+    );
+    let outcome = world.negotiate("ann", "home");
+    assert!(is_proven(&home, &outcome, "adult") && !is_proven(&home, &outcome, "senior"));
+}
+
+#[test]
+fn a_visit_to_a_stranger_leaves_the_trust_ticket_as_it_was() {
+    let (world, _home, _shop) = world(SHOP);
+    let _rogue = world.start("rogue", &SHOP.replace("providers.home", "#"));
+    let [first, _, third] = ["home", "rogue", "shop"].map(|provider| world.negotiate("ann", provider));
+    assert_eq!([&third["subject"], &third["disclosed"]], [&first["subject"], &json!(["campus"])]);
 }

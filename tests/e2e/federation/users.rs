@@ -56,12 +56,15 @@ fn policies_read_conditions_and_facts_and_a_local_value_comes_first() {
     let (subject, mut asked) = (format!("guest/{id}"), request("guest/new", "over_25", "doc/1"));
     asked["subject"]["properties"] = json!({"proven": ["over_18"], "card": "4111", "__proofs": [{"test": "age > 30", "source": "", "federate": false}]});
     assert!(shop.permits(&subject, "over_25", "doc/1") && !shop.decides(&asked));
+    asked["subject"]["type"] = "robot".into();
+    asked["subject"]["properties"]["age"] = 40.into();
+    assert_ne!(shop.ask("evaluation", &asked).json()["decision"], true);
     for local in [json!({"age": 20}), json!({"card": "other"})] {
         shop.put(&subject, local);
         assert!(!shop.permits(&subject, "over_25", "doc/1"));
     }
     shop.stop();
-    world.project.run(&["log", "replay", "shop"]).expect(0, "4 the same, 0 changed, 0 undecidable");
+    world.project.run(&["log", "replay", "shop"]).expect(0, "5 the same, 0 changed, 0 undecidable");
 }
 
 #[test]
@@ -84,11 +87,16 @@ fn a_proof_ends_with_its_life_and_when_its_user_takes_it_back() {
     assert_eq!(world.gist("ann", "brief"), json!([true, ["id"], 0]));
 
     let outcome = world.negotiate("ann", "shop");
+    let unnamed =
+        world.say(&["negotiate", &world.wire("shop").url, "--wallet", "ann", "-y", "--json", "--anonymous"]);
     world
         .project
         .run(&["negotiate", &world.wire("shop").url, "--wallet", "ann", "--forget"])
         .expect(0, "has removed");
-    assert!(!is_proven(&shop, &outcome, "over_25"));
+    assert!(
+        !is_proven(&shop, &outcome, "over_25")
+            && !is_proven(&shop, &serde_json::from_str(&unnamed).unwrap(), "over_25")
+    );
 }
 
 #[test]
@@ -183,7 +191,7 @@ fn a_credential_that_is_forged_expired_revoked_stolen_or_out_of_its_issuers_fiel
         let (url, nonce) = (&world.wire("shop").url, opened["nonce"].as_str().unwrap());
         let presentation =
             Credential::parse(credential).unwrap().present(&["age"], &world.key(holder), url, nonce).unwrap();
-        let turn = json!({"aud": url, "nonce": nonce, "exp": super::now() + 60, "credentials": [{"presentation": presentation, "federate": true}], "wants": [], "challenge": ""});
+        let turn = json!({"aud": url, "nonce": nonce, "exp": super::now() + 60, "credentials": [{"presentation": presentation, "proves": ["over_25"], "federate": true}], "wants": [], "challenge": ""});
         let message = json!({"jwt": world.key("ann").sign_showing("attrium-turn+jwt", &turn).unwrap()});
         let reply = post(&shop, "turn", &message).json();
         post(&shop, "turn", &message).expect(403, "it has been used before");
@@ -192,6 +200,7 @@ fn a_credential_that_is_forged_expired_revoked_stolen_or_out_of_its_issuers_fiel
     assert!(present(&read("good"), "ann")["granted"].is_object());
     for (credential, holder, cause) in [
         (altered("bo", json!({})), "ann", "its signature is wrong"),
+        (altered("state.key", json!({"aud": "https://other.example"})), "ann", "its issuer meant it for another verifier"),
         (altered("state.key", json!({"exp": 1})), "ann", "it has expired"),
         (altered("state.key", json!({"status": null})), "ann", "it cannot be revoked"),
         (altered("state.key", json!({"iss": "nobody"})), "ann", "its issuer is not trusted"),
@@ -289,4 +298,54 @@ fn it_is_off_unless_configured_and_faulty_settings_are_named() {
             .run(&["check", "."])
             .expect(1, cause);
     }
+}
+
+#[test]
+fn a_provider_without_its_credential_learns_nothing_of_a_guarded_value_and_is_shown_no_other() {
+    let world = World::new(&["shop"]);
+    world.issue("key.json", "permit", json!({}), &[]);
+    world.project.write("board.jwks", world.say(&["key", "board.key"]));
+    let _shop = world.start(
+        "shop",
+        &format!(
+            "key_file = '../key.json'\ncredentials = [{{file = '../permit'}}]\n{}",
+            ADULTS.replace("['over_25']", "['over_25', 'student']")
+        ),
+    );
+    for (wallet, age) in [("old", 70), ("young", 20)] {
+        world.give(wallet, "id", json!({"age": age}), &["--requires", "permit=board.jwks"]);
+        world.give(wallet, "campus", json!({"student": true}), &[]);
+        world.wire("shop").heard();
+        assert_eq!(world.gist(wallet, "shop"), json!([false, [], 0]));
+        assert_eq!(world.wire("shop").heard().matches("/turn").count(), 1);
+    }
+}
+
+#[test]
+fn a_wallet_and_an_issuers_file_are_not_taken_for_each_other_and_a_cut_credential_is_refused() {
+    let world = World::new(&[]);
+    world.give("ann", "id", json!({"age": 40}), &[]);
+    let before = [world.file("ann"), world.file("state.key")];
+    world.project.run(&["key", "state.key", "--member", "a@b"]).expect(1, "is no wallet");
+    world
+        .project
+        .run(&[
+            "credential",
+            "issue",
+            "--key",
+            "ann",
+            "--issuer",
+            "x",
+            "--holder",
+            "ann",
+            "--type",
+            "t",
+            "--claims",
+            "{}",
+        ])
+        .expect(1, "a wallet issues nothing");
+    let whole = std::fs::read(world.project.path("id")).unwrap();
+    world.project.write("cut", &whole[..whole.len() - 9]);
+    world.project.run(&["credential", "add", "cut", "--wallet", "ann"]).expect(1, "cut short");
+    assert_eq!([world.file("ann"), world.file("state.key")], before);
 }

@@ -10,7 +10,7 @@ use attrium_model::{Problem, json, text};
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
-use crate::config::length_of_time;
+use crate::config::{Url, length_of_time};
 use crate::report::{Failure, say};
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -33,7 +33,9 @@ pub struct KeyOptions {
 }
 
 pub fn key(KeyOptions { file, rotate, retire, member, thumbprint }: KeyOptions) -> Result<(), Failure> {
-    if member.as_ref().is_some_and(|id| !id.contains('@')) {
+    if member.as_ref().is_some_and(|id| {
+        id.rsplit_once('@').is_none_or(|(name, provider)| name.is_empty() || provider.is_empty())
+    }) {
         return Err(Failure::Usage(Problem::new("--member names the provider too, as in nora@health")));
     }
     if rotate || retire {
@@ -78,7 +80,7 @@ pub enum Command {
         issuer: Option<String>,
         /// Where its status list will be, the first time
         #[arg(long, value_name = "URL")]
-        status_url: Option<String>,
+        status_url: Option<Url>,
     },
     /// Mark a credential as revoked in the status lists that are made from now on
     Revoke {
@@ -117,8 +119,10 @@ fn lasting(text: &str) -> Result<Duration, &'static str> {
 }
 
 fn requirement(text: &str) -> Result<Requirement, &'static str> {
-    let (type_name, places) =
-        text.split_once('=').ok_or("expected a type and its issuer's keys, as in licence=board.jwks")?;
+    let (type_name, places) = text
+        .split_once('=')
+        .filter(|(type_name, places)| !type_name.is_empty() && !places.is_empty())
+        .ok_or("expected a type and its issuer's keys, as in licence=board.jwks")?;
     let (keys, status) =
         places.split_once(',').map_or((places, None), |(keys, status)| (keys, Some(status.into())));
     Ok(Requirement { type_name: type_name.into(), keys: keys.into(), status })
@@ -159,7 +163,17 @@ impl Command {
                     .into_iter()
                     .next();
                 let holder = first.ok_or_else(|| Problem::in_file(&holder, "there is no key here"))?;
-                say(Issuer::issue(&key, Issue { issuer, status_url, holder, type_name, claims, lasts })?);
+                say(Issuer::issue(
+                    &key,
+                    Issue {
+                        issuer,
+                        status_url: status_url.map(|url| url.0.to_string()),
+                        holder,
+                        type_name,
+                        claims,
+                        lasts,
+                    },
+                )?);
             }
             Self::Revoke { credential: path, key } => {
                 Issuer::revoke(

@@ -4,6 +4,7 @@ mod archiver;
 mod authority;
 mod cases;
 pub mod credential;
+pub mod link;
 pub mod log;
 pub mod negotiate;
 mod offline;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use attrium_enforcement::OneOrMore;
+use attrium_federation::linking::Linking;
 use attrium_federation::messages::PREFIX;
 use attrium_federation::{Life, Settings, Trust};
 use attrium_model::terms::{self, Terms, Test};
@@ -14,7 +15,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use toml::Spanned;
 
 use super::consumers::is_word;
-use super::values::{Time, Url};
+use super::values::{SimilarityName, Time, Url};
 
 const MAX_CONDITIONS: usize = 256;
 /// How long a chain of conditions may be, each after the last.
@@ -48,6 +49,16 @@ pub struct Federation {
     issuers: BTreeMap<Spanned<String>, Issuer>,
     #[serde(default)]
     credentials: Vec<Spanned<Credential>>,
+    linking: Option<Spanned<Linking>>,
+    pub aggregator: Option<Aggregator>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct Aggregator {
+    pub ontology: Option<PathBuf>,
+    pub similarity: Option<SimilarityName>,
+    pub strength: Option<std::num::NonZeroU32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -100,10 +111,11 @@ struct Service {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with `url` and `attributes`")]
+#[serde(deny_unknown_fields, expecting = "a table with `url`")]
 struct Provider {
     url: Url,
     keys: Option<String>,
+    #[serde(default)]
     attributes: Vec<String>,
     #[serde(default)]
     names: BTreeMap<String, String>,
@@ -246,6 +258,8 @@ impl Federation {
                 .map(|(name, condition)| (name.get_ref().clone(), life(condition)))
                 .collect(),
             share: self.share.iter().map(|name| name.get_ref().clone()).collect(),
+            linking: self.linking.clone().map(Spanned::into_inner).unwrap_or_default(),
+            is_aggregator: self.aggregator.is_some(),
             providers: BTreeMap::new(),
             issuers: BTreeMap::new(),
             credentials: self
@@ -257,6 +271,20 @@ impl Federation {
             refresh: self.refresh.map_or(HOUR / 60, |time| time.0),
         };
         self.credentials.iter().try_for_each(|own| self.check_names(&own.get_ref().after, own))?;
+        if let Some(at) = &self.linking {
+            let Linking { aggregators, compare, .. } = at.get_ref();
+            require(
+                !aggregators.is_empty()
+                    && aggregators.iter().all(|name| self.providers.contains_key(name.as_str())),
+                at,
+                "`aggregators` must name some of [federation.providers]",
+            )?;
+            require(
+                compare.len() <= 64 && compare.values().all(|level| (1..=4).contains(level)),
+                at,
+                "`compare` gives up to 64 attributes each an assurance from 1 to 4",
+            )?;
+        }
         for name in &self.share {
             self.check_names([name.get_ref()], name)?;
             require(

@@ -171,6 +171,7 @@ impl Attributes {
         };
         let describe = |(at, row): (usize, &Rated)| Described {
             name: row.name.clone(),
+            aliases: Vec::new(),
             ratings: row.ratings.clone(),
             usage: together(at, at),
         };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use attrium_model::EntityKey;
-use attrium_model::terms::{PROOFS, PROVEN, Proof, Terms};
+use attrium_model::terms::{LINK, LINKED, PROOFS, PROVEN, Proof, Terms};
 use serde_json::{Value, json};
 
 use super::{Looked, Reader};
@@ -14,6 +14,11 @@ impl Reader {
     pub(super) fn look_up(&mut self, key: &EntityKey, name: &str) -> Result<Looked, Fault> {
         match self.view.catalog().terms.clone().filter(|terms| terms.covers(key.type_name())) {
             Some(terms) if [PROVEN, PROOFS].contains(&name) => self.proven(&terms, key, name),
+            Some(_) if name == LINKED => {
+                Ok(self.owned(&Terms::record(key), key, LINK).map(|(link, version, source)| {
+                    (link, version, if source == Source::Stale { source } else { Source::Proof })
+                }))
+            }
             Some(terms) => Ok(match self.own_value(key, name)? {
                 Some((None, ..))
                     if terms
@@ -33,6 +38,10 @@ impl Reader {
                 own => own,
             }),
             None if name == PROOFS => Ok(Some((None, None, Source::Unowned))),
+            // A policy for guests may leave the principal's type open.
+            None if self.view.catalog().terms.is_some() && [PROVEN, LINKED].contains(&name) => {
+                Ok(self.owned(key, key, name))
+            }
             None => self.own_value(key, name),
         }
     }

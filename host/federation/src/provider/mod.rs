@@ -2,7 +2,7 @@
 
 mod negotiation;
 mod peers;
-mod records;
+pub(crate) mod records;
 mod tickets;
 
 use std::path::{Path, PathBuf};
@@ -23,6 +23,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::credential::Credential;
 use crate::jwt::{self, SKEW, Unchecked};
+use crate::linking::Secrets;
 use crate::messages::{Hello, MESSAGE_SECONDS, PREFIX};
 use crate::published::{Published, is_url};
 use crate::{Keyring, Settings, Trust, now, refuse};
@@ -59,6 +60,8 @@ pub struct Provider {
     /// What has been used once, for as long as it could be good. Nothing from before `started` is.
     used: moka::sync::Cache<String, ()>,
     started: i64,
+    /// By session and peer.
+    pub(crate) comparisons: moka::sync::Cache<(String, String), Secrets>,
     rate: Mutex<(u64, u32)>,
 }
 
@@ -79,6 +82,15 @@ impl Provider {
             jwt::public_keys(&text::read_json(&file, 1 << 20).map_err(Problem::without_excerpt)?)
                 .map_err(|cause| Problem::in_file(&file, cause))?;
         }
+        for file in
+            settings.issuers.values().filter_map(|trust| trust.status.as_ref()).filter(|place| !is_url(place))
+        {
+            if !folder.join(file).is_file() {
+                tracing::warn!(
+                    "{file} is missing, so its issuer's credentials are refused; `attrium credential status` prints it"
+                );
+            }
+        }
         settings.credentials.iter().try_for_each(|(file, _)| own_credential(&folder.join(file)).map(drop))
     }
 
@@ -97,6 +109,7 @@ impl Provider {
             keyring: Mutex::new((clock::now(), Keyring::open(&key_file)?.into())),
             talks: moka::sync::Cache::builder().max_capacity(talks).time_to_live(turn).build(),
             used: moka::sync::Cache::builder().max_capacity(used).time_to_live(once).build(),
+            comparisons: moka::sync::Cache::builder().max_capacity(used).time_to_live(once).build(),
             folder: folder.into(),
             started: now(),
             rate: Mutex::default(),
@@ -134,6 +147,11 @@ impl Provider {
             .route("/turn", self.takes(Self::turn))
             .route("/forget", self.takes(Self::forget))
             .route("/query", self.takes(Self::answer));
+        let linking = Router::new()
+            .route("/order", self.takes(Self::obey))
+            .route("/statement", self.takes(Self::state))
+            .route("/arrive", self.takes(Self::admit));
+        let open = if self.settings.linking.aggregators.is_empty() { open } else { open.merge(linking) };
         Router::new().nest(PREFIX, open).route("/v1/proofs/{id}", delete(revoke))
     }
 
@@ -174,7 +192,15 @@ impl Provider {
     fn hello(&self) -> Result<Hello, Error> {
         let nonce = jwt::nonce()?;
         self.talks.insert(nonce.clone(), None);
+        let providers = self
+            .settings
+            .providers
+            .iter()
+            .filter(|_| self.settings.is_aggregator)
+            .map(|(name, trust)| (name.clone(), trust.id.clone()))
+            .collect();
         Ok(Hello {
+            providers,
             provider: self.settings.name.clone(),
             services: self.settings.terms.services.keys().cloned().collect(),
             nonce,

@@ -15,6 +15,7 @@ use super::tickets::History;
 use super::{Provider, count, forbidden, own_credential};
 use crate::credential::Credential;
 use crate::jwt::{self, Unchecked};
+use crate::linking::PSEUDONYM;
 use crate::messages::{Asking, MAX_ROUNDS, Need, Offer, Opening, Reply, Signed, Turn, kind};
 use crate::{now, refuse};
 
@@ -115,7 +116,7 @@ impl Provider {
             shown,
             rounds: 0,
         };
-        if let Some(id) = request.sub {
+        if let Some(id) = request.sub.filter(|id| !id.starts_with(PSEUDONYM)) {
             self.recognise(&mut talk, id, &opening, &mut reply).await?;
         }
         self.go_on(talk, reply, None).await
@@ -168,7 +169,7 @@ impl Provider {
                 reply.consulted.push(consulted);
             }
             if vouched.is_none() {
-                talk.stored = Known::default();
+                break;
             }
         }
         match vouched.filter(|until| *until > now()) {
@@ -177,11 +178,11 @@ impl Provider {
                     (talk.until.min(until), history.unexpired, id, stored.local)
             }
             None => {
-                talk.stored = Known::default();
-                let is_trusted = home == self.settings.name || self.settings.providers.contains_key(home);
+                (talk.stored, talk.proved) = Default::default();
+                reply.is_stranger = home != self.settings.name && !self.settings.providers.contains_key(home);
                 reply.refused.push(format!(
                     "the id: its provider {}",
-                    if is_trusted { "does not vouch for it" } else { "is not trusted" }
+                    if reply.is_stranger { "is not trusted" } else { "does not vouch for it" }
                 ));
             }
         }
@@ -216,7 +217,7 @@ impl Provider {
     /// The conditions that a credential proves. A value is kept only where the condition is the value itself.
     async fn take(
         &self,
-        Offer { presentation, federate }: &Offer,
+        Offer { presentation, proves, federate }: &Offer,
         talk: &Talk,
         nonce: &str,
     ) -> Result<Proofs, Invalid> {
@@ -231,7 +232,12 @@ impl Provider {
         if shown.holder()? != talk.holder {
             return refuse("it is another holder's");
         }
-        let named = self.settings.terms.conditions.iter().filter(|(name, _)| talk.named.contains(*name));
+        let named = self
+            .settings
+            .terms
+            .conditions
+            .iter()
+            .filter(|(name, _)| talk.named.contains(*name) && proves.contains(name));
         let proofs = named.filter_map(|(name, condition)| {
             let proof =
                 Proof::firsthand(&condition.test, issuer, trust.proof(&condition.test, &shown)?, *federate);

@@ -51,9 +51,11 @@ impl Provider {
         asked: Vec<(&str, Test)>,
     ) -> (Heard, Consulted) {
         let tests: Vec<Test> = asked.iter().map(|(_, test)| test.clone()).collect();
-        let answer = tokio::time::timeout(PATIENCE, self.query(provider, request, tests.clone()))
-            .await
-            .unwrap_or_else(|_| refuse("there was no answer in time"));
+        let mut messages = Vec::new();
+        let answer =
+            tokio::time::timeout(PATIENCE, self.query(provider, request, tests.clone(), &mut messages))
+                .await
+                .unwrap_or_else(|_| refuse("there was no answer in time"));
         count("asked", answer.is_ok());
         let answer = answer
             .inspect_err(|cause| tracing::warn!(provider, "cannot ask about a user: {cause}"))
@@ -74,10 +76,16 @@ impl Provider {
                 holds.push(theirs);
             }
         }
-        (heard, Consulted { provider: provider.into(), asked: tests, holds: answer.map(|_| holds) })
+        (heard, Consulted { provider: provider.into(), asked: tests, holds: answer.map(|_| holds), messages })
     }
 
-    async fn query(&self, provider: &str, request: &str, tests: Vec<Test>) -> Result<Answer, Invalid> {
+    async fn query(
+        &self,
+        provider: &str,
+        request: &str,
+        tests: Vec<Test>,
+        passed: &mut Vec<String>,
+    ) -> Result<Answer, Invalid> {
         let Some(trust) = self.settings.providers.get(provider) else { return refuse("it is not trusted") };
         let query = Query {
             iss: self.settings.name.clone(),
@@ -91,6 +99,7 @@ impl Provider {
             messages::post(&self.published.client, &format!("{}{PREFIX}/query", trust.id), &query).await?;
         let (answer, _) = self.of_peer::<Answer>(&Unchecked::parse(&jwt, kind::ANSWER)?).await?;
         if answer.iss == provider && answer.digest == jwt::digest(&query.jwt) {
+            passed.extend([query.jwt, jwt]);
             Ok(answer)
         } else {
             refuse("it answered another question")

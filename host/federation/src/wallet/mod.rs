@@ -1,15 +1,22 @@
 //! A user's key, credentials, tickets and rules for disclosing, in one file.
 
+mod link;
 mod negotiate;
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use attrium_model::Problem;
+use attrium_model::{Invalid, Problem};
+use attrium_transport::Client;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use crate::Keyring;
 use crate::credential::Credential;
+use crate::messages::{self, PREFIX};
+use crate::published::is_url;
+pub use link::{Account, Linker};
 pub use negotiate::Outcome;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -24,6 +31,8 @@ pub struct Wallet {
     trust_ticket: Option<String>,
     /// By provider's URL, and then by service.
     session_tickets: BTreeMap<String, BTreeMap<String, String>>,
+    /// By provider's URL, the latest ids that it has proofs under. They are shown only to have those removed.
+    ids: BTreeMap<String, Vec<String>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +67,21 @@ pub struct User<'a> {
     pub sees: &'a mut dyn FnMut(bool, serde_json::Value),
 }
 
+impl User<'_> {
+    async fn send<T: DeserializeOwned + Serialize>(
+        &mut self,
+        client: &Client,
+        url: &str,
+        route: &str,
+        message: &impl Serialize,
+    ) -> Result<T, Invalid> {
+        (self.sees)(true, json!({route: message}));
+        messages::post(client, &format!("{url}{PREFIX}/{route}"), message)
+            .await
+            .inspect(|reply| (self.sees)(false, json!(reply)))
+    }
+}
+
 impl Wallet {
     /// Takes a credential, in place of any of that name, and returns the name.
     pub fn add(path: &Path, name: Option<String>, held: Held) -> Result<String, Problem> {
@@ -66,6 +90,24 @@ impl Wallet {
                 .map_err(|cause| Problem::new(format_args!("the credential cannot be used: {cause}")))?;
             if credential.holder().ok().as_ref() != Some(&keyring.key.id) {
                 return Err(Problem::in_file(path, "the credential is not bound to this wallet's key"));
+            }
+            if !held.sd_jwt.ends_with('~') || credential.has_expired() {
+                return Err(Problem::new(format_args!(
+                    "the credential {}",
+                    if credential.has_expired() {
+                        "has expired"
+                    } else {
+                        "is cut short, or is a presentation: it must end in ~"
+                    }
+                )));
+            }
+            let mut files = held
+                .requires
+                .iter()
+                .filter(|required| !is_url(&required.keys))
+                .map(|required| path.with_file_name("").join(&required.keys));
+            if let Some(missing) = files.find(|file| !file.is_file()) {
+                return Err(Problem::in_file(&missing, "there is no such file of keys"));
             }
             let name = name.or(Some(credential.type_name().to_owned()).filter(|name| !name.is_empty()));
             let name =

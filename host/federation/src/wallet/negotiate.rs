@@ -15,11 +15,13 @@ use super::{Held, Requirement, User, Wallet};
 use crate::credential::Credential;
 use crate::jwt::{self, Unchecked};
 use crate::messages::{
-    self, Asking, Hello, MAX_ROUNDS, MESSAGE_SECONDS, Need, Offer, Opening, PREFIX, Reply, Signed, Subject,
-    Turn, kind,
+    self, Asking, Hello, MAX_ROUNDS, MESSAGE_SECONDS, Need, Offer, Opening, Reply, Signed, Subject, Turn,
+    kind,
 };
 use crate::published::Published;
 use crate::{Keyring, now, refuse};
+
+const MAX_IDS: usize = 1000;
 
 #[derive(Default, Serialize)]
 pub struct Outcome {
@@ -43,12 +45,15 @@ pub(crate) struct Visit<'a, 'u> {
     pub url: &'a str,
     pub client: &'a Client,
     pub user: &'a mut User<'u>,
+    /// Whether the provider was shown the wallet's id, and could judge it.
+    has_tried_id: bool,
 }
 
 /// What has passed so far.
 #[derive(Default)]
 struct Memory {
     met: Vec<Requirement>,
+    failed: Vec<Requirement>,
     asked_for: BTreeSet<String>,
     /// Credentials that the user would not show, and claims of credentials that have been shown.
     declined: BTreeSet<String>,
@@ -66,7 +71,7 @@ fn subject_of(ticket: &str, kind: &str) -> Option<String> {
 }
 
 impl Wallet {
-    /// `url` is a provider's, or a service's as a denial names it. With `is_anonymous`, no id or ticket is shown or kept.
+    /// `url` is a provider's, or a service's as a denial names it. With `is_anonymous`, no id or ticket is shown, and no ticket kept.
     pub async fn negotiate(
         path: &Path,
         url: &str,
@@ -74,24 +79,36 @@ impl Wallet {
         client: &Client,
         user: &mut User<'_>,
     ) -> Result<Outcome, Problem> {
-        let (url, service) = url
-            .split_once(&format!("{PREFIX}/services/"))
-            .map_or((url, None), |(url, service)| (url, Some(service)));
-        let (mut visit, mut outcome) =
-            (Visit { keyring: Keyring::read(path)?, url, client, user }, Outcome::default());
+        let (url, service) = messages::split_service(url);
+        let (mut visit, mut outcome) = (
+            Visit { keyring: Keyring::read(path)?, url, client, user, has_tried_id: false },
+            Outcome::default(),
+        );
         let (service, reply) =
             visit.negotiate(service, is_anonymous, &mut outcome).await.map_err(Problem::new)?;
         if let Some(grant) = reply.granted {
+            let id = subject_of(&grant.session_ticket, kind::SESSION);
             (outcome.granted, outcome.subject, outcome.access_token) =
                 (true, Some(grant.subject), grant.access_token);
             Keyring::<Self>::update(path, |Keyring { rest: wallet, .. }| {
+                let ids = wallet.ids.entry(url.into()).or_default();
+                *ids = id
+                    .iter()
+                    .chain(ids.iter().filter(|other| Some(*other) != id.as_ref()))
+                    .take(MAX_IDS)
+                    .cloned()
+                    .collect();
                 if !is_anonymous {
                     wallet
                         .session_tickets
                         .entry(url.into())
                         .or_default()
                         .insert(service, grant.session_ticket);
-                    wallet.trust_ticket = grant.trust_ticket.or(wallet.trust_ticket.take());
+                    let held =
+                        wallet.trust_ticket.as_ref().and_then(|ticket| subject_of(ticket, kind::TRUST));
+                    if grant.trust_ticket.is_some() && (held.is_none() || held == id || visit.has_tried_id) {
+                        wallet.trust_ticket = grant.trust_ticket;
+                    }
                 }
                 Ok(())
             })?;
@@ -106,22 +123,20 @@ impl Wallet {
         client: &Client,
         user: &mut User<'_>,
     ) -> Result<bool, Problem> {
-        let url = url.split(PREFIX).next().unwrap_or(url);
-        let (mut visit, mut was_known) = (Visit { keyring: Keyring::read(path)?, url, client, user }, false);
-        let tickets = visit.keyring.rest.session_tickets.get(url).into_iter().flat_map(BTreeMap::values);
-        for id in
-            BTreeSet::from_iter(tickets.filter_map(|ticket| {
-                Some(Unchecked::parse(ticket, kind::SESSION).ok()?.text("sub").to_owned())
-            }))
-        {
+        let (url, _) = messages::split_service(url);
+        let (mut visit, mut was_known) =
+            (Visit { keyring: Keyring::read(path)?, url, client, user, has_tried_id: false }, false);
+        for id in visit.keyring.rest.ids.get(url).cloned().unwrap_or_default() {
             let forget = async {
                 let hello = visit.hello().await?;
                 visit.send::<bool>("forget", &Signed { jwt: visit.request("", hello.nonce, Some(id))? }).await
             };
             was_known |= forget.await.map_err(Problem::new)?;
         }
-        Keyring::<Self>::update(path, |keyring| Ok(keyring.rest.session_tickets.remove(url)))
-            .map(|_| was_known)
+        Keyring::<Self>::update(path, |keyring| {
+            Ok((keyring.rest.session_tickets.remove(url), keyring.rest.ids.remove(url)))
+        })
+        .map(|_| was_known)
     }
 }
 
@@ -131,10 +146,7 @@ impl Visit<'_, '_> {
         route: &str,
         message: &impl Serialize,
     ) -> Result<T, Invalid> {
-        (self.user.sees)(true, json!({route: message}));
-        messages::post(self.client, &format!("{}{PREFIX}/{route}", self.url), message)
-            .await
-            .inspect(|reply| (self.user.sees)(false, json!(reply)))
+        self.user.send(self.client, self.url, route, message).await
     }
 
     pub async fn hello(&mut self) -> Result<Hello, Invalid> {
@@ -162,17 +174,7 @@ impl Visit<'_, '_> {
         outcome: &mut Outcome,
     ) -> Result<(String, Reply), Invalid> {
         let mut hello = self.hello().await?;
-        let service = match (service, &hello.services[..]) {
-            (Some(service), _) => service.to_owned(),
-            (None, [only]) => only.clone(),
-            (None, all) => {
-                return refuse(format_args!(
-                    "name one of its services, as in {}{PREFIX}/services/NAME: {}",
-                    self.url,
-                    all.join(", ")
-                ));
-            }
-        };
+        let service = hello.service(self.url, service)?;
         let wallet = &self.keyring.rest;
         let session_ticket = wallet
             .session_tickets
@@ -210,6 +212,7 @@ impl Visit<'_, '_> {
                 quoted(id)
             ))
         });
+        let has_shown_id = id.is_some();
         let opening = Opening {
             trust_ticket: trust_ticket.filter(|_| id.is_some()),
             request: self.request(&service, hello.nonce, id)?,
@@ -217,7 +220,8 @@ impl Visit<'_, '_> {
         };
 
         let (mut reply, mut memory) = (self.send::<Reply>("open", &opening).await?, Memory::default());
-        outcome.provider_rounds = reply.consulted.len();
+        (outcome.provider_rounds, self.has_tried_id) =
+            (reply.consulted.len(), has_shown_id && !reply.is_stranger);
         for _ in 0..MAX_ROUNDS {
             outcome.refused.append(&mut reply.refused);
             let Some(nonce) = reply.nonce.clone().filter(|_| reply.granted.is_none()) else { break };
@@ -242,6 +246,7 @@ impl Visit<'_, '_> {
     /// For each need, the credential that waits for nothing if there is one, and otherwise discloses least.
     fn plan<'a>(wallet: &'a Wallet, needs: &'a [Vec<Need>], memory: &Memory) -> Result<Plan<'a>, Invalid> {
         let mut plan = Plan::new();
+        let waits = |held: &Held| held.requires.iter().any(|required| !memory.met.contains(required));
         for any in needs {
             let ways = any.iter().flat_map(|need| need.ways.iter().map(move |way| (need, way)));
             let options = ways
@@ -252,16 +257,17 @@ impl Visit<'_, '_> {
                     let fits = Credential::parse(&held.sd_jwt).is_ok_and(|credential| {
                         credential.issuer() == way.issuer
                             && !credential.has_expired()
-                            && way.value(&credential).is_some()
+
+                            // Asking for the provider's credential must not tell it whether a guarded value passes.
+                            && if waits(held) { way.claim_in(&credential) } else { way.value(&credential) }.is_some()
                     });
-                    fits && !memory.declined.contains(*name)
+                    fits && !memory.declined.contains(*name) && held.requires.iter().all(|required| memory.met.contains(required) || !memory.failed.contains(required))
                         && !memory.sent.contains(&(
                             (*name).clone(),
                             way.claim.attribute.clone(),
                             need.name.clone(),
                         ))
                 });
-            let waits = |held: &Held| held.requires.iter().any(|required| !memory.met.contains(required));
             let Some((need, way, name, held)) = options.min_by_key(|(_, way, name, held)| {
                 (waits(held), !way.claim.is_flag(), !plan.contains_key(name))
             }) else {
@@ -321,6 +327,7 @@ impl Visit<'_, '_> {
                 }
                 credentials.push(Offer {
                     presentation: credential.present(&claims, &self.keyring.key, self.url, &nonce)?,
+                    proves: uses.iter().map(|(_, need)| need.name.clone()).collect(),
                     federate: held.federate,
                 });
             }
@@ -361,6 +368,7 @@ impl Visit<'_, '_> {
                 {
                     Ok(_) => memory.met.push(required.clone()),
                     Err(cause) => {
+                        memory.failed.push(required.clone());
                         outcome.refused.push(format!("the provider's {}: {cause}", required.type_name))
                     }
                 }

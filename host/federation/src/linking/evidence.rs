@@ -1,0 +1,64 @@
+//! What equal and unequal attributes come to.
+
+use super::Ontology;
+
+/// One concept, as two providers have it.
+#[derive(Clone)]
+pub struct Pair {
+    pub concept: String,
+    pub names: [String; 2],
+    pub assurances: [u8; 2],
+}
+
+/// What a comparison of two accounts found.
+#[derive(Clone, Default)]
+pub struct Evidence {
+    pub equal: Vec<Pair>,
+    pub has_conflict: bool,
+}
+
+impl Ontology {
+    /// A concept adds nothing beside one that it is a part of.
+    pub(super) fn strength(&self, equal: &[Pair]) -> u32 {
+        let concepts = || equal.iter().filter_map(|pair| self.concepts.get_key_value(&pair.concept));
+        let counted = concepts().filter(|(name, _)| !concepts().any(|(_, whole)| whole.parts.contains(name)));
+        counted.map(|(_, concept)| u32::from(concept.strength.unwrap_or(0))).sum()
+    }
+
+    /// Each result is whether the values are equal, or `None` if either was missing.
+    pub(super) fn weigh(&self, results: impl Iterator<Item = (Pair, Option<bool>)>) -> Evidence {
+        let mut evidence = Evidence::default();
+        for (pair, is_equal) in results {
+            evidence.has_conflict |= is_equal == Some(false)
+                && self.concepts.get(&pair.concept).is_some_and(|concept| concept.identifying == Some(true));
+            evidence.equal.extend((is_equal == Some(true)).then_some(pair));
+        }
+        evidence
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_that_a_household_shares_is_too_little_for_a_link() {
+        let ontology = Ontology::load(None).unwrap();
+        let pair =
+            |concept: &str| Pair { concept: concept.into(), names: Default::default(), assurances: [1; 2] };
+        let strength = |concepts: &str| ontology.strength(&Vec::from_iter(concepts.split(' ').map(pair)));
+        assert!(
+            strength(
+                "family_name phone address street postal_code locality region country nationality gender"
+            ) < super::super::Aggregator::STRENGTH
+        );
+        assert_eq!(
+            [
+                strength("full_name birthdate"),
+                strength("full_name family_name given_name birthdate"),
+                strength("family_name given_name birthdate")
+            ],
+            [33; 3]
+        );
+    }
+}
