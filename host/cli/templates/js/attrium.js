@@ -1,0 +1,218 @@
+// What a policy is written with. It runs in Node too; component.js joins it to the sidecar.
+//
+// An integer that a number cannot hold safely, from 2^53 on, comes as a bigint and is never rounded.
+// It compares with numbers by < and >; arithmetic that mixes the two throws, which denies.
+
+/**
+ * Names an entity. One that does not exist has no attributes.
+ * @typedef {{type: string, id: string}} Entity
+ */
+
+/**
+ * An action, with the attributes of the subject and of the resource that deciding it may read.
+ * @typedef {{name: string, subject?: string[], resource?: string[]}} Action
+ */
+
+/** @typedef {"equal" | "not-equal" | "less" | "at-most" | "greater" | "at-least" | "contains"} Comparison */
+
+/**
+ * What an attribute can be read as.
+ * @typedef {{
+ *   boolean: boolean, number: number | bigint, string: string, object: Record<string, any>, any: any,
+ *   "number[]": (number | bigint)[], "string[]": string[], "object[]": Record<string, any>[], "any[]": any[],
+ * }} Kinds
+ */
+
+/** The question to decide. The subject's and the resource's properties are read as attributes. */
+export class Request {
+  /** @type {Record<string, any>} */
+  actionProperties = {};
+  /** @type {Record<string, any>} */
+  context = {};
+  /** When the decision began, in milliseconds since 1970 (UTC). There is no other clock. */
+  time = 0;
+
+  /** @param {Entity} subject @param {string} action @param {Entity} resource */
+  constructor(subject, action, resource) {
+    this.subject = subject;
+    this.action = action;
+    this.resource = resource;
+  }
+}
+
+/** A policy's answer. Reasons reach callers who ask for them, so keep values out. */
+export class Verdict {
+  /** @param {"permit" | "deny" | "abstain"} effect @param {string[]} reasons */
+  constructor(effect, reasons, isConclusive = false) {
+    this.effect = effect;
+    this.reasons = reasons;
+    this.isConclusive = isConclusive;
+  }
+
+  /** @param {string} reason */
+  static permit(reason) {
+    return new Verdict("permit", [reason]);
+  }
+
+  /** Denies the request, whatever other policies say. @param {string} reason */
+  static deny(reason) {
+    return new Verdict("deny", [reason]);
+  }
+
+  /** Leaves the request to other policies. If none permits it, it is denied. */
+  static abstain() {
+    return new Verdict("abstain", []);
+  }
+
+  /** Says that no `Pending` that was caught could change it, so it stands if a value is withheld. */
+  conclusive() {
+    return new Verdict(this.effect, this.reasons, true);
+  }
+}
+
+/**
+ * Thrown when an attribute is not here. The sidecar fetches it and asks again, or denies if it is
+ * withheld. A `catch` cannot hide it: the sidecar knows what was pending, and discards the verdict.
+ */
+export class Pending {}
+
+/** The policy cannot decide. The request is denied, and the caller sees this message. */
+export class PolicyError extends Error {}
+
+/** Something wrong with the policy's files. It keeps the new policies from going live. */
+export class Problem extends Error {
+  /** @param {string} message @param {string} [help] What to do about it. */
+  constructor(message, help) {
+    super(message);
+    this.help = help;
+  }
+}
+
+/** A policy. The one that this project exports is `Rules`, in policy.js. */
+export class Policy {
+  /**
+   * Takes each file's text by its name, or throws a `Problem`. NAME.wasm gets NAME.json, if any.
+   * @param {Map<string, string>} _files
+   */
+  configure(_files) {}
+
+  /**
+   * Names the actions that an action search should try, and what each of them reads.
+   * @returns {Action[]}
+   */
+  describe() {
+    return [];
+  }
+
+  /**
+   * Decides one request, perhaps more than once. It must keep no attribute for the next call.
+   * @param {Request} _request @param {Attributes} _attributes @returns {Verdict}
+   */
+  decide(_request, _attributes) {
+    throw new PolicyError("the policy has no `decide`");
+  }
+}
+
+/** Where a policy reads attributes: the sidecar, or `Facts` in a test. */
+export class Attributes {
+  /**
+   * @param {(entity: Entity, name: string) => string | undefined} json
+   * @param {(entity: Entity, name: string, is: Comparison, operand: unknown) => boolean | undefined} holds
+   */
+  constructor(json, holds) {
+    /** An attribute as JSON text, or undefined if it is absent. */
+    this.json = json;
+    /** Whether a condition holds, or undefined if the attribute is absent or cannot be compared. */
+    this.holds = holds;
+  }
+
+  /**
+   * An attribute, or undefined if it is absent. A value of another kind is an error. Name a kind
+   * where you can: `roles.includes("admin")` is also true of the string "not an admin".
+   * @template {keyof Kinds} [K="any"]
+   * @param {Entity} entity @param {string} name @param {K} [kind] @returns {Kinds[K] | undefined}
+   */
+  get(entity, name, kind) {
+    const text = this.json(entity, name);
+    if (text === undefined) return undefined;
+    const value = parse(text);
+    if (fits(value, kind ?? "any")) return value;
+    const owner = `${entity.type}::${JSON.stringify(entity.id)}`;
+    throw new PolicyError(`\`${name}\` of ${owner} is not of the type that the policy reads`);
+  }
+}
+
+/** A fixed set of entities, for tests. Nothing in it is ever pending. */
+export class Facts extends Attributes {
+  /** @type {Map<string, Map<string, unknown>>} */
+  #entities = new Map();
+
+  constructor() {
+    super(
+      ({ type, id }, name) => {
+        const value = this.#entities.get(stringify([type, id]))?.get(name);
+        return value === undefined || value === null ? undefined : stringify(value);
+      },
+      (entity, name, is, operand) => compare(this.get(entity, name), is, parse(stringify(operand))),
+    );
+  }
+
+  /** Adds an entity with its properties. @param {Entity} entity @param {object} properties */
+  with({ type, id }, properties) {
+    this.#entities.set(stringify([type, id]), new Map(Object.entries(properties)));
+    return this;
+  }
+}
+
+/** JSON.parse, but an unsafe integer becomes a bigint. @param {string} text @returns {any} */
+export function parse(text) {
+  if (!/\d{16}/.test(text)) return JSON.parse(text);
+  // Each number goes through the parser as its index in this list.
+  /** @type {(number | bigint)[]} */
+  const numbers = [];
+  const indexed = text.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g, (token) => {
+    if (token.startsWith('"')) return token;
+    const unsafe = /^-?\d+$/.test(token) && !Number.isSafeInteger(Number(token));
+    return String(numbers.push(unsafe ? BigInt(token) : Number(token)) - 1);
+  });
+  return JSON.parse(indexed, (_, value) => (typeof value === "number" ? numbers[value] : value));
+}
+
+/** JSON.stringify, but with bigints, and with keys in order. @param {any} value @returns {string} */
+export function stringify(value) {
+  if (typeof value === "bigint") return String(value);
+  if (Array.isArray(value)) return `[${value.map(stringify).join()}]`;
+  if (!fits(value, "object") || typeof value.toJSON === "function") return JSON.stringify(value ?? null);
+  const keys = Object.keys(value).sort();
+  return `{${keys.map((key) => `${stringify(key)}:${stringify(value[key])}`).join()}}`;
+}
+
+/** @param {unknown} value @param {string} kind @returns {boolean} */
+function fits(value, kind) {
+  if (kind === "any") return true;
+  if (typeof value === "bigint") return kind === "number";
+  if (!Array.isArray(value)) return value !== null && kind === typeof value;
+  return kind.endsWith("[]") && value.every((item) => fits(item, kind.slice(0, -2)));
+}
+
+/** @param {any} value @param {Comparison} is @param {any} operand @returns {boolean | undefined} */
+function compare(value, is, operand) {
+  /** @param {any} item */
+  const equal = (item) => order(item, operand) === 0 || stringify(item) === stringify(operand);
+  if (value === undefined) return undefined;
+  if (is === "equal" || is === "not-equal") return equal(value) === (is === "equal");
+  if (is === "contains") return Array.isArray(value) ? value.some(equal) : undefined;
+  const sign = order(value, operand);
+  if (sign === undefined) return undefined;
+  return { less: sign < 0, "at-most": sign <= 0, greater: sign > 0, "at-least": sign >= 0 }[is];
+}
+
+/** The sidecar's ordering. @param {any} a @param {any} b @returns {number | undefined} */
+function order(a, b) {
+  if (fits([a, b], "number[]")) return Number(a > b) - Number(a < b);
+  if (!fits([a, b], "string[]")) return undefined;
+  // By code point, where < goes by UTF-16 unit.
+  let at = 0;
+  while (at < a.length && a[at] === b[at]) at++;
+  return (a.codePointAt(at) ?? -1) - (b.codePointAt(at) ?? -1);
+}
