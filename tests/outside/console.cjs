@@ -4,6 +4,7 @@
 /* global document, getComputedStyle, sessionStorage, window */
 
 const assert = require("node:assert/strict");
+const { randomUUID } = require("node:crypto");
 const { existsSync } = require("node:fs");
 const path = require("node:path");
 const { URL } = require("node:url");
@@ -109,10 +110,10 @@ const steps = {
   async "decisions appear as text"(page) {
     await decide("cy", "can_delete_todo", "1");
     await decide("bo", "can_delete_todo", MARKUP);
-    await sees(page, "#decisions", `todo::${JSON.stringify(MARKUP)}`);
+    await sees(page, "#decisions tr:nth-child(1)", `todo::${JSON.stringify(MARKUP)}`);
     assert.match(await textOf(page, "#decisions tr:nth-child(1)"), /deny\s+user::"bo"\s+can_delete_todo/);
     assert.match(await textOf(page, "#decisions tr:nth-child(2)"), /permit\s+user::"cy"\s+can_delete_todo/);
-    await sees(page, "#sets", "user");
+    await sees(page, "#reads", "user");
     await hasNoMarkup(page);
   },
 
@@ -124,13 +125,14 @@ const steps = {
 
   async "a paused list stands still until it is resumed"(page) {
     await page.click("#pause");
-    await decide("di", "can_read_todos", "while-paused");
-    await page.waitForResponse(async (response) => isState(response) && /while-paused/.test(await response.text()));
+    const id = randomUUID();
+    await decide("di", "can_read_todos", id);
+    await page.waitForResponse(async (response) => isState(response) && (await response.text()).includes(id));
     // The next poll starts only when the last has been shown.
     await page.waitForResponse(isState);
-    assert.doesNotMatch(await textOf(page, "#decisions"), /while-paused/);
+    assert(!(await textOf(page, "#decisions")).includes(id));
     await page.click("#pause");
-    await sees(page, "#decisions", "while-paused");
+    await sees(page, "#decisions", id);
   },
 
   async "a denial is explained, with an attribute's markup as text and its source"(page) {

@@ -26,7 +26,7 @@ import { propose, startForm, verdict } from "./explain.js";
  * @property {import("./charts.js").Metrics} metrics
  * @property {Decision[]} decisions
  * @property {Decision[]} disagreements
- * @property {{id: number, consumer: string, is_relay: boolean, lease_millis: number, subscriptions: number}[]} sidecars
+ * @property {{id: number, consumer: string, region?: string, lease_millis: number}[]} sidecars
  * @property {number} lease_millis
  */
 
@@ -167,14 +167,15 @@ class Board {
   /** @param {State} state */
   show(state) {
     const { roles, metrics } = state;
-    const keepsLeases = roles.includes("authority") || roles.includes("relay");
     if (this.#roles !== roles.join()) {
       this.#roles = roles.join();
       this.#charts = chartsFor(roles);
       find("charts").replaceChildren(...this.#charts.map(({ element }) => element));
-      find("deciding").hidden = !roles.includes("sidecar");
-      find("fleet").hidden = !keepsLeases;
+      find("deciding").hidden = find("reads-card").hidden = !roles.includes("sidecar");
+      find("strategies-card").hidden = !roles.includes("authority") && !roles.includes("relay");
     }
+    // An authority within a sidecar serves that sidecar alone, and gives it no lease to speak of.
+    find("fleet").hidden = roles.includes("sidecar") && state.sidecars.length === 0;
     this.#panels.hidden = false;
     this.#panels.classList.remove("outdated");
     write(find("process"), `${roles.join(" and ")} · ${location.host} · ${state.release}`);
@@ -187,7 +188,8 @@ class Board {
     this.#annotate();
     this.#shadow.show(state.disagreements);
     showShadow(state);
-    showSets(metrics, keepsLeases);
+    showMix("reads", metrics, "attrium_cache_reads_total", "result", ["hit", "validated", "miss"]);
+    showMix("strategies", metrics, "attrium_strategy_choices_total", "strategy", ["push", "invalidate", "validate"]);
     showSidecars(state);
     showPlugins(metrics);
   }
@@ -317,15 +319,15 @@ function segment(tone, share) {
 }
 
 /**
+ * Shows, for each attribute set, how a counter divides among the values of one label.
+ * @param {string} id
  * @param {import("./charts.js").Metrics} metrics
- * @param {boolean} choosesStrategies
+ * @param {string} name
+ * @param {string} label
+ * @param {string[]} kinds
  */
-function showSets(metrics, choosesStrategies) {
-  const [title, name, label, kinds] = choosesStrategies
-    ? ["Strategies", "attrium_strategy_choices_total", "strategy", ["push", "invalidate", "validate"]]
-    : ["Reads", "attrium_cache_reads_total", "result", ["hit", "validated", "miss"]];
-  write(find("sets-title"), title);
-  fill(find("sets-key"), kinds.map((kind, index) => make("span", "", make("i", `swatch ${TONES[index]}`), kind)));
+function showMix(id, metrics, name, label, kinds) {
+  fill(find(`${id}-key`), kinds.map((kind, index) => make("span", "", make("i", `swatch ${TONES[index]}`), kind)));
   const sets = new Set((metrics[name] ?? []).filter(({ value }) => value > 0).map(({ labels }) => labels.set));
   const rows = [...sets].sort().map((set) => {
     const all = total(metrics, name, { set });
@@ -337,7 +339,7 @@ function showSets(metrics, choosesStrategies) {
     const cells = [make("td", "name", set), make("td", "", bar, words), make("td", "number", count(all))];
     return make("tr", "", ...cells);
   });
-  fill(find("sets"), rows);
+  fill(find(id), rows);
 }
 
 /** @param {State} state */
@@ -346,14 +348,14 @@ function showSidecars({ sidecars, lease_millis: whole, metrics }) {
   const connected = all > sidecars.length ? `${sidecars.length} of ${all} shown` : `${sidecars.length} connected`;
   write(find("fleet-note"), `${connected} · a lease is ${duration(whole / 1000)}`);
   const ordered = [...sidecars].sort((a, b) => a.id - b.id);
-  const rows = ordered.map(({ id, consumer, is_relay, lease_millis, subscriptions }) => {
-    const name = make("td", "name", `${is_relay ? "relay" : "sidecar"} ${id} `, make("span", "muted", consumer));
+  const rows = ordered.map(({ id, consumer, region = "", lease_millis }) => {
+    const name = make("td", "name", consumer, " ", make("span", "muted", `#${id}`));
     // A sidecar renews four times a lease, so one with less than half left has missed a turn.
     const isLate = lease_millis < whole / 2;
     const bar = make("div", "bar", segment(isLate ? "orange" : "green", Math.min(1, lease_millis / whole)));
     const left = lease_millis > 0 ? `${duration(lease_millis / 1000)}${isLate ? ", late" : ""}` : "none";
     const lease = make("td", "", make("div", "lease", bar, make("span", "", left)));
-    return make("tr", "", name, lease, make("td", "number", count(subscriptions)));
+    return make("tr", "", name, make("td", "name", region), lease);
   });
   fill(find("sidecars"), rows);
 }
