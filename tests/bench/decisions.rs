@@ -86,8 +86,52 @@ impl Target {
 }
 
 fn project(example: &str) -> Project {
+    with_users(Project::example(example))
+}
+
+/// The example's own tests are about other users.
+fn with_users(project: Project) -> Project {
     let user = |n| json!({"type": "user", "id": format!("u{n}"), "properties": {"email": email(n), "roles": [ROLES[n % ROLES.len()]]}});
-    Project::example(example).with_data((0..USERS).map(user).collect())
+    std::fs::remove_dir_all(project.path("tests")).unwrap();
+    project.with_data((0..USERS).map(user).collect())
+}
+
+/// The todo policy in each language.
+pub fn languages() {
+    println!(
+        "| policy | component | first start | later starts | a decision | decisions a second |\n|---|--:|--:|--:|--:|--:|"
+    );
+    let (projects, mut expected) = (
+        [
+            project("todo"),
+            project("todo-rust"),
+            with_users(Project::todo_in("python")),
+            with_users(Project::todo_in("js")),
+        ],
+        None,
+    );
+    for (name, project) in ["Cedar", "Rust", "Python", "JavaScript"].into_iter().zip(projects) {
+        let cache = tempfile::tempdir().unwrap();
+        let project = project.with_variable("XDG_CACHE_HOME", cache.path().to_str());
+        let [first, later] =
+            [(); 2].map(|()| crate::milliseconds(|| drop(crate::serve_on_one_core(&project))) / 1e3);
+        let size = project
+            .path("policies/todo.wasm")
+            .metadata()
+            .or(crate::repository("plugins/prebuilt/cedar.wasm").metadata())
+            .unwrap()
+            .len();
+        let server = crate::serve_on_one_core(&project);
+        let (target, spent) = (authzen(name, &server), || {
+            ["sum", "count"]
+                .map(|part| server.metric(&format!("attrium_decision_duration_seconds_{part}"), &[]))
+        });
+        let (answers, before) = (target.answers(), spent());
+        assert!(*expected.get_or_insert(answers.clone()) == answers);
+        let (rate, after) = (crate::median((0..3).map(|turn| target.load(turn).0)), spent());
+        let each = 1e6 * (after[0] - before[0]) / (after[1] - before[1]);
+        println!("| {name} | {} kB | {first:.1} s | {later:.2} s | {each:.0} µs | {rate:.0} |", size / 1000);
+    }
 }
 
 pub fn run() {

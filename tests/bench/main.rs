@@ -23,8 +23,9 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 14] = [
+const PARTS: [(&str, fn()); 15] = [
     ("decisions", decisions::run),
+    ("languages", decisions::languages),
     ("log", decisions::log),
     ("names", names::run),
     ("proxy", proxy::rate),

@@ -17,7 +17,7 @@ pub fn run() {
     let data = format!("[{}]", (0..ENTITIES).map(user).collect::<Vec<_>>().join(",\n"));
     let project = Project::example("todo")
         .with("data/entities.json", data)
-        .with_config(&format!("cache.size = '{LIMIT_MIB}MiB'"));
+        .with_config(&format!("cache.size = '{LIMIT_MIB}MiB'\npolicies.require_tests = false"));
     let began = Instant::now();
     let server = project.serve();
     println!("Seeded and ready in {:.1} s.\n", began.elapsed().as_secs_f64());

@@ -15,6 +15,7 @@ fn sidecar(upstream: &str, issuer: &Issuer, routes: &str) -> (Project, Server) {
     let project = Project::example("proxy")
         .with("demo/keys.json", issuer.jwks())
         .with_data((0..USERS).map(user).collect());
+    std::fs::remove_dir_all(project.path("tests")).unwrap();
     let settings = std::fs::read_to_string(project.path("attrium.toml")).unwrap();
     project.write(
         "attrium.toml",

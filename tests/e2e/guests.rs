@@ -100,7 +100,13 @@ fn an_instance_is_reused_unless_it_trapped_or_is_isolated() {
 }
 
 /// A policy that calls one function of WASI as it is configured, and abstains.
-fn calling(interface: &str, function: &str, signature: &str, core_signature: &str, call: &str) -> Vec<u8> {
+pub fn calling(
+    interface: &str,
+    function: &str,
+    signature: &str,
+    core_signature: &str,
+    call: &str,
+) -> Vec<u8> {
     let (mut resolve, wit) = (wit_parser::Resolve::default(), crate::harness::repository("wit"));
     let (package, name) = interface.split_once('/').unwrap();
     resolve.push_dir(wit).unwrap();

@@ -56,12 +56,16 @@ fn run(server: &Server, endpoint: &str, cases: &Value, answer: impl Fn(Value) ->
 }
 
 #[test]
-#[ignore = "needs the public test data, in ATTRIUM_TEST_DATA"]
-fn the_todo_cases_pass_in_cedar_and_in_rust() {
+#[ignore = "needs the public test data, in ATTRIUM_TEST_DATA, and Python and Node"]
+fn the_todo_cases_pass_in_cedar_rust_python_and_javascript() {
     let cases = read_json("authzen/todo/decisions.json");
-    for example in ["todo", "todo-rust"] {
-        let project =
-            Project::example(example).with("data/entities.json", read("authzen/todo/entities.json"));
+    for project in
+        ["todo", "todo-rust"].map(Project::example).into_iter().chain(["python", "js"].map(Project::todo_in))
+    {
+        let project = project
+            .with("data/entities.json", read("authzen/todo/entities.json"))
+            .with("tests/decisions.json", cases.to_string());
+        project.run(&["test", "."]).expect(0, "43 passed, 0 failed");
         let server = project.serve();
         assert_eq!(
             run(&server, "evaluation", &cases["evaluation"], |expected| json!({"decision": expected})),
@@ -71,10 +75,6 @@ fn the_todo_cases_pass_in_cedar_and_in_rust() {
             run(&server, "evaluations", &cases["evaluations"], |expected| json!({"evaluations": expected})),
             3
         );
-        project
-            .with("tests/decisions.json", cases.to_string())
-            .run(&["test", "."])
-            .expect(0, "43 passed, 0 failed");
     }
 }
 

@@ -155,7 +155,7 @@ fn a_broken_change_is_reported_and_leaves_the_last_good_set_in_force() {
 
 #[test]
 fn plugins_come_and_go_and_an_emptied_folder_denies() {
-    let project = Project::example("todo").with_config(FAST);
+    let project = Project::example("todo").with_config(&format!("{FAST}\npolicies.require_tests = false"));
     let server = project.serve();
     let names = || {
         let text = server.get("/metrics").text;

@@ -138,6 +138,19 @@ impl Hub {
         self.with(|state| state.above().map(|above| above.measure()));
     }
 
+    /// The first `most` sidecars and relays that hold a lease, with what is left of it.
+    pub fn leases(self: &Arc<Self>, most: usize) -> Vec<(SessionId, Access, Duration)> {
+        let left = |end: Moment| end.saturating_sub(clock::now());
+        self.with(|state| {
+            state
+                .below()
+                .leases()
+                .take(most)
+                .map(|(id, access, end)| (id, access.clone(), left(end)))
+                .collect()
+        })
+    }
+
     /// Subscriptions stay as they are, and the new predictor chooses from the next message on.
     pub fn swap_predictor(self: &Arc<Self>, predictor: Predictor) {
         drop(self.with(|state| std::mem::replace(&mut state.below().predictor.plugin, predictor)));

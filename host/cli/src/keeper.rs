@@ -1,7 +1,6 @@
 //! Swaps a running authority's predictor and its grouping of attributes, when their settings or
 //! their files change.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,13 +9,13 @@ use attrium_model::Problem;
 use attrium_runtime::{Code, Listing, Predictor, Runtime, Similarity, Watch};
 
 use crate::config::Config;
-use crate::plugin::{self, PREDICTOR, SIMILARITY};
+use crate::plugin::{PREDICTOR, Places, SIMILARITY};
 use crate::project::Project;
 use crate::sets::Sets;
 
 pub struct Keeper {
     runtime: Runtime,
-    folder: PathBuf,
+    places: Places,
     watch: Watch,
     /// The settings that the process started with, but for those that it swaps.
     config: Config,
@@ -25,43 +24,43 @@ pub struct Keeper {
     pub sets: Sets,
 }
 
-fn predictor(runtime: &Runtime, folder: &Path, config: &Config) -> Result<Predictor, Problem> {
+fn predictor(runtime: &Runtime, places: &Places, config: &Config) -> Result<Predictor, Problem> {
     let (settings, name) = (&config.consistency, &config.consistency.predictor.0);
-    Predictor::load(PREDICTOR.compile(runtime, folder, name)?, settings.prices(), settings.statistics.0)
-        .map_err(|error| Problem::in_file(&folder.join(name), error))
+    Predictor::load(PREDICTOR.compile(runtime, places, name)?, settings.prices(), settings.statistics.0)
+        .map_err(|error| Problem::in_file(&places.folder.join(name), error))
 }
 
-pub fn similarity(runtime: &Runtime, folder: &Path, name: &str) -> Result<Similarity, Problem> {
-    Similarity::load(SIMILARITY.compile(runtime, folder, name)?)
-        .map_err(|error| Problem::in_file(&folder.join(name), error))
+pub fn similarity(runtime: &Runtime, places: &Places, name: &str) -> Result<Similarity, Problem> {
+    Similarity::load(SIMILARITY.compile(runtime, places, name)?)
+        .map_err(|error| Problem::in_file(&places.folder.join(name), error))
 }
 
 impl Keeper {
     /// Returns the predictor to start with, too.
     pub fn load(project: &Project) -> Result<(Self, Predictor), Problem> {
-        let (folder, runtime, config) =
-            (project.folder.clone(), project.runtime.clone(), project.config.clone());
-        let watched = folder.clone();
+        let (places, runtime, config) =
+            (project.places.clone(), project.runtime.clone(), project.config.clone());
+        let watched = places.clone();
         let watch = Watch::new(move || {
-            let names = Config::read(&watched)
+            let names = Config::read(&watched.folder)
                 .map(|config| [config.consistency.predictor.0, config.sets.similarity.0]);
             names
                 .iter()
                 .flatten()
-                .filter_map(|name| plugin::file(&watched, name))
-                .chain([Config::path(&watched)])
+                .filter_map(|name| watched.file(name))
+                .chain([Config::path(&watched.folder)])
                 .collect()
         });
         let (first, similarity) = (
-            predictor(&runtime, &folder, &config)?,
-            similarity(&runtime, &folder, &config.sets.similarity.0)?,
+            predictor(&runtime, &places, &config)?,
+            similarity(&runtime, &places, &config.sets.similarity.0)?,
         );
         Ok((
             Self {
-                sets: Sets::load(&folder, &config)?,
+                sets: Sets::load(&places.folder, &config)?,
                 predictor: first.code.clone(),
                 runtime,
-                folder,
+                places,
                 watch,
                 config,
                 similarity,
@@ -98,8 +97,9 @@ impl Keeper {
                 }
             }
             let due = self.similarity.observes.then(|| Instant::now() + self.config.sets.interval.0);
-            let Some(read) =
-                self.watch.next_before(due, self.config.policies.poll.0, || Config::read(&self.folder))
+            let Some(read) = self
+                .watch
+                .next_before(due, self.config.policies.poll.0, || Config::read(&self.places.folder))
             else {
                 let regrouped = self.sets.regroup(authority, &self.similarity, self.config.sets.threshold.0);
                 regrouped.unwrap_or_else(|problem| {
@@ -137,7 +137,7 @@ impl Keeper {
     fn swap_predictor(&mut self, hub: &Arc<Hub>, new: &Config) -> Result<(), Problem> {
         let mut config = self.config.clone();
         config.consistency.predictor = new.consistency.predictor.clone();
-        let predictor = predictor(&self.runtime, &self.folder, &config)?;
+        let predictor = predictor(&self.runtime, &self.places, &config)?;
         // The one in force keeps its statistics if it is the one that is named.
         if (&predictor.code.name, &predictor.code.sha256) != (&self.predictor.name, &self.predictor.sha256) {
             self.predictor = predictor.code.clone();
@@ -149,7 +149,7 @@ impl Keeper {
     }
 
     fn swap_similarity(&mut self, authority: Option<&Authority>, new: &Config) -> Result<(), Problem> {
-        let similarity = similarity(&self.runtime, &self.folder, &new.sets.similarity.0)?;
+        let similarity = similarity(&self.runtime, &self.places, &new.sets.similarity.0)?;
         self.sets.regroup(authority, &similarity, new.sets.threshold.0)?;
         (self.similarity, self.config.sets.similarity, self.config.sets.threshold) =
             (similarity, new.sets.similarity.clone(), new.sets.threshold);

@@ -7,17 +7,21 @@ use attrium_archive::{Full, Log};
 use attrium_authority::Hub;
 use attrium_enforcement::{Gate, Proxy};
 use attrium_model::{Problem, json};
-use attrium_transport::Error;
 use attrium_transport::tls::{self, TlsAcceptor};
+use attrium_transport::{Error, Token, json_response};
 use axum::Router;
 use axum::http::{Method, Request, StatusCode, Uri, header};
 use axum::routing::get;
+use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use crate::config::Tls;
 use crate::project::Project;
+use crate::report::say;
+use crate::state::ADMIN_TOKEN;
+use crate::{console, traces};
 
 pub struct Listener {
     socket: TcpListener,
@@ -34,6 +38,37 @@ pub struct Parts {
     pub hub: Option<Arc<Hub>>,
     /// Whether the hub is an authority's, and not a relay's.
     pub is_owner: bool,
+}
+
+impl Parts {
+    pub fn readiness(&self) -> Result<(), String> {
+        self.log.readiness().map_err(|Full(cause)| cause)?;
+        self.hub
+            .as_ref()
+            .map_or(Ok(()), Hub::readiness)
+            .and(self.gate.as_ref().map_or(Ok(()), |gate| gate.readiness()))
+    }
+
+    pub fn metrics(&self) -> Vec<prometheus::proto::MetricFamily> {
+        self.gate.iter().for_each(|gate| gate.decider.link.measure());
+        self.hub.iter().for_each(Hub::measure);
+        prometheus::gather()
+    }
+
+    /// The console, unless there is no admin token and none can be made.
+    pub fn console(&self, project: &Project, listener: &Listener) -> Router {
+        let Ok(secret) = project.state.token(&ADMIN_TOKEN).inspect_err(|problem| {
+            tracing::info!("there is no console without {}: {}", ADMIN_TOKEN.variable, problem.one_line())
+        }) else {
+            return Router::new();
+        };
+        say(format_args!(
+            "The console is at {}/console, with the token in {}.",
+            listener.local_url(),
+            project.state.source(&ADMIN_TOKEN)
+        ));
+        console::routes(self.clone(), Token::new("admin token", &secret), project.config.consistency.lease.0)
+    }
 }
 
 /// The usual soft limit of 1,024 open files is less than a fleet.
@@ -87,24 +122,25 @@ impl Listener {
     }
 
     pub async fn run_proxy(self, proxy: Arc<Proxy>, stop: CancellationToken) {
-        attrium_transport::serve(self.socket, self.tls, move |request| proxy.clone().answer(request), stop)
-            .await;
+        let answer = move |request| {
+            let proxy = proxy.clone();
+            traces::traced(request, true, move |request| proxy.answer(request))
+        };
+        attrium_transport::serve(self.socket, self.tls, answer, stop).await;
     }
 
     /// Serves `routes` until `stop`.
     pub async fn run(self, routes: Router, parts: Parts, stop: CancellationToken) {
-        let Parts { gate, hub, is_owner, log } = parts.clone();
-        let (is_sidecar, is_archiver) = (gate.is_some(), gate.is_none() && hub.is_none());
+        let (is_sidecar, is_owner, probed) = (parts.gate.is_some(), parts.is_owner, parts.clone());
+        let is_archiver = !is_sidecar && parts.hub.is_none();
         let ready = async move || {
-            let readiness =
-                hub.map_or(Ok(()), |hub| hub.readiness()).and(gate.map_or(Ok(()), |gate| gate.readiness()));
-            let readiness = log.readiness().map_err(|Full(cause)| cause).and(readiness);
-            readiness.map(|()| "ready\n").map_err(|cause| Error::new(StatusCode::SERVICE_UNAVAILABLE, cause))
+            probed
+                .readiness()
+                .map(|()| "ready\n")
+                .map_err(|cause| Error::new(StatusCode::SERVICE_UNAVAILABLE, cause))
         };
         let metrics = async move || {
-            parts.gate.inspect(|gate| gate.decider.link.measure());
-            parts.hub.inspect(|hub| hub.measure());
-            let text = prometheus::TextEncoder.encode_to_string(&prometheus::gather());
+            let text = prometheus::TextEncoder.encode_to_string(&parts.metrics());
             let text = text.map_err(|error| Error::new(StatusCode::INTERNAL_SERVER_ERROR, error));
             text.map(|text| ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
         };
@@ -115,7 +151,8 @@ impl Listener {
                 _ if is_archiver => {
                     Error::new(StatusCode::NOT_FOUND, "this is an archiver, which only takes logs")
                 }
-                ["", "v1", "entities" | "names" | "origins", ..] | ["", "scim" | "federation", ..]
+                ["", "v1", "entities" | "names" | "origins" | "proofs" | "links" | "relations", ..]
+                | ["", "scim" | "federation", ..]
                     if !is_owner =>
                 {
                     misdirected(if is_sidecar {
@@ -139,11 +176,14 @@ impl Listener {
         let routes = routes
             .route("/healthz", get("ok\n"))
             .route("/readyz", get(ready))
-            .route("/metrics", get(metrics));
+            .route("/metrics", get(metrics))
+            .route("/openapi.json", get(async || json_response(include_str!("../../../docs/openapi.json"))));
         let routes: Router = routes.fallback(no_route).method_not_allowed_fallback(no_method).with_state(());
         let answer = move |request: Request<_>| {
-            let answered = routes.clone().call(request);
-            async move { answered.await.unwrap_or_else(|never| match never {}) }
+            let mut routes = routes.clone();
+            traces::traced(request, false, move |request| {
+                routes.call(request).map(|answered| answered.unwrap_or_else(|never| match never {}))
+            })
         };
 
         tracing::info!(url = self.url(), "listening");

@@ -4,6 +4,7 @@
 
 mod commands;
 mod config;
+mod console;
 mod consumers;
 mod front;
 mod keeper;
@@ -12,15 +13,18 @@ mod owner;
 mod plugin;
 mod project;
 mod report;
+mod rollout;
 mod sets;
 mod state;
+mod traces;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use plugin::fetch::Fetcher;
 use project::Project;
 use report::Failure;
 
@@ -37,6 +41,11 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Make a project folder, with the todo example in it
+    Init {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
     /// Answer authorization requests, and stand in front of a service
     Serve {
         #[command(flatten)]
@@ -63,6 +72,9 @@ enum Command {
         #[command(flatten)]
         options: commands::AuthorityOptions,
     },
+    /// Start, check, sign, push or pull a plugin
+    #[command(subcommand)]
+    Plugin(commands::plugin::Command),
     /// Collect and countersign the logs of sidecars and authorities
     Archiver {
         #[command(flatten)]
@@ -94,7 +106,12 @@ enum Command {
     /// Validate a project's settings, policies, data and tests
     Check(Folder),
     /// Run a project's decision tests against its data/
-    Test(Folder),
+    Test {
+        #[command(flatten)]
+        folder: Folder,
+        #[arg(long, hide = true)]
+        digest: Option<String>,
+    },
     /// Decide one request against a project's data/, and print the API's answer
     Eval {
         #[command(flatten)]
@@ -116,6 +133,8 @@ enum Command {
         #[command(flatten)]
         storage: Storage,
     },
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -146,6 +165,29 @@ impl Folder {
     fn open(self) -> Result<Project, Failure> {
         Project::open(self.path, self.state)
     }
+
+    /// With the plugins that it names at hand.
+    async fn fetch(self) -> Result<Project, Failure> {
+        let project = self.open()?;
+        Fetcher::start_all(&project).await?;
+        Ok(project)
+    }
+
+    async fn serve(
+        self,
+        role: &str,
+        server: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let project = self.open()?;
+        Fetcher::start_all(&project)
+            .await?
+            .into_iter()
+            .for_each(|fetcher| drop(tokio::spawn(fetcher.keep())));
+        traces::start(&project)?;
+        let result = project.logged(role, server).await;
+        traces::finish().await;
+        result
+    }
 }
 
 impl Command {
@@ -155,13 +197,12 @@ impl Command {
                 let serve = async |project: &_| {
                     commands::serve(project, address.listen, proxy_listen, storage.store, authority).await
                 };
-                folder.open()?.logged("sidecar", serve).await
+                folder.serve("sidecar", serve).await
             }
             Self::Authority { folder, address, storage, options } => {
                 let role = options.role();
                 folder
-                    .open()?
-                    .logged(role, async |project| {
+                    .serve(role, async |project| {
                         commands::authority(project, address.listen, storage.store, options).await
                     })
                     .await
@@ -174,10 +215,19 @@ impl Command {
             Self::Export(options) => commands::transfer::export(options).await,
             Self::Sets(options) => commands::sets::sets(&options),
             Self::Simulate(options) => commands::simulate::simulate(&options),
-            Self::Check(folder) => commands::check(&folder.open()?).await,
-            Self::Test(folder) => commands::test(&folder.open()?).await,
+            Self::Check(folder) => commands::check(&folder.fetch().await?).await,
+            Self::Test { folder, digest: None } => commands::test(&folder.fetch().await?, None).await,
+            Self::Test { folder, digest } => commands::test(&folder.open()?, digest).await,
+            Self::Init { folder } => commands::scaffold::init(&folder),
+            Self::Plugin(command) => command.run().await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "attrium", &mut script);
+                report::say(String::from_utf8_lossy(&script));
+                Ok(())
+            }
             Self::Eval { folder, request, explain } => {
-                commands::eval(&folder.open()?, &request, explain).await
+                commands::eval(&folder.fetch().await?, &request, explain).await
             }
             Self::Seed { folder, storage } => {
                 folder

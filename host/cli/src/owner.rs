@@ -54,7 +54,7 @@ fn aggregation(project: &Project) -> Result<Option<(Ontology, Similarity, u32)>,
         Ontology::load(settings.ontology.as_ref().map(|file| project.folder.join(file)).as_deref())?,
         keeper::similarity(
             &project.runtime,
-            &project.folder,
+            &project.places,
             settings.similarity.as_ref().map_or("names", |name| &name.0),
         )?,
         settings.strength.map_or(Aggregator::STRENGTH, Into::into),

@@ -17,6 +17,7 @@ use serde_json::json;
 use crate::config::{Config, Url};
 use crate::keeper::Keeper;
 use crate::owner::{Owner, Reach};
+use crate::plugin::Places;
 use crate::report::{Failure, shell_word, start_logging};
 use crate::state::{ARCHIVE_TOKEN, LOG_SECRET, SIDECAR_TOKEN, State, is_postgres};
 
@@ -29,6 +30,7 @@ pub struct Project {
     pub folder: PathBuf,
     pub config: Config,
     pub state: State,
+    pub places: Places,
     pub runtime: Runtime,
     /// It is off, but for commands that change or serve the store.
     pub log: Log,
@@ -45,7 +47,11 @@ impl Project {
         let config = Config::read(&folder)?;
         start_logging(&config.logging);
         let state = State(state.unwrap_or_else(|| folder.join(".attrium")));
-        Ok(Self { folder, config, state, runtime: runtime()?, log: Log::default() })
+        let place = |path: &toml::Spanned<String>| {
+            (folder.join(path.get_ref()), state.0.join("plugins").join(path.get_ref()))
+        };
+        let places = Places { fetched: config.plugins.keys().map(place).collect(), folder: folder.clone() };
+        Ok(Self { folder, config, state, places, runtime: runtime()?, log: Log::default() })
     }
 
     /// Runs a command with the log open, if the project keeps one.
@@ -105,13 +111,23 @@ impl Project {
         }
     }
 
-    pub fn policies(&self) -> Result<(Policies, Loader), Vec<Problem>> {
-        let mut loader = self.loader(self.folder.join("policies"));
-        Ok((loader.load()?, loader))
+    pub fn policies(&self) -> Result<Policies, Vec<Problem>> {
+        self.loader(self.folder.join("policies")).load()
     }
 
     pub fn loader(&self, folder: PathBuf) -> Loader {
-        Loader::new(self.runtime.clone(), folder, self.limits(), self.config.policies.isolate)
+        let fetched =
+            self.places.fetched.clone().into_iter().filter(|(path, _)| path.starts_with(&folder)).collect();
+        let mut loader =
+            Loader::new(self.runtime.clone(), folder, self.limits(), self.config.policies.isolate);
+        loader.fetched = fetched;
+        loader
+    }
+
+    pub fn shadow_loader(&self) -> Loader {
+        let mut loader = self.loader(self.folder.join("shadow"));
+        loader.kind = "shadow";
+        loader
     }
 
     /// Trusts the certificates in one of the project's files, or else the system's.
@@ -122,6 +138,7 @@ impl Project {
     /// Whether it is an authority's alone, with data or a federation, and no policies.
     pub fn only_holds_data(&self) -> bool {
         (self.folder.join("data").is_dir() || self.config.federation.is_some())
+            && self.loader(self.folder.join("policies")).fetched.is_empty()
             && self.folder.join("policies").symlink_metadata().is_err()
     }
 

@@ -9,16 +9,19 @@ mod link;
 mod metrics;
 mod policies;
 mod reader;
+mod recent;
 mod record;
 mod replay;
+mod shadow;
 mod tally;
+mod traces;
 mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use attrium_archive::Log;
 use attrium_coherence::sidecar::Next;
 use attrium_coherence::{INACTIVE, Layout, Page, View};
@@ -31,6 +34,7 @@ pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Need, Ne
 pub use link::{Connector, Link};
 pub use policies::{Loader, Policies};
 use reader::{Extra, Reader};
+pub use recent::Recent;
 pub use replay::{Logged, Replayed};
 use tally::{Facts, Tally, lost};
 pub use watch::Watch;
@@ -48,6 +52,10 @@ pub struct Decider {
     timeout: Duration,
     /// The number of the last interval in which a decision was sampled.
     sampled: AtomicU64,
+    /// Kept only while someone looks.
+    pub recent: Recent,
+    pub disagreements: Recent,
+    shadow: ArcSwapOption<shadow::Shadow>,
 }
 
 fn announce(log: &Log, policies: &Policies) {
@@ -68,6 +76,9 @@ impl Decider {
             layout: layout.into(),
             timeout,
             sampled: AtomicU64::new(0),
+            recent: Recent::default(),
+            disagreements: Recent::default(),
+            shadow: ArcSwapOption::empty(),
         })
     }
 
@@ -146,7 +157,15 @@ impl Decider {
     ) -> Decision {
         let began = clock::now();
         let decision = self.run(policies, request, extra, detail, began).await;
-        metrics::count_decision(&decision, clock::now().saturating_sub(began));
+        let took = clock::now().saturating_sub(began);
+        metrics::count_decision(&decision, took);
+        traces::decided(request, &decision, took);
+        if self.recent.is_watched(began) {
+            self.recent.add(request, &decision, took, Vec::new());
+        }
+        if let Some(shadow) = &*self.shadow.load() {
+            shadow.follow(request, &decision);
+        }
         decision
     }
 
@@ -226,6 +245,7 @@ impl Decider {
                 // Boxed, so that the warm path does not carry their state.
                 Next::Lease => Box::pin(self.within(began, self.link.lease(began))).await,
                 Next::Fetch(asks) => {
+                    let _span = traces::begin("fetch");
                     Box::pin(self.within(began, self.link.fetch(&mut reader.view, asks))).await
                 }
             };

@@ -102,3 +102,23 @@ pub fn count_read((set, outcome): (&str, Outcome)) {
 pub fn count_switch(from: Strategy, to: Strategy) {
     SWITCHES.with_label_values(&[from.name(), to.name()]).inc();
 }
+
+pub enum Compared {
+    Agreed,
+    WouldPermit,
+    WouldDeny,
+    Skipped,
+}
+
+pub fn count_shadow(compared: Compared) {
+    static ALL: LazyLock<[IntCounter; 4]> = LazyLock::new(|| {
+        let all = register_int_counter_vec!(
+            "attrium_shadow_decisions_total",
+            "What the shadow policies made of live decisions.",
+            &["result"]
+        )
+        .expect("unique");
+        ["agreed", "would_permit", "would_deny", "skipped"].map(|result| all.with_label_values(&[result]))
+    });
+    ALL.get(compared as usize).inspect(|counter| counter.inc());
+}

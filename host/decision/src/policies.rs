@@ -1,16 +1,14 @@
-//! A policies folder, loaded as one set, and loaded again when it changes.
+//! A policies folder, loaded as one set.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use attrium_model::{Problem, text};
-use attrium_runtime::{Code, File, Limits, Listing, MAX_COMPONENT_BYTES, Policy, Reads, Runtime, Watch};
+use attrium_runtime::{Code, File, Limits, MAX_COMPONENT_BYTES, Policy, Reads, Runtime};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::Decider;
 use crate::reader::Reader;
 
 const CEDAR: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar.wasm");
@@ -62,7 +60,7 @@ impl<R: Reads> Policies<R> {
         self.code().all(|code| code.name == "cedar")
     }
 
-    fn code(&self) -> impl Iterator<Item = &Code> {
+    pub fn code(&self) -> impl Iterator<Item = &Code> {
         self.plugins.iter().map(|plugin| &plugin.code)
     }
 }
@@ -73,30 +71,36 @@ pub struct Loader {
     limits: Limits,
     /// Whether each call to a `.wasm` plugin gets a new instance.
     isolate: bool,
-    watch: Option<Watch>,
+    /// Plugins that count as in the folder: by their paths there, where they are.
+    pub fetched: BTreeMap<PathBuf, PathBuf>,
+    /// What metrics call the set.
+    pub kind: &'static str,
     cedar: Option<Code>,
 }
 
 impl Loader {
     pub fn new(runtime: Runtime, folder: PathBuf, limits: Limits, isolate: bool) -> Self {
-        let watched = folder.clone();
-        Self {
-            runtime,
-            watch: Some(Watch::new(move || vec![watched.clone()])),
-            folder,
-            limits,
-            isolate,
-            cedar: None,
-        }
+        Self { runtime, folder, limits, isolate, fetched: BTreeMap::new(), kind: "policy", cedar: None }
+    }
+
+    /// All that it reads.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.fetched.values().chain([&self.folder]).cloned().collect()
     }
 
     /// Loads the whole folder, or says all that is wrong with it. This blocks.
     pub fn load<R: Reads>(&mut self) -> Result<Policies<R>, Vec<Problem>> {
-        if !self.folder.is_dir() {
+        let has_folder = self.folder.is_dir();
+        if !has_folder && self.fetched.is_empty() && self.kind == "policy" {
             let help = "a project keeps its *.cedar and *.wasm policies there";
             return Err(vec![Problem::in_file(&self.folder, "there is no such folder").help(help)]);
         }
-        let mut paths = text::files_in(&self.folder).map_err(|problem| vec![problem])?;
+        let mut paths = if has_folder {
+            text::files_in(&self.folder).map_err(|problem| vec![problem])?
+        } else {
+            Vec::new()
+        };
+        paths.extend(self.fetched.keys().cloned());
         paths.retain(|path| !text::is_note(path));
         let mut take = |extensions: &[&str]| -> Vec<PathBuf> {
             paths
@@ -137,7 +141,7 @@ impl Loader {
             },
             Vec::new(),
         );
-        if files == 0 {
+        if files == 0 && self.kind == "policy" {
             set.warnings.push(
                 Problem::in_file(&self.folder, "there are no policies, so every request is denied").warning(),
             );
@@ -157,36 +161,11 @@ impl Loader {
         if problems.is_empty() { Ok(set) } else { Err(problems) }
     }
 
-    /// Swaps in each change to the folder that loads, from a thread of its own.
-    pub fn keep_loaded(mut self, decider: Arc<Decider>, interval: Duration) -> std::io::Result<()> {
-        let mut listing = Listing::new("policy", decider.policies().code());
-        let Some(mut watch) = self.watch.take() else { return Ok(()) };
-        let reload = move || {
-            while let Some(loaded) = watch.next_before(None, interval, || self.load()) {
-                match loaded {
-                    Ok(policies) => {
-                        policies.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
-                        decider.swap(policies);
-                        listing.reloaded(decider.policies().code());
-                        tracing::info!(files = decider.policies().files, "the changed policies are in force");
-                    }
-                    Err(problems) => {
-                        for problem in problems {
-                            tracing::error!("the last good policies stay in force: {}", problem.one_line());
-                        }
-                        listing.refused();
-                    }
-                }
-            }
-        };
-        std::thread::Builder::new().name("policies".into()).stack_size(8 << 20).spawn(reload).map(drop)
-    }
-
     fn cedar<R: Reads>(&mut self, paths: &[PathBuf]) -> Result<(Policy<R>, Vec<Problem>), Vec<Problem>> {
         let files = self.read(paths)?;
         let compile = || self.runtime.compile("cedar", CEDAR).map_err(|error| vec![Problem::new(error)]);
         let code = self.cedar.clone().map_or_else(compile, Ok)?;
-        Policy::load(self.cedar.insert(code).clone(), &self.folder, files, self.limits, false)
+        Policy::load(self.cedar.insert(code).clone(), &self.folder, files, self.limits, false, self.kind)
     }
 
     fn plugin<R: Reads>(
@@ -194,12 +173,13 @@ impl Loader {
         path: &Path,
         settings: &[PathBuf],
     ) -> Result<(Policy<R>, Vec<Problem>), Vec<Problem>> {
-        let bytes = text::read_bytes(path, MAX_COMPONENT_BYTES).map_err(|problem| vec![problem])?;
+        let bytes = text::read_bytes(self.fetched.get(path).map_or(path, |kept| kept), MAX_COMPONENT_BYTES)
+            .map_err(|problem| vec![problem])?;
         let code = self
             .runtime
             .compile(&self.name(path), &bytes)
             .map_err(|error| vec![Problem::in_file(path, error)])?;
-        Policy::load(code, &self.folder, self.read(settings)?, self.limits, self.isolate)
+        Policy::load(code, &self.folder, self.read(settings)?, self.limits, self.isolate, self.kind)
     }
 
     fn read(&self, paths: &[PathBuf]) -> Result<Vec<File>, Vec<Problem>> {

@@ -18,7 +18,7 @@ mod status;
 mod wallet;
 
 pub use issuer::{Issue, Issuer};
-pub use jwt::{Key, public_keys};
+pub use jwt::{Key, Unchecked, public_keys};
 pub use keyring::Keyring;
 pub use provider::Provider;
 pub use settings::{Life, Settings, Trust};

@@ -12,7 +12,7 @@ use wasmtime::{Config, Engine};
 
 use crate::code_cache::CodeCache;
 
-/// The largest plugin file. One made from Python is about 18 MB.
+/// The largest plugin file. One made from Python is about 20 MB.
 pub const MAX_COMPONENT_BYTES: u64 = 64 << 20;
 
 /// How often a running guest is checked against its time limit.
@@ -79,7 +79,15 @@ fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
             .module(bytes)
             .and_then(|mut encoder| encoder.encode())
             .map(Cow::Owned)
-            .map_err(|error| format!("this module cannot be made a component: {}", error.root_cause())),
+            .map_err(|error| {
+                let is_wasi = memchr::memmem::find(bytes, b"wasi_snapshot_preview1").is_some();
+                let advice = if is_wasi {
+                    "; build it for wasm32-unknown-unknown or wasm32-wasip2, and not wasip1"
+                } else {
+                    ""
+                };
+                format!("this module cannot be made a component: {}{advice}", error.root_cause())
+            }),
         [0, b'a', b's', b'm', ..] => Ok(Cow::Borrowed(bytes)),
         _ => Err("this is not WebAssembly".into()),
     }

@@ -6,6 +6,7 @@
 
 mod code_cache;
 mod compile;
+mod fit;
 mod metrics;
 mod policy;
 mod predictor;
@@ -15,6 +16,7 @@ mod wasi;
 mod watch;
 
 pub use compile::{Code, MAX_COMPONENT_BYTES, Runtime};
+pub use fit::{VERSION, World};
 pub use metrics::Listing;
 pub use policy::{Action, Answer, Effect, File, Policy, Reads, Verdict};
 pub use predictor::{PREDICTORS, Predictor};

@@ -41,6 +41,8 @@ type State<R> = Sandbox<Option<Box<R>>>;
 /// A plugin with its files.
 pub struct Policy<R: Reads> {
     pub code: Code,
+    /// What metrics call it: `policy` or `shadow`.
+    kind: &'static str,
     pub actions: Vec<Action>,
     linked: world::PolicyPre<State<R>>,
     pub files: Vec<File>,
@@ -66,6 +68,7 @@ impl<R: Reads> Policy<R> {
         files: Vec<File>,
         limits: Limits,
         isolate: bool,
+        kind: &'static str,
     ) -> Result<(Self, Vec<Problem>), Vec<Problem>> {
         // The built-in plugin has no file of its own.
         let path =
@@ -78,8 +81,18 @@ impl<R: Reads> Policy<R> {
         })?;
         let (idle, threads, slow_until) =
             (Mutex::default(), Arc::new(Semaphore::new(MAX_THREADS)), AtomicU64::new(0));
-        let mut policy =
-            Self { code, actions: Vec::new(), linked, files, limits, isolate, idle, threads, slow_until };
+        let mut policy = Self {
+            code,
+            kind,
+            actions: Vec::new(),
+            linked,
+            files,
+            limits,
+            isolate,
+            idle,
+            threads,
+            slow_until,
+        };
 
         let (instance, configured) = policy.instantiate().map_err(|failure| {
             vec![Problem::in_file(&path, format_args!("while it was being configured, the plugin {failure}"))]
@@ -108,7 +121,7 @@ impl<R: Reads> Policy<R> {
             description.warnings.into_iter().take(MAX_REASONS).map(|w| locate(w).warning()).collect();
         policy.actions = description.actions;
         policy.idle = Mutex::new(vec![instance]);
-        metrics::expect_faults("policy", &policy.code.name);
+        metrics::expect_faults(kind, &policy.code.name);
         Ok((policy, warnings))
     }
 
@@ -162,7 +175,7 @@ impl<R: Reads> Policy<R> {
 
     /// Counts a failure that denied a request. One that followed a pending read does not.
     pub fn count(&self, failure: &Failure) {
-        metrics::count_fault("policy", &self.code.name, failure.cause());
+        metrics::count_fault(self.kind, &self.code.name, failure.cause());
     }
 
     fn call(

@@ -87,26 +87,39 @@ impl Client {
         })
     }
 
-    /// Asks for a short text. An error names the URL, without its query.
+    /// Asks for a short text.
     pub async fn exchange(
         &self,
         request: axum::http::Result<Request<Body>>,
     ) -> Result<Response<String>, String> {
+        let place = request.as_ref().map(|request| place(request.uri())).unwrap_or_default();
+        let (head, bytes) = self.download(request, MAX_BODY_BYTES, EXCHANGE_TIME).await?.into_parts();
+        let text = String::from_utf8(bytes).map_err(|_| format!("{place}: the answer is not UTF-8"))?;
+        Ok(Response::from_parts(head, text.trim_start_matches('\u{feff}').into()))
+    }
+
+    /// Reads an answer whole. An error names the URL, without its query.
+    pub async fn download(
+        &self,
+        request: axum::http::Result<Request<Body>>,
+        limit: usize,
+        time: Duration,
+    ) -> Result<Response<Vec<u8>>, String> {
         let mut request = request.map_err(|error| format!("a request cannot be made: {error}"))?;
-        request.headers_mut().insert(header::USER_AGENT, HeaderValue::from_static("attrium"));
-        let url = request.uri().to_string();
+        request.headers_mut().entry(header::USER_AGENT).or_insert(HeaderValue::from_static("attrium"));
+        let place = place(request.uri());
         let exchange = async {
             let (head, body) = self.send(request).await?.into_parts();
-            let bytes =
-                crate::body::read(&mut Body::new(body), MAX_BODY_BYTES).await.map_err(|cause| cause.0)?;
-            let bytes = bytes
-                .ok_or_else(|| format!("the answer is over the limit of {} MiB", MAX_BODY_BYTES >> 20))?;
-            let text = String::from_utf8(bytes).map_err(|_| "the answer is not UTF-8")?;
-            Ok(Response::from_parts(head, text.trim_start_matches('\u{feff}').into()))
+            let bytes = crate::body::read(&mut Body::new(body), limit).await.map_err(|cause| cause.0)?;
+            Ok(Response::from_parts(
+                head,
+                bytes.ok_or_else(|| format!("the answer is over the limit of {} MiB", limit >> 20))?,
+            ))
         };
-        let answer = tokio::time::timeout(EXCHANGE_TIME, exchange).await;
-        let answer = answer.unwrap_or_else(|_| Err(format!("there was no answer within {EXCHANGE_TIME:?}")));
-        answer.map_err(|cause| format!("{}: {cause}", url.split('?').next().unwrap_or_default()))
+        let answer = tokio::time::timeout(time, exchange).await;
+        answer
+            .unwrap_or_else(|_| Err(format!("there was no answer within {time:?}")))
+            .map_err(|cause| format!("{place}: {cause}"))
     }
 
     pub async fn get(&self, url: &str) -> Result<String, String> {
@@ -119,4 +132,8 @@ impl Client {
             (status, _) => Err(format!("{url}: it answered {status}")),
         }
     }
+}
+
+fn place(url: &Uri) -> String {
+    url.to_string().split('?').next().unwrap_or_default().into()
 }

@@ -200,7 +200,11 @@ fn a_credential_that_is_forged_expired_revoked_stolen_or_out_of_its_issuers_fiel
     assert!(present(&read("good"), "ann")["granted"].is_object());
     for (credential, holder, cause) in [
         (altered("bo", json!({})), "ann", "its signature is wrong"),
-        (altered("state.key", json!({"aud": "https://other.example"})), "ann", "its issuer meant it for another verifier"),
+        (
+            altered("state.key", json!({"aud": "https://other.example"})),
+            "ann",
+            "its issuer meant it for another verifier",
+        ),
         (altered("state.key", json!({"exp": 1})), "ann", "it has expired"),
         (altered("state.key", json!({"status": null})), "ann", "it cannot be revoked"),
         (altered("state.key", json!({"iss": "nobody"})), "ann", "its issuer is not trusted"),

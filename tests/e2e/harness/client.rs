@@ -176,6 +176,11 @@ impl Client {
         assert!(matches!(reply.status, 200 | 201), "{reply:?}");
     }
 
+    /// What the console shows.
+    pub fn console(&self) -> Value {
+        self.send("GET", "/console/state", &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))], "").json()
+    }
+
     /// The sum of a metric's series whose labels have all of `labels` in them.
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         let text = self.get("/metrics").text;

@@ -1,5 +1,6 @@
 //! Project folders, the binary running on them, and a client. The benchmark uses these too.
 
+mod authors;
 mod client;
 mod fleet;
 mod issuer;

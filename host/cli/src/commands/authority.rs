@@ -131,10 +131,12 @@ async fn serve(
         String::new()
     };
     say(format_args!("Sidecars need {token}{writes}."));
-    let routes = hub.routes(project.site()).merge(ways_in.unwrap_or_default());
-    listener
-        .run(routes, Parts { gate: None, hub: Some(hub.clone()), is_owner, log: project.log.clone() }, stop)
-        .await;
+    let parts = Parts { gate: None, hub: Some(hub.clone()), is_owner, log: project.log.clone() };
+    let routes = hub
+        .routes(project.site())
+        .merge(ways_in.unwrap_or_default())
+        .merge(parts.console(project, &listener));
+    listener.run(routes, parts, stop).await;
     Ok(())
 }
 

@@ -8,6 +8,8 @@ pub mod link;
 pub mod log;
 pub mod negotiate;
 mod offline;
+pub mod plugin;
+pub mod scaffold;
 mod serve;
 pub mod sets;
 pub mod simulate;

@@ -34,7 +34,7 @@ impl Trial {
     /// Reports what is wrong with the policies and with the data together.
     async fn start(project: &Project) -> Result<Self, Vec<Problem>> {
         match (project.policies(), seed(project).await) {
-            (Ok((policies, _)), Ok((entities, store, _folder, owner))) => {
+            (Ok(policies), Ok((entities, store, _folder, owner))) => {
                 policies.warnings.iter().chain(&project.oversights(&store).await).for_each(show);
                 let (decider, authority, _) =
                     project.embedded(policies, store, owner).await.map_err(|problem| vec![problem])?;
@@ -99,6 +99,8 @@ pub async fn check(project: &Project) -> Result<(), Failure> {
         say(format_args!("{folder} is valid for an authority: {entities}. A sidecar would need policies/."));
         return Ok(());
     }
+    let shadow: Policies = project.shadow_loader().load()?;
+    shadow.warnings.iter().for_each(show);
     match (Trial::start(project).await, cases::find(&project.folder), files) {
         (Ok(trial), Ok(cases), Ok(())) => {
             front::misspelt_actions(project, &trial.decider.policies()).iter().for_each(show);
@@ -120,13 +122,20 @@ pub async fn check(project: &Project) -> Result<(), Failure> {
     }
 }
 
-pub async fn test(project: &Project) -> Result<(), Failure> {
+/// A sidecar gives the `digest` of the policies that it wants tested.
+pub async fn test(project: &Project, digest: Option<String>) -> Result<(), Failure> {
     let cases = cases::find(&project.folder)?;
-    if cases.is_empty() {
+    if cases.is_empty() && digest.is_none() {
         let help = r#"add a .json file like {"evaluation": [{"request": {…}, "expected": true}]}"#;
         return Err(Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help).into());
     }
     let (trial, mut failed) = (Trial::start(project).await?, 0);
+    if digest.is_some_and(|digest| digest != *trial.decider.policies().digest) {
+        return Err(Problem::new(
+            "the policies on disk are not those that were loaded; if [plugins] has changed, restart",
+        )
+        .into());
+    }
     let has_logged = cases.iter().any(|case| case.logged.is_some());
     let for_logged =
         has_logged.then(|| project.loader(project.folder.join("policies")).load()).transpose()?;

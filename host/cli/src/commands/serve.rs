@@ -14,6 +14,7 @@ use crate::listener::{Listener, Parts, stop_signal};
 use crate::owner::{self, Owner};
 use crate::project::Project;
 use crate::report::{Failure, count, say, shell_word};
+use crate::rollout::Rollout;
 use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
 
 pub async fn serve(
@@ -40,7 +41,7 @@ pub async fn serve(
         return Err(Failure::Usage(Problem::new("--proxy-listen is for a project with a proxy").help(help)));
     }
 
-    let (policies, loader) = project.policies()?;
+    let (rollout, policies) = Rollout::start(project)?;
     let mut front = Front::load(project, None).await?;
     let (listener, decider, own) = match &remote[..] {
         urls @ [_, ..] => {
@@ -62,7 +63,7 @@ pub async fn serve(
             (listener, decider, Some((owner::routes(project, &authority)?, authority, warnings)))
         }
     };
-    loader.keep_loaded(decider.clone(), project.config.policies.poll.0).map_err(Problem::new)?;
+    rollout.keep(project, &decider)?;
 
     let gate = front.start(project, decider.clone());
     let proxy = front::proxy(project, proxy_listen, &gate).await?;
@@ -92,14 +93,9 @@ pub async fn serve(
         }
     };
     let hub = own.as_ref().map(|(_, authority, _)| authority.hub().clone());
-    tokio::join!(
-        listener.run(
-            routes,
-            Parts { gate: Some(gate), is_owner: hub.is_some(), hub, log: project.log.clone() },
-            stop.clone()
-        ),
-        proxying
-    );
+    let parts = Parts { gate: Some(gate), is_owner: hub.is_some(), hub, log: project.log.clone() };
+    let routes = routes.merge(parts.console(project, &listener));
+    tokio::join!(listener.run(routes, parts, stop.clone()), proxying);
     decider.link.close().await;
     if let Some((_, authority, _)) = own {
         authority.close().await;

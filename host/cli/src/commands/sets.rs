@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::config::{Config, Threshold};
 use crate::keeper::similarity;
-use crate::plugin::SIMILARITY;
+use crate::plugin::{Places, SIMILARITY};
 use crate::report::{Failure, count, say};
 use crate::sets::{Attributes, Grouped, Ratings, Sets};
 
@@ -57,7 +57,11 @@ pub fn sets(options: &Options) -> Result<(), Failure> {
         .as_ref()
         .map_or((&*options.table, &config.sets.similarity.0), |name| (Path::new(""), name));
     let (plugin, threshold) = (
-        similarity(&crate::project::runtime()?, folder, name)?,
+        similarity(
+            &crate::project::runtime()?,
+            &Places { folder: folder.into(), ..Places::default() },
+            name,
+        )?,
         options.threshold.unwrap_or(config.sets.threshold).0,
     );
 

@@ -4,6 +4,7 @@ mod consumers;
 mod enforcement;
 mod federation;
 mod log;
+mod plugins;
 mod sources;
 mod values;
 
@@ -22,6 +23,7 @@ use toml::Spanned;
 use tracing::level_filters::LevelFilter;
 
 pub use consumers::Consumer;
+pub use plugins::{Digest, Remote, Source};
 use values::{Address, Level, PredictorName, Size, Time};
 pub use values::{Threshold, Url, address, length_of_time};
 
@@ -32,9 +34,12 @@ const MAX_BYTES: u64 = 1 << 20;
 pub struct Config {
     pub server: Server,
     pub policies: Policies,
+    /// By the path that each stands in for.
+    pub plugins: BTreeMap<Spanned<String>, Remote>,
     pub cache: Cache,
     pub consistency: Consistency,
     pub logging: Logging,
+    pub traces: Traces,
     pub log: log::Log,
     pub archiver: log::Archiver,
     pub federation: Option<federation::Federation>,
@@ -91,13 +96,14 @@ pub struct Policies {
     pub time_limit: Time<1, 10>,
     pub memory_limit: Size,
     pub isolate: bool,
+    pub require_tests: bool,
     pub poll: Time<5, 3600>,
 }
 
 impl Default for Policies {
     fn default() -> Self {
         let (time_limit, poll) = (Time(Duration::from_millis(100)), Time(Duration::from_millis(250)));
-        Self { time_limit, memory_limit: Size(128 << 20), isolate: false, poll }
+        Self { time_limit, memory_limit: Size(128 << 20), isolate: false, require_tests: true, poll }
     }
 }
 
@@ -159,6 +165,14 @@ impl Default for Logging {
     fn default() -> Self {
         Self { format: Format::Text, level: Level(LevelFilter::INFO) }
     }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Traces {
+    pub endpoint: Option<Url>,
+    pub sample: Option<Threshold>,
+    pub ca: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -257,6 +271,7 @@ impl Config {
             .link_enforcement()
             .and(config.check_origins())
             .and(config.check_consumers())
+            .and(config.check_plugins())
             .map_err(|(span, cause)| Problem::at(path, text, span, cause))?;
         config.provider = config
             .federation

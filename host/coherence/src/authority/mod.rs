@@ -272,6 +272,11 @@ impl<P: Predictor> Authority<P> {
         self.outputs.pop_front()
     }
 
+    /// Each session, with when its lease ends.
+    pub fn leases(&self) -> impl Iterator<Item = (SessionId, &Access, Moment)> {
+        self.sessions.leases()
+    }
+
     pub fn sessions(&self) -> usize {
         self.sessions.len()
     }

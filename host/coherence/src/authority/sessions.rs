@@ -83,6 +83,10 @@ impl Sessions {
         self.open.len()
     }
 
+    pub fn leases(&self) -> impl Iterator<Item = (SessionId, &Access, Moment)> {
+        self.open.iter().map(|(id, session)| (*id, &*session.access, session.expires))
+    }
+
     pub fn is_open(&self, id: SessionId) -> bool {
         self.open.contains_key(&id)
     }

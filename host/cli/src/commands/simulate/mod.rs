@@ -11,7 +11,7 @@ use attrium_runtime::{Predictor, Runtime};
 use serde_json::json;
 
 use crate::config::Consistency;
-use crate::plugin::PREDICTOR;
+use crate::plugin::{PREDICTOR, Places};
 use crate::project;
 use crate::report::{Failure, count, say};
 use trace::Trace;
@@ -80,7 +80,7 @@ pub fn simulate(options: &Options) -> Result<(), Failure> {
 
 fn run(runtime: &Runtime, trace: &Trace, name: &str, prices: Prices) -> Result<Run, Problem> {
     let failed = |cause: &dyn std::fmt::Display| Problem::in_file(Path::new(name), cause);
-    let code = PREDICTOR.compile(runtime, Path::new(""), name)?;
+    let code = PREDICTOR.compile(runtime, &Places::default(), name)?;
     let plugin =
         Predictor::load(code, prices, Consistency::default().statistics.0).map_err(|error| failed(&error))?;
     let mut replay = Replay::new(plugin, prices, trace.sets.iter().map(String::as_str));

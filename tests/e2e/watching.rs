@@ -1,0 +1,112 @@
+//! What an operator can see: the console, traces, and the description of the routes.
+
+use std::sync::mpsc;
+
+use axum::body::Bytes;
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use prost::Message;
+use serde_json::json;
+
+use crate::harness::{ADMIN_TOKEN, Project, Upstream, assert_contains, request};
+
+#[test]
+fn the_consoles_data_needs_the_admin_token_and_shows_no_masked_value() {
+    let project = Project::example("todo").with_config("attributes.user.email.masked = true");
+    let authority = project.authority();
+    let (sidecar, asked) =
+        (project.sidecar(&authority.url), request("user/ann", "can_delete_todo", "todo/1").to_string());
+    assert_contains(sidecar.get("/console").header("content-security-policy"), "default-src 'none'");
+    sidecar.get("/console/state").expect(401, "admin token");
+    sidecar.send("POST", "/console/try", &[], &asked).expect(401, "admin token");
+
+    sidecar.permits("user/unwatched", "can_read_todos", "todo/1");
+    assert_eq!(sidecar.console()["decisions"], json!([]));
+    let tried = sidecar
+        .send("POST", "/console/try", &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))], &asked)
+        .json();
+    let value = |name| {
+        &tried["context"]["attributes"].as_array().unwrap().iter().find(|read| read["name"] == name).unwrap()
+            ["value"]
+    };
+    assert_eq!([value("roles"), value("email")], [&json!(["editor"]), &json!(null)]);
+    assert_eq!(sidecar.console()["decisions"][0]["subject"], r#"user::"ann""#);
+    let state = authority.console();
+    assert!(
+        state["roles"] == json!(["authority"])
+            && (1..=2000).contains(&state["sidecars"][0]["lease_millis"].as_u64().unwrap())
+    );
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_console_shows_markup_as_text_in_chromium() {
+    let project = Project::example("todo");
+    let server = project.serve();
+    server
+        .entity("PATCH", "user/ann", json!({"email": r#"<img src=x onerror="document.title='owned'">"#}))
+        .expect(200, "");
+    let output = project.script("console.cjs", &[&server.url, ADMIN_TOKEN]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+#[ignore = "needs openapi-spec-validator"]
+fn the_openapi_description_is_valid_and_true_of_a_running_sidecar() {
+    let project = Project::example("todo");
+    let server = project.serve();
+    let output = project.script("openapi_check.py", &[&server.url, ADMIN_TOKEN]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+fn spans_continue_the_callers_trace_through_the_decision_to_the_service() {
+    let (runtime, (sent, received), upstream) =
+        (tokio::runtime::Runtime::new().unwrap(), mpsc::channel(), Upstream::start());
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let settings = format!(
+        "traces.endpoint = 'http://{}'\nproxy = {{upstream = '{}', listen = '127.0.0.1:0'}}\n[[routes]]\npath = '/open'\npublic = true",
+        listener.local_addr().unwrap(),
+        upstream.url
+    );
+    let collect = axum::routing::post(async move |body: Bytes| sent.send(body).unwrap());
+    runtime.spawn(axum::serve(listener, axum::Router::new().route("/v1/traces", collect)).into_future());
+
+    let project = Project::example("todo").with_config(&settings);
+    let (server, asked) =
+        (project.serve(), request("user/ann", "can_delete_todo", "todo/private-id").to_string());
+    let parent = |trace: &str, flags| format!("00-{}-{}-{flags}", trace.repeat(16), "cd".repeat(8));
+    for header in [parent("aa", "01"), parent("ee", "00"), "nonsense".into()] {
+        server
+            .send(
+                "POST",
+                "/access/v1/evaluation",
+                &[("content-type", "application/json"), ("traceparent", &header)],
+                &asked,
+            )
+            .json();
+    }
+    server.proxy().send("GET", "/open", &[("traceparent", &parent("bb", "01"))], "").json();
+    server.stop();
+
+    let bodies = Vec::from_iter(received.try_iter());
+    let exported =
+        bodies.iter().flat_map(|body| ExportTraceServiceRequest::decode(&**body).unwrap().resource_spans);
+    let spans =
+        Vec::from_iter(exported.flat_map(|resource| resource.scope_spans).flat_map(|scope| scope.spans));
+    let [fetches @ .., decide, api, proxy] = &spans[..] else { panic!("{spans:?}") };
+    assert_eq!([&decide.name, &api.name, &proxy.name], ["decide", "POST /access/v1/evaluation", "GET"]);
+    assert!(!fetches.is_empty() && fetches.iter().all(|span| span.name == "fetch"));
+    assert!(
+        fetches
+            .iter()
+            .chain([decide])
+            .all(|span| span.trace_id == [0xaa; 16] && span.parent_span_id == api.span_id)
+    );
+    assert!(api.parent_span_id == [0xcd; 8] && proxy.trace_id == [0xbb; 16]);
+    assert_eq!(
+        upstream.seen()[0]["headers"]["traceparent"],
+        format!("00-{}-{}-01", "bb".repeat(16), hex::encode(&proxy.span_id))
+    );
+    let all = format!("{spans:?}");
+    assert!(all.contains("can_delete_todo") && !all.contains("private-id"));
+}
