@@ -96,6 +96,28 @@ fn with_users(project: Project) -> Project {
     project.with_data((0..USERS).map(user).collect())
 }
 
+/// Ten rules and a thousand. A request meets all the rules of its action.
+pub fn rules() {
+    let cases = [(10, 10), (10, 1), (1000, 100)].map(|(rules, actions)| {
+        let rule = |n| format!(r#"permit (principal, action == Action::"a{}", resource) when {{ principal.roles.contains("r{n}") && resource.ownerID == principal.email }};"#, n % actions);
+        let project = with_users(Project::example("todo")).with("policies/todo.cedar", String::from_iter((0..rules).map(rule)));
+        let server = crate::serve_on_one_core(&project);
+        let mut target = authzen(&format!("{rules} | {actions}"), &server);
+        for (n, body) in target.bodies.iter_mut().enumerate() {
+            *body = ACTIONS.iter().fold(body.clone(), |body, action| body.replace(action, &format!("a{}", n % actions)));
+        }
+        assert!(!target.answers().contains(&true));
+        (target, server, project)
+    });
+    let turns: Vec<_> = (0..TURNS).map(|turn| cases.each_ref().map(|case| case.0.load(turn).0)).collect();
+    let rate = |at: usize| crate::median(turns.iter().map(|turn| turn[at]));
+    println!("| rules | actions | decisions a second | cost against the first |\n|--:|--:|--:|--:|");
+    cases
+        .iter()
+        .enumerate()
+        .for_each(|(at, case)| println!("| {} | {:.0} | {:.2} |", case.0.name, rate(at), rate(0) / rate(at)));
+}
+
 /// The todo policy in each language.
 pub fn languages() {
     println!(
@@ -138,7 +160,35 @@ pub fn run() {
     let projects = ["todo", "todo-rust"].map(project);
     // Compiled code is cached first, as on any start but the very first.
     projects[1].run(&["check", "."]).expect(0, "is valid");
+    let start = |project| {
+        crate::median((0..TURNS).map(|_| {
+            let mut running = None;
+            crate::milliseconds(|| running.insert(crate::serve_on_one_core(project)).await_readiness(200))
+        }))
+    };
+    let (starts, fleet) = (
+        [
+            crate::median((0..TURNS).map(|_| Cerbos::start().start_millis)),
+            start(&projects[0]),
+            start(&projects[1]),
+        ],
+        project("todo"),
+    );
     let [cedar, rust] = [0, 1].map(|at| crate::serve_on_one_core(&projects[at]));
+    let authority = fleet.authority();
+    let remote = Server::start(crate::on_server_core(
+        &fleet,
+        &[
+            env!("CARGO_BIN_EXE_attrium"),
+            "serve",
+            ".",
+            "--listen",
+            "127.0.0.1:0",
+            "--authority",
+            &authority.url,
+        ],
+    ));
+    remote.await_readiness(200);
     let itself = std::env::current_exe().unwrap();
     let bare = Server::start(crate::on_server_core(&projects[0], &[itself.to_str().unwrap(), "baseline"]));
     let cerbos = Cerbos::start();
@@ -147,13 +197,14 @@ pub fn run() {
         authzen("Attrium, Cedar", &cedar),
         authzen("Attrium, Rust", &rust),
         authzen("axum, parsing only", &bare),
+        authzen("Attrium, Cedar, on a remote authority", &remote),
     ];
 
     let answers = targets.each_ref().map(Target::answers);
     assert!(answers[0].contains(&true) && answers[0].contains(&false));
-    assert!(answers[1] == answers[0] && answers[2] == answers[0], "the servers disagree");
+    assert!([1, 2, 4].iter().all(|at| answers[*at] == answers[0]), "the servers disagree");
     let turns: Vec<_> = (0..TURNS).map(|turn| targets.each_ref().map(|target| target.load(turn))).collect();
-    for server in [&cedar, &rust] {
+    for server in [&cedar, &rust, &remote] {
         assert_eq!(server.metric("attrium_decision_faults_total", &[]), 0.0);
     }
 
@@ -161,12 +212,16 @@ pub fn run() {
         |at: usize, figure: fn((f64, f64)) -> f64| crate::median(turns.iter().map(|turn| figure(turn[at])));
     let rate = |at| median(at, |figures| figures.0);
     println!(
-        "| server | decisions a second | × Cerbos | of parsing only | 99th percentile | peak memory |\n|---|--:|--:|--:|--:|--:|"
+        "| server | decisions a second | × Cerbos | of parsing only | 99th percentile | peak memory | start to ready |\n|---|--:|--:|--:|--:|--:|--:|"
     );
     for (at, Target { name, pid, .. }) in targets.iter().enumerate() {
         let (times, share) = (rate(at) / rate(0), 100.0 * rate(at) / rate(3));
         let (p99, memory) = (median(at, |figures| figures.1), crate::mebibytes(pid, "VmHWM"));
-        println!("| {name} | {:.0} | {times:.1} | {share:.0}% | {p99:.2} ms | {memory:.0} MiB |", rate(at));
+        let start = starts.get(at).map(|millis| format!("{millis:.0} ms ")).unwrap_or_default();
+        println!(
+            "| {name} | {:.0} | {times:.1} | {share:.0}% | {p99:.2} ms | {memory:.0} MiB | {start}|",
+            rate(at)
+        );
     }
 }
 

@@ -8,6 +8,7 @@ mod baseline;
 mod cerbos;
 mod decisions;
 mod distance;
+mod growth;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
@@ -18,19 +19,23 @@ mod predictors;
 mod proxy;
 mod replicas;
 mod sets;
+mod soak;
 mod wire;
 mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 18] = [
     ("decisions", decisions::run),
+    ("rules", decisions::rules),
     ("languages", decisions::languages),
     ("log", decisions::log),
     ("names", names::run),
     ("proxy", proxy::rate),
     ("bodies", proxy::bodies),
     ("memory", memory::run),
+    ("growth", growth::run),
+    ("soak", soak::run),
     ("wire", wire::run),
     ("sets", sets::run),
     ("import", import::run),

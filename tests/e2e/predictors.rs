@@ -38,7 +38,10 @@ fn a_predictor_is_swapped_by_its_name_or_its_file_and_a_broken_one_is_refused() 
     });
     set_role(&authority, "guest");
     assert!(!ann(&sidecar));
-    assert_eq!((switches("invalidate", "push"), sidecar.metric("attrium_sessions_total", &[])), (1.0, 1.0));
+    assert_eq!(
+        (switches("invalidate", "push"), sidecar.metric("attrium_sync_connections_total", &[])),
+        (1.0, 1.0)
+    );
     assert_eq!(authority.metric("attrium_plugin_info", &["predictor"]), 1.0);
 
     assert!(!authority.log().contains("next start"));

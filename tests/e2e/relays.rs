@@ -76,7 +76,7 @@ fn a_silent_sidecar_behind_a_relay_costs_the_others_no_lease() {
     silent.signal(Signal::CONT);
     assert_eq!(silent.ask("evaluation", request("user/ann", "read", "doc/1")).json()["decision"], false);
     assert!(!ann(&healthy));
-    assert_eq!(healthy.metric("attrium_sessions_total", &[]), 1.0);
+    assert_eq!(healthy.metric("attrium_sync_connections_total", &[]), 1.0);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use attrium_model::Problem;
 
 use crate::chain::Chain;
-use crate::folder::{CHECKPOINT, Folder, sync_parent};
+use crate::folder::{CHECKPOINT, Folder};
 use crate::keys::{Checkpoint, PublicKey};
 use crate::walk::Walk;
 
@@ -81,7 +81,7 @@ impl Appender {
             return Err(error);
         }
         if length == 0 {
-            sync_parent(&path);
+            attrium_model::disk::sync_folder_of(&path);
         }
         self.folder.put(CHECKPOINT, &head.note)?;
         (self.chain, self.head, self.segment) = (chain, head, Some((path, length + lines.len() as u64)));

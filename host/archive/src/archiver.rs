@@ -173,7 +173,7 @@ impl Archiver {
             Appender { folder: scratch, key, chain: Chain::default(), head: empty, segment: None, opened: 0 };
         log.append(true, records, chain, head)?;
         fs::rename(&log.folder.0, &folder.0)?;
-        crate::folder::sync_parent(&folder.0);
+        attrium_model::disk::sync_folder_of(&folder.0);
         tracing::info!(log = log.key.name(), first, "began to archive a log");
         Ok(Appender { segment: Some((folder.segment(first), records.len() as u64)), folder, ..log })
     }

@@ -1,11 +1,11 @@
 //! The files of one log.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
+use std::{fs, io};
 
 use attrium_model::Problem;
+use attrium_model::disk::{self, Readers};
 
 use crate::keys::{PrivateKey, PublicKey, read_note};
 
@@ -27,24 +27,6 @@ pub struct Segment {
     pub path: PathBuf,
     pub bytes: u64,
     pub modified: SystemTime,
-}
-
-/// Replaces a file in one step, and on the disk.
-pub fn replace(path: &Path, text: &str, mode: u32) -> io::Result<()> {
-    let (scratch, mut options) = (path.with_added_extension("new"), File::options());
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
-    let mut file = options.write(true).create(true).truncate(true).open(&scratch)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_data()?;
-    fs::rename(scratch, path)?;
-    sync_parent(path);
-    Ok(())
-}
-
-/// Not every system can, and by now the change is made.
-pub fn sync_parent(path: &Path) {
-    path.parent().map(|folder| File::open(folder)?.sync_all());
 }
 
 impl Folder {
@@ -73,7 +55,7 @@ impl Folder {
     }
 
     pub(crate) fn put(&self, name: &str, text: &str) -> io::Result<()> {
-        replace(&self.file(name), text, 0o666)
+        disk::replace(&self.file(name), text, Readers::Anyone)
     }
 
     pub(crate) fn segment(&self, first: u64) -> PathBuf {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use attrium_model::disk::{self, Readers};
 use attrium_model::{Invalid, Problem, text};
 use signed_note::{Note, Signer, StandardSigner, StandardVerifier, Verifier, VerifierList};
 use tlog_tiles::Hash;
@@ -101,7 +102,7 @@ impl PrivateKey {
             rand_core::RngCore::next_u64(&mut random) >> 16
         );
         let (private, public) = signed_note::generate_key(&mut random, &name);
-        crate::folder::replace(path, &format!("{private}\n{public}\n"), 0o600)
+        disk::replace(path, format!("{private}\n{public}\n"), Readers::Owner)
             .map_err(|error| Problem::in_file(path, error))?;
         Self::read(path)
     }

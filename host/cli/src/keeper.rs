@@ -27,11 +27,13 @@ pub struct Keeper {
 fn predictor(runtime: &Runtime, places: &Places, config: &Config) -> Result<Predictor, Problem> {
     let (settings, name) = (&config.consistency, &config.consistency.predictor.0);
     Predictor::load(PREDICTOR.compile(runtime, places, name)?, settings.prices(), settings.statistics.0)
+        .inspect(|predictor| places.set_aside([&predictor.code]))
         .map_err(|error| Problem::in_file(&places.folder.join(name), error))
 }
 
 pub fn similarity(runtime: &Runtime, places: &Places, name: &str) -> Result<Similarity, Problem> {
     Similarity::load(SIMILARITY.compile(runtime, places, name)?)
+        .inspect(|similarity| places.set_aside([&similarity.code]))
         .map_err(|error| Problem::in_file(&places.folder.join(name), error))
 }
 

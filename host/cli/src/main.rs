@@ -24,7 +24,6 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use plugin::fetch::Fetcher;
 use project::Project;
 use report::Failure;
 
@@ -43,6 +42,7 @@ struct Cli {
 enum Command {
     /// Make a project folder, with the todo example in it
     Init {
+        /// A folder that is new or empty
         #[arg(value_name = "DIR")]
         folder: PathBuf,
     },
@@ -117,7 +117,7 @@ enum Command {
         #[command(flatten)]
         folder: Folder,
         /// A file with an AuthZEN evaluation or batch, or - for standard input
-        #[arg(value_name = "REQUEST.json")]
+        #[arg(value_name = "REQUEST.json", value_parser = config::input())]
         request: PathBuf,
         /// Add the rules that decided, and each attribute read
         #[arg(long)]
@@ -169,7 +169,7 @@ impl Folder {
     /// With the plugins that it names at hand.
     async fn fetch(self) -> Result<Project, Failure> {
         let project = self.open()?;
-        Fetcher::start_all(&project).await?;
+        plugin::fetch::all(&project).await?;
         Ok(project)
     }
 
@@ -178,11 +178,7 @@ impl Folder {
         role: &str,
         server: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let project = self.open()?;
-        Fetcher::start_all(&project)
-            .await?
-            .into_iter()
-            .for_each(|fetcher| drop(tokio::spawn(fetcher.keep())));
+        let project = self.fetch().await?;
         traces::start(&project)?;
         let result = project.logged(role, server).await;
         traces::finish().await;

@@ -1,5 +1,6 @@
 //! A project folder, and the running parts that are made from it.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -63,6 +64,7 @@ impl Project {
         let settings = &self.config.log;
         if settings.enabled {
             let destination = |url: &Url| {
+                warn_if_exposed(url);
                 let client = Client::for_documents(self.trust(settings.ca.as_ref())?);
                 Ok::<_, Problem>(Destination {
                     url: url.to_string(),
@@ -307,6 +309,7 @@ impl Project {
             url = Vec::from_iter(urls.iter().map(ToString::to_string)).join(","),
             "taking attributes from an authority"
         );
+        urls.iter().for_each(warn_if_exposed);
         let trust = self.trust(self.config.consistency.ca.as_ref())?;
         Ok(Dialer::new(urls.iter().map(|url| url.0.clone()).collect(), trust, token, is_relay))
     }
@@ -317,8 +320,21 @@ impl Project {
             policies,
             self.config.layout.clone(),
             self.config.consistency.timeout.0,
+            self.config.server.concurrency.get(),
             self.log.clone(),
         )
+    }
+}
+
+fn warn_if_exposed(url: &Url) {
+    let is_local = url.0.host().is_some_and(|host| {
+        host == "localhost"
+            || host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
+    });
+    if url.0.scheme_str() == Some("http") && !is_local {
+        tracing::warn!(
+            "{url} is reached without TLS, so the network can read its token and all that is sent"
+        );
     }
 }
 

@@ -9,7 +9,8 @@ use attrium_decision::{Decider, Loader, Policies};
 use attrium_model::{Problem, text};
 use attrium_runtime::{Listing, Watch};
 
-use crate::plugin::replace;
+use crate::config::Config;
+use crate::plugin::{Places, replace};
 use crate::project::Project;
 use crate::report::shell_word;
 use crate::state::State;
@@ -35,6 +36,12 @@ impl Trial {
         let (tests, record) = (self.folder.join("tests"), self.state.0.join(PASSED));
         let has_tests =
             tests.is_dir() && text::files_in(&tests)?.iter().any(|file| text::has_extension(file, "json"));
+        if !has_tests && record.exists() {
+            tracing::warn!(
+                "{} had tests and now has none, so the policies go live untested",
+                tests.display()
+            );
+        }
         if !has_tests || text::read(&record, 1 << 10).is_ok_and(|passed| passed == *policies.digest) {
             return Ok(());
         }
@@ -85,14 +92,12 @@ impl Rollout {
                 .require_tests
                 .then(|| Trial { folder: project.folder.clone(), state: project.state.clone() }),
         );
-        // Mending a test gives a refused set another try.
-        let paths = Vec::from_iter(
-            live.paths()
-                .into_iter()
-                .chain(trial.iter().flat_map(|trial| ["tests", "data"].map(|name| trial.folder.join(name)))),
-        );
+        // Mending a test, or what it rests on, gives a refused set another try.
+        let paths = Vec::from_iter(live.paths().into_iter().chain(trial.iter().flat_map(
+            |Trial { folder, .. }| [folder.join("tests"), folder.join("data"), Config::path(folder)],
+        )));
         let watch = Watch::new(move || paths.clone());
-        let first = load(&mut live, trial.as_ref())?;
+        let first = load(&mut live, trial.as_ref(), &project.places)?;
         Ok((Self { live, watch, trial }, first))
     }
 
@@ -100,12 +105,12 @@ impl Rollout {
     pub fn keep(self, project: &Project, decider: &Arc<Decider>) -> Result<(), Problem> {
         let (Self { mut live, watch, trial }, interval) = (self, project.config.policies.poll.0);
         let (listing, swapper) = (Listing::new("policy", decider.policies().code()), decider.clone());
-        let swap = move |policies: Policies| swapper.swap(policies);
+        let (swap, places) = (move |policies: Policies| swapper.swap(policies), project.places.clone());
         follow(
             "policies",
             (watch, interval),
             (listing, decider.policies().digest.clone()),
-            move || load(&mut live, trial.as_ref()),
+            move || load(&mut live, trial.as_ref(), &places),
             swap,
         )?;
 
@@ -123,9 +128,11 @@ impl Rollout {
     }
 }
 
-fn load(loader: &mut Loader, trial: Option<&Trial>) -> Result<Policies, Vec<Problem>> {
+fn load(loader: &mut Loader, trial: Option<&Trial>, places: &Places) -> Result<Policies, Vec<Problem>> {
     let policies = loader.load()?;
-    trial.map_or(Ok(()), |trial| trial.pass(&policies)).map(|()| policies).map_err(|problem| vec![problem])
+    trial.map_or(Ok(()), |trial| trial.pass(&policies)).map_err(|problem| vec![problem])?;
+    places.set_aside(policies.code());
+    Ok(policies)
 }
 
 fn refuse(what: &str, listing: &Listing, problems: &[Problem]) {

@@ -3,8 +3,10 @@
 //! A verdict counts only if every read behind it was answered, and anything that goes wrong is a
 //! denial that names its cause. Start at [`Decider::decide`].
 
+mod admission;
 mod cache;
 mod decision;
+mod hidden;
 mod link;
 mod metrics;
 mod policies;
@@ -30,6 +32,7 @@ use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Request};
 use serde_json::json;
 
+pub use admission::Admission;
 pub use decision::{AttributeRead, Decision, Detail, Explanation, Fault, Need, Needs, Source};
 pub use link::{Connector, Link};
 pub use policies::{Loader, Policies};
@@ -44,6 +47,7 @@ const MAX_ROUNDS: usize = 100;
 
 pub struct Decider {
     pub link: Link,
+    pub admission: Admission,
     log: Log,
     policies: ArcSwap<Policies>,
     /// This sidecar's own settings. An attribute is authoritative, or masked, if these or the authority's say so.
@@ -66,11 +70,19 @@ fn announce(log: &Log, policies: &Policies) {
 }
 
 impl Decider {
-    pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration, log: Log) -> Arc<Self> {
+    pub fn new(
+        link: Link,
+        policies: Policies,
+        layout: Layout,
+        timeout: Duration,
+        concurrency: usize,
+        log: Log,
+    ) -> Arc<Self> {
         metrics::register();
         announce(&log, &policies);
         Arc::new(Self {
             link,
+            admission: Admission::new(concurrency),
             log,
             policies: ArcSwap::from_pointee(policies),
             layout: layout.into(),

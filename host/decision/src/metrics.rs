@@ -38,6 +38,14 @@ static STALE: LazyLock<IntCounter> = LazyLock::new(|| {
     register_int_counter!("attrium_stale_decisions_total", "Decisions that used max_stale.").expect("unique")
 });
 
+pub static SHED: LazyLock<IntCounter> = LazyLock::new(|| {
+    register_int_counter!(
+        "attrium_requests_shed_total",
+        "Requests refused because too many were being decided."
+    )
+    .expect("unique")
+});
+
 static READS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "Attribute sets that decisions read.";
     register_int_counter_vec!("attrium_cache_reads_total", help, &["set", "result"]).expect("unique")
@@ -61,8 +69,11 @@ pub static LEASE_SECONDS: LazyLock<Gauge> = LazyLock::new(|| {
 });
 
 pub static SESSIONS: LazyLock<IntCounter> = LazyLock::new(|| {
-    register_int_counter!("attrium_sessions_total", "Times that this sidecar connected to its authority.")
-        .expect("unique")
+    register_int_counter!(
+        "attrium_sync_connections_total",
+        "Times that this sidecar connected to its authority."
+    )
+    .expect("unique")
 });
 
 /// Makes the series that alerts watch, since Prometheus sees no rise in a first sample.
@@ -70,6 +81,7 @@ pub fn register() {
     LazyLock::force(&DECISIONS);
     LazyLock::force(&DURATION);
     LazyLock::force(&STALE);
+    LazyLock::force(&SHED);
     for cause in Fault::CAUSES {
         FAULTS.with_label_values(&[cause]);
     }

@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+use crate::hidden::Hidden;
 use crate::{AttributeRead, Fault, Source};
 
 /// Attributes past this are left out, so that the record is within its limit.
@@ -134,32 +135,12 @@ fn raw(json: impl Into<String>) -> Json {
     RawValue::from_string(json.into()).ok()
 }
 
-fn texts_in(value: &Value, texts: &mut Vec<String>) {
-    match value {
-        Value::Array(items) => items.iter().for_each(|item| texts_in(item, texts)),
-        Value::Object(members) => {
-            members.iter().filter(|(name, _)| *name != "type").for_each(|(_, member)| texts_in(member, texts))
-        }
-        Value::String(text) => texts.push(text.clone()),
-        Value::Number(number) => texts.push(number.to_string()),
-        _ => {}
-    }
-}
-
 impl<'a> Writing<'a> {
     fn body(&self) -> Vec<u8> {
         let Entry { time, decision: (permit, fault, stale), reasons, .. } = self.entry;
         let time = *time;
         let Request { subject, action, resource, id: request_id, .. } = &self.entry.request;
-        // A masked value can show again as the id of an entity, or in what a policy says.
-        let mut hidden = Vec::new();
-        for value in
-            self.entry.reads.iter().filter(|read| read.is_masked).filter_map(|read| read.value.as_ref())
-        {
-            texts_in(&serde_json::from_str(value).unwrap_or_default(), &mut hidden);
-        }
-        hidden.sort_unstable();
-        hidden.dedup();
+        let hidden = Hidden::of(&self.entry.reads);
 
         let mut room = MAX_ATTRIBUTE_BYTES;
         let fits = |read: &&AttributeRead| {
@@ -223,11 +204,8 @@ impl<'a> Writing<'a> {
         }
     }
 
-    fn said<'t>(&self, text: &'t str, hidden: &[String]) -> Cow<'t, str> {
-        let hide = |text: Cow<'t, str>, part: &String| {
-            if part.len() > 2 && text.contains(part) { text.replace(part, "(masked)").into() } else { text }
-        };
-        hidden.iter().rev().fold(self.redactor.text(text), hide)
+    fn said<'t>(&self, text: &'t str, hidden: &Hidden) -> Cow<'t, str> {
+        hidden.without(self.redactor.text(text))
     }
 
     fn party(&self, Party { key, properties }: &'a Party) -> Named<'a> {
@@ -242,11 +220,9 @@ impl<'a> Writing<'a> {
         }
     }
 
-    fn read(&self, read: &'a AttributeRead, hidden: &[String]) -> Read<'a> {
+    fn read(&self, read: &'a AttributeRead, hidden: &Hidden) -> Read<'a> {
         let AttributeRead { entity, name, value, is_masked, version, source, .. } = read;
-        let is_hidden = hidden.binary_search_by(|text| text.as_str().cmp(entity.id())).is_ok()
-            && ![&self.entry.request.subject.key, &self.entry.request.resource.key].contains(&entity);
-        let id = if is_hidden {
+        let id = if hidden.covers(entity, &self.entry.request) {
             self.redactor.mask_text(entity.id()).into()
         } else {
             self.redactor.text(entity.id())

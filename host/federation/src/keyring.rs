@@ -1,9 +1,9 @@
 //! A file of private keys. A provider's has no more, and an issuer's and a wallet's have the rest of their state.
 
 use std::fs::File;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use attrium_model::disk::{self, Readers};
 use attrium_model::{Problem, text};
 use jsonwebtoken::jwk::Jwk;
 use serde::de::DeserializeOwned;
@@ -136,24 +136,16 @@ impl Keyring {
     }
 }
 
-fn folder(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
 /// The file is replaced, so it is its folder that is locked, where the system can.
 fn lock(path: &Path) -> Result<Option<File>, Problem> {
-    let folder = File::open(folder(path)).ok();
+    let folder = File::open(disk::folder_of(path)).ok();
     folder.iter().try_for_each(File::lock).map_err(|error| Problem::in_file(path, error)).map(|()| folder)
 }
 
-/// Only its owner can read a temporary file.
 fn write(path: &Path, stored: &impl Serialize) -> Result<(), Problem> {
     let replace = || -> std::io::Result<()> {
         let real = path.canonicalize().unwrap_or_else(|_| path.into());
-        let mut file = tempfile::NamedTempFile::new_in(folder(&real))?;
-        writeln!(file, "{}", serde_json::to_string_pretty(stored)?)?;
-        file.as_file().sync_all()?;
-        Ok(file.persist(real).map(drop)?)
+        disk::replace(&real, serde_json::to_string_pretty(stored)? + "\n", Readers::Owner)
     };
     replace().map_err(|error| Problem::in_file(path, error))
 }

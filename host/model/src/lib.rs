@@ -5,6 +5,7 @@
 
 pub mod clock;
 mod condition;
+pub mod disk;
 mod entity;
 pub mod json;
 mod problem;

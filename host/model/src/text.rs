@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::{Problem, json};
 
 /// The next step for a file that is neither UTF-8 nor UTF-16.
-pub const SAVE_AS_UTF8: &str = "it may be in a legacy code page; save it as UTF-8";
+const SAVE_AS_UTF8: &str = "it may be in a legacy code page; save it as UTF-8";
 
 /// How deep folders may nest. A link that loops ends here too.
 const MAX_FOLDER_DEPTH: usize = 8;

@@ -164,12 +164,13 @@ fn the_aggregator_receives_and_stores_no_value_and_nothing_that_depends_on_one_a
 }
 
 #[test]
-fn weak_attributes_link_no_one_and_a_conflict_blocks_what_would_be_enough() {
+fn weak_attributes_link_no_one_and_a_conflict_blocks_and_undoes_what_would_be_enough() {
     let linking = Linking::new("", "");
     linking.gov.entity("PATCH", "user/a1", json!({"Geburtsdatum": null, "país": "portugal"})).expect(200, "");
     linking.run("create", &ANN, &[], 1, "too little shows");
 
     let lax = Linking::new("strength = 10", "");
+    lax.run("create", &ANN, &[], 0, "");
     lax.gov.entity("PATCH", "user/a1", json!({"Geburtsdatum": "1990-02-24"})).expect(200, "");
     lax.run("create", &ANN, &[], 1, "differ in an attribute that identifies");
     assert_eq!(lax.run("list", &ANN[..1], &[], 0, ""), json!([]));
@@ -270,6 +271,10 @@ fn each_service_has_its_own_pseudonym_and_undoing_reaches_all_of_them() {
 
     linking.run("create", &ANN, &[], 0, "");
     assert_ne!(linking.release("shop", 0, "")["subject"], at_shop["subject"]);
+
+    linking.hub.stop();
+    let hub = linking.world.start("hub", "aggregator = {}");
+    admin(&hub, "DELETE", &format!("/v1/links/{}", id[0]), "").expect(502, "no longer trusts shop");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Project folders, the binary running on them, and a client. The benchmark uses these too.
 
 mod authors;
+pub mod churn;
 mod client;
 mod fleet;
 mod issuer;

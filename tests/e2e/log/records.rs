@@ -90,7 +90,7 @@ fn an_authority_records_writes_consents_releases_and_swaps_in_a_log_of_its_own()
 }
 
 #[test]
-fn no_masked_value_token_or_cookie_reaches_the_log() {
+fn no_masked_value_token_or_cookie_reaches_the_log_or_an_explanation() {
     let (upstream, issuer) = (Upstream::start(), Issuer::new("https://login.example.com", "first"));
     let project = logging(&format!(
         "[attributes.user]\nill.masked = true\nparents.masked = true\n[proxy]\nlisten = '127.0.0.1:0'\nupstream = '{}'\n[[routes]]\npath = '/a'
@@ -109,6 +109,8 @@ fn no_masked_value_token_or_cookie_reaches_the_log() {
         .expect(200, "");
     let mut asked = request("user/ann", "read", "doc/1");
     assert!(!server.decides(&asked));
+    let explained = server.ask("evaluation?explain=true", &asked);
+    assert!(!explained.expect(200, "(masked)").text.contains("hunter2"), "{}", explained.text);
     (asked["context"], asked["subject"]["properties"]) =
         (json!({"Cookie": "hunter2", "raw": bearer}), json!({"ill": "hunter2-cold"}));
     asked["resource"]["id"] = bearer[7..].into();

@@ -9,7 +9,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::frozen;
-use crate::harness::{Background, Client, Project, Server, eventually, free_port, repository};
+use crate::harness::{Background, Client, Project, Server, eventually, free_port, repository, request};
 
 pub struct Registry {
     pub host: String,
@@ -172,6 +172,38 @@ fn a_sidecar_follows_only_what_is_newly_signed_and_starts_while_the_registry_is_
 }
 
 #[test]
+#[ignore = "needs docker-registry"]
+fn neither_a_release_that_fails_the_tests_nor_a_missing_shadow_keeps_a_sidecar_from_starting() {
+    let (registry, author) = (Registry::start(""), author());
+    let ship = |file, repository: &str| {
+        author.run(&["plugin", "sign", file, "--key", "good", "--name", "todo"]).expect(0, "");
+        author.run(&["plugin", "push", file, &format!("{}/{repository}", registry.host)]).expect(0, "");
+    };
+    let source = |path, repository| {
+        format!(
+            "[plugins.'{path}']\nfrom = '{}/{repository}'\nkeys = 'good.jwks'\nrefresh = '100ms'\n",
+            registry.host
+        )
+    };
+    let case = json!({"request": request("user/ann", "can_read_todos", "todo/1"), "expected": true});
+    let project = Project::new()
+        .with("good.jwks", fs::read(author.path("good.jwks")).unwrap())
+        .with("tests/a.json", json!({"evaluation": [case]}).to_string())
+        .with_config(&(source("policies/todo.wasm", "todo") + &source("shadow/todo.wasm", "next/todo")));
+    ship("todo.wasm", "todo");
+    let server = project.serve();
+    ship("unruly.wasm", "todo");
+    server.await_log("do not pass the project's tests");
+    server.stop();
+
+    let server = project.serve();
+    assert!(reads_todos(&server));
+    eventually("the release is refused again", || server.metric("attrium_plugin_broken", &["policy"]) == 1.0);
+    ship("todo.wasm", "next/todo");
+    eventually("the shadow has come", || server.metric("attrium_plugin_info", &["shadow"]) == 1.0);
+}
+
+#[test]
 fn a_plugin_at_a_url_must_meet_its_pin_and_its_limits() {
     let author = author().with("push.wasm", frozen("predictor"));
     author.run(&["plugin", "sign", "todo.wasm", "--key", "good"]).expect(0, "");
@@ -181,6 +213,7 @@ fn a_plugin_at_a_url_must_meet_its_pin_and_its_limits() {
     let file = async move |Path((state, _)): Path<(String, String)>| match &*state {
         "signed" => signed,
         "changed" => changed,
+        "page" => b"<!doctype html>".into(),
         "huge" => vec![0; 65 << 20],
         _ => frozen("predictor"),
     };
@@ -210,6 +243,7 @@ fn a_plugin_at_a_url_must_meet_its_pin_and_its_limits() {
         ("changed/todo.wasm", 1, "changed since it was signed"),
         ("signed/other.wasm", 1, "signed as \"todo\""),
         ("huge/todo.wasm?key=hush", 1, "limit of 64 MiB"),
+        ("page/todo.wasm", 1, "not WebAssembly"),
         ("loop", 1, "limit of 5 redirects"),
     ] {
         assert!(

@@ -200,7 +200,7 @@ fn a_live_fleet_is_regrouped_with_no_stale_or_torn_decision() {
         }
         is_done.store(true, SeqCst);
     });
-    assert!(sidecars.iter().all(|sidecar| sidecar.metric("attrium_sessions_total", &[]) == 1.0
+    assert!(sidecars.iter().all(|sidecar| sidecar.metric("attrium_sync_connections_total", &[]) == 1.0
         && labels(sidecar).contains(&"user.place".into())));
 }
 

@@ -15,6 +15,7 @@ use crate::front::Front;
 use crate::keeper::Keeper;
 use crate::listener::{Listener, Parts, stop_signal};
 use crate::owner::{self, Owner, Reach};
+use crate::plugin::fetch;
 use crate::project::Project;
 use crate::report::{Failure, say, shell_word};
 use crate::state::{ADMIN_TOKEN, SIDECAR_TOKEN, is_postgres};
@@ -48,7 +49,7 @@ pub async fn authority(
     if !options.upstream.is_empty() {
         return relay(project, address, options).await;
     }
-    let owner = Owner::load(project, true)?;
+    let owner = fetch::or_earlier(project, |project| Owner::load(project, true))?;
     let admissions = Admissions::load(project, owner.sets())?;
     let site = project.config.server.public_url.as_ref().map(ToString::to_string);
     let sign_in =
@@ -79,7 +80,7 @@ pub async fn authority(
 }
 
 async fn relay(project: &Project, address: SocketAddr, options: AuthorityOptions) -> Result<(), Failure> {
-    let (keeper, predictor) = Keeper::load(project)?;
+    let (keeper, predictor) = fetch::or_earlier(project, Keeper::load)?;
     let admissions = Admissions::load(project, &keeper.sets)?;
     let listener = Listener::of_server(project, address).await?;
     let hub = Hub::relay(RelaySettings {
@@ -105,6 +106,7 @@ async fn serve(
     hub: &Arc<Hub>,
     ways_in: Option<Router>,
 ) -> Result<(), Problem> {
+    fetch::follow(project)?;
     let (stop, is_owner) = (stop_signal()?, ways_in.is_some());
     say(format_args!(
         "The {} is listening on {}. Start a sidecar with:\n",

@@ -17,6 +17,7 @@ const MAX_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct KeyOptions {
+    /// The file with the private keys
     file: PathBuf,
     /// Add a key that signs from now on. The earlier ones stay published
     #[arg(long)]
@@ -62,10 +63,10 @@ pub enum Command {
     /// Print a new SD-JWT, each of whose claims can be shown by itself
     Issue {
         /// The issuer's file, from `attrium key`
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
         key: PathBuf,
         /// The holder's public key, as `attrium key` prints it, or their wallet
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
         holder: PathBuf,
         /// What kind of credential it is
         #[arg(long = "type", value_name = "TYPE")]
@@ -84,13 +85,17 @@ pub enum Command {
     },
     /// Mark a credential as revoked in the status lists that are made from now on
     Revoke {
+        /// Its file
+        #[arg(value_parser = crate::config::input())]
         credential: PathBuf,
-        #[arg(long, value_name = "FILE")]
+        /// The issuer's file
+        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
         key: PathBuf,
     },
     /// Print the issuer's signed status list, to be published
     Status {
-        #[arg(long, value_name = "FILE")]
+        /// The issuer's file
+        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
         key: PathBuf,
         /// After this, verifiers take none of its credentials until they have a new list
         #[arg(long, value_name = "TIME", default_value = "30d", value_parser = lasting)]
@@ -99,7 +104,9 @@ pub enum Command {
     /// Put a credential in a wallet
     Add {
         /// Its file, or - for standard input
+        #[arg(value_parser = crate::config::input())]
         credential: PathBuf,
+        /// The wallet to keep it in
         #[arg(long, value_name = "FILE")]
         wallet: PathBuf,
         /// What to call it [default: its type]

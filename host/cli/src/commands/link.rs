@@ -20,7 +20,7 @@ pub enum Command {
         #[command(flatten)]
         shared: Shared,
         /// A wallet for a further provider, used only if the aggregator asks for it
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
         bridge: Vec<PathBuf>,
     },
     /// Give a service attributes from two linked accounts, under a pseudonym
@@ -50,7 +50,7 @@ pub struct Shared {
     /// The aggregator
     url: Url,
     /// A member's wallet: two for `create` and `release`, and one otherwise
-    #[arg(long, value_name = "FILE", required = true)]
+    #[arg(long, value_name = "FILE", required = true, value_parser = crate::config::input())]
     wallet: Vec<PathBuf>,
     #[command(flatten)]
     manner: Manner,

@@ -21,20 +21,29 @@ use crate::report::{Failure, say, show};
 pub enum Command {
     /// Make a plugin's project, with an example and its test
     New {
+        /// A folder that is new or empty
         #[arg(value_name = "DIR")]
         folder: PathBuf,
+        /// The world that it is for
         #[arg(long, default_value = "policy")]
         kind: Kind,
+        /// Its language; Python and JavaScript are for policies
         #[arg(long = "lang", default_value = "rust")]
         language: Language,
     },
     /// Say which world a file fits, or else how to mend it
-    Check { file: PathBuf },
+    Check {
+        /// A component, or a core module with its WIT embedded
+        #[arg(value_parser = crate::config::input())]
+        file: PathBuf,
+    },
     /// Sign a file, in place
     Sign {
+        /// A component, or a core module with its WIT embedded
+        #[arg(value_parser = crate::config::input())]
         file: PathBuf,
         /// Your keys, from `attrium key`
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
         key: PathBuf,
         /// The last part of the repository or the URL that it will have [default: the file's, without .wasm]
         #[arg(long)]
@@ -42,6 +51,8 @@ pub enum Command {
     },
     /// Check a file, and put it in an OCI registry
     Push {
+        /// A component, or a core module with its WIT embedded
+        #[arg(value_parser = crate::config::input())]
         file: PathBuf,
         /// Such as registry.example.com/team/policy:1.0
         reference: Reference,
@@ -51,6 +62,7 @@ pub enum Command {
     },
     /// Get a plugin from an OCI registry or a URL
     Pull {
+        /// Such as registry.example.com/team/policy:1.0, or a URL
         #[arg(value_name = "REFERENCE", value_parser = |text: &str| Source::try_from(text.to_owned()))]
         from: Source,
         /// The file to write or replace [default: NAME.wasm, if there is none]

@@ -12,6 +12,7 @@ use crate::config::Url;
 use crate::front::{self, Front};
 use crate::listener::{Listener, Parts, stop_signal};
 use crate::owner::{self, Owner};
+use crate::plugin::fetch;
 use crate::project::Project;
 use crate::report::{Failure, count, say, shell_word};
 use crate::rollout::Rollout;
@@ -41,14 +42,14 @@ pub async fn serve(
         return Err(Failure::Usage(Problem::new("--proxy-listen is for a project with a proxy").help(help)));
     }
 
-    let (rollout, policies) = Rollout::start(project)?;
+    let (rollout, policies) = fetch::or_earlier(project, Rollout::start)?;
     let mut front = Front::load(project, None).await?;
     let (listener, decider, own) = match &remote[..] {
         urls @ [_, ..] => {
             (Listener::of_server(project, address).await?, project.remote(policies, urls)?, None)
         }
         [] => {
-            let owner = Owner::load(project, true)?;
+            let owner = fetch::or_earlier(project, |project| Owner::load(project, true))?;
             let store = project.state.store(store_url.as_deref()).await?;
             let listener = Listener::of_server(project, address).await?;
             let warnings = project.prepare(&store, store_url.as_deref()).await?;
@@ -64,6 +65,7 @@ pub async fn serve(
         }
     };
     rollout.keep(project, &decider)?;
+    fetch::follow(project)?;
 
     let gate = front.start(project, decider.clone());
     let proxy = front::proxy(project, proxy_listen, &gate).await?;

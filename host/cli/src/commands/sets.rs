@@ -18,7 +18,7 @@ use crate::sets::{Attributes, Grouped, Ratings, Sets};
 #[derive(Args)]
 pub struct Options {
     /// Ratings, with a row for each attribute; or a project folder, for all of its tables and its handling
-    #[arg(value_name = "TABLE.csv")]
+    #[arg(value_name = "TABLE.csv", value_parser = crate::config::input())]
     table: PathBuf,
     /// The score at which two attributes are similar, from 0 to 1 [default: 0.5]
     #[arg(long, value_name = "C")]

@@ -39,6 +39,7 @@ struct Remote {
 #[derive(Args)]
 pub struct Import {
     /// JSON, JSON Lines, Cedar's entities or CSV; - is standard input
+    #[arg(value_parser = crate::config::input())]
     file: PathBuf,
     #[command(flatten)]
     remote: Remote,
@@ -60,11 +61,11 @@ pub struct Export {
     /// Only entities of this type
     #[arg(long = "type", value_name = "T")]
     type_name: Option<String>,
-    /// [default: by the output's extension, or json]
+    /// The form to write [default: by the output's extension, or json]
     #[arg(long)]
     format: Option<FormatName>,
     /// A file, which is replaced only by a whole export [default: standard output]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
 }
 

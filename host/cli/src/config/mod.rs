@@ -25,7 +25,7 @@ use tracing::level_filters::LevelFilter;
 pub use consumers::Consumer;
 pub use plugins::{Digest, Remote, Source};
 use values::{Address, Level, PredictorName, Size, Time};
-pub use values::{Threshold, Url, address, length_of_time};
+pub use values::{Threshold, Url, address, input, length_of_time};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -69,6 +69,7 @@ pub struct Server {
     pub listen: Address,
     pub public_url: Option<Url>,
     pub allow_anonymous: bool,
+    pub concurrency: NonZeroUsize,
     pub tls: Option<Tls>,
 }
 
@@ -78,6 +79,7 @@ impl Default for Server {
             listen: Address((Ipv4Addr::LOCALHOST, 8180).into()),
             public_url: None,
             allow_anonymous: false,
+            concurrency: NonZeroUsize::MIN.saturating_add(511),
             tls: None,
         }
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use axum::http::uri::{Authority, Scheme};
 use axum::http::{HeaderName, Uri, header};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use ipnet::IpNet;
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
@@ -111,6 +112,14 @@ pub fn length_of_time(text: &str) -> Option<Duration> {
         .ok()?
         .try_into()
         .ok()
+}
+
+/// Parses the path of something that a command reads. One that is not there is wrong use.
+pub fn input() -> impl TypedValueParser<Value = std::path::PathBuf> {
+    PathBufValueParser::new().try_map(|path| match path.try_exists() {
+        Ok(false) if path != *"-" => Err("there is no such file"),
+        _ => Ok(path),
+    })
 }
 
 /// Parses an address to listen on.

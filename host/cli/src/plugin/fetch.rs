@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::registry::{self, Registry, TRANSFER_TIME};
-use super::{digest, replace, signature};
+use super::{digest, replace, signature, spare};
 use crate::config::{Remote, Source};
 use crate::project::Project;
 
@@ -37,9 +37,10 @@ impl Source {
                 Self::Registry(reference) => Registry::new(client, reference).pull(held).await,
             }
         };
-        timeout(TRANSFER_TIME, download)
+        let bytes = timeout(TRANSFER_TIME, download)
             .await
-            .unwrap_or_else(|_| Err(format!("it took more than the limit of {TRANSFER_TIME:?}")))
+            .unwrap_or_else(|_| Err(format!("it took more than the limit of {TRANSFER_TIME:?}")))?;
+        bytes.starts_with(b"\0asm").then_some(bytes).ok_or_else(|| "what it sent is not WebAssembly".into())
     }
 }
 
@@ -57,10 +58,12 @@ impl Remote {
     }
 }
 
-pub struct Fetcher {
+struct Fetcher {
     remote: Remote,
     client: Client,
     folder: PathBuf,
+    /// The path that it stands in for.
+    path: PathBuf,
     copy: PathBuf,
 }
 
@@ -71,41 +74,81 @@ struct Held {
     is_from_source: bool,
 }
 
-impl Fetcher {
-    /// Returns once there is a good copy of each plugin.
-    pub async fn start_all(project: &Project) -> Result<Vec<Self>, Problem> {
-        let mut all = Vec::new();
-        for (path, remote) in &project.config.plugins {
-            let path = project.folder.join(path.get_ref());
-            if path.symlink_metadata().is_ok() {
-                return Err(
-                    Problem::in_file(&path, "[plugins] names this file too").help("remove one of them")
-                );
-            }
-            project.state.create()?;
-            let (client, copy) = (
-                Client::for_documents(project.trust(remote.ca.as_ref())?),
-                project.places.fetched.get(&path).cloned().unwrap_or_default(),
-            );
-            let fetcher = Self { remote: remote.clone(), client, folder: project.folder.clone(), copy };
-            match fetcher.held() {
-                Some(_) if remote.is_pinned() => {}
-                Some(_) => fetcher.refresh_within(PATIENCE).await,
-                None => fetcher.refresh().await.map_err(|cause| {
-                    Problem::in_file(&path, format_args!("{} cannot be used: {cause}", remote.from))
-                })?,
-            }
-            all.push(fetcher);
+/// Returns once there is a good copy of each plugin. Nothing waits for one in shadow/.
+pub async fn all(project: &Project) -> Result<(), Problem> {
+    for fetcher in Fetcher::all(project)? {
+        let Fetcher { path, remote, copy, .. } = &fetcher;
+        if path.symlink_metadata().is_ok() {
+            return Err(Problem::in_file(path, "[plugins] names this file too").help("remove one of them"));
         }
-        Ok(all)
+        project.state.create()?;
+        match fetcher.held() {
+            Some(_) if remote.is_pinned() => {}
+            Some(_) => fetcher.refresh_within(PATIENCE).await,
+            None if path.starts_with(project.folder.join("shadow")) => {
+                std::fs::remove_file(copy).ok();
+                fetcher.refresh_within(PATIENCE).await;
+            }
+            None => fetcher.refresh().await.map_err(|cause| {
+                Problem::in_file(path, format_args!("{} cannot be used: {cause}", remote.from))
+            })?,
+        }
+    }
+    Ok(())
+}
+
+/// Follows the sources that may change. A new copy is then loaded like any changed file.
+pub fn follow(project: &Project) -> Result<(), Problem> {
+    for fetcher in Fetcher::all(project)? {
+        tokio::spawn(async move {
+            while !(fetcher.remote.is_pinned() && fetcher.copy.exists()) {
+                tokio::time::sleep(fetcher.remote.refresh.map_or(Duration::from_secs(60), |time| time.0))
+                    .await;
+                fetcher.refresh_within(TRANSFER_TIME).await;
+            }
+        });
+    }
+    Ok(())
+}
+
+/// If `load` fails, it is tried again with the plugins that last loaded in place of newer ones. So a bad
+/// release that a running process refused does not keep it from starting again.
+pub fn or_earlier<T, E>(project: &Project, load: impl Fn(&Project) -> Result<T, E>) -> Result<T, E> {
+    load(project).or_else(|error| {
+        match Fetcher::all(project).iter().flatten().filter_map(Fetcher::go_back).count() {
+            0 => Err(error),
+            _ => load(project),
+        }
+    })
+}
+
+impl Fetcher {
+    fn all(project: &Project) -> Result<Vec<Self>, Problem> {
+        let each = project.config.plugins.iter().map(|(path, remote)| {
+            let (folder, path) = (project.folder.clone(), project.folder.join(path.get_ref()));
+            let client = Client::for_documents(project.trust(remote.ca.as_ref())?);
+            let copy = project.places.fetched.get(&path).cloned().unwrap_or_default();
+            Ok(Self { remote: remote.clone(), client, folder, path, copy })
+        });
+        each.collect()
     }
 
-    /// Follows a source that may change. A new copy is then loaded like any changed file.
-    pub async fn keep(self) {
-        while !self.remote.is_pinned() {
-            tokio::time::sleep(self.remote.refresh.map_or(Duration::from_secs(60), |time| time.0)).await;
-            self.refresh_within(TRANSFER_TIME).await;
-        }
+    fn go_back(&self) -> Option<()> {
+        let bytes = text::read_bytes(&spare(&self.copy), MAX_COMPONENT_BYTES).ok()?;
+        let may = !self.remote.is_pinned()
+            && self.remote.verify(&bytes, &self.folder).is_ok()
+            && self.held().is_some_and(|held| held.bytes != bytes);
+        may.then(|| self.hold(&bytes).ok())??;
+        tracing::error!(
+            "starting with the newest {} failed, so trying the one that last loaded",
+            self.remote.from
+        );
+        Some(())
+    }
+
+    fn hold(&self, bytes: &[u8]) -> Result<(), Problem> {
+        replace(&self.copy, bytes)?;
+        replace(&self.copy.with_extension("from"), self.origin(bytes).to_string().as_bytes())
     }
 
     async fn refresh_within(&self, time: Duration) {
@@ -115,7 +158,7 @@ impl Fetcher {
             .err();
         FETCHES.with_label_values(&[if cause.is_none() { "ok" } else { "failed" }]).inc();
         cause.inspect(|cause| {
-            tracing::warn!("the last good copy of {} stays in use: {cause}", self.remote.from)
+            tracing::warn!("{} was not fetched, and any earlier copy stays in use: {cause}", self.remote.from)
         });
     }
 
@@ -144,11 +187,7 @@ impl Fetcher {
             Some(held) if signed < held.signed => {
                 Err("it was signed before the copy in use; to go back to it, sign it again".into())
             }
-            _ => replace(&self.copy, &bytes)
-                .and_then(|()| {
-                    replace(&self.copy.with_extension("from"), self.origin(&bytes).to_string().as_bytes())
-                })
-                .map_err(|problem| problem.one_line()),
+            _ => self.hold(&bytes).map_err(|problem| problem.one_line()),
         }
     }
 }

@@ -5,9 +5,9 @@ pub mod registry;
 pub mod signature;
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use attrium_model::disk::{self, Readers};
 use attrium_model::{Problem, text};
 use attrium_runtime::{Code, MAX_COMPONENT_BYTES, PREDICTORS, Runtime, SIMILARITIES};
 use sha2::{Digest, Sha256};
@@ -33,6 +33,24 @@ impl Places {
         let path = Some(self.folder.join(name)).filter(|path| text::has_extension(path, "wasm"))?;
         Some(self.fetched.get(&path).cloned().unwrap_or(path))
     }
+
+    /// Sets aside each fetched copy that is one of these plugins, which have loaded, for a later start to fall back on.
+    pub fn set_aside<'a>(&self, loaded: impl IntoIterator<Item = &'a Code>) {
+        let digests = Vec::from_iter(loaded.into_iter().map(|code| format!("sha256:{}", code.sha256)));
+        for copy in self.fetched.values() {
+            let read = |path: &Path| text::read_bytes(path, MAX_COMPONENT_BYTES).ok();
+            if let Some(bytes) = read(copy).filter(|bytes| digests.contains(&digest(bytes)))
+                && read(&spare(copy)).as_ref() != Some(&bytes)
+                && let Err(problem) = replace(&spare(copy), &bytes)
+            {
+                tracing::warn!("a plugin has no spare copy: {}", problem.one_line());
+            }
+        }
+    }
+}
+
+fn spare(copy: &Path) -> PathBuf {
+    copy.with_extension("spare")
 }
 
 /// As OCI writes it.
@@ -48,16 +66,9 @@ pub fn is_digest(text: &str) -> bool {
 
 /// Replaces a file in one step, so that a sidecar never sees half of it.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), Problem> {
-    let write = || {
-        let folder = path.parent().unwrap_or(path);
-        std::fs::create_dir_all(folder)?;
-        let mut file =
-            tempfile::Builder::new().make_in(folder.join("."), |path| std::fs::File::create_new(path))?;
-        file.write_all(bytes)
-            .and(file.as_file().sync_all())
-            .and_then(|()| Ok(file.persist(path).map(drop)?))
-    };
-    write().map_err(|error| Problem::in_file(path, error))
+    std::fs::create_dir_all(disk::folder_of(path))
+        .and_then(|()| disk::replace(path, bytes, Readers::Anyone))
+        .map_err(|error| Problem::in_file(path, error))
 }
 
 impl BuiltIn {

@@ -13,6 +13,7 @@ use attrium_model::json::quoted;
 use attrium_model::{Entity, EntityKey, Party, Request};
 use attrium_runtime::{Answer, Reads};
 
+use crate::hidden::{Hidden, MASKED};
 use crate::policies::Expected;
 use crate::record::Entry;
 use crate::tally::Facts;
@@ -166,7 +167,7 @@ impl Reader {
         ))
     }
 
-    pub fn report(self, policies: &Policies, decision: &mut Decision, reasons: Vec<String>) {
+    pub fn report(mut self, policies: &Policies, decision: &mut Decision, reasons: Vec<String>) {
         if self.is_sampled {
             let mut by_entity = BTreeMap::<_, Vec<_>>::new();
             for ((key, name), _) in self.round.explained.iter().filter(|(_, read)| read.version.is_some()) {
@@ -179,16 +180,9 @@ impl Reader {
             }
         }
         decision.stale = self.round.stale && decision.fault.is_none();
-        decision.passed = self.round.passed;
-        if self.detail != Detail::Plain {
-            let shown = |read: &AttributeRead| AttributeRead {
-                value: read.value.clone().filter(|_| self.detail == Detail::Values && !read.is_masked),
-                ..read.clone()
-            };
-            decision.explanation = Some(Explanation {
-                reasons: reasons.clone(),
-                attributes: self.round.explained.values().take(MAX_EXPLAINED).map(shown).collect(),
-            });
+        decision.passed = std::mem::take(&mut self.round.passed);
+        if self.detail != Detail::Plain || decision.fault.is_some() {
+            self.explain(decision, &reasons);
         }
 
         let (via, released) = match self.extra {
@@ -216,6 +210,26 @@ impl Reader {
         if let Err(full) = self.decider.log.ask_later(entry.weight(), move |redactor| entry.body(redactor)) {
             (decision.permit, decision.fault) = (false, Some(full.into()));
         }
+    }
+
+    /// Adds what was asked for, and takes masked values out of that and out of a fault.
+    fn explain(&self, decision: &mut Decision, reasons: &[String]) {
+        let hidden = Hidden::of(self.round.explained.values());
+        if let Some(fault) = &mut decision.fault {
+            fault.message = hidden.without((&fault.message).into()).into_owned();
+        }
+        let shown = |read: &AttributeRead| AttributeRead {
+            entity: match hidden.covers(&read.entity, &self.request) {
+                true => EntityKey::new(read.entity.type_name(), MASKED),
+                false => read.entity.clone(),
+            },
+            value: read.value.clone().filter(|_| self.detail == Detail::Values && !read.is_masked),
+            ..read.clone()
+        };
+        decision.explanation = (self.detail != Detail::Plain).then(|| Explanation {
+            reasons: reasons.iter().map(|reason| hidden.without(reason.into()).into()).collect(),
+            attributes: self.round.explained.values().take(MAX_EXPLAINED).map(shown).collect(),
+        });
     }
 
     fn is_authoritative(&self, key: &EntityKey, name: &str) -> bool {
@@ -333,8 +347,13 @@ impl Reader {
         version: Option<u64>,
         source: Source,
     ) {
-        let is_wanted =
-            self.detail != Detail::Plain || self.is_sampled || self.decider.log.redactor().is_some();
+        let is_masked = [&self.decider.layout, &self.view.catalog().layout]
+            .iter()
+            .any(|layout| layout.find(entity.type_name(), name).1.masked);
+        let is_wanted = is_masked
+            || self.detail != Detail::Plain
+            || self.is_sampled
+            || self.decider.log.redactor().is_some();
         if !is_wanted || self.round.explained.len() >= MAX_RECORDED {
             return;
         }
@@ -343,9 +362,6 @@ impl Reader {
             (Source::Cache, Outcome::Miss) => Source::Authority,
             _ => source,
         };
-        let is_masked = [&self.decider.layout, &self.view.catalog().layout]
-            .iter()
-            .any(|layout| layout.find(entity.type_name(), name).1.masked);
         let read = AttributeRead {
             entity: entity.clone(),
             name: name.into(),

@@ -64,6 +64,7 @@ pub async fn answer(
     id: Option<Arc<str>>,
     detail: Detail,
 ) -> Result<Reply, Error> {
+    let _place = decider.admission.enter()?;
     let (policies, mut body) = (decider.policies(), Object::new(body, "")?);
     // The rarer ones are boxed, so that a single evaluation does not carry their state.
     match endpoint {

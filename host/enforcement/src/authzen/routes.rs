@@ -63,7 +63,7 @@ async fn ask(
         return Err(Invalid("the Content-Type must be application/json".into()).into());
     }
     let explain = head.uri.query().is_some_and(|query| {
-        query.split('&').any(|pair| matches!(&*pair.to_lowercase(), "explain" | "explain=true" | "explain=1"))
+        query.split('&').any(|pair| matches!(&*pair.to_lowercase(), "explain" | "explain=true"))
     });
     let detail = if explain { Detail::Reasons } else { Detail::Plain };
 

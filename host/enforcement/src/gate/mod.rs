@@ -139,6 +139,8 @@ impl Gate {
             claims: Some(identity.attributes.clone()),
             id: crate::request_id(visit.headers),
         };
+        let _place =
+            self.decider.admission.enter().map_err(|busy| Refusal::new(Outcome::Undecided, busy.message))?;
         let explains = self.settings.dry_run || tracing::enabled!(tracing::Level::DEBUG);
         let decision = self
             .decider

@@ -200,6 +200,7 @@ impl Aggregator {
         const CONFLICT: &str = "the accounts differ in an attribute that identifies a person";
         let direct = self.compare(ends).await?;
         if direct.has_conflict {
+            self.part([&one.sign_in.sub, &other.sign_in.sub]).await?;
             return Ok(unlinked(CONFLICT));
         }
         if self.ontology.strength(&direct.equal) >= self.strength {

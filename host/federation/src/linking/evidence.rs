@@ -2,6 +2,9 @@
 
 use super::Ontology;
 
+/// The most that all which a household shares can add. With a birthday, it is still too little for twins.
+const HOUSEHOLD: u32 = 15;
+
 /// One concept, as two providers have it.
 #[derive(Clone)]
 pub struct Pair {
@@ -22,7 +25,12 @@ impl Ontology {
     pub(super) fn strength(&self, equal: &[Pair]) -> u32 {
         let concepts = || equal.iter().filter_map(|pair| self.concepts.get_key_value(&pair.concept));
         let counted = concepts().filter(|(name, _)| !concepts().any(|(_, whole)| whole.parts.contains(name)));
-        counted.map(|(_, concept)| u32::from(concept.strength.unwrap_or(0))).sum()
+        let (mut own, mut shared) = (0, 0);
+        for (_, concept) in counted {
+            *(if concept.household == Some(true) { &mut shared } else { &mut own }) +=
+                u32::from(concept.strength.unwrap_or(0));
+        }
+        own + shared.min(HOUSEHOLD)
     }
 
     /// Each result is whether the values are equal, or `None` if either was missing.
@@ -42,14 +50,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn all_that_a_household_shares_is_too_little_for_a_link() {
+    fn all_that_twins_share_is_too_little_for_a_link() {
         let ontology = Ontology::load(None).unwrap();
         let pair =
             |concept: &str| Pair { concept: concept.into(), names: Default::default(), assurances: [1; 2] };
         let strength = |concepts: &str| ontology.strength(&Vec::from_iter(concepts.split(' ').map(pair)));
         assert!(
             strength(
-                "family_name phone address street postal_code locality region country nationality gender"
+                "birthdate family_name birth_name middle_name birthplace phone address street postal_code locality region country nationality gender"
             ) < super::super::Aggregator::STRENGTH
         );
         assert_eq!(

@@ -160,13 +160,13 @@ impl Aggregator {
         let mark =
             |old: Option<Kept>| Ok(old.map(|old| Kept { link: Link { is_undone: true, ..old.link }, ..old }));
         let (kept, mut unreached) = (self.change(id, mark).await?.ok_or_else(no_link)?, Vec::new());
-        // One that is no longer trusted cannot be told.
-        for service in kept
+        let (trusted, dropped): (Vec<_>, Vec<_>) = kept
             .link
             .services
             .iter()
-            .filter(|service| self.provider.settings.providers.contains_key(*service))
-        {
+            .map(String::as_str)
+            .partition(|service| self.provider.settings.providers.contains_key(*service));
+        for service in trusted {
             unreached.extend(
                 self.order(service, Step::Undo { pseudonym: kept.pseudonym(service) })
                     .await
@@ -182,6 +182,17 @@ impl Aggregator {
             return Err(Error::new(StatusCode::SERVICE_UNAVAILABLE, cause));
         }
         self.index(&kept.link, false).await?;
-        self.change(id, |old| Ok(old.filter(|old| !old.link.is_undone))).await.map(drop)
+        self.change(id, |old| Ok(old.filter(|old| !old.link.is_undone))).await?;
+        let untold = format_args!(
+            "the link is gone, but the aggregator no longer trusts {} and cannot tell it; its proofs stand until they expire",
+            dropped.join(" or ")
+        );
+        dropped.is_empty().then_some(()).ok_or_else(|| Error::new(StatusCode::BAD_GATEWAY, untold))
+    }
+
+    /// Undoes the link between two accounts, if there is one.
+    pub(super) async fn part(&self, accounts @ [one, _]: [&String; 2]) -> Result<(), Error> {
+        let id = id_of(accounts);
+        if self.links(one).await?.iter().any(|link| link.id == id) { self.undo(&id).await } else { Ok(()) }
     }
 }

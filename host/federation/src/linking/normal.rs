@@ -31,6 +31,8 @@ pub enum Form {
     /// Only its letters and digits count.
     Code,
     Date,
+    /// It counts only as `someone@somewhere`.
+    Email,
 }
 
 /// How a provider writes a date whose year comes last.
@@ -75,7 +77,14 @@ pub fn normalise(value: &Value, form: Form, order: Option<DateOrder>) -> Option<
         .join(" ");
     let normal = match form {
         Form::Text => plain,
-        Form::Code => plain.chars().filter(|c| c.is_alphanumeric()).collect(),
+        // One character over and over fills a field that could not be left empty.
+        Form::Code => Some(String::from_iter(plain.chars().filter(|c| c.is_alphanumeric())))
+            .filter(|code| code.chars().min() != code.chars().max())?,
+        Form::Email => Some(plain).filter(|address| {
+            address
+                .rsplit_once('@')
+                .is_some_and(|(user, host)| !user.is_empty() && !host.is_empty() && !BLANKS.contains(&user))
+        })?,
         Form::Date => date(&plain, order)?.to_string(),
     };
     Some(normal).filter(|normal| {
@@ -135,6 +144,23 @@ mod tests {
         assert_eq!(
             normalise(&json!("+351 912-345.678"), Form::Code, None),
             normalise(&json!(351_912_345_678_u64), Form::Code, None)
+        );
+    }
+
+    #[test]
+    fn a_placeholder_is_no_value() {
+        for (text, form) in [
+            ("999-999-999", Form::Code),
+            ("xxx", Form::Code),
+            ("no email", Form::Email),
+            ("@", Form::Email),
+            ("None@example.org", Form::Email),
+        ] {
+            assert_eq!(normalise(&text.into(), form, None), None, "{text}");
+        }
+        assert_eq!(
+            normalise(&"Ann@Example.org ".into(), Form::Email, None).as_deref(),
+            Some("ann@example.org")
         );
     }
 

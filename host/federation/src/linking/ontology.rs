@@ -20,6 +20,7 @@ const PROPOSED: f64 = 0.7;
 pub struct Concept {
     pub strength: Option<u8>,
     pub identifying: Option<bool>,
+    pub household: Option<bool>,
     pub form: Option<Form>,
     pub parts: Vec<String>,
     names: Vec<String>,
@@ -34,15 +35,19 @@ pub struct Ontology {
     listed: BTreeMap<String, String>,
 }
 
-/// Case and punctuation tell no two names apart, and neither does the URN or URL before one.
+/// What the standards put before the name of a person's own attribute.
+const NAMESPACES: [&str; 4] = [
+    "urn:ietf:params:scim:schemas:core:2.0:user:",
+    "urn:mace:dir:attribute-def:",
+    "http://eidas.europa.eu/attributes/naturalperson/",
+    "http://schemas.xmlsoap.org/ws/2005/05/identity/claims/",
+];
+
+/// Case and punctuation tell no two names apart, but for the dots of an object identifier.
 fn plain(name: &str) -> String {
-    name.rsplit([':', '/'])
-        .next()
-        .unwrap_or_default()
-        .nfkc()
-        .flat_map(char::to_lowercase)
-        .filter(|c| c.is_alphanumeric())
-        .collect()
+    let name = String::from_iter(name.nfkc().flat_map(char::to_lowercase));
+    let own = NAMESPACES.iter().find_map(|namespace| name.strip_prefix(namespace)).unwrap_or(&name);
+    own.chars().filter(|c| c.is_alphanumeric() || name.starts_with("urn:oid:")).collect()
 }
 
 impl Concept {
@@ -84,6 +89,7 @@ impl Ontology {
                 new.identifying.or(known.identifying),
                 new.form.or(known.form),
             );
+            known.household = new.household.or(known.household);
             known.names.extend(new.aliases().cloned());
             known.parts.extend(new.parts.iter().cloned());
             if known.strength.is_none() || self.concepts.len() > MAX_CONCEPTS {
@@ -129,4 +135,18 @@ impl Ontology {
             .map(best)
             .collect())
     }
+}
+
+#[test]
+fn only_a_standards_namespace_is_passed_over() {
+    let ontology = Ontology::load(None).unwrap();
+    let concept = |name| ontology.concept_of(name).map(String::as_str);
+    for name in [
+        "urn:oid:2.5.4.4",
+        "urn:ietf:params:scim:schemas:core:2.0:User:name.familyName",
+        "http://eidas.europa.eu/attributes/naturalperson/CurrentFamilyName",
+    ] {
+        assert_eq!(concept(name), Some("family_name"));
+    }
+    assert_eq!(["guardian/email", "manager:mail", "urn:oid:2.54.4"].map(concept), [None; 3]);
 }

@@ -23,7 +23,7 @@ const POINTS: usize = 100;
 #[derive(clap::Args)]
 pub struct Options {
     /// Reads and writes, as CSV with the columns op, key, reader and size
-    #[arg(value_name = "TRACE.csv")]
+    #[arg(value_name = "TRACE.csv", value_parser = crate::config::input())]
     trace: PathBuf,
     /// adaptive, safiam, validate, invalidate, push, or a .wasm file
     #[arg(long, default_value = "adaptive", value_name = "P", value_parser = |name: &str| PREDICTOR.check(name))]
