@@ -150,17 +150,22 @@ fn follow(
     swap: impl Fn(Policies) + Send + 'static,
 ) -> Result<(), Problem> {
     let work = move || {
+        let mut was_refused = false;
         while let Some(loaded) = watch.next_before(None, interval, &mut load) {
             let Ok(policies) = loaded.inspect_err(|problems| refuse(what, &listing, problems)) else {
+                was_refused = true;
                 continue;
             };
             policies.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.one_line()));
             let (files, code) = (policies.files, Vec::from_iter(policies.code().cloned()));
-            if std::mem::replace(&mut digest, policies.digest.clone()) != digest {
+            let is_new = std::mem::replace(&mut digest, policies.digest.clone()) != digest;
+            if is_new {
                 swap(policies);
             }
             listing.reloaded(&code);
-            tracing::info!(files, "the changed {what} are in force");
+            if std::mem::take(&mut was_refused) || is_new {
+                tracing::info!(files, "the changed {what} are in force");
+            }
         }
     };
     std::thread::Builder::new()

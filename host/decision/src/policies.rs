@@ -11,7 +11,6 @@ use sha2::{Digest, Sha256};
 
 use crate::reader::Reader;
 
-const CEDAR: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar.wasm");
 /// The most for one text file, and for all Cedar files together.
 const MAX_TEXT_BYTES: u64 = 4 << 20;
 const MAX_PLUGINS: usize = 64;
@@ -163,7 +162,7 @@ impl Loader {
 
     fn cedar<R: Reads>(&mut self, paths: &[PathBuf]) -> Result<(Policy<R>, Vec<Problem>), Vec<Problem>> {
         let files = self.read(paths)?;
-        let compile = || self.runtime.compile("cedar", CEDAR).map_err(|error| vec![Problem::new(error)]);
+        let compile = || self.runtime.cedar().map_err(|error| vec![Problem::new(error)]);
         let code = self.cedar.clone().map_or_else(compile, Ok)?;
         Policy::load(self.cedar.insert(code).clone(), &self.folder, files, self.limits, false, self.kind)
     }

@@ -3,10 +3,11 @@
 //! It is only ever a short cut: whatever is wrong with it, the plugin is compiled again.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use memmap2::MmapMut;
 use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::Component;
@@ -27,14 +28,17 @@ impl CodeCache {
 
     pub fn load(&self, engine: &Engine, key: &str) -> Option<Component> {
         let path = self.entry(key);
-        let entry = fs::read(&path).ok()?;
+        let mut file = File::open(&path).ok()?;
+        // The allocator would keep a buffer of this size long after.
+        let mut entry = MmapMut::map_anon(file.metadata().ok()?.len().min(MAX_BYTES) as usize).ok()?;
+        file.read_exact(&mut entry).ok()?;
         let code = entry.split_first_chunk::<32>().filter(|(sum, code)| checksum(key, code) == **sum);
         // SAFETY: only this user can write to the folder, and the checksum shows that the bytes are
         // those which `save` got from `Component::serialize`.
         #[expect(unsafe_code)]
         let component = code.and_then(|(_, code)| unsafe { Component::deserialize(engine, code) }.ok());
         match component {
-            Some(_) => drop(File::open(&path).and_then(|file| file.set_modified(SystemTime::now()))),
+            Some(_) => drop(file.set_modified(SystemTime::now())),
             None => tracing::warn!("{} is damaged; compiling it again", path.display()),
         }
         component

@@ -15,6 +15,8 @@ use crate::code_cache::CodeCache;
 /// The largest plugin file. One made from Python is about 20 MB.
 pub const MAX_COMPONENT_BYTES: u64 = 64 << 20;
 
+const CEDAR: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar.wasm");
+
 /// How often a running guest is checked against its time limit.
 const TICK: Duration = Duration::from_millis(5);
 
@@ -55,7 +57,15 @@ impl Runtime {
 
     /// Compiles a component, or a core module with its WIT embedded. This blocks, perhaps for seconds.
     pub fn compile(&self, name: &str, bytes: &[u8]) -> Result<Code, String> {
-        let sha256 = hex::encode(Sha256::digest(bytes));
+        self.compile_digested(name, bytes, hex::encode(Sha256::digest(bytes)))
+    }
+
+    /// The built-in Cedar plugin. Its digest is on record, so its megabytes stay out of memory if its code is cached.
+    pub fn cedar(&self) -> Result<Code, String> {
+        self.compile_digested("cedar", CEDAR, cedar_digest().ok_or("the Cedar plugin has no digest")?.into())
+    }
+
+    fn compile_digested(&self, name: &str, bytes: &[u8], sha256: String) -> Result<Code, String> {
         let mut compiler = DefaultHasher::new();
         self.engine.precompile_compatibility_hash().hash(&mut compiler);
         let key = format!("{sha256}-{:016x}", compiler.finish());
@@ -71,6 +81,11 @@ impl Runtime {
         };
         Ok(Code { name: name.into(), sha256, component })
     }
+}
+
+fn cedar_digest() -> Option<&'static str> {
+    let manifest = include_str!("../../../plugins/prebuilt/MANIFEST");
+    manifest.lines().find_map(|line| line.strip_suffix("  prebuilt/cedar.wasm"))
 }
 
 fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
@@ -91,4 +106,9 @@ fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
         [0, b'a', b's', b'm', ..] => Ok(Cow::Borrowed(bytes)),
         _ => Err("this is not WebAssembly".into()),
     }
+}
+
+#[test]
+fn the_digest_on_record_is_the_cedar_plugins() {
+    assert_eq!(cedar_digest(), Some(&*hex::encode(Sha256::digest(CEDAR))));
 }

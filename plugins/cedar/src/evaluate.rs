@@ -133,7 +133,10 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             ExprKind::Is { expr, entity_type } => {
                 (as_entity(&self.value(expr)?)?.entity_type() == entity_type).into()
             }
-            ExprKind::Set(items) => Value::set(self.values(items)?, None),
+            ExprKind::Set(items) => match self.cedar.sets.written(items) {
+                Some(set) => set,
+                None => Value::set(self.values(items)?, None),
+            },
             ExprKind::Record(members) => {
                 let members = members.iter().map(|(name, member)| Ok((name.clone(), self.value(member)?)));
                 Value::record(members.collect::<Result<Vec<_>, Stop>>()?, None)
@@ -209,7 +212,8 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         let entity = self.entity(uid);
         let conversion = Conversion { types: &self.cedar.types, place: &|| format!("`{name}` of {entity}") };
         let data = self.attributes.json(&entity, name)?.map(|text| {
-            conversion.data(&conversion.parse(&text)?, declared.map(|declared| &*declared.attr_type))
+            let declared = declared.map(|declared| &*declared.attr_type);
+            self.cedar.sets.read(text, declared, |text| conversion.data(&conversion.parse(text)?, declared))
         });
         if let Ok(data) = data.clone().transpose()
             && (Arc::ptr_eq(uid, &self.principal) || Arc::ptr_eq(uid, &self.resource))

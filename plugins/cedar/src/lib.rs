@@ -12,6 +12,7 @@ mod evaluate;
 mod load;
 mod names;
 mod rules;
+mod sets;
 
 use attrium_sdk::policy::{Attributes, Description, Effect, File, Policy, Problem, Request, Stop, Verdict};
 use cedar_policy_core::validator::ValidatorSchema;
@@ -25,6 +26,7 @@ pub struct Cedar {
     rules: Rules,
     schema: Option<ValidatorSchema>,
     types: Types,
+    sets: sets::Sets,
     warnings: Vec<Problem>,
 }
 

@@ -72,7 +72,7 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
     }
     let schema = validator.map(|validator| validator.schema().clone());
     let rules = Rules::new(policies, schema.as_ref()).map_err(|problem| vec![problem])?;
-    Ok(Cedar { rules, schema, types: Types::default(), warnings })
+    Ok(Cedar { rules, schema, types: Types::default(), sets: Default::default(), warnings })
 }
 
 /// The file's policies in order, each under its `@id` or else its file and line.

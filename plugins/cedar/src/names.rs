@@ -48,7 +48,11 @@ fn parse(name: &str) -> Result<EntityType, Stop> {
 
 /// The host's name for an entity.
 pub fn entity(uid: &EntityUID) -> Entity {
-    let name = uid.entity_type().to_string();
+    let name = match uid.entity_type().name() {
+        // Formatting costs more than the rest of a read.
+        name if name.is_unqualified() => name.basename_as_ref().as_ref().to_owned(),
+        name => name.to_string(),
+    };
     let decoded = name.strip_prefix(UNSPELLABLE).and_then(|hex| {
         let bytes = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok());
         String::from_utf8(bytes.collect::<Option<_>>()?).ok()

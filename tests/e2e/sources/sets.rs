@@ -35,8 +35,7 @@ fn plugin(instructions: &str) -> Vec<u8> {
         r#"(module (memory (export "memory") 1)
             (func (export "cabi_realloc") (param i32 i32 i32 i32) (result i32) (i32.const 1024))
             (func (export "observes") (result i32) (i32.const 0))
-            (func (export "score") (param {}) (result f64) {instructions}))"#,
-        "i32 ".repeat(14)
+            (func (export "score") (param i32) (result f64) {instructions}))"#
     ))
     .unwrap();
     let mut resolve = wit_parser::Resolve::new();
@@ -175,6 +174,12 @@ fn a_live_fleet_is_regrouped_with_no_stale_or_torn_decision() {
         acknowledged.store(step, SeqCst);
     };
     write(0);
+    let changes = [
+        "threshold = 0",
+        "threshold = 0.3",
+        "threshold = 0\nsimilarity = 'usage'",
+        "similarity = 'none.wasm'",
+    ];
     std::thread::scope(|scope| {
         let decide = |sidecar: &Server| {
             let mut asked = request("user/ann", "read", "doc/1");
@@ -183,22 +188,19 @@ fn a_live_fleet_is_regrouped_with_no_stale_or_torn_decision() {
                 assert!(sidecar.decides(&asked));
             }
         };
-        let threads: Vec<_> = sidecars.iter().map(|sidecar| scope.spawn(move || decide(sidecar))).collect();
-        let changes = [
-            "threshold = 0",
-            "threshold = 0.3",
-            "threshold = 0\nsimilarity = 'usage'",
-            "similarity = 'none.wasm'",
-        ];
-        for (change, count) in changes.iter().cycle().take(12).zip(1..) {
-            project.write("attrium.toml", settings(change));
-            while threads.iter().all(|thread| !thread.is_finished())
-                && authority.metric("attrium_regroupings_total", &[]) < f64::from(count)
-            {
-                (0..5).for_each(|_| write(acknowledged.load(SeqCst) + 1));
+        sidecars.iter().for_each(|sidecar| drop(scope.spawn(move || decide(sidecar))));
+        let regroup = || {
+            for (change, count) in changes.iter().cycle().take(12).zip(1..) {
+                project.write("attrium.toml", settings(change));
+                eventually("the fleet is regrouped", || {
+                    (0..5).for_each(|_| write(acknowledged.load(SeqCst) + 1));
+                    authority.metric("attrium_regroupings_total", &[]) >= f64::from(count)
+                });
             }
-        }
+        };
+        let regrouped = scope.spawn(regroup).join();
         is_done.store(true, SeqCst);
+        regrouped.unwrap();
     });
     assert!(sidecars.iter().all(|sidecar| sidecar.metric("attrium_sync_connections_total", &[]) == 1.0
         && labels(sidecar).contains(&"user.place".into())));
