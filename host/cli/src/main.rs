@@ -55,7 +55,7 @@ enum Command {
         #[command(flatten)]
         storage: Storage,
         /// An authority or a relay to take attributes from; of several, the nearest that is ready [default: one in this process]
-        #[arg(long, value_name = "URL", conflicts_with = "store", value_delimiter = ',')]
+        #[arg(long, value_name = "URL,…", conflicts_with = "store", value_delimiter = ',')]
         authority: Vec<config::Url>,
         /// The address of the project's [proxy] [default: 127.0.0.1:8080]
         #[arg(long, value_name = "ADDR", value_parser = config::address)]
@@ -134,7 +134,10 @@ enum Command {
         storage: Storage,
     },
     /// Print a shell's completions
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will read them
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]

@@ -23,9 +23,9 @@ use crate::state::{ADMIN_TOKEN, SIDECAR_TOKEN, is_postgres};
 #[derive(Args)]
 pub struct AuthorityOptions {
     /// Be a relay of this authority or relay; of several, the nearest that is ready
-    #[arg(long, value_name = "URL", conflicts_with_all = ["store", "advertise"], value_delimiter = ',')]
+    #[arg(long, value_name = "URL,…", conflicts_with_all = ["store", "advertise"], value_delimiter = ',')]
     upstream: Vec<Url>,
-    /// Where sidecars reach this replica, for the other replicas to tell them
+    /// For a replica on PostgreSQL: where sidecars reach it, for the other replicas to tell them
     #[arg(long, value_name = "URL")]
     advertise: Option<Url>,
     /// Write a trace for `attrium simulate` to a new file, with ids hashed

@@ -74,6 +74,7 @@ pub enum Command {
         /// A JSON object, or a file that holds one
         #[arg(long)]
         claims: String,
+        /// How long until it expires
         #[arg(long, value_name = "TIME", default_value = "365d", value_parser = lasting)]
         lasts: Duration,
         /// The issuer's name, the first time

@@ -31,7 +31,7 @@ pub enum Command {
         #[arg(long, value_name = "URL")]
         to: Url,
         /// As their providers call them
-        #[arg(long, value_name = "NAMES", value_delimiter = ',', required = true)]
+        #[arg(long, value_name = "NAME,…", value_delimiter = ',', required = true)]
         attributes: Vec<String>,
     },
     /// List an account's links
@@ -41,6 +41,7 @@ pub enum Command {
         #[command(flatten)]
         shared: Shared,
         /// Its id, as `list` shows it
+        #[arg(value_name = "ID")]
         link: String,
     },
 }

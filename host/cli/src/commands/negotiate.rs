@@ -33,7 +33,7 @@ pub struct Options {
 /// How a wallet talks with its user.
 #[derive(Args)]
 pub struct Manner {
-    /// Disclose without asking, within the wallet's own rules
+    /// Agree to each step without being asked, within the wallet's own rules
     #[arg(long, short)]
     yes: bool,
     /// Print the outcome as JSON

@@ -34,13 +34,13 @@ pub enum Command {
     /// Say which world a file fits, or else how to mend it
     Check {
         /// A component, or a core module with its WIT embedded
-        #[arg(value_parser = crate::config::input())]
+        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::config::input())]
         file: PathBuf,
     },
     /// Sign a file, in place
     Sign {
         /// A component, or a core module with its WIT embedded
-        #[arg(value_parser = crate::config::input())]
+        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::config::input())]
         file: PathBuf,
         /// Your keys, from `attrium key`
         #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
@@ -52,7 +52,7 @@ pub enum Command {
     /// Check a file, and put it in an OCI registry
     Push {
         /// A component, or a core module with its WIT embedded
-        #[arg(value_parser = crate::config::input())]
+        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::config::input())]
         file: PathBuf,
         /// Such as registry.example.com/team/policy:1.0
         reference: Reference,

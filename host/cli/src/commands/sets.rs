@@ -21,13 +21,13 @@ pub struct Options {
     #[arg(value_name = "TABLE.csv", value_parser = crate::config::input())]
     table: PathBuf,
     /// The score at which two attributes are similar, from 0 to 1 [default: 0.5]
-    #[arg(long, value_name = "C")]
+    #[arg(long, value_name = "SCORE")]
     threshold: Option<Threshold>,
-    /// rsd, usage, or a .wasm file [default: rsd]
+    /// rsd, usage, names, or a .wasm file [default: rsd]
     #[arg(long, value_name = "PLUGIN", value_parser = |name: &str| SIMILARITY.check(name))]
     similarity: Option<String>,
     /// Attributes to keep in one set, apart from other pins; it can be given again
-    #[arg(long, value_name = "NAME,NAME")]
+    #[arg(long, value_name = "NAME,…")]
     pin: Vec<String>,
     /// Print JSON
     #[arg(long)]

@@ -28,10 +28,10 @@ struct Remote {
     /// The authority, or a sidecar that holds its own
     #[arg(long, value_name = "URL")]
     authority: Url,
-    /// The state folder with the admin token, unless ATTRIUM_ADMIN_TOKEN is set
+    /// Its state folder, which has the admin token, unless ATTRIUM_ADMIN_TOKEN is set
     #[arg(long, value_name = "FOLDER", default_value = ".attrium")]
     state: PathBuf,
-    /// Certificates to trust [default: the system's]
+    /// A PEM file of certificates to trust [default: the system's]
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
 }
@@ -44,7 +44,7 @@ pub struct Import {
     #[command(flatten)]
     remote: Remote,
     /// The type of entities that have none
-    #[arg(long = "type", value_name = "T")]
+    #[arg(long = "type", value_name = "TYPE")]
     type_name: Option<String>,
     /// Keep the attributes that the file does not name
     #[arg(long)]
@@ -59,7 +59,7 @@ pub struct Export {
     #[command(flatten)]
     remote: Remote,
     /// Only entities of this type
-    #[arg(long = "type", value_name = "T")]
+    #[arg(long = "type", value_name = "TYPE")]
     type_name: Option<String>,
     /// The form to write [default: by the output's extension, or json]
     #[arg(long)]

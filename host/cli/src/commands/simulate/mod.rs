@@ -26,7 +26,7 @@ pub struct Options {
     #[arg(value_name = "TRACE.csv", value_parser = crate::config::input())]
     trace: PathBuf,
     /// adaptive, safiam, validate, invalidate, push, or a .wasm file
-    #[arg(long, default_value = "adaptive", value_name = "P", value_parser = |name: &str| PREDICTOR.check(name))]
+    #[arg(long, default_value = "adaptive", value_name = "PLUGIN", value_parser = |name: &str| PREDICTOR.check(name))]
     predictor: String,
     /// Count Attrium's own frames, and this many bytes for each round trip [default: the paper's costs]
     #[arg(long, value_name = "BYTES")]
