@@ -1,5 +1,5 @@
 # Traefik in front of examples/proxy's service, asking Attrium about each request:
-#   traefik --entrypoints.web.address=127.0.0.1:8084 --providers.file.filename=examples/gateways/traefik.yaml
+#   traefik --entrypoints.web.address=127.0.0.1:8084 --providers.file.filename=examples/gateways/traefik-routes.yaml
 
 http:
   routers:
@@ -11,7 +11,15 @@ http:
       rule: PathPrefix(`/`)
       middlewares: [attrium]
       service: todo
+    # Attrium is sent no body, so a request that declares one must not look like a preflight.
+    body:
+      rule: Method(`OPTIONS`) && HeaderRegexp(`Content-Length`, `[1-9]`)
+      middlewares: [no-preflight, attrium]
+      service: todo
   middlewares:
+    no-preflight:
+      headers:
+        customRequestHeaders: {Access-Control-Request-Method: ""}
     attrium:
       forwardAuth:
         address: http://127.0.0.1:8180/forward-auth
