@@ -32,7 +32,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// An authorization sidecar that never decides on a revoked attribute.
 #[derive(Parser)]
-#[command(name = "attrium", version, after_help = "Exit status: 0 success, 1 a failed check, 2 wrong use.")]
+#[command(name = "attrium", version, after_help = "Exit status: 0 success, 1 a failure, 2 wrong use.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
