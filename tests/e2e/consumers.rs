@@ -73,6 +73,17 @@ fn a_guest_that_passes_over_a_withheld_read_permits_nothing() {
 }
 
 #[test]
+fn only_a_conclusive_verdict_stands_beside_a_withheld_read() {
+    let project = owner("", &[("docs", "types = ['doc']")])
+        .with_data(json!([{"type": "user", "id": "ann", "properties": {"blocked": true}}]));
+    let holder = Project::unruly().with_config("consistency.token_file = 'token'").with("token", "docs");
+    let authority = project.authority();
+    let sidecar = holder.sidecar(&authority.url);
+    assert_contains(&fault(&sidecar, "ann", "unless_blocked"), "withheld");
+    assert!(sidecar.permits("user/ann", "even_if_blocked", "doc/1"));
+}
+
+#[test]
 fn a_relay_passes_on_no_more_than_both_it_and_its_sidecar_may_see() {
     let project = owner("attributes.user.role.set = 'work'", &[("edge", "sets = ['user.work']")]);
     let (authority, edge) = (

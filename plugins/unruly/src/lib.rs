@@ -36,6 +36,10 @@ impl Policy for Unruly {
             }
             // Takes a pending read for an absent value, as a careless author might.
             "unless_blocked" => attributes.json(&request.subject, "blocked").unwrap_or_default().is_none(),
+            "even_if_blocked" => {
+                attributes.json(&request.subject, "blocked").ok();
+                return Ok(Verdict::permit("as asked").conclusive());
+            }
             "read_many" => {
                 (0..amount)
                     .filter(|n| attributes.json(&Entity::new("other", n.to_string()), "x").is_ok())
