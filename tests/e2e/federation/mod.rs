@@ -16,7 +16,7 @@ use crate::harness::{ADMIN_TOKEN, Client, Project, Reply, Server, Wire, free_por
 
 const POLICY: &str =
     r#"permit (principal, action, resource) when { principal.proven.contains(resource.id) };"#;
-const STATE: &str = "[federation.issuers.state]\nkeys = 'state.jwks'\nstatus = 'state.status'\nattributes = ['age', 'student', 'card']";
+const STATE: &str = "[federation.issuers.state]\njwks = 'state.jwks'\nstatus = 'state.status'\nattributes = ['age', 'student', 'card']";
 
 /// Providers, each in a folder of its name and behind a wire, with wallets and an issuer called `state`.
 struct World {

@@ -168,7 +168,7 @@ fn a_provider_shows_its_credential_first_and_two_who_wait_on_each_other_stop() {
 #[test]
 fn a_credential_that_is_forged_expired_revoked_stolen_or_out_of_its_issuers_field_proves_nothing() {
     let world = World::new(&["shop"]);
-    let shop = world.start("shop", &format!("{ADULTS}\n[federation.issuers.club]\nkeys = '../state.jwks'\nstatus = '../state.status'\nattributes = ['student']"));
+    let shop = world.start("shop", &format!("{ADULTS}\n[federation.issuers.club]\njwks = '../state.jwks'\nstatus = '../state.status'\nattributes = ['student']"));
     let read = |name| std::fs::read_to_string(world.project.path(name)).unwrap();
     world.issue("ann", "good", json!({"age": 40}), &[]);
     world.issue("ann", "revoked", json!({"age": 40}), &[]);
@@ -238,7 +238,7 @@ fn an_independent_librarys_credential_is_accepted_and_it_accepts_ours() {
     world.say(&["credential", "add", "passport", "--wallet", "zoe"]);
     let _shop = world.start("shop", r#"conditions = {local = 'country == "PT"', abroad = 'nationalities contains "BR"'}
         services.use.needs = ['local', 'abroad']
-        issuers.other = {issuer = 'https://state.example', keys = '../other.jwks', attributes = ['country', 'nationalities'], names.country = 'address.country'}"#);
+        issuers.other = {issuer = 'https://state.example', jwks = '../other.jwks', attributes = ['country', 'nationalities'], names.country = 'address.country'}"#);
     assert_eq!(world.gist("zoe", "shop"), json!([true, ["passport"], 0]));
 
     let verified = |text: &str, claim, keys| {
@@ -291,10 +291,10 @@ fn it_is_off_unless_configured_and_faulty_settings_are_named() {
         ),
         ("conditions.a = 'card'\nshare = ['a']", "never a value"),
         (
-            "issuers.a = {keys = 'k', attributes = ['age'], names.years = 'age'}",
+            "issuers.a = {jwks = 'k', attributes = ['age'], names.years = 'age'}",
             "`years` is not among its `attributes`",
         ),
-        ("issuers.a = {keys = 'none.jwks', attributes = ['age']}", "none.jwks"),
+        ("issuers.a = {jwks = 'none.jwks', attributes = ['age']}", "none.jwks"),
         ("guest_type = 'user'", "must be two types"),
     ] {
         Project::new()

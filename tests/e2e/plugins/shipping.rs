@@ -103,7 +103,7 @@ fn a_plugin_comes_back_as_it_was_pushed_and_a_changed_artifact_is_refused() {
     pull(&pinned, &["--digest", file]).expect(0, file);
     author.run(&["plugin", "pull", &tagged]).expect(2, "this file exists");
     pull(&tagged, &["--digest", manifest]).expect(1, "not the one that is pinned");
-    pull(&tagged, &["--keys", "good.jwks"]).expect(1, "it is not signed");
+    pull(&tagged, &["--jwks", "good.jwks"]).expect(1, "it is not signed");
     pull(&format!("{tagged}0"), &[]).expect(1, "404");
     registry.alter(file, |bytes| bytes.into_iter().rev().collect());
     pull(&tagged, &[]).expect(1, "its content does not have the digest");
@@ -143,7 +143,7 @@ fn a_sidecar_follows_only_what_is_newly_signed_and_starts_while_the_registry_is_
     };
     let project = Project::new().with("good.jwks", fs::read(author.path("good.jwks")).unwrap());
     let project = project.with_config(&format!(
-        "[plugins.'policies/todo.wasm']\nfrom = '{from}'\nkeys = 'good.jwks'\nrefresh = '100ms'"
+        "[plugins.'policies/todo.wasm']\nfrom = '{from}'\njwks = 'good.jwks'\nrefresh = '100ms'"
     ));
     fs::remove_dir(project.path("policies")).unwrap();
     project.run(&["serve", "."]).expect(1, "cannot be used");
@@ -181,7 +181,7 @@ fn neither_a_release_that_fails_the_tests_nor_a_missing_shadow_keeps_a_sidecar_f
     };
     let source = |path, repository| {
         format!(
-            "[plugins.'{path}']\nfrom = '{}/{repository}'\nkeys = 'good.jwks'\nrefresh = '100ms'\n",
+            "[plugins.'{path}']\nfrom = '{}/{repository}'\njwks = 'good.jwks'\nrefresh = '100ms'\n",
             registry.host
         )
     };
@@ -247,7 +247,7 @@ fn a_plugin_at_a_url_must_meet_its_pin_and_its_limits() {
         ("loop", 1, "limit of 5 redirects"),
     ] {
         assert!(
-            !check("policies/a.wasm", &format!("from = 'URL/{place}'\nkeys = 'good.jwks'"))
+            !check("policies/a.wasm", &format!("from = 'URL/{place}'\njwks = 'good.jwks'"))
                 .expect(status, said)
                 .stderr
                 .contains("hush")

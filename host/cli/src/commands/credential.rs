@@ -117,7 +117,7 @@ pub enum Command {
         #[arg(long)]
         federate: bool,
         /// Show it only to a provider that shows a credential of this type, under these keys (a URL, or a file beside the wallet)
-        #[arg(long, value_name = "TYPE=KEYS[,STATUS]", value_parser = requirement)]
+        #[arg(long, value_name = "TYPE=JWKS[,STATUS]", value_parser = requirement)]
         requires: Vec<Requirement>,
     },
 }

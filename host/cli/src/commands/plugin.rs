@@ -73,7 +73,7 @@ pub enum Command {
         digest: Option<Digest>,
         /// Refuse a file that none of these public keys has signed
         #[arg(long, value_name = "FILE")]
-        keys: Option<PathBuf>,
+        jwks: Option<PathBuf>,
         /// A PEM file of certificates to trust [default: the system's]
         #[arg(long, value_name = "FILE")]
         ca: Option<PathBuf>,
@@ -184,7 +184,7 @@ impl Command {
                     .map_err(|cause| Problem::new(format_args!("cannot push to {reference}: {cause}")))?;
                 say(format_args!("Pushed {reference}, which is {pinned}.\nThe file's digest is {own}."));
             }
-            Self::Pull { from, output, digest: pin, keys, ca } => {
+            Self::Pull { from, output, digest: pin, jwks, ca } => {
                 let usual = PathBuf::from(format!("{}.wasm", from.name()));
                 if output.is_none() && usual.exists() {
                     return Err(Failure::Usage(
@@ -193,7 +193,7 @@ impl Command {
                     ));
                 }
                 let (remote, output) =
-                    (Remote { from, digest: pin, keys, refresh: None, ca }, output.unwrap_or(usual));
+                    (Remote { from, digest: pin, jwks, refresh: None, ca }, output.unwrap_or(usual));
                 let bytes = remote
                     .from
                     .download(&client(remote.ca.as_deref())?, None)

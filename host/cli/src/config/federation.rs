@@ -114,7 +114,7 @@ struct Service {
 #[serde(deny_unknown_fields, expecting = "a table with `url`")]
 struct Provider {
     url: Url,
-    keys: Option<String>,
+    jwks: Option<String>,
     #[serde(default)]
     attributes: Vec<String>,
     #[serde(default)]
@@ -124,10 +124,10 @@ struct Provider {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with `keys` and `attributes`")]
+#[serde(deny_unknown_fields, expecting = "a table with `jwks` and `attributes`")]
 struct Issuer {
     issuer: Option<String>,
-    keys: String,
+    jwks: String,
     status: Option<String>,
     attributes: Vec<String>,
     #[serde(default)]
@@ -315,9 +315,9 @@ impl Federation {
         };
         for (name, provider) in &self.providers {
             require(*name != self.name, name, "this is the provider's own name")?;
-            let Provider { url, keys, attributes, names, services } = provider.clone();
+            let Provider { url, jwks, attributes, names, services } = provider.clone();
             let trust = Trust {
-                keys: keys.unwrap_or(format!("{url}{PREFIX}/keys")),
+                keys: jwks.unwrap_or(format!("{url}{PREFIX}/keys")),
                 id: url.to_string(),
                 attributes,
                 names,
@@ -327,10 +327,10 @@ impl Federation {
             settings.providers.extend([check(trust, name, &settings.providers)?]);
         }
         for (name, issuer) in &self.issuers {
-            let Issuer { issuer, keys, status, attributes, names, types, proves } = issuer.clone();
+            let Issuer { issuer, jwks, status, attributes, names, types, proves } = issuer.clone();
             let trust = Trust {
                 id: issuer.unwrap_or(name.get_ref().clone()),
-                keys,
+                keys: jwks,
                 status,
                 attributes,
                 names,

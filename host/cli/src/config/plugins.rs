@@ -17,7 +17,7 @@ use crate::plugin::registry::Reference;
 pub struct Remote {
     pub from: Source,
     pub digest: Option<Digest>,
-    pub keys: Option<PathBuf>,
+    pub jwks: Option<PathBuf>,
     pub refresh: Option<Time<100, 86_400>>,
     pub ca: Option<PathBuf>,
 }
@@ -107,8 +107,8 @@ impl Config {
                 r#"name it by the path that it stands in for, as in [plugins."policies/todo.wasm"]"#
             } else if !is_used {
                 "nothing would use it: it is not in policies/ or shadow/, and no setting names it"
-            } else if !remote.is_pinned() && remote.keys.is_none() {
-                "it needs a `digest`, or the `keys` of those who may sign it"
+            } else if !remote.is_pinned() && remote.jwks.is_none() {
+                "it needs a `digest`, or the `jwks` of those who may sign it"
             } else {
                 continue;
             };

@@ -45,13 +45,13 @@ impl Source {
 }
 
 impl Remote {
-    /// Returns when it was signed, or 0. `folder` is where `keys` is.
+    /// Returns when it was signed, or 0. `folder` is where `jwks` is.
     pub fn verify(&self, plugin: &[u8], folder: &Path) -> Result<i64, String> {
         if self.digest.as_ref().is_some_and(|pin| pin.0 != digest(plugin)) {
             return Err(format!("its digest is {}, which is not the one that is pinned", digest(plugin)));
         }
-        let Some(keys) = &self.keys else { return Ok(0) };
-        let keys = text::read_json(&folder.join(keys), 1 << 20).map_err(|problem| problem.one_line())?;
+        let Some(jwks) = &self.jwks else { return Ok(0) };
+        let keys = text::read_json(&folder.join(jwks), 1 << 20).map_err(|problem| problem.one_line())?;
         signature::verify(plugin, self.from.name(), &keys)
             .map(|signature| signature.signed)
             .map_err(|cause| cause.0)
