@@ -24,6 +24,7 @@ mod operations;
 mod plugins;
 mod predictors;
 mod relays;
+mod released;
 mod reload;
 mod replicas;
 mod rollout;

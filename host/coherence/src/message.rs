@@ -173,3 +173,22 @@ impl Frame for Down {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The conversations in tests/fixtures have the other messages.
+    #[test]
+    fn rare_messages_keep_their_released_bytes() {
+        assert_eq!(Up::CatchUp { id: 300 }.encode().unwrap(), [5, 0xac, 2]);
+        let used = Up::Used { type_name: "t".into(), names: vec!["a".into()] };
+        assert_eq!(used.encode().unwrap(), [6, 1, b't', 1, 1, b'a']);
+        assert_eq!(Down::CaughtUp { id: 1 }.encode().unwrap(), [4, 1]);
+        assert_eq!(Down::Failed { id: 1 }.encode().unwrap(), [5, 1]);
+
+        let welcome = Down::Welcome { lease: Duration::ZERO, catalog: Catalog::default() }.encode().unwrap();
+        let regrouped = Down::Regrouped { catalog: Catalog::default() }.encode().unwrap();
+        assert_eq!(regrouped, [&[8], &welcome[3..]].concat());
+    }
+}

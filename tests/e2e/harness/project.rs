@@ -53,11 +53,15 @@ impl Project {
 
     /// A copy of one of the examples.
     pub fn example(name: &str) -> Self {
-        let (project, example) = (Self::new(), repository("examples").join(name));
-        for file in attrium_model::text::files_in(&example).unwrap() {
-            project.write(file.strip_prefix(&example).unwrap(), fs::read(&file).unwrap());
+        Self::new().with_folder("", &repository("examples").join(name))
+    }
+
+    /// Copies the files in and below `source` to the folder `path` of the project.
+    pub fn with_folder(self, path: &str, source: &Path) -> Self {
+        for file in attrium_model::text::files_in(source).unwrap() {
+            self.write(Path::new(path).join(file.strip_prefix(source).unwrap()), fs::read(&file).unwrap());
         }
-        project
+        self
     }
 
     pub fn with(self, path: &str, content: impl AsRef<[u8]>) -> Self {

@@ -23,7 +23,7 @@ pub struct Upstream {
 #[derive(Default)]
 struct Shared {
     seen: Mutex<Vec<Value>>,
-    documents: Mutex<HashMap<String, String>>,
+    documents: Mutex<HashMap<String, Vec<u8>>>,
     released: tokio_util::sync::CancellationToken,
 }
 
@@ -52,7 +52,11 @@ impl Upstream {
 
     /// Answers a path with a document from now on.
     pub fn publish(&self, path: &str, document: impl ToString) {
-        self.shared.documents.lock().unwrap().insert(path.into(), document.to_string());
+        self.publish_bytes(path, document.to_string().into());
+    }
+
+    pub fn publish_bytes(&self, path: &str, document: Vec<u8>) {
+        self.shared.documents.lock().unwrap().insert(path.into(), document);
     }
 
     pub fn release(&self) {
