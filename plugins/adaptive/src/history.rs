@@ -1,17 +1,19 @@
 //! What is known of one item and its readers, and the evidence drawn from it.
 //!
-//! Writes cut time into *spans*. A subscriber's reads in a span are reported only after the write
-//! that ends it, so each reader's counts run up to its last *settled* span.
+//! A *span* is the time between two writes. A subscriber reports its reads in a span only after the write
+//! that ends it. A span is *settled* once that report is in, and each reader's counts run up to its last
+//! settled span.
 
 use std::collections::VecDeque;
 
 use crate::model::{Evidence, Models};
 
-/// How much of a count survives each span: a long memory, and a short one.
+/// The share of a count that is kept at the end of each span. One count has a long memory, and one a short
+/// one.
 const KEEP: [f32; 2] = [0.998, 0.85];
 /// How many readers of one item are remembered. The oldest sessions go first.
 const MAX_READERS: usize = 4096;
-/// How many of a reader's guesses wait for their outcome.
+/// How many predictions about one reader may wait to learn whether it read.
 const MAX_GUESSES: usize = 3;
 
 /// Decayed counts over settled spans.
@@ -41,9 +43,9 @@ struct Reader {
     open: f32,
     /// Settled spans since its last read.
     silence: f32,
-    /// The number of its latest query among the item's.
+    /// How many queries the item had had when this reader last asked for it.
     last_query: u64,
-    /// Each is about the span that it names.
+    /// The predictions that wait for their outcome, each with the span that it is about.
     guesses: VecDeque<(u64, Evidence)>,
 }
 
@@ -52,9 +54,9 @@ pub struct History {
     /// The current span, which is how many writes there have been.
     span: u64,
     queries: u64,
-    /// Over all readers, with the long memory. Reads count as soon as they are known.
+    /// The counts of all readers together, with the long memory. Reads are added as soon as they are known.
     all: Counts,
-    /// In order of their numbers.
+    /// The readers, sorted by session number.
     readers: Vec<Reader>,
 }
 
@@ -78,12 +80,16 @@ impl Reader {
 
     fn settle(&mut self, models: &mut Models) {
         self.resolve(models, self.span, false);
-        self.counts.iter_mut().zip(KEEP).for_each(|(counts, keep)| counts.settle(keep, self.open));
+        for (counts, keep) in self.counts.iter_mut().zip(KEEP) {
+            counts.settle(keep, self.open);
+        }
         self.silence = if self.open > 0.0 { 0.0 } else { self.silence + 1.0 };
-        (self.span, self.open) = (self.span + 1, 0.0);
+        self.span += 1;
+        self.open = 0.0;
     }
 
-    /// Settles every span before `span`. Any beyond the first few had no acknowledgement coming.
+    /// Settles every span before `span`. If many are open, only the last few are counted, since no
+    /// acknowledgement was due for the others.
     fn catch_up(&mut self, models: &mut Models, span: u64) {
         self.span = self.span.max(span.saturating_sub(MAX_GUESSES as u64));
         while self.span < span {
@@ -102,7 +108,8 @@ impl Reader {
         let odds = |yes: f32, no: f32| ((yes + 0.5) / (no + 0.5)).ln();
         let [long, short] = self.counts;
         let open_visit = self.open.min(1.0);
-        let (reads, visits) = (long.reads + self.open, long.visits + open_visit);
+        let reads = long.reads + self.open;
+        let visits = long.visits + open_visit;
         let silence = if self.open > 0.0 { 0.0 } else { self.silence };
         // The odds that a read is followed by another of the same reader, over all readers.
         let run = odds((all.reads - all.visits).max(0.0), all.visits);
@@ -119,7 +126,7 @@ impl Reader {
             // Whether other readers have asked since this one did.
             ((queries - self.last_query) as f32).ln_1p(),
             self.open.ln_1p(),
-            // How little the above rest on.
+            // How few spans the measures above are drawn from.
             1.0 / (1.0 + long.spans).sqrt(),
             1.0 / (1.0 + visits).sqrt(),
         ];
@@ -149,7 +156,7 @@ impl History {
         let mut subscribed = subscribers.to_vec();
         subscribed.sort_unstable();
         self.span += 1;
-        // The others would have had to ask, so all their reads are known.
+        // A reader that is not subscribed must query for each read, so all its reads are already known.
         self.readers.retain_mut(|reader| {
             subscribed.binary_search(&reader.sidecar).is_ok() || {
                 reader.catch_up(models, self.span);
@@ -187,7 +194,7 @@ impl History {
             self.readers.remove(0);
         }
         find(&self.readers).unwrap_or_else(|at| {
-            // It has read in none of the spans so far.
+            // A new reader starts with no reads in any of the spans so far.
             let counts = KEEP
                 .map(|keep| Counts { spans: self.all.spans.min(1.0 / (1.0 - keep)), ..Counts::default() });
             let reader = Reader {

@@ -28,15 +28,16 @@ impl Adaptive {
     }
 }
 
-/// A subscription costs a notice and its acknowledgement if a write comes first, and saves a
-/// validation if a read does. At the paper's costs, it pays above 1/3.
+/// The chance of a read above which a subscription pays. It costs a notice and its acknowledgement if a write
+/// comes first, and saves a validation if a read does. At the costs in SAFIAM's paper, this is 1/3.
 fn worth_subscribing(costs: &Costs) -> f32 {
     let [query, not_modified, notice, ack] =
         [costs.query, costs.not_modified, costs.notice, costs.ack].map(|cost| cost as f32);
     (notice + ack) / (notice + ack + query + not_modified)
 }
 
-/// A push is spent for sure. If a read follows, it saves a notice, its acknowledgement and a fetch.
+/// The chance of a read above which a push pays. A push always costs its bytes. If a read follows, it saves a
+/// notice, its acknowledgement and a fetch.
 fn worth_pushing(costs: &Costs) -> f32 {
     let [query, value, notice, push, ack] =
         [costs.query, costs.value, costs.notice, costs.push, costs.ack].map(|cost| cost as f32);
@@ -106,7 +107,9 @@ mod tests {
                 if self.random.f64() < writes {
                     let reads = self.subscribed.remove(&key);
                     let strategies = self.adaptive.on_write(&item, if reads.is_some() { &[1] } else { &[] });
-                    reads.into_iter().for_each(|reads| self.adaptive.on_ack(&item, 1, reads));
+                    if let Some(reads) = reads {
+                        self.adaptive.on_ack(&item, 1, reads);
+                    }
                     self.subscribed.extend((strategies == [Strategy::Push]).then_some((key, 0)));
                     chosen.extend(strategies);
                 } else if let Some(reads) = self.subscribed.get_mut(&key) {

@@ -3,15 +3,15 @@
 //! It is fitted by an extended Kalman filter, which needs far fewer outcomes than gradient descent.
 
 const SIZE: usize = 12;
-/// How unsure the starting weights are.
+/// The variance of each weight before any outcome is known.
 const VARIANCE: f32 = 0.5;
 /// How much the true weights may move between outcomes. It lets a set's habits change.
 const DRIFT: f32 = 3e-7;
 
 type Measures = [f32; SIZE];
 
-/// What a guess rests on. The same measures mean different things in each case that the flags tell
-/// apart, so each case has weights of its own.
+/// The inputs of one prediction. Each combination of the flags has weights of its own, since the same
+/// measures mean different things in each.
 #[derive(Clone, Copy)]
 pub struct Evidence {
     /// The guess is made at a write, and not at a query.
@@ -20,7 +20,7 @@ pub struct Evidence {
     pub main_reader: bool,
     /// The reader has hardly been seen.
     pub newcomer: bool,
-    /// The second is the log-odds of the reader's own reads to writes.
+    /// The numeric inputs. The one at index 1 is the log-odds of the reader's own reads to writes.
     pub measures: Measures,
 }
 
@@ -52,7 +52,7 @@ struct Model {
 }
 
 impl Default for Model {
-    /// Until it has learnt better, the odds of a read are the reader's own reads per write.
+    /// The starting weights, by which the odds of a read are the reader's own reads per write.
     fn default() -> Self {
         let unit =
             |at: usize, length: f32| std::array::from_fn(|index| if index == at { length } else { 0.0 });
@@ -75,11 +75,12 @@ impl Model {
             self.weights.iter_mut().zip(&mut self.covariance).zip(spread).enumerate()
         {
             *weight += own * scale * surprise;
-            row.iter_mut().zip(spread).for_each(|(cell, other)| *cell -= own * other * (scale * information));
-            row.get_mut(at)
-                .into_iter()
-                .filter(|variance| **variance < VARIANCE)
-                .for_each(|variance| *variance += DRIFT);
+            for (cell, other) in row.iter_mut().zip(spread) {
+                *cell -= own * other * (scale * information);
+            }
+            if let Some(variance) = row.get_mut(at).filter(|variance| **variance < VARIANCE) {
+                *variance += DRIFT;
+            }
         }
         if !dot(&self.weights, &self.weights).is_finite() {
             *self = Self::default();

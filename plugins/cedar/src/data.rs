@@ -14,11 +14,12 @@ use crate::names::Types;
 
 type Members = Rc<BTreeMap<SmolStr, Result<Data, Stop>>>;
 
-/// A value, or something that becomes one only when it is used whole.
+/// A Cedar value, or JSON that is converted only as far as a rule reads it.
 #[derive(Clone)]
 pub enum Data {
     Value(Value),
-    /// A member that Cedar cannot hold, such as a float, fails only the rules that reach it.
+    /// A record whose members are converted one by one. So a member that Cedar cannot hold, such as a float,
+    /// fails only the rules that read it.
     Record(Members),
     /// An entity as AuthZEN writes it, where no schema says what it is. Its `type`, `id` and
     /// `properties` can also be read, as a record's.
@@ -120,7 +121,8 @@ impl Conversion<'_> {
         }
     }
 
-    /// Members that the schema does not declare are left out: callers send more than policies use.
+    /// Converts a record. Members that the schema does not declare are left out, since callers send more than
+    /// policies use.
     fn record(&self, members: &Map<String, Json>, declared: &Attributes) -> Result<Data, Stop> {
         let mut record = BTreeMap::new();
         for (name, declaration) in declared.iter() {
@@ -170,7 +172,8 @@ impl Conversion<'_> {
         }
     }
 
-    /// `{"fn": "ip", "arg": "10.0.0.1"}`, or the same with a list of `args`.
+    /// Converts an extension value, such as `{"fn": "ip", "arg": "10.0.0.1"}`, or the same with a list of
+    /// `args`.
     fn extension_call(&self, call: &Json) -> Result<Value, Stop> {
         let arguments = match (call.get("arg"), call.get("args").and_then(Json::as_array)) {
             (Some(one), _) => std::slice::from_ref(one),

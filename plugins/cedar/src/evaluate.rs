@@ -24,7 +24,7 @@ pub const TAGS: &str = "__tags";
 
 type Uid = Arc<EntityUID>;
 
-/// One request's evaluation. What it remembers ends with the call.
+/// One request's evaluation. Nothing that it caches outlives the call.
 pub struct Evaluation<'a, A> {
     cedar: &'a Cedar,
     request: &'a Request,
@@ -33,7 +33,7 @@ pub struct Evaluation<'a, A> {
     action: Uid,
     resource: Uid,
     context: Option<Data>,
-    /// Attributes of the principal and the resource, which rule after rule tends to read.
+    /// A cache of the principal's and the resource's attributes, which many rules tend to read.
     recent: Vec<(Uid, SmolStr, Option<Data>)>,
     ancestors: BTreeMap<Uid, Rc<HashSet<EntityUID>>>,
 }
@@ -52,7 +52,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             recent: Vec::new(),
             ancestors: BTreeMap::new(),
         };
-        // The validator passed the rules on the word of the schema, so hold the context to it first.
+        // The rules were validated on the assumption that the context fits the schema, so check that it does.
         if cedar.schema.is_some() && evaluation.misfit().is_none() {
             evaluation.context()?;
         }
@@ -169,7 +169,8 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             BinaryOp::ContainsAny => (!as_set(&left)?.is_disjoint(as_set(&right)?)).into(),
             BinaryOp::HasTag => self.tag(as_entity(&left)?, as_string(&right)?)?.is_some().into(),
             BinaryOp::GetTag => {
-                let (uid, name) = (as_entity(&left)?, as_string(&right)?);
+                let uid = as_entity(&left)?;
+                let name = as_string(&right)?;
                 return self.tag(uid, name)?.ok_or_else(|| lacks(Some(uid), "tag", name))?;
             }
         };
@@ -187,7 +188,8 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Ok(true)
     }
 
-    /// `None` if there is no such member; an inner error if there is one that Cedar cannot hold.
+    /// Reads a record's member or an entity's attribute. It gives `None` if there is none, and an inner error
+    /// if Cedar cannot hold its value.
     fn member(&mut self, owner: &Data, name: &SmolStr) -> Result<Option<Result<Data, Stop>>, Stop> {
         match owner {
             Data::Record(members) => Ok(members.get(name).cloned()),
@@ -247,7 +249,8 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Ok(groups.iter().any(|group| ancestors.contains(group)))
     }
 
-    /// Walks `parents` upward. A whole level is asked for at once, and a cycle ends the walk.
+    /// Finds all of an entity's ancestors through `parents`. A whole level is asked for at once, and a cycle
+    /// ends the walk.
     fn ancestors(&mut self, uid: &Uid) -> Result<Rc<HashSet<EntityUID>>, Stop> {
         if self.cedar.schema.is_some() && uid.is_action() {
             return Ok(self.cedar.rules.groups_of(uid));
@@ -255,7 +258,9 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         if let Some(known) = self.ancestors.get(uid) {
             return Ok(known.clone());
         }
-        let (mut found, mut unvisited, mut pending) = (HashSet::new(), vec![EntityUID::clone(uid)], false);
+        let mut found = HashSet::new();
+        let mut unvisited = vec![EntityUID::clone(uid)];
+        let mut pending = false;
         while let Some(next) = unvisited.pop() {
             match self.parents(&next) {
                 Ok(parents) => {
@@ -344,7 +349,7 @@ fn unknown() -> Stop {
     Stop::Error("the rule has an unknown in it".into())
 }
 
-/// Callers see these messages, and some of Cedar's own would quote an attribute's value.
+/// Words an evaluation error for the caller. Some of Cedar's own messages would quote an attribute's value.
 fn failed(error: EvaluationError) -> Stop {
     Stop::Error(match error {
         EvaluationError::IntegerOverflow(_) => "integer overflow".into(),

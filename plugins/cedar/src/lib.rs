@@ -43,8 +43,12 @@ impl Policy for Cedar {
         let mut evaluation = Evaluation::new(self, request, attributes)?;
         let misfit = evaluation.misfit();
         let actions = if self.rules.has_action_groups() { evaluation.actions()? } else { Vec::new() };
-        let (mut permits, mut forbids, mut notes) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut may_permit, mut may_forbid, mut failure) = (false, false, None);
+        let mut permits = Vec::new();
+        let mut forbids = Vec::new();
+        let mut notes = Vec::new();
+        let mut may_permit = false;
+        let mut may_forbid = false;
+        let mut failure = None;
 
         for rule in self.rules.for_action(evaluation.action(), &actions) {
             // A permit can no longer change the outcome, so its attributes are not worth a fetch.
@@ -55,7 +59,7 @@ impl Policy for Cedar {
                 Ok(true) if rule.permits => permits.push(rule.name.clone()),
                 Ok(true) => forbids.push(rule.name.clone()),
                 Ok(false) => {}
-                // Go on, so that one fetch brings what the other rules need too.
+                // The next rules still run, so that one fetch brings what they need too.
                 Err(Stop::Pending) if rule.permits => may_permit = true,
                 Err(Stop::Pending) => may_forbid = true,
                 Err(Stop::Error(cause)) if rule.permits => {

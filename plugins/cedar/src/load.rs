@@ -1,4 +1,4 @@
-//! From files to rules, or to problems that point at their line.
+//! Parses and validates policy files. A problem points at its file and line.
 
 use attrium_sdk::policy::{File, Problem, Span};
 use cedar_policy_core::ast::{AnyId, Policy, PolicyID, PolicySet};
@@ -16,7 +16,9 @@ const MAX_DEPTH: usize = 200;
 pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
     let is_schema = |file: &&File| file.name.to_ascii_lowercase().ends_with(".cedarschema");
     let (schemas, sources): (Vec<&File>, Vec<&File>) = files.iter().partition(is_schema);
-    let (mut problems, mut warnings, mut policies) = (Vec::new(), Vec::new(), Vec::new());
+    let mut problems = Vec::new();
+    let mut warnings = Vec::new();
+    let mut policies = Vec::new();
 
     let validator = match schemas[..] {
         [] => None,

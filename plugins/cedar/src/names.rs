@@ -1,4 +1,4 @@
-//! Between the host's names for entities and Cedar's.
+//! Converts between the host's names for entities and Cedar's.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use cedar_policy_core::ast::{Eid, EntityType, EntityUID};
 /// the type open must still apply, so Cedar sees it in hex under this prefix.
 const UNSPELLABLE: &str = "Unspellable__::x";
 
-/// Callers choose type names, so the memo needs a bound.
+/// How many parsed types are cached. Callers choose type names, so their number needs a limit.
 const REMEMBERED: usize = 1024;
 
 /// Parses entity types, and remembers them because parsing is slow.
@@ -49,7 +49,7 @@ fn parse(name: &str) -> Result<EntityType, Stop> {
 /// The host's name for an entity.
 pub fn entity(uid: &EntityUID) -> Entity {
     let name = match uid.entity_type().name() {
-        // Formatting costs more than the rest of a read.
+        // Most types have no namespace. Formatting those would cost more than the rest of a read.
         name if name.is_unqualified() => name.basename_as_ref().as_ref().to_owned(),
         name => name.to_string(),
     };

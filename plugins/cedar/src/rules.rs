@@ -18,14 +18,15 @@ pub struct Rule {
     /// Its `@id`, or its file and line.
     pub name: String,
     pub permits: bool,
-    /// Its scope and conditions, except the action, which the index answers for.
+    /// The rule's scope and conditions. The constraint on the action is left out, since the index checks
+    /// that.
     pub condition: Expr,
     reads: Vec<(Var, String)>,
 }
 
 #[derive(Default)]
 pub struct Rules {
-    /// Forbids come first, since one that holds spares reading what the permits need.
+    /// The rules, with forbids first. If a forbid holds, the permits' attributes need not be read.
     rules: Vec<Rule>,
     any_action: Vec<usize>,
     equal_to: HashMap<EntityUID, Vec<usize>>,
@@ -62,7 +63,11 @@ impl Rules {
             match policy.action_constraint() {
                 ActionConstraint::Any => index.any_action.push(at),
                 ActionConstraint::Eq(uid) => under(&mut index.equal_to, uid),
-                ActionConstraint::In(uids) => uids.iter().for_each(|uid| under(&mut index.within, uid)),
+                ActionConstraint::In(uids) => {
+                    for uid in uids {
+                        under(&mut index.within, uid);
+                    }
+                }
             }
             let scope =
                 Expr::and(policy.principal_constraint().as_expr(), policy.resource_constraint().as_expr());

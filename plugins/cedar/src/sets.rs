@@ -1,6 +1,6 @@
-//! Sets that need not be built again. Building one is most of the cost of a usual rule.
+//! A cache of Cedar's set values. Building one is most of the cost of a usual rule.
 //!
-//! Each is found by all that it was made from, so nothing here can be out of date.
+//! The key of each set is all that it was made from, so no entry can be out of date.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -11,11 +11,12 @@ use cedar_policy_core::validator::types::Type;
 
 use crate::data::Data;
 
-/// Data chooses the lists, so the memo needs a bound.
+/// How many sets are cached. Their number depends on the data, so it needs a limit.
 const REMEMBERED: usize = 256;
 const MAX_TEXT_BYTES: usize = 256;
 
-/// The rules and the schema outlive this and never move, so an address tells which part is meant.
+/// The cached sets. Keys hold the addresses of rules and schema types, which outlive the cache and never
+/// move.
 #[derive(Default)]
 pub struct Sets {
     written: RefCell<BTreeMap<*const Expr, Value>>,
@@ -23,7 +24,7 @@ pub struct Sets {
 }
 
 impl Sets {
-    /// A set in a rule, if it has only literals.
+    /// The value of a set that is written in a rule, if all its items are literals.
     pub fn written(&self, items: &[Expr]) -> Option<Value> {
         let mut known = self.written.borrow_mut();
         if let Some(set) = known.get(&items.as_ptr()) {
@@ -47,7 +48,8 @@ impl Sets {
         if !json.starts_with('[') || json.len() > MAX_TEXT_BYTES {
             return convert(&json);
         }
-        let (mut known, key) = (self.read.borrow_mut(), (json, declared.map(std::ptr::from_ref)));
+        let mut known = self.read.borrow_mut();
+        let key = (json, declared.map(std::ptr::from_ref));
         if let Some(set) = known.get(&key) {
             return Ok(set.clone());
         }

@@ -7,7 +7,7 @@ use cedar_policy::{Authorizer, Context, Decision, Entities, PolicySet};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-/// Each may be in those after it. The last is never stored.
+/// The entities of the tests. Each may be a member of those after it, and the last is never stored.
 const ENTITIES: [(&str, &str); 9] = [
     ("User", "a"),
     ("User", "b"),
@@ -61,7 +61,8 @@ impl Generator {
         format!("{kind}::{id:?}")
     }
 
-    /// An expression of the kind, or now and then of another. `<kind>` in a form is a further one.
+    /// Generates an expression that usually has the given kind of value. Each `<kind>` in a form is replaced
+    /// by a further one.
     fn expression(&mut self, kind: &str, depth: u8) -> String {
         let kind = if self.0.u8(..40) == 0 { self.pick(&KINDS) } else { kind };
         let (leaves, branches): (&[&str], &[&str]) = match kind {
@@ -134,13 +135,15 @@ impl Generator {
         let action = scope("action", &[" == E", " in E", r#" in [E, Action::"edit"]"#], 6..8);
         let scope = [scope("principal", &entity_forms, 0..6), action, scope("resource", &entity_forms, 0..6)]
             .join(", ");
-        let (effect, word) = (self.pick(&["permit", "permit", "forbid"]), self.pick(&["when", "unless"]));
+        let effect = self.pick(&["permit", "permit", "forbid"]);
+        let word = self.pick(&["when", "unless"]);
         format!("{effect} ({scope}) {word} {{ {} }};\n", self.expression("flag", 3))
     }
 
     /// The same entities for cedar-policy and for the plugin.
     fn entities(&mut self) -> (Entities, Facts) {
-        let (mut listed, mut facts) = (Vec::new(), Facts::default());
+        let mut listed = Vec::new();
+        let mut facts = Facts::default();
         for (at, (kind, id)) in ENTITIES[..8].iter().enumerate() {
             let above =
                 ENTITIES[at + 1..].iter().filter(|(other, _)| (*other == "Action") == (*kind == "Action"));
@@ -148,9 +151,11 @@ impl Generator {
                 .filter(|_| self.0.u8(..3) == 0)
                 .map(|(kind, id)| json!({"type": kind, "id": id}))
                 .collect();
-            let (mut attributes, tags) = (self.value("record", 2), self.value("record", 1));
+            let mut attributes = self.value("record", 2);
+            let tags = self.value("record", 1);
             listed.push(json!({"uid": {"type": kind, "id": id}, "attrs": attributes, "parents": parents, "tags": tags}));
-            (attributes["parents"], attributes["__tags"]) = (parents, tags);
+            attributes["parents"] = parents;
+            attributes["__tags"] = tags;
             facts = facts.with(&Entity::new(*kind, *id), attributes);
         }
         (Entities::from_json_value(listed.into(), None).unwrap(), facts)
@@ -164,12 +169,14 @@ fn the_plugin_decides_as_cedar_does_but_a_failed_forbid_denies() {
         let mut generate = Generator(Rng::with_seed(seed));
         let text: String = (0..generate.0.u8(1..4)).map(|_| generate.policy()).collect();
         let plugin = Cedar::configure(&[File { name: "a.cedar".into(), text: text.clone() }]).unwrap();
-        let (policies, (entities, facts)): (PolicySet, _) = (text.parse().unwrap(), generate.entities());
+        let policies: PolicySet = text.parse().unwrap();
+        let (entities, facts) = generate.entities();
 
         for _ in 0..8 {
             let [subject, resource] =
                 [(); 2].map(|()| generate.pick(&ENTITIES[..6])).map(|(kind, id)| Entity::new(kind, id));
-            let (action, context) = (generate.pick(&["view", "edit", "all"]), generate.value("record", 2));
+            let action = generate.pick(&["view", "edit", "all"]);
+            let context = generate.value("record", 2);
             let [p, a, r] =
                 [&subject, &Entity::new("Action", action), &resource].map(|e| e.to_string().parse().unwrap());
             let request = cedar_policy::Request::new(

@@ -10,7 +10,8 @@ const ACCENTS: [(&str, char); 7] =
 
 /// The words of a name's last part, however they were joined.
 fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut last) = (String::new(), ' ');
+    let mut spaced = String::new();
+    let mut last = ' ';
     for c in name.rsplit([':', '/']).next().unwrap_or_default().chars() {
         if !c.is_alphanumeric() || (c.is_uppercase() && last.is_lowercase()) {
             spaced.push(' ');
@@ -24,7 +25,8 @@ fn words(name: &str) -> Vec<String> {
     spaced.split_whitespace().filter(|word| !FILLERS.contains(word)).map(Into::into).collect()
 }
 
-/// Two words count as one only if they nearly are, or if one is the other cut short.
+/// How alike two words are, from 0 to 1. It is 0 unless they are nearly the same, or one abbreviates the
+/// other.
 fn word_likeness(a: &str, b: &str) -> f64 {
     let is_short_for = a.len().min(b.len()) >= 3 && (a.starts_with(b) || b.starts_with(a));
     Some(strsim::normalized_damerau_levenshtein(a, b))
@@ -32,7 +34,7 @@ fn word_likeness(a: &str, b: &str) -> f64 {
         .unwrap_or(if is_short_for { 0.7 } else { 0.0 })
 }
 
-/// A word with no counterpart counts against it, since `manager_email` is not `email`.
+/// How alike two names are. A word that only one has lowers the score, since `manager_email` is not `email`.
 fn likeness(a: &[String], b: &[String]) -> f64 {
     let covered = |these: &[String], those: &[String]| -> f64 {
         these.iter().map(|one| those.iter().map(|other| word_likeness(one, other)).fold(0.0, f64::max)).sum()

@@ -3,7 +3,7 @@
 
 use attrium_sdk::predictor::{Costs, Item, Predictor, Recent, Strategy};
 
-/// The paper's T.
+/// How many requests there are between two choices. The paper calls it T.
 const PERIOD: u32 = 100;
 /// How many readers of one item are told apart.
 const MAX_READERS: usize = 4096;
@@ -14,7 +14,7 @@ struct Counts {
     strategy: Strategy,
     reads: u32,
     writes: u32,
-    /// In order of their numbers, so the oldest sessions come first.
+    /// The readers' session numbers, sorted, so the oldest sessions come first.
     readers: Vec<u64>,
 }
 
@@ -29,7 +29,8 @@ impl Counts {
         let requests = self.reads.saturating_add(self.writes);
         if requests > PERIOD {
             self.strategy = cheapest(f64::from(self.writes) / f64::from(requests), self.readers.len(), costs);
-            (self.reads, self.writes) = (0, 0);
+            self.reads = 0;
+            self.writes = 0;
         }
         self.strategy
     }
@@ -43,7 +44,8 @@ fn cheapest(p: f64, readers: usize, costs: &Costs) -> Strategy {
     }
     let [query, not_modified, value, notice, push] =
         [costs.query, costs.not_modified, costs.value, costs.notice, costs.push].map(f64::from);
-    let (readers, reads) = (readers.max(1) as f64, 1.0 / p - 1.0);
+    let readers = readers.max(1) as f64;
+    let reads = 1.0 / p - 1.0;
     // Equation 16: how many of the readers those reads reach.
     let reached = readers * (1.0 - ((readers - 1.0) / readers).powf(reads));
     let totals = [
@@ -108,8 +110,8 @@ mod tests {
 
     #[test]
     fn the_choice_changes_only_after_a_hundred_requests() {
-        let (mut safiam, item) =
-            (Safiam::configure(1 << 20), Item { set: "user".into(), key: 1, costs: PAPER });
+        let mut safiam = Safiam::configure(1 << 20);
+        let item = Item { set: "user".into(), key: 1, costs: PAPER };
         assert_eq!(safiam.on_query(&item, 1, 49), Strategy::Invalidate);
         safiam.on_ack(&item, 1, 49);
         assert_eq!(safiam.on_write(&item, &[1]), [Strategy::Invalidate]);

@@ -17,17 +17,21 @@ fn rsd(a: &Attribute, b: &Attribute) -> f64 {
 
 /// Of the times that either was used, the share in which both were, for reads and for writes.
 ///
-/// Reads are sampled and writes are not, so each kind has its own share, and counts for more the more
-/// of it there is. Sharing a set saves on reads only what it may lose on writes, so neither outweighs the other.
+/// Reads are sampled and writes are not, so each kind has its own share, whose weight grows with its
+/// observations. Both have the same greatest weight, since a shared set saves on reads about what it may lose
+/// on writes.
 fn usage(a: &Attribute, b: &Attribute, together: Usage) -> f64 {
     let kinds =
         [[a.usage.reads, b.usage.reads, together.reads], [a.usage.writes, b.usage.writes, together.writes]];
-    let (mut sum, mut weights, mut doubt) = (0.0, 0.0, 1.0_f64);
+    let mut sum = 0.0;
+    let mut weights = 0.0;
+    let mut doubt = 1.0_f64;
     for [a, b, both] in kinds.map(|counts| counts.map(f64::from)) {
         let either = a + b - both;
         let weight = either / (either + PRIOR);
-        (sum, weights, doubt) =
-            (sum + weight * both / either.max(1.0), weights + weight, doubt.min(1.0 - weight));
+        sum += weight * both / either.max(1.0);
+        weights += weight;
+        doubt = doubt.min(1.0 - weight);
     }
     ((sum + doubt * rsd(a, b)) / (weights + doubt)).clamp(0.0, 1.0)
 }

@@ -15,8 +15,14 @@ impl Unruly {
             "spin" => loop {
                 black_box(());
             },
-            "slow" => (0..4_000_000_u32).for_each(|n| _ = black_box(n)),
-            "hog" => drop(black_box(vec![1_u8; 1 << 30])),
+            "slow" => {
+                for n in 0..4_000_000_u32 {
+                    black_box(n);
+                }
+            }
+            "hog" => {
+                black_box(vec![1_u8; 1 << 30]);
+            }
             _ => {}
         }
         self.state = self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);

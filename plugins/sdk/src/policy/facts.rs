@@ -51,7 +51,7 @@ impl Attributes for Facts {
     }
 }
 
-/// The host's ordering: an integer is never rounded to meet a float.
+/// Orders two values as the host does. An integer is never rounded to be compared with a float.
 fn order(a: &Value, b: &Value) -> Option<Ordering> {
     let exact = |n: &serde_json::Number| Some((n.as_f64()?, n.as_i128().unwrap_or(n.as_f64()? as i128)));
     match (a, b) {

@@ -86,7 +86,7 @@ pub trait Attributes {
 
     /// An attribute as a `T`, or `None` if it is absent. A value of another type is an error.
     fn get<T: DeserializeOwned>(&self, entity: &Entity, name: &str) -> Result<Option<T>, Stop> {
-        // serde's own message would quote the value.
+        // The message is our own, since serde's would quote the value.
         let mistyped =
             |_| Stop::Error(format!("`{name}` of {entity} is not of the type that the policy reads"));
         self.json(entity, name)?.map(|text| serde_json::from_str(&text).map_err(mistyped)).transpose()
@@ -127,8 +127,8 @@ impl Verdict {
         Self { effect: Effect::Abstain, reasons: Vec::new(), conclusive: false }
     }
 
-    /// Says that no [`Stop::Pending`] that was passed over could change it. Only such a verdict
-    /// stands when a value that the policy read is withheld.
+    /// Marks the verdict as one that no value of a pending attribute could change. If a value that the policy
+    /// read is withheld, only such a verdict counts.
     #[must_use]
     pub fn conclusive(self) -> Self {
         Self { conclusive: true, ..self }

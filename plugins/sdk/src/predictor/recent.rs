@@ -1,8 +1,8 @@
-//! Statistics within a bound.
+//! A map for a predictor's statistics, within a limit of memory.
 
 use std::collections::{BTreeMap, VecDeque};
 
-/// What the map and the queue spend on an entry, besides its value.
+/// The bytes that the map and the queue use for an entry, besides its value.
 const OVERHEAD: usize = 64;
 
 /// A map from items' keys to statistics. Past its bound, it forgets those that have gone unused.
@@ -30,7 +30,7 @@ impl<V: Default> Recent<V> {
 
     /// Works on a key's value, which starts as the default.
     pub fn update<T>(&mut self, key: u64, work: impl FnOnce(&mut V) -> T) -> T {
-        // A tree's nodes are about half full.
+        // The value's size counts twice, since a B-tree's nodes are about half full.
         let fixed = OVERHEAD + 2 * size_of::<V>();
         let entry = self.entries.entry(key).and_modify(|entry| entry.used = true).or_insert_with(|| {
             let value = V::default();
@@ -42,7 +42,8 @@ impl<V: Default> Recent<V> {
         let result = work(&mut entry.value);
         self.bytes += (self.heap_bytes)(&entry.value);
 
-        // Second chances are limited, so that no one call walks the whole queue.
+        // An entry that was used again goes to the back of the queue. Only a few may, so that no call walks
+        // the whole queue.
         let mut chances = 16;
         while self.bytes > self.bound
             && let Some(oldest) = self.queue.pop_front()
