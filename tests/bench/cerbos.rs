@@ -58,7 +58,7 @@ impl Cerbos {
         let child = crate::on_server_core(&project, &command)
             .env("CERBOS_NO_TELEMETRY", "1")
             .stdout(Stdio::null())
-            // It reports each request that wrk leaves unanswered at the end of a turn.
+            // Cerbos logs each request that wrk abandons at the end of a turn.
             .stderr(Stdio::null())
             .spawn();
         let mut cerbos = Self {

@@ -12,7 +12,7 @@ const ACTIONS: [&str; 5] =
 /// The servers take turns, so that a slow spell of the machine falls on all. The median counts.
 const TURNS: usize = 5;
 
-/// Each request names a todo that no other does, where `%s` stands.
+/// A server and the requests for it. Each `%s` becomes the id of a todo that no other request names.
 struct Target {
     name: String,
     client: Client,
@@ -24,7 +24,9 @@ struct Target {
 /// Every user does every action, on a todo of their own and on another's.
 fn cases() -> impl Iterator<Item = (String, &'static str, Value, &'static str, Value)> {
     (0..USERS * ACTIONS.len() * 2).map(|n| {
-        let (user, action, other) = (n % USERS, (n / USERS + n) % ACTIONS.len(), n / (USERS * ACTIONS.len()));
+        let user = n % USERS;
+        let action = (n / USERS + n) % ACTIONS.len();
+        let other = n / (USERS * ACTIONS.len());
         let owner = json!({"ownerID": email((user + other) % USERS)});
         (format!("u{user}"), ROLES[user % ROLES.len()], email(user).into(), ACTIONS[action], owner)
     })
@@ -40,7 +42,8 @@ fn authzen(name: &str, server: &Server) -> Target {
         json!({"subject": {"type": "user", "id": id}, "action": {"name": action}, "resource": resource})
             .to_string()
     };
-    let (client, pid) = (server.client.clone(), server.pid().as_raw_nonzero().get().cast_unsigned());
+    let client = server.client.clone();
+    let pid = server.pid().as_raw_nonzero().get().cast_unsigned();
     Target {
         name: name.into(),
         client,
@@ -50,14 +53,15 @@ fn authzen(name: &str, server: &Server) -> Target {
     }
 }
 
-/// Cerbos keeps no attributes, so its requests carry them. It is asked through its own API.
+/// The requests for Cerbos's own API. It keeps no attributes, so they carry them.
 fn native(cerbos: &Cerbos) -> Target {
     let body = |(id, role, email, action, todo)| {
         let resource = json!({"actions": [action], "resource": {"kind": "todo", "id": "%s", "attr": todo}});
         json!({"principal": {"id": id, "roles": [role], "attr": {"email": email}}, "resources": [resource]})
             .to_string()
     };
-    let (name, client) = (format!("Cerbos {}", cerbos::VERSION), cerbos.client.clone());
+    let name = format!("Cerbos {}", cerbos::VERSION);
+    let client = cerbos.client.clone();
     Target {
         name,
         client,
@@ -89,14 +93,14 @@ fn project(example: &str) -> Project {
     with_users(Project::example(example))
 }
 
-/// The example's own tests are about other users.
+/// Gives a project the benchmark's users, and removes the example's tests, which are about other users.
 fn with_users(project: Project) -> Project {
     let user = |n| json!({"type": "user", "id": format!("u{n}"), "properties": {"email": email(n), "roles": [ROLES[n % ROLES.len()]]}});
     std::fs::remove_dir_all(project.path("tests")).unwrap();
     project.with_data((0..USERS).map(user).collect())
 }
 
-/// Ten rules and a thousand. A request meets all the rules of its action.
+/// Compares ten rules with a thousand. Each request is checked against all the rules of its action.
 pub fn rules() {
     let cases = [(10, 10), (10, 1), (1000, 100)].map(|(rules, actions)| {
         let rule = |n| format!(r#"permit (principal, action == Action::"a{}", resource) when {{ principal.roles.contains("r{n}") && resource.ownerID == principal.email }};"#, n % actions);
@@ -112,10 +116,9 @@ pub fn rules() {
     let turns: Vec<_> = (0..TURNS).map(|turn| cases.each_ref().map(|case| case.0.load(turn).0)).collect();
     let rate = |at: usize| crate::median(turns.iter().map(|turn| turn[at]));
     println!("| rules | actions | decisions a second | cost against the first |\n|--:|--:|--:|--:|");
-    cases
-        .iter()
-        .enumerate()
-        .for_each(|(at, case)| println!("| {} | {:.0} | {:.2} |", case.0.name, rate(at), rate(0) / rate(at)));
+    for (at, case) in cases.iter().enumerate() {
+        println!("| {} | {:.0} | {:.2} |", case.0.name, rate(at), rate(0) / rate(at));
+    }
 }
 
 /// The todo policy in each language.
@@ -123,15 +126,13 @@ pub fn languages() {
     println!(
         "| policy | component | first start | later starts | a decision | decisions a second |\n|---|--:|--:|--:|--:|--:|"
     );
-    let (projects, mut expected) = (
-        [
-            project("todo"),
-            project("todo-rust"),
-            with_users(Project::todo_in("python")),
-            with_users(Project::todo_in("js")),
-        ],
-        None,
-    );
+    let projects = [
+        project("todo"),
+        project("todo-rust"),
+        with_users(Project::todo_in("python")),
+        with_users(Project::todo_in("js")),
+    ];
+    let mut expected = None;
     for (name, project) in ["Cedar", "Rust", "Python", "JavaScript"].into_iter().zip(projects) {
         let cache = tempfile::tempdir().unwrap();
         let project = project.with_variable("XDG_CACHE_HOME", cache.path().to_str());
@@ -144,13 +145,16 @@ pub fn languages() {
             .unwrap()
             .len();
         let server = crate::serve_on_one_core(&project);
-        let (target, spent) = (authzen(name, &server), || {
+        let target = authzen(name, &server);
+        let spent = || {
             ["sum", "count"]
                 .map(|part| server.metric(&format!("attrium_decision_duration_seconds_{part}"), &[]))
-        });
-        let (answers, before) = (target.answers(), spent());
+        };
+        let answers = target.answers();
+        let before = spent();
         assert!(*expected.get_or_insert(answers.clone()) == answers);
-        let (rate, after) = (crate::median((0..3).map(|turn| target.load(turn).0)), spent());
+        let rate = crate::median((0..3).map(|turn| target.load(turn).0));
+        let after = spent();
         let each = 1e6 * (after[0] - before[0]) / (after[1] - before[1]);
         println!("| {name} | {} kB | {first:.1} s | {later:.2} s | {each:.0} µs | {rate:.0} |", size / 1000);
     }
@@ -166,14 +170,12 @@ pub fn run() {
             crate::milliseconds(|| running.insert(crate::serve_on_one_core(project)).await_readiness(200))
         }))
     };
-    let (starts, fleet) = (
-        [
-            crate::median((0..TURNS).map(|_| Cerbos::start().start_millis)),
-            start(&projects[0]),
-            start(&projects[1]),
-        ],
-        project("todo"),
-    );
+    let starts = [
+        crate::median((0..TURNS).map(|_| Cerbos::start().start_millis)),
+        start(&projects[0]),
+        start(&projects[1]),
+    ];
+    let fleet = project("todo");
     let [cedar, rust] = [0, 1].map(|at| crate::serve_on_one_core(&projects[at]));
     let authority = fleet.authority();
     let remote = Server::start(crate::on_server_core(
@@ -215,8 +217,10 @@ pub fn run() {
         "| server | decisions a second | × Cerbos | of parsing only | 99th percentile | peak memory | start to ready |\n|---|--:|--:|--:|--:|--:|--:|"
     );
     for (at, Target { name, pid, .. }) in targets.iter().enumerate() {
-        let (times, share) = (rate(at) / rate(0), 100.0 * rate(at) / rate(3));
-        let (p99, memory) = (median(at, |figures| figures.1), crate::mebibytes(pid, "VmHWM"));
+        let times = rate(at) / rate(0);
+        let share = 100.0 * rate(at) / rate(3);
+        let p99 = median(at, |figures| figures.1);
+        let memory = crate::mebibytes(pid, "VmHWM");
         let start = starts.get(at).map(|millis| format!("{millis:.0} ms ")).unwrap_or_default();
         println!(
             "| {name} | {:.0} | {times:.1} | {share:.0}% | {p99:.2} ms | {memory:.0} MiB | {start}|",
@@ -225,7 +229,7 @@ pub fn run() {
     }
 }
 
-/// The same with the log on and off, and then reading what it recorded.
+/// Measures decisions with the log on and off, and then the reading of that log.
 pub fn log() {
     println!("| policy | log off | log on | share kept | bytes a record |\n|---|--:|--:|--:|--:|");
     let mut logs = Vec::new();
@@ -255,7 +259,8 @@ pub fn log() {
     let project = logs.remove(0);
     std::fs::remove_dir_all(project.path(".attrium/log")).unwrap();
     let server = project.serve();
-    let (bodies, mut sent) = (authzen("", &server).bodies, 0);
+    let bodies = authzen("", &server).bodies;
+    let mut sent = 0;
     for count in [100_000, 1_000_000] {
         for batch in bodies.chunks(1000).cycle().take((count - sent) / 1000) {
             server.ask("evaluations", format!(r#"{{"evaluations": [{}]}}"#, batch.join(","))).json();

@@ -1,6 +1,7 @@
 //! Each thing that can grow, at a usual size and at ten times it.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::{Value, json};
 
@@ -39,15 +40,14 @@ fn entities(count: usize) -> Figures {
     project.serve().stop();
     let mut started = None;
     let start = milliseconds(|| started = Some(project.serve()));
-    let (server, is_over) = (started.unwrap(), AtomicBool::new(false));
+    let server = started.unwrap();
+    let is_over = AtomicBool::new(false);
     let decide = |turn: usize| {
         assert!(!server.permits(&format!("user/u{}", turn % 99 * (count / 100) + 1), "rare", "doc/1"))
     };
-    let (cold, warm, write) = (
-        typical(99, decide),
-        typical(999, decide),
-        typical(99, |turn| server.put(&format!("user/w{turn}"), json!({"rank": 1}))),
-    );
+    let cold = typical(99, decide);
+    let warm = typical(999, decide);
+    let write = typical(99, |turn| server.put(&format!("user/w{turn}"), json!({"rank": 1})));
     let misses = server.metric("attrium_cache_reads_total", &["miss"]);
     let (search, mut beside) = std::thread::scope(|scope| {
         let others = scope.spawn(|| {
@@ -74,7 +74,8 @@ fn entities(count: usize) -> Figures {
 }
 
 fn found(server: &Server) -> usize {
-    let (mut asked, mut count) = (request("user", "rare", "doc/1"), 0);
+    let mut asked = request("user", "rare", "doc/1");
+    let mut count = 0;
     asked["page"] = json!({});
     while asked["page"]["token"] != "" {
         let answer = server.ask("search/subject", &asked).json();
@@ -86,7 +87,8 @@ fn found(server: &Server) -> usize {
 
 fn members(count: usize) -> Figures {
     let project = Project::cedar(POLICY);
-    let (server, bearer) = (project.serve(), format!("Bearer {ADMIN_TOKEN}"));
+    let server = project.serve();
+    let bearer = format!("Bearer {ADMIN_TOKEN}");
     let send = |method, path: &str, schema: &str, mut body: Value| {
         body["schemas"] = json!([format!("urn:ietf:params:scim:{schema}")]);
         let reply = server.send(
@@ -141,7 +143,8 @@ fn depth(levels: usize) -> Figures {
 
 fn batch(size: usize) -> Figures {
     let project = Project::example("todo");
-    let (server, mut asked) = (project.serve(), request("user/ann", "can_create_todo", "todo/1"));
+    let server = project.serve();
+    let mut asked = request("user/ann", "can_create_todo", "todo/1");
     asked["evaluations"] =
         (0..size).map(|n| json!({"resource": {"type": "todo", "id": n.to_string()}})).collect();
     let asked = asked.to_string();

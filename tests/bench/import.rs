@@ -10,7 +10,7 @@ pub fn run() {
     );
     let mut first = None;
     for count in [100_000, 1_000_000] {
-        // In no order, as a store would have it easier otherwise.
+        // The ids are out of order, since sorted ones would be easier on the store.
         let row = |n: u64| {
             format!(
                 "{:016x},u{n}@example.com,{},\"[\"\"viewer\"\"]\"\n",
@@ -29,8 +29,8 @@ pub fn run() {
         project
             .run(&["export", "--authority", &authority.url, "--type", "user", "--output", "all.jsonl"])
             .expect(0, &format!("Exported {count} "));
-        let (memory, export) =
-            (crate::mebibytes(authority.pid().as_raw_nonzero(), "VmHWM"), began.elapsed().as_secs_f64());
+        let memory = crate::mebibytes(authority.pid().as_raw_nonzero(), "VmHWM");
+        let export = began.elapsed().as_secs_f64();
         println!(
             "| {count} | {seconds:.1} s | {:.1} | {peak:.0} MiB | {memory:.0} MiB | {export:.1} s |",
             seconds / *first.get_or_insert(seconds)

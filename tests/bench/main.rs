@@ -102,7 +102,8 @@ fn milliseconds(work: impl FnOnce()) -> f64 {
 
 /// Runs a command, and returns its seconds and its peak memory in MiB.
 fn measure(mut command: std::process::Command) -> (f64, f64) {
-    let (began, mut peak) = (std::time::Instant::now(), 0.0);
+    let began = std::time::Instant::now();
+    let mut peak = 0.0;
     let mut child = command.stdout(std::process::Stdio::null()).spawn().unwrap();
     while child.try_wait().unwrap().is_none() {
         peak = try_mebibytes(child.id(), "VmHWM").unwrap_or(peak);
@@ -123,7 +124,7 @@ fn mebibytes(pid: impl std::fmt::Display, field: &str) -> f64 {
     try_mebibytes(pid, field).unwrap()
 }
 
-/// `None` once the process has ended.
+/// As [`mebibytes`], but `None` once the process has ended.
 fn try_mebibytes(pid: impl std::fmt::Display, field: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let line = status.lines().find(|line| line.starts_with(field))?;

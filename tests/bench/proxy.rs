@@ -26,7 +26,8 @@ fn sidecar(upstream: &str, issuer: &Issuer, routes: &str) -> (Project, Server) {
 }
 
 fn nginx(core: &str, more: &str, location: &str) -> (String, Background, Project) {
-    let (project, port) = (Project::new(), free_port());
+    let project = Project::new();
+    let port = free_port();
     let paths = ["client_body", "proxy", "fastcgi", "scgi", "uwsgi"]
         .map(|name| format!("{name}_temp_path {name};"))
         .concat();
@@ -64,20 +65,26 @@ pub fn rate() {
 }
 
 pub fn bodies() {
-    let (upstream, issuer) = (Upstream::start(), Issuer::new("https://login.example.com", "first"));
+    let upstream = Upstream::start();
+    let issuer = Issuer::new("https://login.example.com", "first");
     let (_project, server) =
         sidecar(&upstream.url, &issuer, "\n[[routes]]\npath = '/files/{name}'\naction = 'can_read_todos'");
-    let (proxy, bearer, pid) = (server.proxy(), issuer.bearer("u0"), server.pid().as_raw_nonzero());
+    let proxy = server.proxy();
+    let bearer = issuer.bearer("u0");
+    let pid = server.pid().as_raw_nonzero();
     let headers = [("authorization", &*bearer), ("connection", "close")];
     let mut first = None;
     println!("| each way | peak memory | against the first |\n|--:|--:|--:|");
     for mebibytes in [16, 128, 1024] {
-        let (bytes, piece) = (mebibytes << 20, vec![0; 1 << 20]);
+        let bytes = mebibytes << 20;
+        let piece = vec![0; 1 << 20];
         // Starts the system's record of the peak afresh.
         std::fs::write(format!("/proc/{pid}/clear_refs"), "5").unwrap();
         let mut upload = proxy
             .open("PUT /files/any", &[&headers[..], &[("content-length", &*bytes.to_string())]].concat());
-        (0..mebibytes).for_each(|_| upload.write_all(&piece).unwrap());
+        for _ in 0..mebibytes {
+            upload.write_all(&piece).unwrap();
+        }
         assert_eq!(Reply::read(upload).json()["length"], bytes);
 
         // The reader is the slower end, so a proxy that buffered would show it.

@@ -1,6 +1,7 @@
 //! What replicas cost a write, how soon sidecars fail over, and what a large fleet would need.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -29,10 +30,13 @@ pub fn run() {
         let postgres = (count > 0).then(Postgres::start);
         let project = project(postgres.as_ref());
         let replicas: Vec<Server> = (0..count.max(1)).map(|_| project.authority()).collect();
-        replicas.iter().for_each(|replica| replica.put("user/0", json!({"step": 0})));
+        for replica in &replicas {
+            replica.put("user/0", json!({"step": 0}));
+        }
         let _fleets: Vec<Fleet> = replicas.iter().map(|replica| Fleet::connect(replica, 10, 1)).collect();
         let times = crate::writes::milliseconds(&replicas[0], "user/0");
-        let (middle, tail) = (times[times.len() / 2], times[times.len() * 99 / 100]);
+        let middle = times[times.len() / 2];
+        let tail = times[times.len() * 99 / 100];
         let store = if count == 0 { "1 on SQLite".into() } else { format!("{count} on PostgreSQL") };
         println!(
             "| {store} | {middle:.1} ms | {tail:.1} ms | {:.1} | {} |",
@@ -58,7 +62,8 @@ pub fn run() {
 }
 
 fn rate(replicas: &[Server]) -> u32 {
-    let (count, is_over) = (&AtomicU32::new(0), &AtomicBool::new(false));
+    let count = &AtomicU32::new(0);
+    let is_over = &AtomicBool::new(false);
     std::thread::scope(|scope| {
         for replica in replicas.iter().cycle().take(32) {
             let client = crate::harness::Client::new(&replica.url);
@@ -77,7 +82,9 @@ fn rate(replicas: &[Server]) -> u32 {
 /// The time until a decision that needs the authority is made.
 fn failover(project: &Project, signal: Signal) -> f64 {
     let replicas = [(); 2].map(|()| project.authority());
-    replicas.iter().for_each(|replica| replica.put("user/ann", json!({"step": 0})));
+    for replica in &replicas {
+        replica.put("user/ann", json!({"step": 0}));
+    }
     let sidecar = project.sidecar(&format!("{},{}", replicas[0].url, replicas[1].url));
     replicas.iter().find(|replica| replica.metric("attrium_sidecars", &[]) == 1.0).unwrap().signal(signal);
     milliseconds(|| {
@@ -107,16 +114,15 @@ pub fn sizing() {
     let authority = project.authority();
     authority.put("user/0", json!({"step": 0}));
     let pid = authority.pid().as_raw_nonzero();
-    let (memory, busy) = (
-        || mebibytes(pid, "VmRSS"),
-        || {
-            let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-            stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum::<f64>()
-        },
-    );
+    let memory = || mebibytes(pid, "VmRSS");
+    let busy = || {
+        let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+        stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum::<f64>()
+    };
     let empty = memory();
     let _idle = Fleet::connect(&authority, 1000, 1);
-    let (connected, before) = (memory(), busy());
+    let connected = memory();
+    let before = busy();
     std::thread::sleep(Duration::from_secs(10));
     println!(
         "| a replica with no sidecar | {empty:.0} MiB |\n| 1,000 sidecars | {:.0} MiB |",

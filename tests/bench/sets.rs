@@ -67,10 +67,14 @@ fn measure(settings: &str) -> (f64, f64) {
     let sidecars = [(); 4].map(|()| project.sidecar(&wire.url));
 
     // The first half lets the predictor, and the plugin that observes, learn.
-    let (mut random, mut steps, mut before, mut decisions) =
-        (fastrand::Rng::with_seed(1), [[0; 3]; USERS], 0, Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut steps = [[0; 3]; USERS];
+    let mut before = 0;
+    let mut decisions = Vec::new();
     for step in 1..=2 * REQUESTS {
-        let (user, is_write, mut roll) = (random.usize(..USERS), random.u8(..100) < 20, random.u32(..100));
+        let user = random.usize(..USERS);
+        let is_write = random.u8(..100) < 20;
+        let mut roll = random.u32(..100);
         let is_chosen = |(.., reads, writes): &(_, _, _, u32, u32)| {
             roll.checked_sub(if is_write { *writes } else { *reads }).map(|rest| roll = rest).is_none()
         };
@@ -96,7 +100,8 @@ fn measure(settings: &str) -> (f64, f64) {
             );
         }
         if step == REQUESTS {
-            (before, decisions) = (wire.bytes(), Vec::new());
+            before = wire.bytes();
+            decisions = Vec::new();
         }
     }
     (

@@ -1,7 +1,8 @@
 //! Ten minutes of writes, plugin swaps and reconnections, with every answer checked.
 
 use std::sync::RwLock;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use crate::harness::Wire;
@@ -14,7 +15,8 @@ pub fn run() {
     let sidecars = [(); 2].map(|()| project.sidecar(&wire.url));
     let [to_authority, to_sidecars @ ..] =
         &[&authority, &sidecars[0], &sidecars[1]].map(|server| RwLock::new(server.client.clone()));
-    let (progress, began) = (&Progress::new(2), Instant::now());
+    let progress = &Progress::new(2);
+    let began = Instant::now();
     let mut predictors =
         ["push", "random.wasm", "validate", "invalidate", "safiam", "adaptive"].iter().cycle().enumerate();
     println!(
@@ -42,10 +44,8 @@ pub fn run() {
                 progress.await_more();
             }
             let permits: u64 = progress.permits.iter().map(|count: &AtomicU64| count.load(SeqCst)).sum();
-            let (swaps, sessions) = (
-                sidecars[0].metric("attrium_plugin_reloads_total", &["policy", "loaded"]),
-                sidecars[0].metric("attrium_sync_connections_total", &[]),
-            );
+            let swaps = sidecars[0].metric("attrium_plugin_reloads_total", &["policy", "loaded"]);
+            let sessions = sidecars[0].metric("attrium_sync_connections_total", &[]);
             let [above, below] = [&authority, &sidecars[0]]
                 .map(|server| crate::mebibytes(server.pid().as_raw_nonzero(), "VmRSS"));
             println!("| {minute} | {permits} | {swaps} | {sessions} | {above:.0} MiB | {below:.0} MiB |");

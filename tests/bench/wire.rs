@@ -49,7 +49,9 @@ fn measure(config: &str) -> (f64, f64) {
     let wire = Wire::to(&authority);
     let sidecars = [(); 4].map(|()| project.sidecar(&wire.url));
 
-    let (mut random, mut steps, before) = (fastrand::Rng::with_seed(1), [0; USERS], wire.bytes());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut steps = [0; USERS];
+    let before = wire.bytes();
     for step in 1..=REQUESTS {
         let user = random.usize(..USERS);
         let write_chance = 0.01 * 80_f64.powf(user as f64 / (USERS - 1) as f64);

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use attrium_coherence::sidecar::{Local, Next, Output, Unbounded};
 use attrium_coherence::{Down, Sidecar, Up, View};
-use attrium_model::{EntityKey, clock};
-use attrium_transport::dialer::Dialer;
-use attrium_transport::{frames, tls};
+use attrium_model::EntityKey;
+use attrium_system::clock;
+use attrium_transport::dialer::{Caller, Connection, Dialer};
+use attrium_transport::{Metering, frames, tls};
 use serde_json::json;
 
 use crate::harness::{Project, Server, eventually};
@@ -31,13 +32,15 @@ pub fn run() {
         authority.put("user/0", json!({"step": 0}));
         let _fleet = Fleet::connect(&authority, count, 1);
 
-        let (held, unheld) = (milliseconds(&authority, "user/0"), milliseconds(&authority, "user/unheld"));
+        let held = milliseconds(&authority, "user/0");
+        let unheld = milliseconds(&authority, "user/unheld");
         assert_eq!(
             authority.metric("attrium_strategy_choices_total", &[]),
             f64::from(count) * (WRITES + 1) as f64,
             "each got every push"
         );
-        let (median, tail) = (held[WRITES / 2], held[WRITES * 99 / 100]);
+        let median = held[WRITES / 2];
+        let tail = held[WRITES * 99 / 100];
         println!(
             "| {count} | {median:.2} ms | {tail:.2} ms | {:.1} | {:.2} ms |",
             median / *first.get_or_insert(median),
@@ -54,24 +57,29 @@ pub fn milliseconds(authority: &Server, path: &str) -> Vec<f64> {
     times
 }
 
-/// Sidecars that stay until it is dropped.
+/// Connected sidecars, which leave when this is dropped.
 pub struct Fleet {
     _stop: tokio::sync::oneshot::Sender<()>,
 }
 
 impl Fleet {
-    /// Each holds the first `held` users.
+    /// Connects `count` sidecars, each of which holds the first `held` users.
     pub fn connect(authority: &Server, count: u32, held: u32) -> Self {
         let files = rustix::process::Resource::Nofile;
         let maximum = rustix::process::getrlimit(files).maximum;
         rustix::process::setrlimit(files, rustix::process::Rlimit { current: maximum, maximum }).unwrap();
-        let (url, (_stop, stopped)) = (authority.url.parse().unwrap(), tokio::sync::oneshot::channel());
+        let url = authority.url.parse().unwrap();
+        let (_stop, stopped) = tokio::sync::oneshot::channel();
         let before = authority.metric("attrium_subscriptions", &[]);
         std::thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
             tokio::task::LocalSet::new().block_on(&runtime, async {
-                let dialer =
-                    Dialer::new(vec![url], tls::trust(None).unwrap(), Box::new(|| Ok(TOKEN.into())), false);
+                let dialer = Dialer::new(
+                    vec![url],
+                    tls::trust(None).unwrap(),
+                    Box::new(|| Ok(TOKEN.into())),
+                    Caller::Sidecar,
+                );
                 for _ in 0..count {
                     tokio::task::spawn_local(sidecar(dialer.dial().await.unwrap(), held));
                 }
@@ -88,16 +96,20 @@ impl Fleet {
 
 /// Subscribes, and keeps its lease.
 #[expect(clippy::arc_with_non_send_sync)]
-async fn sidecar((stream, began): (Box<dyn attrium_transport::Stream>, Duration), held: u32) {
-    let (mut inbox, outbox) = frames::<Down, Up>(stream, false);
+async fn sidecar(Connection { stream, began }: Connection, held: u32) {
+    let (mut inbox, outbox) = frames::<Down, Up>(stream, Metering::Off);
     let local = Arc::new(Local::new(Unbounded::default()));
     let mut machine = Sidecar::new(local.clone());
     machine.handle_connect(began);
     machine.handle_message(inbox.receive().await.unwrap()).unwrap();
     let mut view = View::begin(&local, clock::now(), None);
-    (0..held).for_each(|id| view.expect(&local, &EntityKey::new("user", &id.to_string()), "step"));
+    for id in 0..held {
+        view.prefetch(&local, &EntityKey::new("user", &id.to_string()), "step");
+    }
     let Next::Fetch(asks) = view.finish_round(&local) else { panic!("nothing to fetch") };
-    asks.into_iter().for_each(|ask| machine.ask(ask, ()));
+    for ask in asks {
+        machine.ask(ask, ());
+    }
     loop {
         machine.handle_timeout(clock::now());
         while let Some(output) = machine.poll_output() {

@@ -27,9 +27,10 @@ fn a_name_that_was_never_written_costs_no_query_until_it_is() {
     let project = Project::cedar("permit (principal, action, resource) unless { resource has locked };");
     let server = project.serve();
     assert!(server.permits("user/ann", "read", "doc/1"));
-    assert_eq!(server.metric("attrium_sync_bytes_total", &["query"]), 0.0);
+    assert_eq!(server.find_metric("attrium_sync_bytes_total", &["query"]), None);
     server.put("doc/1", json!({"locked": true}));
     assert!(!server.permits("user/ann", "read", "doc/1"));
+    assert!(server.metric("attrium_sync_bytes_total", &["query"]) > 0.0);
 }
 
 #[test]
@@ -85,9 +86,9 @@ fn concurrent_patches_lose_nothing() {
         for writer in 0..8 {
             let client = &server.client;
             scope.spawn(move || {
-                (0..10).for_each(|n| {
+                for n in 0..10 {
                     drop(client.entity("PATCH", "user/ann", json!({format!("a{writer}{n}"): n})))
-                })
+                }
             });
         }
     });

@@ -83,7 +83,8 @@ fn a_request_may_reach_each_limit_and_no_more() {
 
 /// Sends bytes as they are, and returns the start of the answer.
 fn raw(server: &Server, request: &str) -> String {
-    let (mut stream, mut answer) = (TcpStream::connect(server.address()).unwrap(), [0; 512]);
+    let mut stream = TcpStream::connect(server.address()).unwrap();
+    let mut answer = [0; 512];
     stream.write_all(request.as_bytes()).ok();
     let length = stream.read(&mut answer).unwrap();
     String::from_utf8_lossy(&answer[..length]).into()
@@ -105,7 +106,9 @@ fn pages_cover_every_result_once() {
     let project = documents(2500);
     let server = project.serve();
     for (limit, pages) in [(json!(null), 2), (json!(125), 10), (json!(5000), 2)] {
-        let (mut search, mut found, mut asked) = (request("user/ann", "read", "doc"), Vec::new(), 0);
+        let mut search = request("user/ann", "read", "doc");
+        let mut found = Vec::new();
+        let mut asked = 0;
         search["page"] = json!({"limit": limit});
         while asked == 0 || search["page"]["token"] != "" {
             let answer = server.ask("search/resource", &search).json();

@@ -22,7 +22,8 @@ fn start() -> (Client, (Server, Project)) {
         {"type": "record", "id": "record-1", "properties": {"status": "active"}},
         {"type": "record", "id": "record-2", "properties": {"status": "archived"}},
     ]));
-    let (tls, server) = (Tls::install(&project), project.serve());
+    let tls = Tls::install(&project);
+    let server = project.serve();
     (tls.client(&server.url), (server, project))
 }
 
@@ -103,8 +104,8 @@ fn basic_level() {
 fn transport_requirements_hold_at_every_endpoint() {
     let (pdp, _running) = start();
     for endpoint in ["evaluation", "evaluations", "search/subject", "search/resource", "search/action"] {
-        let (path, body) =
-            (format!("/access/v1/{endpoint}"), with(alice("read"), &[("unknown", json!(1))]).to_string());
+        let path = format!("/access/v1/{endpoint}");
+        let body = with(alice("read"), &[("unknown", json!(1))]).to_string();
         // 2.4.3 to 2.4.5
         pdp.send("POST", &path, &[("content-type", "text/plain")], &body).expect(400, "Content-Type");
         pdp.send("POST", &path, &[], &body).expect(400, "Content-Type");
@@ -130,9 +131,8 @@ fn batch_level() {
         Value::from_iter(parts.iter().map(|&part| (part, request[part].clone())))
     };
     let active = with(alice("write"), &[("resource.properties.status", json!("active"))]);
-    let (second, bob) = (request("user/alice", "read", "record/record-2"), |action| {
-        request("user/bob", action, "record/record-1")
-    });
+    let second = request("user/alice", "read", "record/record-2");
+    let bob = |action| request("user/bob", action, "record/record-1");
     // 3.2 and 3.3: the defaults, and what each of two evaluations gives itself
     for (defaults, own, [first, second], decisions) in [
         (&["subject", "action"][..], &["resource"][..], [alice("read"), second.clone()], [true, true]),

@@ -15,9 +15,10 @@ fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
     let mut authority = project.authority();
     let wire = Wire::to(&authority);
     let mut sidecars = [(); 3].map(|()| project.sidecar(&wire.url));
-    let (to_authority, to_sidecars) =
-        (RwLock::new(authority.client.clone()), sidecars.each_ref().map(|s| RwLock::new(s.client.clone())));
-    let (progress, mut random) = (&Progress::new(3), fastrand::Rng::with_seed(1));
+    let to_authority = RwLock::new(authority.client.clone());
+    let to_sidecars = sidecars.each_ref().map(|s| RwLock::new(s.client.clone()));
+    let progress = &Progress::new(3);
+    let mut random = fastrand::Rng::with_seed(1);
 
     std::thread::scope(|scope| {
         let _ending = Ending(progress);
@@ -36,10 +37,11 @@ fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
         {
             project.write("attrium.toml", config(predictor));
             eventually("the predictor is swapped", || {
-                authority.metric("attrium_plugin_info", &[&format!("\"{predictor}\"")]) == 1.0
+                authority.find_metric("attrium_plugin_info", &[&format!("\"{predictor}\"")]) == Some(1.0)
             });
             progress.await_more();
-            let (at, pause) = (random.usize(..3), Duration::from_millis(random.u64(100..900)));
+            let at = random.usize(..3);
+            let pause = Duration::from_millis(random.u64(100..900));
             match (round + round / 6) % 4 {
                 victim @ (0 | 1) => {
                     let victim = [&sidecars[at], &authority][victim];
@@ -69,7 +71,7 @@ fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
 fn replicas_and_a_relay_lose_no_write_and_permit_nothing_stale_through_every_failure() {
     let mut postgres = Postgres::start();
     let project = project("random.wasm", "1s").on(&postgres);
-    // They advertise no address, so that the wires are the relay's only ways up.
+    // The replicas advertise no address, so the relay can reach them only through the wires.
     let addresses = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
     let replica = |at: usize| Server::start(project.command(&["authority", ".", "--listen", &addresses[at]]));
     let mut replicas = [0, 1].map(replica);
@@ -78,8 +80,10 @@ fn replicas_and_a_relay_lose_no_write_and_permit_nothing_stale_through_every_fai
     let both = format!("{},{}", replicas[0].url, replicas[1].url);
     let sidecars = [&both, &both, &relay.url, &relay.url].map(|urls| project.sidecar(urls));
     let client = |server: &Server| RwLock::new(server.client.clone());
-    let (to_replicas, to_sidecars) = (&replicas.each_ref().map(client), sidecars.each_ref().map(client));
-    let (progress, mut random) = (&Progress::new(4), fastrand::Rng::with_seed(1));
+    let to_replicas = &replicas.each_ref().map(client);
+    let to_sidecars = sidecars.each_ref().map(client);
+    let progress = &Progress::new(4);
+    let mut random = fastrand::Rng::with_seed(1);
 
     std::thread::scope(|scope| {
         let _ending = Ending(progress);
@@ -89,7 +93,8 @@ fn replicas_and_a_relay_lose_no_write_and_permit_nothing_stale_through_every_fai
         }
         for round in 0..10 {
             progress.await_more();
-            let (at, pause) = (round / 5, Duration::from_millis(random.u64(1200..2000)));
+            let at = round / 5;
+            let pause = Duration::from_millis(random.u64(1200..2000));
             match round % 5 {
                 0 => {
                     replicas[at].kill();
@@ -103,10 +108,14 @@ fn replicas_and_a_relay_lose_no_write_and_permit_nothing_stale_through_every_fai
                     victim.signal(Signal::CONT);
                 }
                 3 => {
-                    wires.iter().for_each(|wire| wire.stall(true));
+                    for wire in &wires {
+                        wire.stall(true);
+                    }
                     relay.await_readiness(503);
                     std::thread::sleep(pause);
-                    wires.iter().for_each(|wire| wire.stall(false));
+                    for wire in &wires {
+                        wire.stall(false);
+                    }
                 }
                 _ => {
                     postgres.crash();

@@ -34,7 +34,7 @@ fn files_load_however_they_were_saved() {
             "data/more.json",
             json!([{"type": "user", "id": "zoë", "properties": {"roles": ["admin"]}}]).to_string(),
         );
-        for file in attrium_model::text::files_in(&project.path("")).unwrap() {
+        for file in attrium_system::text::files_in(&project.path("")).unwrap() {
             project.write(&file, save(&std::fs::read_to_string(&file).unwrap()));
         }
         project.run(&["test", "."]).expect(0, "11 passed, 0 failed");

@@ -40,7 +40,8 @@ fn what_is_outside_a_scope_is_withheld_and_never_taken_for_absent() {
         "attributes.user.role.set = 'work'",
         &[("shop", "sets = ['user.work']"), ("docs", "types = ['doc']")],
     );
-    let (authority, holders) = (project.authority(), ["shop", "docs"].map(holder));
+    let authority = project.authority();
+    let holders = ["shop", "docs"].map(holder);
     let [shop, docs] = holders.each_ref().map(|holder| holder.sidecar(&authority.url));
     assert!(shop.permits("user/ann", "work", "doc/1") && shop.permits("user/ann", "either", "doc/1"));
     for user in ["ann", "bo", "nobody"] {
@@ -86,12 +87,11 @@ fn only_a_conclusive_verdict_stands_beside_a_withheld_read() {
 #[test]
 fn a_relay_passes_on_no_more_than_both_it_and_its_sidecar_may_see() {
     let project = owner("attributes.user.role.set = 'work'", &[("edge", "sets = ['user.work']")]);
-    let (authority, edge) = (
-        project.authority(),
-        owner("consistency.token_file = 'up'", &[("wide", ""), ("docs", "types = ['doc']")])
-            .with("up", "edge"),
-    );
-    let (relay, holders) = (edge.relay(&authority.url), ["wide", "docs"].map(holder));
+    let authority = project.authority();
+    let edge = owner("consistency.token_file = 'up'", &[("wide", ""), ("docs", "types = ['doc']")])
+        .with("up", "edge");
+    let relay = edge.relay(&authority.url);
+    let holders = ["wide", "docs"].map(holder);
     let [wide, docs] = holders.each_ref().map(|holder| holder.sidecar(&relay.url));
     assert!(wide.permits("user/ann", "work", "doc/1"));
     assert_contains(&fault(&wide, "ann", "enter"), "withheld");
@@ -100,7 +100,8 @@ fn a_relay_passes_on_no_more_than_both_it_and_its_sidecar_may_see() {
 
 #[test]
 fn a_token_is_rotated_narrowed_and_revoked_with_no_restart() {
-    let (project, shop) = (owner("", &[("shop", "")]), holder("shop"));
+    let project = owner("", &[("shop", "")]);
+    let shop = holder("shop");
     let authority = project.authority();
     let sidecar = shop.sidecar(&authority.url);
     let decision = || sidecar.ask("evaluation", request("user/ann", "work", "doc/1")).text;
@@ -176,21 +177,20 @@ fn consent_is_for_one_recipient_outlasts_other_writes_and_ends_before_its_withdr
         let settings =
             format!("consistency.predictor = '{predictor}'\nattributes.user.at.consent = 'consumer'");
         let project = owner(&settings, &[("maps", ""), ("shop", "")]);
-        let (authority, holders) = (project.authority(), ["maps", "shop"].map(holder));
+        let authority = project.authority();
+        let holders = ["maps", "shop"].map(holder);
         let relay = holders[0].relay(&authority.url);
         let below = Project::cedar(POLICY).with_variable(
             "ATTRIUM_SIDECAR_TOKEN",
             Some(&std::fs::read_to_string(holders[0].path(".attrium/sidecar-token")).unwrap()),
         );
-        let (maps, shop) = (
-            [holders[0].sidecar(&authority.url), below.sidecar(&relay.url)],
-            holders[1].sidecar(&authority.url),
-        );
+        let maps = [holders[0].sidecar(&authority.url), below.sidecar(&relay.url)];
+        let shop = holders[1].sidecar(&authority.url);
         let consent = |value| authority.entity("PATCH", "user/ann", json!({"__consent": value}));
         for _ in 0..3 {
-            maps.iter().for_each(|maps| {
+            for maps in &maps {
                 assert_contains(&fault(maps, "ann", "enter"), "`consumer:maps` needs its consent")
-            });
+            }
             consent(json!({"at": ["consumer:maps"]})).expect(200, "");
             for at in ["abroad", "home"] {
                 authority.put("user/ann", json!({"role": "admin", "at": at}));

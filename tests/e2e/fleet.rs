@@ -58,7 +58,8 @@ fn a_sidecar_whose_connection_stalls_permits_nothing_revoked_and_catches_up() {
     let project = admins("consistency.predictor = 'push'");
     let authority = project.authority();
     let wire = Wire::to(&authority);
-    let (stalled, healthy) = (project.sidecar(&wire.url), project.sidecar(&authority.url));
+    let stalled = project.sidecar(&wire.url);
+    let healthy = project.sidecar(&authority.url);
     set_role(&authority, "admin");
     assert!(ann(&stalled) && ann(&healthy));
 
@@ -120,7 +121,7 @@ fn a_sidecar_that_stops_gives_up_its_lease() {
 
 #[test]
 fn a_restarted_authority_waits_out_the_leases_that_it_granted() {
-    let project = admins("consistency = {predictor = 'push', lease = '4s'}");
+    let project = admins("consistency = {predictor = 'push', lease = '15s'}");
     let first = project.authority();
     let wire = Wire::to(&first);
     let sidecar = project.sidecar(&wire.url);
@@ -130,7 +131,15 @@ fn a_restarted_authority_waits_out_the_leases_that_it_granted() {
     wire.stall(true);
     drop(first);
     let project = project.with_config("consistency.lease = '100ms'");
-    set_role(&project.authority(), "guest");
+    let second = project.authority();
+    let remaining = sidecar.metric("attrium_lease_remaining_seconds", &[]);
+    assert!(
+        remaining > 2.0 && ann(&sidecar),
+        "the old lease must outlast the restart, or this test shows nothing"
+    );
+
+    set_role(&second, "guest");
+    assert_eq!(sidecar.metric("attrium_lease_remaining_seconds", &[]), 0.0);
     assert_eq!(ann_s_answer(&sidecar)["decision"], false);
 }
 
@@ -146,7 +155,7 @@ fn a_sidecar_that_reconnects_keeps_its_cache() {
     let second = project.authority();
     wire.lead_to(&second);
     eventually("it has asked what changed", || {
-        sidecar.metric("attrium_sync_bytes_total", &["not_modified"]) > 0.0
+        sidecar.find_metric("attrium_sync_bytes_total", &["not_modified"]) > Some(0.0)
     });
     assert!(ann(&sidecar));
     assert_eq!(reads(&sidecar)[2], 1.0, "the value came once");
@@ -268,7 +277,8 @@ fn a_value_is_never_used_past_its_expiry() {
     };
     grant(SystemTime::now() + Duration::from_secs(3600));
     assert!(ann(&sidecar));
-    let (soon, began) = (Duration::from_millis(300), Instant::now());
+    let soon = Duration::from_millis(300);
+    let began = Instant::now();
     grant(SystemTime::now() + soon);
     std::thread::sleep((soon * 2).saturating_sub(began.elapsed()));
     assert!(!ann(&sidecar));
@@ -329,7 +339,8 @@ fn only_a_sidecar_with_the_token_and_the_protocol_is_let_in() {
 #[test]
 fn the_connection_can_be_tls_and_checks_the_certificate() {
     let project = admins(Tls::CONFIG).with_variable("ATTRIUM_SIDECAR_TOKEN", Some("token"));
-    let (tls, authority) = (Tls::install(&project), project.authority());
+    let tls = Tls::install(&project);
+    let authority = project.authority();
     let trusting =
         admins("consistency.ca = 'certificate.pem'").with_variable("ATTRIUM_SIDECAR_TOKEN", Some("token"));
     Tls::install(&trusting);
@@ -351,8 +362,8 @@ fn the_todo_example_rides_out_an_outage_as_the_manual_says() {
 
     project.write("attrium.toml", settings);
     let mut authority = project.authority();
-    let (sidecar, asked) =
-        (project.sidecar(&authority.url), request("user/ann", "can_delete_todo", "todo/1"));
+    let sidecar = project.sidecar(&authority.url);
+    let asked = request("user/ann", "can_delete_todo", "todo/1");
     sidecar.await_log("the authority's settings decide `max_stale`");
     assert!(sidecar.decides(&asked));
     authority.kill();

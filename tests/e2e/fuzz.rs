@@ -1,17 +1,21 @@
 //! Seeded mutations of good input, for the parsers that are our own. ATTRIUM_FUZZ multiplies the rounds.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
-use attrium_authority::files::{self, Defaults};
 use attrium_coherence::{Catalog, Change, Down, Frame, Layout, Strategy, Up, Want};
 use attrium_enforcement::Routes;
-use attrium_model::{Attributes, EntityKey, Source};
+use attrium_model::{Attributes, EntityKey};
+use attrium_sources::files;
+use attrium_sources::files::Defaults;
+use attrium_system::DataFile;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use serde_json::json;
 
-use crate::harness::{ADMIN_TOKEN, Project};
+use crate::harness::{ADMIN_TOKEN, Project, assert_contains};
 
-/// Each is one of `samples` with a few pieces changed, dropped, repeated or taken from another.
+/// Makes mutations. Each is one of `samples` with a few pieces changed, dropped, repeated or taken from
+/// another.
 fn mutations(samples: &[impl AsRef<[u8]>], rounds: usize) -> impl Iterator<Item = Vec<u8>> {
     const PIECES: [&[u8]; 20] = [
         b"\"",
@@ -35,15 +39,15 @@ fn mutations(samples: &[impl AsRef<[u8]>], rounds: usize) -> impl Iterator<Item 
         "İ\u{feff}".as_bytes(),
         b"99999999999999999999",
     ];
-    let (mut random, times) = (
-        fastrand::Rng::with_seed(1),
-        std::env::var("ATTRIUM_FUZZ").map_or(1, |times| times.parse().unwrap()),
-    );
+    let mut random = fastrand::Rng::with_seed(1);
+    let times = std::env::var("ATTRIUM_FUZZ").map_or(1, |times| times.parse().unwrap());
     (0..rounds * times).map(move |_| {
         let mut bytes = random.choice(samples).unwrap().as_ref().to_vec();
         for _ in 0..random.usize(1..4) {
-            let (at, other) = (random.usize(..=bytes.len()), random.choice(samples).unwrap().as_ref());
-            let (end, from) = (bytes.len().min(at + random.usize(..4)), random.usize(..other.len()));
+            let at = random.usize(..=bytes.len());
+            let other = random.choice(samples).unwrap().as_ref();
+            let end = bytes.len().min(at + random.usize(..4));
+            let from = random.usize(..other.len());
             let piece = match random.u8(..5) {
                 0 => vec![random.u8(..)],
                 1 => other[from..other.len().min(from + random.usize(..24))].to_vec(),
@@ -74,10 +78,9 @@ fn a_frame_is_refused_or_means_what_it_means_when_sent_again() {
                 .is_ok()
         }));
     }
-    let (key, attributes) = (
-        EntityKey::new("user", "zoë"),
-        Attributes::from_properties(json!({"roles": ["a"], "age": 3}).as_object().unwrap().clone()).unwrap(),
-    );
+    let key = EntityKey::new("user", "zoë");
+    let attributes =
+        Attributes::from_properties(json!({"roles": ["a"], "age": 3}).as_object().unwrap().clone()).unwrap();
     let sets = vec![Change { set: 1, strategy: Strategy::Push, attributes: Some(attributes) }];
     let catalog = Catalog::new(Layout::default());
     check(&[
@@ -107,7 +110,7 @@ fn no_path_that_is_taken_for_a_public_one_leads_out_of_it() {
                 let path = String::from_utf8_lossy(&bytes);
                 let mapped = routes.map("GET", &path);
                 if format!("{mapped:?}") == "Ok(Public)" {
-                    // As the most careless server would read it.
+                    // Decode the path as the most careless server would.
                     let decoded = (0..3).fold(path.to_string(), |text, _| {
                         percent_decode_str(&text).decode_utf8_lossy().into()
                     });
@@ -128,7 +131,8 @@ fn no_path_that_is_taken_for_a_public_one_leads_out_of_it() {
 #[test]
 fn a_scim_filter_or_path_gets_an_answer_or_a_400() {
     let project = Project::new();
-    let (server, bearer) = (project.authority(), format!("Bearer {ADMIN_TOKEN}"));
+    let server = project.authority();
+    let bearer = format!("Bearer {ADMIN_TOKEN}");
     let send = |method, path: &str, body: String| {
         server.send(
             method,
@@ -173,16 +177,19 @@ fn a_file_to_import_gives_entities_that_can_be_sent_or_a_problem_that_names_it()
         r#"[{"type": "user", "id": "zoë", "properties": {"a": [1, "\"]"]}}, {"uid": {"type": "T", "id": "1"}, "attrs": {}, "parents": []}]"#,
         "{\"type\": \"user\", \"id\": \"a\"}\n{\"type\": \"user\", \"id\": \"b\", \"properties\": {\"x\": null}}\n",
     ];
-    let (project, defaults) =
-        (Project::new(), Defaults { type_name: Some("user".into()), ..Defaults::default() });
+    let project = Project::new();
+    let defaults = Defaults { type_name: Some("user".into()), ..Defaults::default() };
     assert_mixed(mutations(&samples, 4000).map(|bytes| {
         std::fs::write(project.path("people"), &bytes).unwrap();
         let take = |entry: files::Entry| {
-            attrium_model::json::parse(entry.to_request().as_bytes()).map(|_| true).unwrap()
+            attrium_model::json::parse(entry.to_request().as_bytes()).unwrap();
+            ControlFlow::Continue(())
         };
         let read =
-            Source::new(&project.path("people")).and_then(|source| files::read(&source, &defaults, take));
-        read.inspect_err(|problem| assert!(problem.one_line().contains("people"), "{}", problem.one_line()))
-            .is_ok()
+            DataFile::new(&project.path("people")).and_then(|source| files::read(&source, &defaults, take));
+        if let Err(problem) = &read {
+            assert_contains(&problem.one_line(), "people");
+        }
+        read.is_ok()
     }));
 }

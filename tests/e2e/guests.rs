@@ -107,7 +107,8 @@ pub fn calling(
     core_signature: &str,
     call: &str,
 ) -> Vec<u8> {
-    let (mut resolve, wit) = (wit_parser::Resolve::default(), crate::harness::repository("wit"));
+    let mut resolve = wit_parser::Resolve::default();
+    let wit = crate::harness::repository("wit");
     let (package, name) = interface.split_once('/').unwrap();
     resolve.push_dir(wit).unwrap();
     resolve
@@ -188,7 +189,8 @@ fn compiled_code_is_reused_and_a_damaged_cache_is_rebuilt() {
     };
     passes("0 failed");
     let entry = fs::read_dir(cache.path().join("attrium")).unwrap().next().unwrap().unwrap().path();
-    let (good, inode) = (fs::read(&entry).unwrap(), entry.metadata().unwrap().ino());
+    let good = fs::read(&entry).unwrap();
+    let inode = entry.metadata().unwrap().ino();
     passes("0 failed");
     assert_eq!(entry.metadata().unwrap().ino(), inode, "it was not compiled again");
 

@@ -38,11 +38,9 @@ fn read_json(path: &str) -> Value {
 /// Sends each case of a list, and returns how many there were.
 fn run(server: &Server, endpoint: &str, cases: &Value, answer: impl Fn(Value) -> Value) -> usize {
     let sorted = |mut value: Value| {
-        value
-            .get_mut("results")
-            .and_then(Value::as_array_mut)
-            .into_iter()
-            .for_each(|all| all.sort_by_key(Value::to_string));
+        if let Some(all) = value.get_mut("results").and_then(Value::as_array_mut) {
+            all.sort_by_key(Value::to_string);
+        }
         value
     };
     for case in cases.as_array().unwrap() {
@@ -116,7 +114,9 @@ fn cedar_s_integration_cases_pass() {
         let project = project.with("data/entities.json", part("entities"));
         let server = project.serve();
         for case in file["requests"].as_array().unwrap() {
-            let (subject, resource, context) = (&case["principal"], &case["resource"], &case["context"]);
+            let subject = &case["principal"];
+            let resource = &case["resource"];
+            let context = &case["context"];
             let request = json!({"subject": subject, "action": {"name": case["action"]["id"]}, "resource": resource, "context": context});
             assert_eq!(server.decides(&request), case["decision"] == "allow", "{name}: {case}");
             count += 1;

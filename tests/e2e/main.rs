@@ -18,6 +18,7 @@ mod fuzz;
 mod guests;
 mod harness;
 mod interop;
+mod library;
 mod log;
 mod monitoring;
 mod operations;

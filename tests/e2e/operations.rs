@@ -89,8 +89,8 @@ fn sigterm_lets_a_request_in_progress_finish() {
     let server = project.serve();
     server.signal(Signal::HUP);
     let _idle = TcpStream::connect(server.address()).unwrap();
-    let (mut stream, body) =
-        (TcpStream::connect(server.address()).unwrap(), request("user/ann", "permit", "doc/1").to_string());
+    let mut stream = TcpStream::connect(server.address()).unwrap();
+    let body = request("user/ann", "permit", "doc/1").to_string();
     let head = "POST /access/v1/evaluation HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\nExpect: 100-continue";
     write!(stream, "{head}\r\nContent-Length: {}\r\n\r\n", body.len()).unwrap();
     stream.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).unwrap();
@@ -121,7 +121,9 @@ fn the_cache_keeps_its_limit_and_decisions_stay_right() {
         }
     };
     sweep(&|n| n.is_multiple_of(3));
-    (0..10_000).step_by(99).for_each(|n| server.put(&format!("user/{n}"), json!({"allowed": false})));
+    for n in (0..10_000).step_by(99) {
+        server.put(&format!("user/{n}"), json!({"allowed": false}));
+    }
     sweep(&|n| n.is_multiple_of(3) && !n.is_multiple_of(99));
 }
 

@@ -9,7 +9,7 @@ use crate::harness::{Server, eventually, repository, request};
 
 fn await_predictor(authority: &Server, name: &str) {
     eventually(&format!("{name} is in force"), || {
-        authority.metric("attrium_plugin_info", &["predictor", name]) == 1.0
+        authority.find_metric("attrium_plugin_info", &["predictor", name]) == Some(1.0)
     });
 }
 
@@ -54,7 +54,8 @@ fn a_predictor_that_fails_falls_back_to_invalidation_and_shows_in_metrics() {
     let unruly = fs::read(repository("tests/fixtures/unruly-predictor.wasm")).unwrap();
     for (set, cause) in [("trap", "trap"), ("spin", "timeout"), ("hog", "memory"), ("nonsense", "error")] {
         let project = admins("consistency.predictor = 'unruly.wasm'").with("unruly.wasm", &unruly);
-        let (server, subject) = (project.serve(), format!("{set}/ann"));
+        let server = project.serve();
+        let subject = format!("{set}/ann");
         for role in ["admin", "guest"].repeat(5) {
             server.put(&subject, json!({"role": role}));
             assert_eq!([(); 2].map(|()| server.permits(&subject, "read", "doc/1")), [role == "admin"; 2]);
@@ -92,8 +93,12 @@ fn the_default_predictor_pushes_what_is_read_and_validates_what_is_written() {
     let server = project.serve();
     for round in 0..150 {
         server.put("read/1", json!({"role": round}));
-        (0..5).for_each(|_| assert!(!server.permits("read/1", "read", "doc/1")));
-        (0..2).for_each(|again| server.put("written/1", json!({"role": [round, again]})));
+        for _ in 0..5 {
+            assert!(!server.permits("read/1", "read", "doc/1"));
+        }
+        for again in 0..2 {
+            server.put("written/1", json!({"role": [round, again]}));
+        }
         assert!(!server.permits("written/1", "read", "doc/1"));
     }
     for (set, strategy) in [("read", "push"), ("written", "validate")] {
@@ -110,7 +115,9 @@ fn an_authority_records_a_trace_in_order_and_without_ids() {
     let authority = Server::start(project.command(&record));
     let sidecar = project.sidecar(&authority.url);
     for (reads, role) in [(3, "guest"), (0, "admin"), (2, "guest")] {
-        (0..reads).for_each(|_| assert!(ann(&sidecar)));
+        for _ in 0..reads {
+            assert!(ann(&sidecar));
+        }
         set_role(&authority, role);
     }
     authority.stop();

@@ -56,7 +56,7 @@ fn what_no_relay_may_keep_passes_through_and_is_still_revoked() {
     let relay = project.relay(&authority.url);
     let sidecars = [(); 2].map(|()| project.sidecar(&relay.url));
     for sidecar in &sidecars {
-        let asked = queries(&authority);
+        let asked = authority.find_metric("attrium_sync_bytes_total", &["query"]).unwrap_or(0.0);
         assert!(ann(sidecar) && queries(&authority) > asked);
     }
     set_role(&authority, "guest");

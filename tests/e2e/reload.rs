@@ -48,7 +48,8 @@ fn a_hundred_swaps_under_load_drop_no_request_and_mix_no_sets() {
     };
     let project = Project::new().with_config(FAST);
     mount(&project, 0, &set(0));
-    let (server, swapping) = (project.serve(), AtomicBool::new(true));
+    let server = project.serve();
+    let swapping = AtomicBool::new(true);
 
     let mut batch = request("user/ann", "unused", "doc/1");
     batch["evaluations"] = ["a", "b"]
@@ -56,7 +57,8 @@ fn a_hundred_swaps_under_load_drop_no_request_and_mix_no_sets() {
         .flat_map(|file| (0..=100).map(move |n| json!({"action": {"name": format!("{file}{n}")}})))
         .collect();
     let load = || {
-        let (mut latest, mut answers) = (0, 0);
+        let mut latest = 0;
+        let mut answers = 0;
         while swapping.load(Ordering::Relaxed) {
             let answer = server.ask("evaluations", &batch).json();
             let decisions = answer["evaluations"].as_array().unwrap();
@@ -67,7 +69,8 @@ fn a_hundred_swaps_under_load_drop_no_request_and_mix_no_sets() {
                 matches!(permitted[..], [a, b] if b == a + 101 && a >= latest),
                 "{permitted:?} after set {latest}"
             );
-            (latest, answers) = (permitted[0], answers + 1);
+            latest = permitted[0];
+            answers += 1;
         }
         answers
     };
@@ -97,7 +100,7 @@ fn each_file_of_a_config_map_loads_once_and_each_swap_takes_effect() {
         await_permit(&server, &n.to_string());
     }
     eventually("both swaps are counted", || {
-        server.metric("attrium_plugin_reloads_total", &["policy", "loaded"]) == 2.0
+        server.find_metric("attrium_plugin_reloads_total", &["policy", "loaded"]) == Some(2.0)
     });
 }
 
@@ -178,7 +181,8 @@ fn plugins_come_and_go_and_an_emptied_folder_denies() {
 #[test]
 fn a_rewrite_of_the_same_size_and_time_is_noticed() {
     let project = Project::cedar(&permitting("aaa")).with_config(FAST);
-    let (server, path) = (project.serve(), project.path("policies/main.cedar"));
+    let server = project.serve();
+    let path = project.path("policies/main.cedar");
     let modified = path.metadata().unwrap().modified().unwrap();
     fs::write(&path, permitting("bbb")).unwrap();
     fs::File::open(&path).unwrap().set_modified(modified).unwrap();

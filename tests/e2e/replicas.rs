@@ -20,7 +20,8 @@ fn ready(server: Server) -> Server {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn every_test_of_the_store_and_its_ways_in_passes_on_postgresql_too() {
-    let (postgres, mut again) = (Postgres::start(), Command::new(std::env::current_exe().unwrap()));
+    let postgres = Postgres::start();
+    let mut again = Command::new(std::env::current_exe().unwrap());
     again.args([
         "store::",
         "attributes::",
@@ -94,9 +95,13 @@ fn a_write_through_one_replica_holds_at_the_sidecars_of_all_even_with_notificati
     let listeners: Vec<Pid> =
         listeners.lines().map(|pid| Pid::from_raw(pid.parse().unwrap()).unwrap()).collect();
     assert_eq!(listeners.len(), 3);
-    listeners.iter().for_each(|pid| kill_process(*pid, Signal::STOP).unwrap());
+    for pid in &listeners {
+        kill_process(*pid, Signal::STOP).unwrap();
+    }
     revoke_everywhere();
-    listeners.iter().for_each(|pid| kill_process(*pid, Signal::CONT).unwrap());
+    for pid in &listeners {
+        kill_process(*pid, Signal::CONT).unwrap();
+    }
 }
 
 #[test]
@@ -146,7 +151,8 @@ fn a_sidecar_fails_over_within_its_lease_and_keeps_its_cache() {
 fn a_replica_that_loses_the_store_grants_no_lease_and_delays_no_write_for_long() {
     let postgres = Postgres::start();
     let project = admins(PUSH).on(&postgres);
-    let (healthy, wire) = (project.authority(), Wire::to_address(&format!("127.0.0.1:{}", postgres.port)));
+    let healthy = project.authority();
+    let wire = Wire::to_address(&format!("127.0.0.1:{}", postgres.port));
     let store = format!("postgres://me@{}/postgres", wire.url.trim_start_matches("http://"));
     let cut_off =
         Server::start(project.command(&["authority", ".", "--listen", "127.0.0.1:0", "--store", &store]));
@@ -191,7 +197,9 @@ fn a_restored_backup_leaves_no_sidecar_on_a_later_value() {
 #[ignore = "needs PostgreSQL"]
 fn export_and_import_move_a_store_there_and_back() {
     let postgres = Postgres::start();
-    let (from, via, to) = (Project::example("todo"), Project::new().on(&postgres), Project::new());
+    let from = Project::example("todo");
+    let via = Project::new().on(&postgres);
+    let to = Project::new();
     let servers = [&from, &via, &to].map(Project::serve);
     servers[0].put("user/Z%C3%B6e", json!({"big": u64::MAX, "nul": "a\0b", "gone": 1}));
     servers[0].entity("PATCH", "user/Z%C3%B6e", json!({"gone": null})).expect(200, "");

@@ -46,7 +46,9 @@ fn shadow_policies_are_counted_and_sampled_and_change_no_answer() {
     server.await_log("shadow/a.cedar:1");
     project.write("shadow/unruly.wasm", fs::read(repository("tests/fixtures/unruly.wasm")).unwrap());
     project.write("shadow/a.cedar", permitting(r#"Action::"new", Action::"both", Action::"spin""#));
-    eventually("the shadow is loaded", || server.metric("attrium_plugin_info", &["shadow"]) == 2.0);
+    eventually("the shadow is loaded", || {
+        server.find_metric("attrium_plugin_info", &["shadow"]) == Some(2.0)
+    });
 
     assert_eq!(
         ["spin", "old", "both", "new", "neither"].map(|action| server.permits("user/ann", action, "doc/1")),
@@ -54,9 +56,9 @@ fn shadow_policies_are_counted_and_sampled_and_change_no_answer() {
     );
     let counted = || {
         ["agreed", "would_permit", "would_deny"]
-            .map(|result| server.metric("attrium_shadow_decisions_total", &[result]))
+            .map(|result| server.find_metric("attrium_shadow_decisions_total", &[result]))
     };
-    eventually("all are compared", || counted() == [2.0, 1.0, 2.0]);
+    eventually("all are compared", || counted() == [2.0, 1.0, 2.0].map(Some));
     let sampled = server.console()["disagreements"].take();
     assert_eq!(
         [&sampled[0]["action"], &sampled[0]["reasons"][0], &sampled[1]["action"]],
@@ -72,7 +74,7 @@ fn shadow_policies_are_counted_and_sampled_and_change_no_answer() {
     );
 
     fs::remove_dir_all(project.path("shadow")).unwrap();
-    eventually("the shadow is gone", || server.metric("attrium_plugin_info", &["shadow"]) == 0.0);
+    eventually("the shadow is gone", || server.find_metric("attrium_plugin_info", &["shadow"]).is_none());
     server.stop();
     assert_eq!(
         project.run(&["log", "search", ".", "--subject", "ann"]).expect(0, "").stdout.lines().count(),

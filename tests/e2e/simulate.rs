@@ -8,7 +8,10 @@ const TRACE: &str =
 #[test]
 fn the_fixed_strategies_cost_what_their_messages_add_up_to() {
     let project = Project::new().with("trace.csv", TRACE);
-    let (fetch, validation, notice, push) = (450.0 + 300.0, 450.0 + 150.0, 150.0 + 150.0, 300.0 + 150.0);
+    let fetch = 450.0 + 300.0;
+    let validation = 450.0 + 150.0;
+    let notice = 150.0 + 150.0;
+    let push = 300.0 + 150.0;
     for (predictor, bytes) in [
         ("validate", 2.0 * fetch + validation),
         ("invalidate", 2.0 * fetch + notice),

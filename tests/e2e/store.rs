@@ -10,12 +10,14 @@ use crate::harness::{Project, Server, eventually};
 
 #[test]
 fn every_acknowledged_write_survives_a_kill() {
-    let (project, acknowledged) = (Project::new(), Mutex::new(Vec::new()));
+    let project = Project::new();
+    let acknowledged = Mutex::new(Vec::new());
     for life in 1..=5 {
         let server = project.serve();
         std::thread::scope(|scope| {
             for writer in 0..4 {
-                let (client, acknowledged) = (&server.client, &acknowledged);
+                let client = &server.client;
+                let acknowledged = &acknowledged;
                 let write = move |n: u32| {
                     let path = format!("doc/{life}-{writer}-{n}");
                     let reply = client.try_entity("PUT", &path, &[], json!({"a": n, "b": n})).ok()?;

@@ -12,8 +12,8 @@ fn past_capacity_a_request_is_refused_at_once_and_later_ones_are_taken_again() {
     let authority = project.authority();
     let wire = Wire::to(&authority);
     let sidecar = project.sidecar(&wire.url);
-    let (cold, warm) =
-        (request("user/ann", "can_create_todo", "todo/1"), request("user/ann", "can_read_todos", "todo/1"));
+    let cold = request("user/ann", "can_create_todo", "todo/1");
+    let warm = request("user/ann", "can_read_todos", "todo/1");
     wire.stall(true);
     std::thread::scope(|scope| {
         let callers = [(); 5].map(|()| scope.spawn(|| sidecar.ask("evaluation", &cold).status));

@@ -13,8 +13,8 @@ use crate::harness::{ADMIN_TOKEN, Project, Upstream, assert_contains, request};
 fn the_consoles_data_needs_the_admin_token_and_shows_no_masked_value() {
     let project = Project::example("todo").with_config("attributes.user.email.masked = true");
     let authority = project.authority();
-    let (sidecar, asked) =
-        (project.sidecar(&authority.url), request("user/ann", "can_delete_todo", "todo/1").to_string());
+    let sidecar = project.sidecar(&authority.url);
+    let asked = request("user/ann", "can_delete_todo", "todo/1").to_string();
     assert_contains(sidecar.get("/console").header("content-security-policy"), "default-src 'none'");
     sidecar.get("/console/state").expect(401, "admin token");
     sidecar.send("POST", "/console/try", &[], &asked).expect(401, "admin token");
@@ -60,8 +60,9 @@ fn the_openapi_description_is_valid_and_true_of_a_running_sidecar() {
 
 #[test]
 fn spans_continue_the_callers_trace_through_the_decision_to_the_service() {
-    let (runtime, (sent, received), upstream) =
-        (tokio::runtime::Runtime::new().unwrap(), mpsc::channel(), Upstream::start());
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let (sent, received) = mpsc::channel();
+    let upstream = Upstream::start();
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let settings = format!(
         "traces.endpoint = 'http://{}'\nproxy = {{upstream = '{}', listen = '127.0.0.1:0'}}\n[[routes]]\npath = '/open'\npublic = true",
@@ -72,8 +73,8 @@ fn spans_continue_the_callers_trace_through_the_decision_to_the_service() {
     runtime.spawn(axum::serve(listener, axum::Router::new().route("/v1/traces", collect)).into_future());
 
     let project = Project::example("todo").with_config(&settings);
-    let (server, asked) =
-        (project.serve(), request("user/ann", "can_delete_todo", "todo/private-id").to_string());
+    let server = project.serve();
+    let asked = request("user/ann", "can_delete_todo", "todo/private-id").to_string();
     let parent = |trace: &str, flags| format!("00-{}-{}-{flags}", trace.repeat(16), "cd".repeat(8));
     for header in [parent("aa", "01"), parent("ee", "00"), "nonsense".into()] {
         server

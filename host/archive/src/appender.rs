@@ -1,13 +1,16 @@
 //! Adds records to a folder, all of them or none: first the lines, and then their checkpoint.
 
-use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::PathBuf;
+use std::{fs, io};
 
 use attrium_model::Problem;
+use attrium_system::disk;
 
 use crate::chain::Chain;
 use crate::folder::{CHECKPOINT, Folder};
+use crate::format::MAX_SEGMENT_BYTES;
 use crate::keys::{Checkpoint, PublicKey};
 use crate::walk::Walk;
 
@@ -16,14 +19,15 @@ pub struct Appender {
     pub key: PublicKey,
     pub chain: Chain,
     pub head: Checkpoint,
-    /// The last segment and its length, and when it was opened.
+    /// The last segment's path and length.
     pub segment: Option<(PathBuf, u64)>,
+    /// When the last segment was opened, in milliseconds since 1970.
     pub opened: i64,
 }
 
 impl Appender {
-    /// Checks the last segment, and returns what follows the checkpoint too. The next
-    /// [`Self::append`] removes that, and nothing ever signs it.
+    /// Checks the last segment. Also returns the unsigned bytes that follow the checkpoint, which the next
+    /// [`Self::append`] removes.
     pub fn open(folder: Folder) -> Result<(Self, Vec<u8>), Problem> {
         let mut walk = Walk::open(&folder)?;
         walk.skip_to_last();
@@ -41,7 +45,7 @@ impl Appender {
             let mut read = || {
                 let mut file = File::open(&path)?;
                 file.seek(SeekFrom::Start(offset))?;
-                file.take(2 * crate::MAX_SEGMENT_BYTES).read_to_end(&mut unsigned)
+                file.take(2 * MAX_SEGMENT_BYTES).read_to_end(&mut unsigned)
             };
             read().map_err(|error| Problem::in_file(&path, error))?;
             // Only the segment that comes next can be begun before its checkpoint.
@@ -55,7 +59,8 @@ impl Appender {
         Ok((Self { folder, key: walk.key, chain: walk.chain, head: walk.head, segment, opened }, unsigned))
     }
 
-    /// `lines` lead to `chain`, and `head` covers it. After an error it is as it was, and may be tried again.
+    /// Appends lines, which must lead to `chain` and be covered by `head`. After an error nothing has changed, and
+    /// the call may be repeated.
     pub fn append(
         &mut self,
         opens_segment: bool,
@@ -81,10 +86,12 @@ impl Appender {
             return Err(error);
         }
         if length == 0 {
-            attrium_model::disk::sync_folder_of(&path);
+            disk::sync_folder_of(&path);
         }
         self.folder.put(CHECKPOINT, &head.note)?;
-        (self.chain, self.head, self.segment) = (chain, head, Some((path, length + lines.len() as u64)));
+        self.chain = chain;
+        self.head = head;
+        self.segment = Some((path, length + lines.len() as u64));
         Ok(())
     }
 }

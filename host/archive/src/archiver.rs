@@ -1,11 +1,14 @@
 //! Collects many logs. It takes only what extends a log's last checkpoint, and countersigns that.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use attrium_model::{Invalid, Problem};
+use attrium_system::disk;
+use attrium_system::sync::lock;
 use attrium_transport::{Error, Token, json_response};
 use axum::Router;
 use axum::body::Body;
@@ -21,22 +24,24 @@ use tokio::time::timeout;
 use crate::appender::Appender;
 use crate::chain::{Chain, Header};
 use crate::folder::{ARCHIVER_KEY, Folder, KEY};
+use crate::format::{FORMAT, MAX_RECORD_BYTES, MAX_SEGMENT_BYTES};
 use crate::keys::{Checkpoint, PrivateKey, PublicKey};
+use crate::metrics;
 use crate::shipper::{Manifest, PATH, Receipt, SHIPMENT_TIME};
-use crate::{FORMAT, MAX_RECORD_BYTES, MAX_SEGMENT_BYTES, metrics};
 
 const MAX_SHIPMENT_BYTES: usize = MAX_SEGMENT_BYTES as usize + 2 * MAX_RECORD_BYTES;
-/// Shipments are held in memory until they are checked.
+/// How many shipments are taken at once. Each is held in memory until it has been checked.
 const AT_ONCE: usize = 8;
 const MAX_LOGS: usize = 100_000;
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a shipment waits for its turn, and the archiver for each piece of it.
+const WAIT_TIME: Duration = Duration::from_secs(10);
 
 pub struct Archiver {
     root: PathBuf,
     key: PrivateKey,
-    /// A file of the only keys that it takes.
+    /// A file that lists the only keys whose logs are accepted.
     senders: Option<PathBuf>,
-    /// By name. Each is opened when it is first needed, and again after a failure.
+    /// The logs, by name. Each is opened when it is first needed.
     logs: DashMap<String, Arc<Mutex<Option<Appender>>>>,
     turns: Semaphore,
     _lock: File,
@@ -53,7 +58,8 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 impl Archiver {
     /// Opens `archive/` in a state folder.
     pub fn open(state: &Path, senders: Option<PathBuf>) -> Result<Self, Problem> {
-        let (root, key_file) = (state.join("archive"), state.join("archive-key"));
+        let root = state.join("archive");
+        let key_file = state.join("archive-key");
         let lock = fs::create_dir_all(&root)
             .and_then(|()| File::create(key_file.with_extension("lock")))
             .map_err(|error| Problem::in_file(&root, error))?;
@@ -81,7 +87,7 @@ impl Archiver {
         let take = async move |request: Request| {
             token.check(request.headers())?;
             let _turn =
-                timeout(PATIENCE, archiver.turns.acquire()).await.map_err(|_| failed("it is busy"))?;
+                timeout(WAIT_TIME, archiver.turns.acquire()).await.map_err(|_| failed("it is busy"))?;
             let late = |_| Error::new(StatusCode::REQUEST_TIMEOUT, "the shipment took too long");
             let shipment = timeout(SHIPMENT_TIME, receive(request.into_body())).await.map_err(late)??;
             let outcome = tokio::task::block_in_place(|| archiver.take(&shipment));
@@ -95,7 +101,8 @@ impl Archiver {
         Router::new().route(PATH, post(take))
     }
 
-    /// A shipment that does not begin where the archive ends gets 409, and is told where that is.
+    /// Checks and stores a shipment. One that does not begin where the archive ends gets a 409, whose receipt says
+    /// where that is.
     fn take(&self, shipment: &[u8]) -> Result<(StatusCode, Receipt), Error> {
         let (first, records) = shipment.split_at(memchr::memchr(b'\n', shipment).map_or(0, |end| end + 1));
         let manifest =
@@ -114,9 +121,9 @@ impl Archiver {
         if self.logs.len() >= MAX_LOGS && !self.logs.contains_key(key.name()) {
             return Err(failed(format_args!("the limit of {MAX_LOGS} logs is reached")));
         }
-        let (slot, folder) =
-            (self.logs.entry(key.name().into()).or_default().clone(), Folder(self.root.join(key.name())));
-        let mut log = slot.lock().unwrap_or_else(PoisonError::into_inner);
+        let slot = self.logs.entry(key.name().into()).or_default().clone();
+        let folder = Folder(self.root.join(key.name()));
+        let mut log = lock(&slot);
         if log.is_none() && folder.0.exists() {
             *log = Some(Appender::open(folder.clone()).map_err(|problem| failed(problem.one_line()))?.0);
         }
@@ -129,12 +136,11 @@ impl Archiver {
             _ => return Ok((StatusCode::CONFLICT, receipt(&log))),
         }
 
-        let (chain, opens_segment) =
-            extend(log.as_ref().map(|log| log.chain.clone()), records, &key, &checkpoint).inspect_err(
-                |error| {
-                    tracing::warn!(log = key.name(), "refused a shipment: {}", error.message);
-                },
-            )?;
+        let extended = extend(log.as_ref().map(|log| log.chain.clone()), records, &key, &checkpoint);
+        if let Err(error) = &extended {
+            tracing::warn!(log = key.name(), "refused a shipment: {}", error.message);
+        }
+        let (chain, opens_segment) = extended?;
         let head = Checkpoint {
             note: self
                 .key
@@ -150,7 +156,7 @@ impl Archiver {
         Ok((StatusCode::OK, receipt(&log)))
     }
 
-    /// A new log's folder appears whole.
+    /// Starts a new log in a scratch folder and then renames that, so that the log appears whole.
     fn begin(
         &self,
         folder: Folder,
@@ -159,10 +165,8 @@ impl Archiver {
         chain: Chain,
         head: Checkpoint,
     ) -> std::io::Result<Appender> {
-        let (scratch, first) = (
-            Folder(self.root.join(format!(".{}", key.name()))),
-            crate::chain::number(records).map_or(0, |(first, _)| first),
-        );
+        let scratch = Folder(self.root.join(format!(".{}", key.name())));
+        let first = crate::chain::number(records).map_or(0, |(first, _)| first);
         fs::remove_dir_all(&scratch.0).ok();
         fs::create_dir(&scratch.0)?;
         scratch.put(KEY, &format!("{key}\n"))?;
@@ -173,7 +177,7 @@ impl Archiver {
             Appender { folder: scratch, key, chain: Chain::default(), head: empty, segment: None, opened: 0 };
         log.append(true, records, chain, head)?;
         fs::rename(&log.folder.0, &folder.0)?;
-        attrium_model::disk::sync_folder_of(&folder.0);
+        disk::sync_folder_of(&folder.0);
         tracing::info!(log = log.key.name(), first, "began to archive a log");
         Ok(Appender { segment: Some((folder.segment(first), records.len() as u64)), folder, ..log })
     }
@@ -194,9 +198,8 @@ fn extend(
         .map(|header| header.open(key))
         .transpose()
         .map_err(refused)?;
-    let (opens_segment, diverged) = (header.is_some(), || {
-        refused("this does not extend the last checkpoint: the log was changed or put back")
-    });
+    let opens_segment = header.is_some();
+    let diverged = || refused("this does not extend the last checkpoint: the log was changed or put back");
     let mut chain = match (known, header) {
         (Some(known), Some((_, sealed))) if !sealed.fits(&known.tree) => return Err(diverged()),
         (Some(chain), _) | (None, Some((chain, _))) => chain,
@@ -210,9 +213,10 @@ fn extend(
 }
 
 async fn receive(body: Body) -> Result<Vec<u8>, Error> {
-    let (mut pieces, mut shipment) = (body.into_data_stream(), Vec::new());
+    let mut pieces = body.into_data_stream();
+    let mut shipment = Vec::new();
     let cut = || Error::new(StatusCode::BAD_REQUEST, "the shipment was cut short");
-    while let Some(piece) = timeout(PATIENCE, pieces.next()).await.map_err(|_| cut())? {
+    while let Some(piece) = timeout(WAIT_TIME, pieces.next()).await.map_err(|_| cut())? {
         shipment.extend_from_slice(&piece.map_err(|_| cut())?);
         if shipment.len() > MAX_SHIPMENT_BYTES {
             return Err(Error::new(

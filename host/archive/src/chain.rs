@@ -9,7 +9,7 @@ use attrium_model::Invalid;
 use serde::Deserialize;
 use tlog_tiles::{Hash, record_hash};
 
-use crate::FORMAT;
+use crate::format::FORMAT;
 use crate::keys::{Checkpoint, PrivateKey, PublicKey};
 use crate::tree::Tree;
 
@@ -47,7 +47,8 @@ impl Header {
     /// The chain up to this header, and the checkpoint that vouches for that.
     pub fn open(&self, key: &PublicKey) -> Result<(Chain, Checkpoint), Invalid> {
         let open = || {
-            let (tree, mut link) = (Tree::resume(self.seq, &self.peaks)?, [0; LINK_BYTES]);
+            let tree = Tree::resume(self.seq, &self.peaks)?;
+            let mut link = [0; LINK_BYTES];
             hex::decode_to_slice(&self.prev, &mut link).ok()?;
             let checkpoint =
                 Checkpoint::open(&self.checkpoint, key).filter(|checkpoint| checkpoint.fits(&tree))?;
@@ -62,11 +63,15 @@ impl Header {
 /// Why a line cannot come next.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Break {
+    /// The line does not begin like a record.
     NoRecord,
+    /// The line has this number, which is not the next.
     Number(u64),
+    /// The line names another hash for the line before it.
     Link,
 }
 
+/// The state after some lines: their Merkle tree, and the short hash of the last.
 #[derive(Clone, Default)]
 pub struct Chain {
     pub tree: Tree,
@@ -80,14 +85,14 @@ pub fn number(line: &[u8]) -> Option<(u64, &[u8])> {
     Some((str::from_utf8(digits).ok()?.parse().ok()?, rest))
 }
 
-/// What begins the body of a record, which is a JSON object without its opening brace.
+/// Writes the time and the kind with which a record's body begins. A body is a JSON object without its opening brace.
 pub fn begin_body(body: &mut Vec<u8>, kind: &str, millis: i64) {
     let time = jiff::Timestamp::from_millisecond(millis).unwrap_or_default();
     write!(body, r#""time":"{time:.3}","kind":"{kind}""#).ok();
 }
 
 impl Chain {
-    /// Takes a line, without its end.
+    /// Checks that a line comes next, and adds it. The line must not include its end.
     pub fn take(&mut self, line: &[u8]) -> Result<(), Break> {
         match number(line).ok_or(Break::NoRecord)? {
             (found, _) if found != self.tree.size() => Err(Break::Number(found)),
@@ -103,19 +108,21 @@ impl Chain {
         }
     }
 
-    /// Makes the next line of a body, at the end of `out`.
+    /// Turns a body into the next line, adds it, and appends it to `out`.
     pub fn write(&mut self, body: &[u8], out: &mut Vec<u8>) {
         let start = out.len();
         write!(out, r#"{{"seq":{},"prev":""#, self.tree.size()).ok();
-        [&self.link(), &b"\","[..], body].iter().for_each(|part| out.extend_from_slice(part));
+        out.extend_from_slice(&self.link());
+        out.extend_from_slice(b"\",");
+        out.extend_from_slice(body);
         self.push(out.get(start..).unwrap_or_default());
         out.push(b'\n');
     }
 
     pub fn write_header(&mut self, key: &PrivateKey, millis: i64, out: &mut Vec<u8>) {
         let peaks = serde_json::Value::from_iter(self.tree.peaks().map(|peak| peak.to_string()));
-        let (checkpoint, mut body) =
-            (serde_json::Value::from(key.checkpoint(&self.tree, true).note), Vec::new());
+        let checkpoint = serde_json::Value::from(key.checkpoint(&self.tree, true).note);
+        let mut body = Vec::new();
         begin_body(&mut body, "segment", millis);
         write!(body, r#","format":{FORMAT},"peaks":{peaks},"checkpoint":{checkpoint}}}"#).ok();
         self.write(&body, out);

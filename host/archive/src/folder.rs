@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use std::{fs, io};
 
 use attrium_model::Problem;
-use attrium_model::disk::{self, Readers};
+use attrium_system::disk::{self, Readers};
 
 use crate::keys::{PrivateKey, PublicKey, read_note};
 
@@ -45,7 +45,7 @@ impl Folder {
         Ok(folders.into_iter().map(Self).filter(Self::is_log).collect())
     }
 
-    /// One that cannot be listed counts, so that it is reported.
+    /// Whether the folder holds a log. A folder that cannot be listed counts as one, so that its fault is reported.
     pub(crate) fn is_log(&self) -> bool {
         self.file(KEY).exists() || !self.segments().is_ok_and(|segments| segments.is_empty())
     }
@@ -71,7 +71,7 @@ impl Folder {
                 .file_stem()
                 .and_then(|stem| stem.to_str()?.parse().ok())
                 .filter(|first| self.segment(*first) == path);
-            // One may expire as it is listed.
+            // A segment may expire while the folder is being listed.
             if let Some((first, found)) = first.and_then(|first| Some((first, path.metadata().ok()?))) {
                 segments.push(Segment { first, path, bytes: found.len(), modified: found.modified()? });
             }
@@ -85,7 +85,8 @@ impl Folder {
     }
 
     pub(crate) fn start(&self, keeper: &PublicKey, log: &PublicKey) -> Result<u64, Problem> {
-        let (path, prefix) = (self.file(START), format!("{log}\nstart "));
+        let path = self.file(START);
+        let prefix = format!("{log}\nstart ");
         let first =
             keeper.open(&read_note(&path)?).and_then(|text| text.strip_prefix(&prefix)?.trim().parse().ok());
         first.ok_or_else(|| {

@@ -4,8 +4,9 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use attrium_model::disk::{self, Readers};
-use attrium_model::{Invalid, Problem, text};
+use attrium_model::{Invalid, Problem};
+use attrium_system::disk::Readers;
+use attrium_system::{disk, text};
 use signed_note::{Note, Signer, StandardSigner, StandardVerifier, Verifier, VerifierList};
 use tlog_tiles::Hash;
 
@@ -15,7 +16,7 @@ const MAX_NOTE_BYTES: u64 = 16 << 10;
 /// Marks the checkpoint that ends a segment, so that it cannot pass for the end of the log.
 const CONTINUED: &str = "continued\n";
 
-/// A text that someone may have saved again.
+/// Reads a key or a signed note, and undoes what an editor may have done to its spaces and line ends.
 pub fn read_note(path: &Path) -> Result<String, Problem> {
     let text = text::read(path, MAX_NOTE_BYTES).map_err(Problem::without_excerpt)?;
     Ok(text.trim().lines().flat_map(|line| [line.trim_end(), "\n"]).collect())
@@ -28,7 +29,7 @@ pub struct PublicKey {
 }
 
 impl PublicKey {
-    /// Its name must be fit for a folder.
+    /// Parses a key, whose name must be safe to use as a folder's.
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         let is_fit = |verifier: &StandardVerifier| {
             let name = verifier.name();
@@ -40,7 +41,7 @@ impl PublicKey {
         Ok(Self { text: text.trim().into(), verifier })
     }
 
-    /// A file with one on each line.
+    /// Reads a file with one key on each line.
     pub fn read_all(path: &Path) -> Result<Vec<Self>, Problem> {
         let text = text::read(path, 16 << 20).map_err(Problem::without_excerpt)?;
         let lines = text
@@ -60,7 +61,7 @@ impl PublicKey {
         self.verifier.name()
     }
 
-    /// The text of a note that it has signed.
+    /// The text of a note, if this key has signed it.
     pub(crate) fn open(&self, note: &str) -> Option<String> {
         let note = Note::from_bytes(note.as_bytes()).ok()?;
         note.verify(&VerifierList::new(vec![Box::new(self.verifier.clone())])).ok()?;
@@ -91,7 +92,7 @@ pub struct PrivateKey {
 }
 
 impl PrivateKey {
-    /// Makes one whose name begins with `label`, and keeps both halves in a file that only its owner can read.
+    /// Makes a key whose name begins with `label`, and saves both halves in a file that only its owner can read.
     pub fn create(path: &Path, label: &str) -> Result<Self, Problem> {
         let label: String =
             label.chars().map(|c| if is_name_character(c) { c } else { '-' }).take(80).collect();
@@ -119,7 +120,7 @@ impl PrivateKey {
         key.ok_or_else(|| Problem::in_file(path, "this key is damaged"))
     }
 
-    /// `text` is lines of ours, which a note can always hold.
+    /// Signs lines that this crate wrote, which a note can always hold.
     pub fn sign(&self, text: &str) -> String {
         Note::new(text.as_bytes(), &[]).ok().and_then(|note| self.add_to(note)).unwrap_or_default()
     }
@@ -134,7 +135,8 @@ impl PrivateKey {
     }
 
     pub fn checkpoint(&self, tree: &Tree, is_continued: bool) -> Checkpoint {
-        let (size, root) = (tree.size(), tree.root());
+        let size = tree.size();
+        let root = tree.root();
         let text =
             format!("{}\n{size}\n{root}\n{}", self.public.name(), if is_continued { CONTINUED } else { "" });
         Checkpoint { size, root, is_continued, note: self.sign(&text) }
@@ -151,7 +153,7 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    /// `None` unless it is of this key's log, and signed by it.
+    /// Parses a checkpoint, if it is of this key's log and signed by it.
     pub fn open(note: &str, key: &PublicKey) -> Option<Self> {
         let said = tlog_tiles::Checkpoint::from_reader(&mut key.open(note)?.as_bytes(), false).ok()?;
         let is_continued = said.extension() == CONTINUED;
@@ -177,6 +179,7 @@ impl Checkpoint {
         Ok(read_note(path)?.lines().next().unwrap_or_default().into())
     }
 
+    /// Whether this is a checkpoint of exactly this tree.
     pub(crate) fn fits(&self, tree: &Tree) -> bool {
         self.size == tree.size() && self.root == tree.root()
     }

@@ -25,7 +25,7 @@ pub static UNSHIPPED: LazyLock<IntGauge> = LazyLock::new(|| {
         .expect("unique")
 });
 
-/// Dropped, then denied.
+/// The counts of dropped records and of denied actions, in that order.
 static LOST: LazyLock<[IntCounter; 2]> = LazyLock::new(|| {
     let all = register_int_counter_vec!(
         "attrium_log_lost_total",
@@ -43,14 +43,17 @@ static SHIPMENTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
 
 pub fn register() {
     LazyLock::force(&RECORDS);
+    LazyLock::force(&BLOCKED);
     LazyLock::force(&LOST);
 }
 
 pub fn count_lost(is_denied: bool) {
     let [dropped, denied] = &*LOST;
-    if is_denied { denied } else { dropped }.inc();
+    let counter = if is_denied { denied } else { dropped };
+    counter.inc();
 }
 
+/// Creates the archiver's series, since Prometheus sees no rise in a first sample.
 pub fn expect_shipments() {
     for result in ["ok", "refused", "failed"] {
         SHIPMENTS.with_label_values(&[result]);

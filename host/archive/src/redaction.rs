@@ -2,11 +2,9 @@
 
 use std::borrow::Cow;
 
+use attrium_model::reserved::MASKED;
 use aws_lc_rs::hmac;
 use serde_json::{Value, json};
-
-/// The one member of an object that stands where a value was left out.
-pub const MASKED: &str = "__masked";
 
 /// A member holds a credential if its name, in lower case and without punctuation, ends in one of these.
 const SECRET_NAMES: [&str; 14] = [
@@ -35,30 +33,32 @@ fn is_secret_name(name: &str) -> bool {
     SECRET_NAMES.iter().any(|end| plain.ends_with(end))
 }
 
-/// "eyJ" is how base64 begins a JSON object, and so a JWT.
+/// Whether a text has a JWT in it, a named credential, or the value of an `Authorization` header.
 fn is_secret_text(text: &str) -> bool {
+    // "eyJ" is how base64 begins a JSON object, and so a JWT.
     let is_jwt = |word: &str| {
         word.split_once("eyJ").is_some_and(|(_, rest)| rest.len() > 16 && rest.matches('.').count() >= 2)
     };
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
-    // As in a URL or a header: the name of a credential, and then `=` or `:`.
+    // The words that stand before `=` or `: `, as a credential's name does in a URL or a header.
     let names = text.split('=').rev().skip(1).chain(text.rsplit(": ").skip(1)).map(|before| {
         before.trim_end_matches(['"', '\'']).rsplit([' ', '&', '?', ';', '/']).next().unwrap_or_default()
     });
     let spaced = || text.split_whitespace().map(|word| word.trim_matches(['"', '\'']));
     let is_credentials = |(scheme, secret): (&str, &str)| {
+        // In "basic monthly plan", what follows the scheme is an ordinary word.
         let is_word =
             secret.len() < 16 && secret.chars().skip(1).all(|c| c.is_lowercase() || ".,".contains(c));
-        SCHEMES.iter().any(|known| scheme.eq_ignore_ascii_case(known))
-            && (!is_word
-                || text.trim().len() == "bearer ".len() + secret.len() && scheme.len() == "bearer".len())
+        let is_bearer_alone =
+            scheme.len() == "bearer".len() && text.trim().len() == "bearer ".len() + secret.len();
+        SCHEMES.iter().any(|known| scheme.eq_ignore_ascii_case(known)) && (!is_word || is_bearer_alone)
     };
     words.any(is_jwt)
         || names.into_iter().any(|name| is_secret_name(name) || name.ends_with("attrium-session"))
         || spaced().zip(spaced().skip(1)).any(is_credentials)
 }
 
-/// A quick look at each run of four letters, which misses nothing that the two above would find.
+/// A quick filter on runs of four letters. It passes all that [`is_secret_name`] and [`is_secret_text`] would find.
 fn may_hold_secret(text: &str) -> bool {
     let mut run = [0; 4];
     text.bytes().filter(u8::is_ascii_alphabetic).any(|letter| {
@@ -94,12 +94,12 @@ impl Redactor {
         json!({MASKED: hex::encode(hmac::sign(&self.0, json.as_bytes()).as_ref().get(..16).unwrap_or_default())})
     }
 
-    /// An id or a message, unless it holds a credential.
+    /// An id or a message as the log may have it: masked whole if it holds a credential.
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
         if may_hold_secret(text) && is_secret_text(text) { self.mask_text(text).into() } else { text.into() }
     }
 
-    /// The same as [`Self::mask`], where only text can stand.
+    /// As [`Self::mask`], for a place where only a string can stand.
     pub fn mask_text(&self, text: &str) -> String {
         format!(
             "{MASKED}:{}",
@@ -118,8 +118,8 @@ impl Redactor {
     }
 }
 
-/// A credential gets no digest, since a password could be guessed from one. An object under a
-/// token's name is its claims, and a flag is no secret.
+/// Replaces the credentials in a member called `name`. A credential gets no digest, since a password could be guessed
+/// from one. An object under a token's name is the token's claims, and a boolean is no secret, so both are kept.
 fn scrub(name: &str, value: &mut Value) {
     let is_claims =
         value.is_object() && ["token", "jwt"].iter().any(|end| name.to_ascii_lowercase().ends_with(end));
@@ -145,8 +145,16 @@ fn scrub(name: &str, value: &mut Value) {
     };
     match value {
         _ if is_secret => *value = json!({MASKED: "secret"}),
-        Value::Array(items) => items.iter_mut().for_each(|item| scrub("", item)),
-        Value::Object(members) => members.iter_mut().for_each(|(name, member)| scrub(name, member)),
+        Value::Array(items) => {
+            for item in items.iter_mut() {
+                scrub("", item);
+            }
+        }
+        Value::Object(members) => {
+            for (name, member) in members.iter_mut() {
+                scrub(name, member);
+            }
+        }
         _ => {}
     }
 }

@@ -11,9 +11,9 @@ pub const MAX_SIZE: u64 = 1 << 53;
 #[derive(Clone, Default)]
 pub struct Tree {
     size: u64,
-    /// By their stored indexes, largest first.
+    /// The roots of the complete subtrees, largest first, each with its index in tlog's storage order.
     peaks: Vec<(u64, Hash)>,
-    /// The nodes of a proof, as they go by.
+    /// The nodes that a proof will need, each filled in when the tree reaches it.
     wanted: HashMap<u64, Option<Hash>>,
 }
 
@@ -27,7 +27,7 @@ impl HashReader for Tree {
     }
 }
 
-/// Notes what the library asks for.
+/// A reader that only notes which hashes tlog_tiles asks for.
 #[derive(Default)]
 struct Asked(RefCell<Vec<u64>>);
 
@@ -58,7 +58,7 @@ impl Tree {
         self.peaks.iter().map(|(_, hash)| *hash)
     }
 
-    /// The peaks are all that this and [`Self::push`] read, so neither can fail.
+    /// The root hash. It reads only peaks, which are always there, so it cannot fail.
     pub fn root(&self) -> Hash {
         tlog_tiles::tree_hash(self.size, self).unwrap_or_default()
     }
@@ -66,15 +66,17 @@ impl Tree {
     pub fn push(&mut self, leaf: Hash) {
         let made = tlog_tiles::stored_hashes_for_record_hash(self.size, leaf, self).unwrap_or_default();
         self.peaks.truncate((self.peaks.len() + 1).saturating_sub(made.len()));
-        let made = (tlog_tiles::stored_hash_index(0, self.size)..).zip(made);
-        let made = made.inspect(|(index, hash)| {
-            self.wanted.get_mut(index).into_iter().for_each(|node| *node = Some(*hash))
-        });
+        let made: Vec<_> = (tlog_tiles::stored_hash_index(0, self.size)..).zip(made).collect();
+        for (index, hash) in &made {
+            if let Some(node) = self.wanted.get_mut(index) {
+                *node = Some(*hash);
+            }
+        }
         self.peaks.extend(made.last());
         self.size += 1;
     }
 
-    /// Has it keep what [`Self::prove`] will need, for a leaf that is yet to come.
+    /// Makes the tree keep the nodes that [`Self::prove`] will need for a leaf that is yet to be pushed.
     pub fn prepare(&mut self, leaf: u64, size: u64) {
         let asked = Asked::default();
         tlog_tiles::prove_record(size, leaf, &asked).ok();
@@ -107,10 +109,14 @@ mod tests {
         });
         for (start, leaf, size) in sizes {
             let mut expired = Tree::default();
-            leaves[..start].iter().for_each(|leaf| expired.push(*leaf));
+            for leaf in &leaves[..start] {
+                expired.push(*leaf);
+            }
             let mut tree = Tree::resume(start as u64, &Vec::from_iter(expired.peaks())).unwrap();
             tree.prepare(leaf as u64, size as u64);
-            leaves[start..size].iter().for_each(|leaf| tree.push(*leaf));
+            for leaf in &leaves[start..size] {
+                tree.push(*leaf);
+            }
             assert_eq!(tree.root(), root(&leaves[..size]));
             check_record(
                 &tree.prove(leaf as u64).unwrap(),

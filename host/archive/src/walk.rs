@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 
 use attrium_model::Problem;
 
-use crate::MAX_RECORD_BYTES;
 use crate::chain::{Break, Chain, Header, number};
 use crate::folder::{ARCHIVER_KEY, CHECKPOINT, Folder, KEY, RECEIPT, Segment};
+use crate::format::MAX_RECORD_BYTES;
 use crate::keys::{Checkpoint, PublicKey};
 
-/// A record that it gives is proved only once it has reached the end.
+/// A pass over a log. The records that it gives are proved only once it has reached the end without an error.
 pub struct Walk {
     pub key: PublicKey,
     /// For an archive, who countersigned it.
@@ -22,7 +22,7 @@ pub struct Walk {
     /// The number of the oldest record.
     pub first: u64,
     folder: Folder,
-    /// Those that are yet to be opened.
+    /// The segments that are yet to be opened.
     pub(crate) segments: VecDeque<Segment>,
     pub(crate) place: Option<Place>,
     pub(crate) chain: Chain,
@@ -39,10 +39,11 @@ pub(crate) struct Place {
     pub offset: u64,
     pub opened: String,
     reader: BufReader<File>,
+    /// The number of the line that was read last.
     line: usize,
 }
 
-/// What follows the checkpoint. It is no fault: a crash leaves it, and so does a writer at work.
+/// What follows the checkpoint. That is no fault: a crash leaves such records, and so does a writer at work.
 #[derive(Default)]
 pub struct Summary {
     pub unsigned: u64,
@@ -59,7 +60,7 @@ fn read_line(reader: &mut BufReader<File>, path: &Path, line: &mut Vec<u8>) -> R
 }
 
 impl Walk {
-    /// The checkpoint is read first, so a writer may go on meanwhile.
+    /// Begins at the oldest record. The checkpoint is read first, so a writer may go on meanwhile.
     pub fn open(folder: &Folder) -> Result<Self, Problem> {
         let key = PublicKey::read(&folder.file(KEY))?;
         let archiver = Some(folder.file(ARCHIVER_KEY))
@@ -90,8 +91,19 @@ impl Walk {
             VecDeque::from(folder.segments().map_err(|error| Problem::in_file(&folder.0, error))?);
         let first = folder.start(archiver.as_ref().unwrap_or(&key), &key)?;
         segments.retain(|segment| segment.first >= first);
-        let (folder, (place, chain, line)) = (folder.clone(), Default::default());
-        Ok(Self { key, archiver, head, first, folder, segments, place, chain, proved: first, marks, line })
+        Ok(Self {
+            key,
+            archiver,
+            head,
+            first,
+            folder: folder.clone(),
+            segments,
+            place: None,
+            chain: Chain::default(),
+            proved: first,
+            marks,
+            line: Vec::new(),
+        })
     }
 
     /// Goes straight to the last segment that the checkpoint covers any of.
@@ -99,12 +111,13 @@ impl Walk {
         while let Some(next) =
             self.segments.get(1).map(|next| next.first).filter(|next| *next < self.head.size)
         {
-            (self.first, self.proved) = (next, next);
+            self.first = next;
+            self.proved = next;
             self.segments.pop_front();
         }
     }
 
-    /// Has it check that the log still holds what a checkpoint from elsewhere says.
+    /// Makes the walk check that the log still holds what a checkpoint from elsewhere covers.
     pub fn expect(&mut self, path: &Path) -> Result<(), Problem> {
         let mark = Checkpoint::read(path, &self.key)?;
         if mark.size < self.first {
@@ -127,7 +140,8 @@ impl Walk {
             return Ok(None);
         }
         if !self.read()? || self.line.last() != Some(&b'\n') {
-            let (size, last) = (self.size(), self.head.size - 1);
+            let size = self.size();
+            let last = self.head.size - 1;
             return Err(match self.line.len() {
                 length if length > MAX_RECORD_BYTES => self
                     .fault(0, format_args!("this line is over the limit of {} MiB", MAX_RECORD_BYTES >> 20)),
@@ -161,7 +175,8 @@ impl Walk {
     /// Reads to the checkpoint, and gives a record with its audit path (RFC 6962, 2.1.1).
     pub fn prove(mut self, wanted: u64) -> Result<Option<(String, Vec<String>)>, Problem> {
         self.chain.tree.prepare(wanted, self.head.size);
-        let (mut found, mut at) = (None, self.first);
+        let mut found = None;
+        let mut at = self.first;
         if at > 0
             && let Some(segment) = self.segments.front()
         {
@@ -179,7 +194,7 @@ impl Walk {
             .zip(self.chain.tree.prove(wanted).map(|path| path.iter().map(ToString::to_string).collect())))
     }
 
-    /// After a loss of power, what had not reached the disk reads as zeros.
+    /// Whether the line was written only in part. After a loss of power, what had not reached the disk reads as zeros.
     fn is_torn(&self) -> bool {
         self.line.last() != Some(&b'\n') || self.line.contains(&0)
     }
@@ -205,9 +220,8 @@ impl Walk {
                 return Ok(true);
             }
         }
-        let (Some(Segment { first, path, .. }), size) = (self.segments.pop_front(), self.size()) else {
-            return Ok(false);
-        };
+        let Some(Segment { first, path, .. }) = self.segments.pop_front() else { return Ok(false) };
+        let size = self.size();
         if first > size {
             let is_whole = self.place.is_none() || first - size > 1;
             let how = if is_whole { ": a segment is missing, or the one before is cut" } else { "" };
@@ -264,11 +278,15 @@ impl Walk {
         Ok(true)
     }
 
+    /// Adds the line that was read to the chain, or says what was done to the log.
     fn take(&mut self) -> Result<(), Problem> {
         self.check_marks()?;
-        self.place.iter_mut().for_each(|place| place.offset += self.line.len() as u64);
+        if let Some(place) = &mut self.place {
+            place.offset += self.line.len() as u64;
+        }
         self.line.pop();
-        let (size, Err(broken)) = (self.size(), self.chain.take(&self.line)) else { return Ok(()) };
+        let size = self.size();
+        let Err(broken) = self.chain.take(&self.line) else { return Ok(()) };
         Err(match broken {
             Break::NoRecord => self.fault(
                 0,
@@ -303,6 +321,7 @@ impl Walk {
         })
     }
 
+    /// Searches the rest of the segment for a record, and returns its line's number.
     fn later_line(&mut self, wanted: u64) -> Option<usize> {
         let Place { reader, path, line, .. } = self.place.as_mut()?;
         let mut at = *line;
@@ -317,7 +336,8 @@ impl Walk {
 
     fn check(&mut self, checkpoint: &Checkpoint) -> Result<(), Problem> {
         if !checkpoint.fits(&self.chain.tree) {
-            let (from, last) = (self.proved, self.size().saturating_sub(1));
+            let from = self.proved;
+            let last = self.size().saturating_sub(1);
             let cause = format_args!(
                 "records {from} to {last} are not what was signed: record {last} was edited, or an earlier one and all the hashes after it"
             );
@@ -364,8 +384,8 @@ impl Walk {
 }
 
 pub(crate) fn header_of(path: &Path) -> Result<Header, Problem> {
-    let (mut reader, mut line) =
-        (BufReader::new(File::open(path).map_err(|error| Problem::in_file(path, error))?), Vec::new());
+    let mut reader = BufReader::new(File::open(path).map_err(|error| Problem::in_file(path, error))?);
+    let mut line = Vec::new();
     read_line(&mut reader, path, &mut line)?;
     Header::parse(&line).map_err(|cause| Problem::at_line(path, 1, 1, cause))
 }

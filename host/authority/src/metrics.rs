@@ -28,7 +28,7 @@ pub static REPLICAS: LazyLock<IntGauge> = LazyLock::new(|| {
         .expect("unique")
 });
 
-pub static ROAMED: LazyLock<IntGauge> = LazyLock::new(|| {
+pub static RELAY_ENTITIES: LazyLock<IntGauge> = LazyLock::new(|| {
     register_int_gauge!("attrium_relay_entities", "Entities that this relay has a copy of.").expect("unique")
 });
 
@@ -59,19 +59,3 @@ pub static REGROUPINGS: LazyLock<IntCounter> = LazyLock::new(|| {
     register_int_counter!("attrium_regroupings_total", "Times that the fleet took up other sets.")
         .expect("unique")
 });
-
-static FETCHES: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    register_int_counter_vec!("attrium_origin_fetches_total", "Requests to origins.", &["origin", "result"])
-        .expect("unique")
-});
-
-/// An origin's series exist from the start, since Prometheus sees no rise in a first sample.
-pub fn expect_fetches(origin: &str) {
-    for result in ["value", "not_modified", "failed"] {
-        FETCHES.with_label_values(&[origin, result]);
-    }
-}
-
-pub fn count_fetch(origin: &str, result: &str) {
-    FETCHES.with_label_values(&[origin, result]).inc();
-}

@@ -1,31 +1,23 @@
-//! The `attrium` binary: commands, configuration and wiring.
+//! The `attrium` binary: arguments and printing, and nothing else.
 //!
-//! No other crate knows how the parts fit together. Start at `commands::serve`.
+//! Each command hands its work to the `attrium` crate. Start at `commands::serve`.
 
+mod arguments;
 mod commands;
-mod config;
-mod console;
-mod consumers;
-mod front;
-mod keeper;
-mod listener;
-mod owner;
-mod plugin;
-mod project;
 mod report;
-mod rollout;
-mod sets;
-mod state;
-mod traces;
+mod signals;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use attrium::internal::{Failure, config};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use project::Project;
-use report::Failure;
+use crate::arguments::{Address, Folder, Storage, input};
+use crate::commands::{check, eval, init, keys, log, plugin, serve, sets, simulate, test, transfer};
+#[cfg(feature = "federation")]
+use crate::commands::{credential, link, negotiate};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -70,11 +62,11 @@ enum Command {
         #[command(flatten)]
         storage: Storage,
         #[command(flatten)]
-        options: commands::AuthorityOptions,
+        options: serve::AuthorityArguments,
     },
     /// Start, check, sign, push or pull a plugin
     #[command(subcommand)]
-    Plugin(commands::plugin::Command),
+    Plugin(plugin::Command),
     /// Collect and countersign the logs of sidecars and authorities
     Archiver {
         #[command(flatten)]
@@ -84,31 +76,35 @@ enum Command {
     },
     /// Verify, search or replay the decision log
     #[command(subcommand)]
-    Log(commands::log::Command),
+    Log(log::Command),
     /// Prove to a provider what a service needs, disclosing as little as possible
-    Negotiate(commands::negotiate::Options),
+    #[cfg(feature = "federation")]
+    Negotiate(negotiate::Options),
     /// Link your accounts at two providers, and release their attributes to a service
     #[command(subcommand)]
-    Link(commands::link::Command),
+    #[cfg(feature = "federation")]
+    Link(link::Command),
     /// Issue, revoke or keep a credential
     #[command(subcommand)]
-    Credential(commands::credential::Command),
+    #[cfg(feature = "federation")]
+    Credential(credential::Command),
     /// Print the public keys of a wallet, an issuer or a provider, making its file if there is none
-    Key(commands::credential::KeyOptions),
+    Key(keys::Options),
     /// Write a file's entities to an authority: all of them, or none
-    Import(commands::transfer::Import),
+    Import(transfer::Import),
     /// Print an authority's entities
-    Export(commands::transfer::Export),
+    Export(transfer::Export),
     /// Group attributes into sets by their ratings
-    Sets(commands::sets::Options),
+    Sets(sets::Options),
     /// Replay a trace, and compare a predictor's traffic with the fixed strategies'
-    Simulate(commands::simulate::Options),
+    Simulate(simulate::Options),
     /// Validate a project's settings, policies, data and tests
     Check(Folder),
     /// Run a project's decision tests against its data/
     Test {
         #[command(flatten)]
         folder: Folder,
+        /// For a sidecar: test only the policies with this digest, and print a summary as JSON
         #[arg(long, hide = true)]
         digest: Option<String>,
     },
@@ -117,7 +113,7 @@ enum Command {
         #[command(flatten)]
         folder: Folder,
         /// A file with an AuthZEN evaluation or batch, or - for standard input
-        #[arg(value_name = "REQUEST.json", value_parser = config::input())]
+        #[arg(value_name = "REQUEST.json", value_parser = input())]
         request: PathBuf,
         /// Add the rules that decided, and each attribute read
         #[arg(long)]
@@ -140,84 +136,36 @@ enum Command {
     },
 }
 
-#[derive(Args)]
-struct Folder {
-    /// The project folder
-    #[arg(value_name = "DIR")]
-    path: PathBuf,
-    /// Where to keep what Attrium writes [default: DIR/.attrium]
-    #[arg(long, value_name = "FOLDER")]
-    state: Option<PathBuf>,
-}
-
-#[derive(Args)]
-struct Address {
-    /// The address to listen on [default: 127.0.0.1:8180]
-    #[arg(long, value_name = "ADDR", value_parser = config::address)]
-    listen: Option<SocketAddr>,
-}
-
-#[derive(Args)]
-struct Storage {
-    /// The store, as sqlite://PATH or postgres://USER@HOST/DATABASE [default: store.sqlite in the state folder]
-    #[arg(long, value_name = "URL")]
-    store: Option<String>,
-}
-
-impl Folder {
-    fn open(self) -> Result<Project, Failure> {
-        Project::open(self.path, self.state)
-    }
-
-    /// With the plugins that it names at hand.
-    async fn fetch(self) -> Result<Project, Failure> {
-        let project = self.open()?;
-        plugin::fetch::all(&project).await?;
-        Ok(project)
-    }
-
-    async fn serve(
-        self,
-        role: &str,
-        server: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
-        let project = self.fetch().await?;
-        traces::start(&project)?;
-        let result = project.logged(role, server).await;
-        traces::finish().await;
-        result
-    }
-}
-
 impl Command {
     async fn run(self) -> Result<(), Failure> {
         match self {
             Self::Serve { folder, address, storage, authority, proxy_listen } => {
-                let serve = async |project: &_| {
-                    commands::serve(project, address.listen, proxy_listen, storage.store, authority).await
+                let options = attrium::internal::server::SidecarOptions {
+                    listen: address.listen,
+                    proxy_listen,
+                    store_url: storage.store,
+                    authorities: authority,
                 };
-                folder.serve("sidecar", serve).await
+                serve::sidecar(folder, options).await
             }
             Self::Authority { folder, address, storage, options } => {
-                let role = options.role();
-                folder
-                    .serve(role, async |project| {
-                        commands::authority(project, address.listen, storage.store, options).await
-                    })
-                    .await
+                serve::authority(folder, address, storage, options).await
             }
-            Self::Negotiate(options) => commands::negotiate::negotiate(options).await,
+            #[cfg(feature = "federation")]
+            Self::Negotiate(options) => negotiate::run(options).await,
+            #[cfg(feature = "federation")]
             Self::Link(command) => command.run().await,
+            #[cfg(feature = "federation")]
             Self::Credential(command) => command.run(),
-            Self::Key(options) => commands::credential::key(options),
-            Self::Import(options) => commands::transfer::import(options).await,
-            Self::Export(options) => commands::transfer::export(options).await,
-            Self::Sets(options) => commands::sets::sets(&options),
-            Self::Simulate(options) => commands::simulate::simulate(&options),
-            Self::Check(folder) => commands::check(&folder.fetch().await?).await,
-            Self::Test { folder, digest: None } => commands::test(&folder.fetch().await?, None).await,
-            Self::Test { folder, digest } => commands::test(&folder.open()?, digest).await,
-            Self::Init { folder } => commands::scaffold::init(&folder),
+            Self::Key(options) => keys::run(options),
+            Self::Import(options) => transfer::import(options).await,
+            Self::Export(options) => transfer::export(options).await,
+            Self::Sets(options) => sets::run(&options),
+            Self::Simulate(options) => simulate::run(&options),
+            Self::Check(folder) => check::run(&folder.open_and_fetch().await?).await,
+            Self::Test { folder, digest: None } => test::run(&folder.open_and_fetch().await?).await,
+            Self::Test { folder, digest: Some(digest) } => test::run_for_sidecar(folder, &digest).await,
+            Self::Init { folder } => init::run(&folder),
             Self::Plugin(command) => command.run().await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
@@ -226,15 +174,10 @@ impl Command {
                 Ok(())
             }
             Self::Eval { folder, request, explain } => {
-                commands::eval(&folder.fetch().await?, &request, explain).await
+                eval::run(&folder.open_and_fetch().await?, &request, explain).await
             }
-            Self::Seed { folder, storage } => {
-                folder
-                    .open()?
-                    .logged("seed", async |project| commands::seed(project, storage.store).await)
-                    .await
-            }
-            Self::Archiver { folder, address } => commands::archiver(&folder.open()?, address.listen).await,
+            Self::Seed { folder, storage } => serve::seed(folder, storage).await,
+            Self::Archiver { folder, address } => serve::archiver(&folder.open()?, address).await,
             Self::Log(command) => command.run().await,
         }
     }
@@ -249,5 +192,5 @@ fn main() -> ExitCode {
         runtime.shutdown_background();
         result
     };
-    run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    run().map_or_else(report::fail, |()| ExitCode::SUCCESS)
 }

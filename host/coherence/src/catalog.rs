@@ -1,241 +1,27 @@
-//! Which attribute names the authority owns, which set each is in, and how each is handled.
+//! What a sidecar must know before it reads: which names the authority owns, where each is, and who may see it.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
+use attrium_model::reserved::{self, CONSENT, FRESH, INACTIVE};
 use attrium_model::terms::Terms;
-use attrium_model::{Attributes, Invalid};
+use attrium_model::{Attribute, Attributes};
 use serde::{Deserialize, Serialize};
 
-use crate::{Access, CONSENT, Consent};
+use crate::access::Access;
+use crate::consent::{Consent, Consents};
+use crate::layout::{Handling, Layout};
 
 /// How many names an authority may own, over all types. Every sidecar holds them all.
 pub const MAX_NAMES: usize = 10_000;
 
-/// The type and the attribute of the mark that a user, by its id, has been deactivated.
-pub const INACTIVE: (&str, &str) = ("__inactive", "active");
-/// What the type of an origin's answers begins with.
-pub const ORIGIN: &str = "__origin_";
-/// The attribute whose expiry says how long an origin's answer holds.
-pub const STAMP: &str = "__fresh";
-
-/// A set's number within its type. Set 0 holds every name that is not placed elsewhere.
-pub type SetId = u8;
-
-/// Some of one type's sets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sets(u64);
-
-impl Sets {
-    /// How many sets a type may have.
-    pub const MAX: usize = 64;
-    pub const ALL: Self = Self(u64::MAX);
-
-    pub fn one(set: SetId) -> Self {
-        Self(1_u64.checked_shl(set.into()).unwrap_or(0))
-    }
-
-    pub fn has(self, set: SetId) -> bool {
-        self.0 & Self::one(set).0 != 0
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    #[must_use]
-    pub fn with(self, others: Self) -> Self {
-        Self(self.0 | others.0)
-    }
-
-    #[must_use]
-    pub fn without(self, others: Self) -> Self {
-        Self(self.0 & !others.0)
-    }
-
-    pub fn add(&mut self, set: SetId) {
-        *self = self.with(Self::one(set));
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = SetId> {
-        (0..(64 - self.0.leading_zeros()) as SetId).filter(move |&set| self.has(set))
-    }
-}
-
-/// What an operator has asked for an attribute. No plugin can change it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Handling {
-    /// A request's property never stands in for the stored value.
-    pub authoritative: bool,
-    /// The value cannot change once it is set.
-    pub immutable: bool,
-    /// How long the last known value may be used after the lease is lost.
-    pub max_stale: Option<Duration>,
-    /// No log or explanation shows the value.
-    pub masked: bool,
-    /// No relay may keep the value.
-    pub never_at_relay: bool,
-    /// The value is withheld from those to whom its user has not consented.
-    pub consent: Option<Consent>,
-}
-
-impl Handling {
-    /// Whether a predictor's `validate` must give way. An immutable value is not worth asking about,
-    /// and a copy that is not subscribed is of no use in an outage.
-    pub fn stays_subscribed(self) -> bool {
-        self.immutable || self.max_stale.is_some()
-    }
-
-    /// The name of the set that attributes with this handling share, unless they are placed.
-    fn set_name(self) -> String {
-        let stale = self.max_stale.map(|limit| format!("stale_{}s", limit.as_secs_f64()));
-        let flags = [
-            (self.authoritative, "authoritative"),
-            (self.immutable, "immutable"),
-            (self.masked, "masked"),
-            (self.never_at_relay, "unrelayed"),
-            (self.consent == Some(Consent::Consumer), "consent"),
-            (self.consent == Some(Consent::Region), "regional"),
-        ];
-        let flags = flags.map(|(is_set, word)| is_set.then_some(word));
-        let words: Vec<&str> = flags.into_iter().chain([stale.as_deref()]).flatten().collect();
-        if words.is_empty() { "plain".into() } else { words.join("_") }
-    }
-}
-
-/// An operator's settings for one attribute.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Placement {
-    /// The set's name. Without one, attributes with the same handling share a set.
-    pub set: Option<String>,
-    pub handling: Handling,
-}
-
+/// Where to find an attribute that an origin gives.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct TypeLayout {
-    /// Each set's label, and the handling of all that it holds.
-    sets: Vec<(String, Handling)>,
-    placed: BTreeMap<String, SetId>,
-}
-
-/// How each type's attributes are grouped into sets. A type that is not named has one set.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Layout(BTreeMap<String, TypeLayout>);
-
-impl Layout {
-    /// The name that stands for every attribute of a type that has no settings of its own.
-    pub const REST: &str = "*";
-
-    /// Groups one type's attributes. Two with different handling never share a set.
-    pub fn place(
-        &mut self,
-        type_name: &str,
-        attributes: &BTreeMap<String, Placement>,
-    ) -> Result<(), Invalid> {
-        let rest = attributes.get(Self::REST).cloned().unwrap_or_default();
-        let label = |placement: &Placement| match &placement.set {
-            Some(set) => format!("{type_name}.{set}"),
-            None if placement.handling == rest.handling && rest.set.is_none() => type_name.to_owned(),
-            None => format!("{type_name}.{}", placement.handling.set_name()),
-        };
-        let mut layout = TypeLayout { sets: vec![(label(&rest), rest.handling)], placed: BTreeMap::new() };
-        for (name, placement) in attributes {
-            let wanted = (label(placement), placement.handling);
-            let set =
-                layout.sets.iter().position(|(label, _)| *label == wanted.0).unwrap_or(layout.sets.len());
-            match layout.sets.get(set) {
-                Some(found) if *found == wanted => {}
-                Some((label, _)) => {
-                    return Err(Invalid(format!(
-                        "`{name}` is handled differently from the rest of the set `{label}`"
-                    )));
-                }
-                None if set == Sets::MAX => {
-                    return Err(Invalid(format!(
-                        "`{type_name}` has more than the limit of {} sets",
-                        Sets::MAX
-                    )));
-                }
-                None => layout.sets.push(wanted),
-            }
-            layout.placed.insert(name.clone(), set as SetId);
-        }
-        self.0.insert(type_name.into(), layout);
-        Ok(())
-    }
-
-    /// Has the marks of deactivation outlast an outage for just as long as the users' own `active`.
-    pub fn place_marks(&mut self, user_type: &str) {
-        let (type_name, name) = INACTIVE;
-        let handling = Handling { max_stale: self.find(user_type, name).1.max_stale, ..Handling::default() };
-        self.0
-            .entry(type_name.into())
-            .or_insert(TypeLayout { sets: vec![(type_name.into(), handling)], placed: BTreeMap::new() });
-    }
-
-    /// The sets of a type that have a `max_stale`.
-    pub fn outlasting(&self, type_name: &str) -> Sets {
-        let sets = self.sets(type_name).filter(|set| self.handling(type_name, *set).max_stale.is_some());
-        sets.map(Sets::one).fold(Sets::default(), Sets::with)
-    }
-
-    pub fn has_consent(&self) -> bool {
-        self.uses(Consent::Consumer) || self.uses(Consent::Region)
-    }
-
-    pub fn uses(&self, consent: Consent) -> bool {
-        self.0.values().flat_map(|layout| &layout.sets).any(|(_, handling)| handling.consent == Some(consent))
-    }
-
-    /// Whether any of a type's sets is handled so.
-    pub fn has(&self, type_name: &str, is_so: fn(Handling) -> bool) -> bool {
-        self.sets(type_name).any(|set| is_so(self.handling(type_name, set)))
-    }
-
-    /// The set that an attribute is in, and its handling.
-    pub fn find(&self, type_name: &str, name: &str) -> (SetId, Handling) {
-        let set = self.0.get(type_name).and_then(|layout| layout.placed.get(name)).copied().unwrap_or(0);
-        (set, self.handling(type_name, set))
-    }
-
-    pub fn handling(&self, type_name: &str, set: SetId) -> Handling {
-        self.set(type_name, set).map(|(_, handling)| *handling).unwrap_or_default()
-    }
-
-    /// A set's name in metrics and for predictors: its type, then a dot and more if there are several.
-    pub fn label<'a>(&'a self, type_name: &'a str, set: SetId) -> &'a str {
-        self.set(type_name, set).map_or(type_name, |(label, _)| label)
-    }
-
-    /// All of a type's sets.
-    pub fn sets(&self, type_name: &str) -> impl Iterator<Item = SetId> + use<> {
-        0..self.0.get(type_name).map_or(1, |layout| layout.sets.len()) as SetId
-    }
-
-    /// The part of an entity's attributes that is in one set. Consents go with each set that needs them.
-    pub fn part<'a>(&self, type_name: &str, set: SetId, attributes: &'a Attributes) -> Cow<'a, Attributes> {
-        if set == 0 && !self.0.contains_key(type_name) {
-            return Cow::Borrowed(attributes);
-        }
-        let belongs = |name: &str| match name {
-            CONSENT => self.handling(type_name, set).consent.is_some(),
-            _ => self.find(type_name, name).0 == set,
-        };
-        Cow::Owned(attributes.iter().filter(|attribute| belongs(&attribute.name)).cloned().collect())
-    }
-
-    fn set(&self, type_name: &str, set: SetId) -> Option<&(String, Handling)> {
-        self.0.get(type_name)?.sets.get(usize::from(set))
-    }
-}
-
-/// Where an attribute is that an origin gives: in an entity of another type.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Elsewhere {
+pub struct OriginLocation {
+    /// The type of the entities that hold the origin's answers.
     pub type_name: String,
-    /// The stored attribute that holds that entity's id. Without one, the id is the same.
+    /// The stored attribute that holds the answer's id. Without one, the answer has the id of the entity itself.
     pub pointer: Option<String>,
 }
 
@@ -243,13 +29,13 @@ pub struct Elsewhere {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
     pub layout: Arc<Layout>,
-    /// By type. A name stays here after its last value is deleted.
+    /// The owned names, by type. A name stays here after its last value is deleted.
     owned: BTreeMap<String, Arc<BTreeSet<String>>>,
     /// By type, then by name.
-    origins: BTreeMap<String, Arc<BTreeMap<String, Elsewhere>>>,
+    origins: BTreeMap<String, Arc<BTreeMap<String, OriginLocation>>>,
     /// The type whose subjects are denied while they are marked [`INACTIVE`].
     pub denies_inactive: Option<String>,
-    /// Whether sidecars report a sample of what their decisions read.
+    /// Whether sidecars report a sample of the names that their decisions read together.
     pub observes: bool,
     /// What the holder of this catalog may be told.
     pub access: Arc<Access>,
@@ -277,31 +63,36 @@ impl Catalog {
         self.owned.iter().map(|(type_name, names)| (type_name, &**names))
     }
 
-    pub fn origin(&self, type_name: &str, name: &str) -> Option<&Elsewhere> {
+    pub fn origin(&self, type_name: &str, name: &str) -> Option<&OriginLocation> {
         self.origins.get(type_name)?.get(name)
     }
 
     /// Each attribute that an origin gives, by its type and name.
-    pub fn origins(&self) -> impl Iterator<Item = (&str, &str, &Elsewhere)> {
+    pub fn origins(&self) -> impl Iterator<Item = (&str, &str, &OriginLocation)> {
         self.origins
             .iter()
             .flat_map(|(type_name, names)| names.iter().map(move |(name, at)| (&**type_name, &**name, at)))
     }
 
-    /// An attribute's handling, which it keeps within an origin's answer.
+    /// An attribute's handling. Within an origin's answer, that is the handling that it has on its own type.
     pub fn handling(&self, type_name: &str, name: &str) -> Handling {
-        let own = |&(_, known, at): &(_, &str, &Elsewhere)| known == name && at.type_name == type_name;
-        let owner = type_name.starts_with(ORIGIN).then(|| self.origins().find(own)).flatten();
-        self.layout.find(owner.map_or(type_name, |(owner, ..)| owner), name).1
+        if reserved::is_origin_type(type_name)
+            && let Some((owner, ..)) =
+                self.origins().find(|(_, known, location)| *known == name && location.type_name == type_name)
+        {
+            return self.layout.find(owner, name).1;
+        }
+        self.layout.find(type_name, name).1
     }
 
+    /// The kind of consent that an attribute needs, if any.
     pub fn consent(&self, type_name: &str, name: &str) -> Option<Consent> {
         self.handling(type_name, name).consent.filter(|_| name != CONSENT)
     }
 
-    pub fn add_origin(&mut self, type_name: &str, names: &[String], elsewhere: &Elsewhere) {
-        self.own(&elsewhere.type_name, names.iter().cloned().chain([STAMP.into()]));
-        let places = names.iter().map(|name| (name.clone(), elsewhere.clone()));
+    pub fn add_origin(&mut self, type_name: &str, names: &[String], location: &OriginLocation) {
+        self.own(&location.type_name, names.iter().cloned().chain([FRESH.into()]));
+        let places = names.iter().map(|name| (name.clone(), location.clone()));
         Arc::make_mut(self.origins.entry(type_name.into()).or_default()).extend(places);
     }
 
@@ -312,62 +103,84 @@ impl Catalog {
     pub fn own(&mut self, type_name: &str, names: impl IntoIterator<Item = String>) {
         Arc::make_mut(self.owned.entry(type_name.into()).or_default()).extend(names);
     }
+
+    /// Widens a scope by the reserved types that reading it takes: marks of deactivation, proofs, and origins' answers.
+    pub(crate) fn widen(&self, access: &Access) -> Access {
+        let Some(mut scope) = access.scope.clone() else { return access.clone() };
+        if self.denies_inactive.as_ref().is_some_and(|users| access.has_type(users)) {
+            scope.insert(INACTIVE.type_name.into(), None);
+        }
+        // Proofs are about any attribute, so only a scope with the whole type may read them.
+        for (type_name, names) in access.scope.iter().flatten() {
+            if names.is_none() && self.terms.as_ref().is_some_and(|terms| terms.covers(type_name)) {
+                scope.insert(reserved::proofs_type(type_name), None);
+            }
+        }
+        for (type_name, name, location) in self.origins() {
+            if access.has(type_name, name) {
+                let names = scope.entry(location.type_name.clone()).or_default().get_or_insert_default();
+                names.extend([name.into(), FRESH.into()]);
+            }
+        }
+        Access { scope: Some(scope), ..access.clone() }
+    }
+
+    /// The part of an entity's attributes that a connection may be sent. It sees only the consents given to itself.
+    pub(crate) fn visible<'a>(
+        &self,
+        access: &Access,
+        type_name: &str,
+        all: &'a Attributes,
+    ) -> Cow<'a, Attributes> {
+        let is_plain = |name: &str| name != CONSENT && self.consent(type_name, name).is_none();
+        if all.iter().all(|attribute| access.has(type_name, &attribute.name) && is_plain(&attribute.name)) {
+            return Cow::Borrowed(all);
+        }
+        let mut own = Consents::of(all);
+        own.0.retain(|name, recipients| {
+            let recipient = self.consent(type_name, name).map(|consent| access.recipient(consent));
+            recipients.retain(|other| Some(other) == recipient.as_ref());
+            access.has(type_name, name) && !recipients.is_empty()
+        });
+        let is_shown = |Attribute { name, .. }: &&Attribute| {
+            access.has(type_name, name) && (is_plain(name) || own.0.contains_key(&**name))
+        };
+        Cow::Owned(all.iter().filter(is_shown).cloned().chain(own.to_attribute()).collect())
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+    use crate::layout::Placement;
 
-    const IMMUTABLE: Handling = Handling {
-        authoritative: false,
-        immutable: true,
-        max_stale: None,
-        masked: false,
-        never_at_relay: false,
-        consent: None,
-    };
-
-    fn layout(attributes: &[(&str, Option<&str>, Handling)]) -> Result<Layout, Invalid> {
-        let placement = |&(name, set, handling): &(&str, Option<&str>, _)| {
-            (name.into(), Placement { set: set.map(Into::into), handling })
+    #[test]
+    fn a_consumer_is_shown_its_scope_and_only_its_own_consents() {
+        let needs = |consent| Placement {
+            set: None,
+            handling: Handling { consent: Some(consent), ..Handling::default() },
         };
         let mut layout = Layout::default();
-        layout.place("user", &attributes.iter().map(placement).collect()).map(|()| layout)
-    }
-
-    #[test]
-    fn attributes_share_a_set_by_name_or_else_by_handling() {
-        let plain = Handling::default();
-        let layout =
-            layout(&[("born", None, IMMUTABLE), ("at", Some("moving"), plain), ("roles", None, plain)])
-                .unwrap();
-        let label = |name| layout.label("user", layout.find("user", name).0);
-        assert_eq!(
-            ["born", "at", "roles", "other"].map(label),
-            ["user.immutable", "user.moving", "user", "user"]
-        );
-    }
-
-    #[test]
-    fn the_wildcard_handles_the_names_without_settings() {
-        let layout = layout(&[("*", None, IMMUTABLE), ("roles", None, Handling::default())]).unwrap();
-        assert_eq!(layout.find("user", "other"), (0, IMMUTABLE));
-        assert_eq!(layout.find("user", "roles"), (1, Handling::default()));
-    }
-
-    #[test]
-    fn attributes_with_different_handling_cannot_be_put_in_one_set() {
-        let error =
-            layout(&[("a", Some("s"), IMMUTABLE), ("b", Some("s"), Handling::default())]).unwrap_err();
-        assert_eq!(error.0, "`b` is handled differently from the rest of the set `user.s`");
-    }
-
-    #[test]
-    fn a_type_may_have_sets_up_to_the_limit() {
-        let names: Vec<String> = (0..Sets::MAX).map(|n| n.to_string()).collect();
-        let own_sets: Vec<_> =
-            names.iter().map(|name| (&**name, Some(&**name), Handling::default())).collect();
-        assert!(layout(&own_sets[1..]).is_ok());
-        assert!(layout(&own_sets).unwrap_err().0.contains("limit of 64 sets"));
+        layout
+            .place(
+                "user",
+                &[("at".into(), needs(Consent::Consumer)), ("pulse".into(), needs(Consent::Region))].into(),
+            )
+            .unwrap();
+        let consents =
+            json!({"at": ["consumer:maps", "region:eu"], "pulse": ["region:eu"], CONSENT: ["region:eu"]});
+        let user = json!({"at": 1, "pulse": 2, "role": 3, CONSENT: consents});
+        let catalog = Catalog::new(layout);
+        let user = Attributes::from_json(&user.to_string()).unwrap();
+        let show = |consumer: &str, scope| {
+            let scope = serde_json::from_value(scope).unwrap();
+            let access = Access { consumer: consumer.into(), region: "eu".into(), scope };
+            catalog.visible(&access, "user", &user).to_json()
+        };
+        assert_eq!(show("shop", json!(null)), r#"{"__consent":{"pulse":["region:eu"]},"pulse":2,"role":3}"#);
+        assert_eq!(show("maps", json!({"user": ["at"]})), r#"{"__consent":{"at":["consumer:maps"]},"at":1}"#);
+        assert_eq!(show("maps", json!({"todo": null})), "{}");
     }
 }

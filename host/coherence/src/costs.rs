@@ -1,6 +1,6 @@
 //! What each message about an item costs.
 
-use crate::Item;
+use crate::predictor::Item;
 
 /// In bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,8 @@ pub enum Prices {
 impl Prices {
     pub fn of(self, item: Item<'_>) -> Costs {
         let narrow = |bytes: usize| u32::try_from(bytes).unwrap_or(u32::MAX).min(1 << 30);
-        let (key, size) = (narrow(item.key.size()), narrow(item.size));
+        let key = narrow(item.key.size());
+        let size = narrow(item.size);
         match self {
             Self::Paper => Costs {
                 query: 450,
@@ -62,7 +63,9 @@ mod tests {
         }
         let properties = serde_json::json!({"email": "ann@example.com", "roles": ["editor"]});
         let attributes = Attributes::from_properties(properties.as_object().unwrap().clone()).unwrap();
-        let (key, id, version) = (EntityKey::new("user", "ann"), 100_000, 100_000);
+        let key = EntityKey::new("user", "ann");
+        let id = 100_000;
+        let version = 100_000;
         let sets = |sent: bool| {
             vec![Change { set: 0, strategy: Strategy::Push, attributes: sent.then(|| attributes.clone()) }]
         };

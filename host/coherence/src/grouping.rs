@@ -1,14 +1,14 @@
 //! Groups attributes into sets by their similarity, after Jin and others (2010).
 
-use crate::Placement;
+use crate::layout::Placement;
 
 /// A share such as 3/5 must reach the threshold 0.6, however each was rounded.
 const SLACK: f64 = 1e-9;
 
 pub struct Grouping {
-    /// The places of each set's attributes, in order.
+    /// Each set, as the indexes of its attributes in ascending order.
     pub sets: Vec<Vec<usize>>,
-    /// Attributes with no pin that would fit another set too, each with that set.
+    /// Each attribute that has no pin and would fit another set too, with that set's index.
     pub alternatives: Vec<(usize, usize)>,
 }
 
@@ -43,11 +43,15 @@ pub fn group(attributes: &[&Placement], score: impl Fn(usize, usize) -> f64, thr
         if let Some((own_members, own_row)) = sets.get_mut(kept) {
             own_members.extend(members);
             own_members.sort_unstable();
-            own_row.iter_mut().zip(row).for_each(|(own, other)| *own = own.min(other));
+            for (own, other) in own_row.iter_mut().zip(row) {
+                *own = own.min(other);
+            }
         }
         for (_, row) in &mut sets {
             let other = row.remove(gone);
-            row.get_mut(kept).into_iter().for_each(|own| *own = own.min(other));
+            if let Some(own) = row.get_mut(kept) {
+                *own = own.min(other);
+            }
         }
     }
 
@@ -70,17 +74,16 @@ mod tests {
         for seed in 0..500 {
             let mut random = fastrand::Rng::with_seed(seed);
             let placement = |_| {
-                let (masked, pin) = (random.u8(..4) == 0, random.u8(..12));
+                let masked = random.u8(..4) == 0;
+                let pin = random.u8(..12);
                 Placement {
                     set: (pin < 2).then(|| format!("{masked}{pin}")),
                     handling: Handling { masked, ..Handling::default() },
                 }
             };
             let all: Vec<Placement> = (0..seed % 14).map(placement).collect();
-            let (scores, threshold) = (
-                Vec::from_iter((0..196).map(|_| f64::from(random.u8(..6)) / 5.0)),
-                f64::from(random.u8(..6)) * 0.2,
-            );
+            let scores = Vec::from_iter((0..196).map(|_| f64::from(random.u8(..6)) / 5.0));
+            let threshold = f64::from(random.u8(..6)) * 0.2;
             let score = |a: usize, b: usize| scores[a.min(b) * 14 + a.max(b)];
             let pinned = |a: usize, b: usize| {
                 all[a].set.as_ref().zip(all[b].set.as_ref()).map(|(one, other)| one == other)

@@ -14,12 +14,17 @@
 //!   sidecar can have seen elsewhere, so that no sidecar goes back to an older value.
 //!
 //! Start at [`Up`] and [`Down`], then read [`Authority`], [`Sidecar`] and [`View`].
+//!
+//! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
 mod access;
 pub mod authority;
 mod catalog;
+mod consent;
 mod costs;
 mod grouping;
+mod ids;
+mod layout;
 mod message;
 mod predictor;
 mod relay;
@@ -27,19 +32,17 @@ mod replay;
 pub mod replica;
 pub mod sidecar;
 
-pub use access::{Access, CONSENT, Consent, Consents, Scope, Withheld};
+pub use access::{Access, Scope, Withheld};
 pub use authority::Authority;
-pub use catalog::{
-    Catalog, Elsewhere, Handling, INACTIVE, Layout, MAX_NAMES, ORIGIN, Placement, STAMP, SetId, Sets,
-};
+pub use catalog::{Catalog, MAX_NAMES, OriginLocation};
+pub use consent::{Consent, Consents};
 pub use costs::{Costs, Prices};
 pub use grouping::{Grouping, group};
-pub use message::{Change, Digest, Down, Frame, Garbled, MAX_USED, PROTOCOL, Page, Up, Want, digest};
+pub use ids::{SessionId, WriteId};
+pub use layout::{Handling, Layout, Placement, SetId, Sets};
+pub use message::{Change, Digest, Down, Frame, MAX_USED, PROTOCOL, Page, ProtocolError, Up, Want, digest};
 pub use predictor::{Item, Predictor, Strategy};
 pub use relay::Relay;
 pub use replay::{Replay, Totals};
 pub use replica::Replica;
 pub use sidecar::{Sidecar, View};
-
-/// How many queries a sidecar may have unanswered. The authority cuts off one that sends more.
-const MAX_QUERIES: usize = 1024;

@@ -10,15 +10,19 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::{Catalog, SetId, Strategy};
+use crate::catalog::Catalog;
+use crate::layout::SetId;
+use crate::predictor::Strategy;
 
 /// The protocol and its version, as the two sides name it when they connect.
 pub const PROTOCOL: &str = "attrium-sync/1";
 
+/// How many queries a sidecar may have unanswered. The authority cuts off one that sends more.
+pub(crate) const MAX_QUERIES: usize = 1024;
 /// How many names [`Up::Used`] may have.
 pub const MAX_USED: usize = 48;
 
-/// Identifies the content of a set. Copies are validated by content and never by version, so a
+/// Identifies the content of a set. EntityCache are validated by content and never by version, so a
 /// store that was restored or replaced cannot pass off another value under a version seen before.
 pub type Digest = [u8; 16];
 
@@ -60,7 +64,7 @@ pub enum Up {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Want {
     pub set: SetId,
-    /// The copy that the sidecar has.
+    /// The digest of the copy that the sidecar has, if any.
     pub held: Option<Digest>,
     /// Local reads not yet reported.
     pub reads: u32,
@@ -110,26 +114,26 @@ pub struct Page {
 /// A peer broke the protocol. The connection ends, and the lease runs out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the peer broke the protocol: {0}")]
-pub struct Garbled(pub &'static str);
+pub struct ProtocolError(pub &'static str);
 
 /// A message in either direction.
 pub trait Frame: Serialize + DeserializeOwned {
-    /// The most bytes that one may take.
+    /// The limit for one encoded message.
     const MAX_BYTES: usize;
-    /// Its direction in metrics.
+    /// The label `direction` in metrics.
     const DIRECTION: &str;
 
-    /// Its name in metrics.
+    /// The label `message` in metrics.
     fn kind(&self) -> &'static str;
 
-    fn encode(&self) -> Result<Vec<u8>, Garbled> {
-        postcard::to_stdvec(self).map_err(|_| Garbled("a message has no encoding"))
+    fn encode(&self) -> Result<Vec<u8>, ProtocolError> {
+        postcard::to_stdvec(self).map_err(|_| ProtocolError("a message has no encoding"))
     }
 
-    fn decode(bytes: &[u8]) -> Result<Self, Garbled> {
+    fn decode(bytes: &[u8]) -> Result<Self, ProtocolError> {
         match postcard::take_from_bytes(bytes) {
             Ok((message, [])) => Ok(message),
-            _ => Err(Garbled("a frame is no message")),
+            _ => Err(ProtocolError("a frame is no message")),
         }
     }
 }

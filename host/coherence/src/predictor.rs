@@ -3,7 +3,7 @@
 use attrium_model::EntityKey;
 use serde::{Deserialize, Serialize};
 
-use crate::authority::SessionId;
+use crate::ids::SessionId;
 
 /// How one sidecar's copy of one set is kept fresh.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

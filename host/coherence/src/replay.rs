@@ -6,12 +6,23 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_model::clock::Moment;
-use attrium_model::{Attribute, Attributes, Entity, EntityKey};
+use attrium_model::{Attribute, Attributes, Entity, EntityKey, Moment};
 
-use crate::authority::{self, SessionId, Settings};
-use crate::sidecar::{self, Answer, Local, Next, Unbounded};
-use crate::{Authority, Catalog, Costs, Down, Garbled, Item, Predictor, Prices, Sidecar, Strategy, Up, View};
+use crate::access::Access;
+use crate::authority::Authority;
+use crate::authority::leases::LeaseSettings;
+use crate::authority::output::Outgoing;
+use crate::catalog::Catalog;
+use crate::costs::{Costs, Prices};
+use crate::ids::SessionId;
+use crate::message::{Down, ProtocolError, Up};
+use crate::predictor::{Item, Predictor, Strategy};
+use crate::sidecar::Sidecar;
+use crate::sidecar::cache::Unbounded;
+use crate::sidecar::fetch::Response;
+use crate::sidecar::local::Local;
+use crate::sidecar::view::{Next, View};
+use crate::{authority, sidecar};
 
 /// Every entity has this one attribute, whose value is the entity's version.
 const NAME: &str = "value";
@@ -70,41 +81,51 @@ impl<P: Predictor> Replay<P> {
     /// Each of `sets` is a type with one set.
     pub fn new<'a>(predictor: P, prices: Prices, sets: impl IntoIterator<Item = &'a str>) -> Self {
         let mut catalog = Catalog::default();
-        sets.into_iter().for_each(|set| catalog.own(set, [NAME.into()]));
-        let settings = Settings {
-            lease: Duration::from_secs(1),
-            quiet_until: Moment::ZERO,
-            vouched: Moment::MAX,
-            max_subscriptions: usize::MAX,
-        };
-        let authority = Authority::new(settings, catalog, Resized { predictor, size: 0 });
-        let (totals, sessions, readers, versions) = Default::default();
-        Self { totals, prices, authority, sessions, readers, versions }
+        for set in sets {
+            catalog.own(set, [NAME.into()]);
+        }
+        let settings =
+            LeaseSettings { length: Duration::from_secs(1), quiet_until: Moment::ZERO, limit: Moment::MAX };
+        Self {
+            totals: Totals::default(),
+            prices,
+            authority: Authority::new(settings, usize::MAX, catalog, Resized { predictor, size: 0 }),
+            sessions: HashMap::new(),
+            readers: HashMap::new(),
+            versions: HashMap::new(),
+        }
     }
 
     pub fn predictor(&self) -> &P {
         &self.authority.predictor.predictor
     }
 
-    pub fn write(&mut self, key: &EntityKey, size: usize) -> Result<(), Garbled> {
-        let (costs, before) = (self.begin(key, size), self.entity(key));
+    pub fn write(&mut self, key: &EntityKey, size: usize) -> Result<(), ProtocolError> {
+        let costs = self.begin(key, size);
+        let before = self.entity(key);
         self.totals.writes += 1;
         self.versions.insert(key.clone(), before.version + 1);
-        self.authority.handle_write(0, &before.attributes, &self.entity(key), Moment::ZERO);
-        self.deliver(&costs).map(drop)
+        self.authority.handle_change(Some(&before.attributes), &self.entity(key));
+        self.deliver(&costs)?;
+        Ok(())
     }
 
-    pub fn read(&mut self, key: &EntityKey, size: usize, reader: u32) -> Result<(), Garbled> {
+    pub fn read(&mut self, key: &EntityKey, size: usize, reader: u32) -> Result<(), ProtocolError> {
         let costs = self.begin(key, size);
         let session = self.session(reader, &costs)?;
-        let Reader { local, machine } = self.readers.get_mut(&session).ok_or(Garbled("a sidecar is gone"))?;
+        let Reader { local, machine } =
+            self.readers.get_mut(&session).ok_or(ProtocolError("a sidecar is gone"))?;
         self.totals.reads += 1;
         let mut view = View::begin(local, Moment::ZERO, None);
         view.read(local, key, NAME);
         if let Next::Fetch(asks) = view.finish_round(local) {
-            asks.into_iter().for_each(|ask| machine.ask(ask, ()));
+            for ask in asks {
+                machine.ask(ask, ());
+            }
             self.send_up(session, &costs)?;
-            self.deliver(&costs)?.then_some(()).ok_or(Garbled("a query was not answered"))?;
+            if !self.deliver(&costs)? {
+                return Err(ProtocolError("a query was not answered"));
+            }
         }
         Ok(())
     }
@@ -121,52 +142,52 @@ impl<P: Predictor> Replay<P> {
     }
 
     #[expect(clippy::arc_with_non_send_sync, reason = "a replay stays on one thread")]
-    fn session(&mut self, reader: u32, costs: &Costs) -> Result<SessionId, Garbled> {
+    fn session(&mut self, reader: u32, costs: &Costs) -> Result<SessionId, ProtocolError> {
         if let Some(session) = self.sessions.get(&reader) {
             return Ok(*session);
         }
-        let (session, local) = (
-            self.authority.handle_connect(&crate::Access::default(), Moment::ZERO, Moment::ZERO),
-            Arc::new(Local::new(Unbounded::default())),
-        );
+        let session = self.authority.handle_connect(&Access::default(), Moment::ZERO, Moment::ZERO);
+        let local = Arc::new(Local::new(Unbounded::default()));
         let mut machine = Sidecar::new(local.clone());
         machine.handle_connect(Moment::ZERO);
         self.sessions.insert(reader, session);
         self.readers.insert(session, Reader { local, machine });
-        self.deliver(costs).map(|_| session)
+        self.deliver(costs)?;
+        Ok(session)
     }
 
     /// Runs until all is quiet, and returns whether a query was answered.
-    fn deliver(&mut self, costs: &Costs) -> Result<bool, Garbled> {
+    fn deliver(&mut self, costs: &Costs) -> Result<bool, ProtocolError> {
         let mut answered = false;
-        while let Some(output) = self.authority.poll_output() {
-            match output {
-                authority::Output::Load(key) => self.authority.handle_loaded(&key, Some(self.entity(&key))),
-                authority::Output::Send(session, message) => {
-                    self.totals.bytes += u64::from(match &message {
-                        Down::Reply { .. } if message.has_value() => costs.value,
-                        Down::Reply { .. } => costs.not_modified,
-                        Down::Notice { .. } if message.has_value() => costs.push,
-                        Down::Notice { .. } => costs.notice,
-                        _ => 0,
-                    });
-                    self.readers
-                        .get_mut(&session)
-                        .map_or(Ok(()), |reader| reader.machine.handle_message(message))?;
-                    answered |= self.send_up(session, costs)?;
+        loop {
+            while let Some(output) = self.authority.poll_output() {
+                if let authority::Output::Load(key) = output {
+                    self.authority.handle_loaded(&key, Some(self.entity(&key)));
                 }
-                _ => {}
             }
+            let Some(outgoing) = self.authority.leases().poll_outgoing() else { return Ok(answered) };
+            let Outgoing::Send(session, message) = outgoing else { continue };
+            self.totals.bytes += u64::from(match &message {
+                Down::Reply { .. } if message.has_value() => costs.value,
+                Down::Reply { .. } => costs.not_modified,
+                Down::Notice { .. } if message.has_value() => costs.push,
+                Down::Notice { .. } => costs.notice,
+                _ => 0,
+            });
+            if let Some(reader) = self.readers.get_mut(&session) {
+                reader.machine.handle_message(message)?;
+            }
+            answered |= self.send_up(session, costs)?;
         }
-        Ok(answered)
     }
 
-    fn send_up(&mut self, session: SessionId, costs: &Costs) -> Result<bool, Garbled> {
+    /// Passes a sidecar's messages to the authority, and returns whether one of its fetches has ended.
+    fn send_up(&mut self, session: SessionId, costs: &Costs) -> Result<bool, ProtocolError> {
         let mut answered = false;
         while let Some(output) =
             self.readers.get_mut(&session).and_then(|reader| reader.machine.poll_output())
         {
-            answered |= matches!(output, sidecar::Output::Answer((), Answer::Fetched(_)));
+            answered |= matches!(output, sidecar::Output::Answer((), Response::Fetched(_)));
             if let sidecar::Output::Send(message) = output {
                 let asks = matches!(message, Up::Query { .. });
                 self.totals.queries += u64::from(asks);

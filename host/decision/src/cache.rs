@@ -1,20 +1,20 @@
-//! The sidecar's copies, within a limit of bytes.
+//! The sidecar's cached entities, within a limit of bytes.
 
 use std::sync::Arc;
 
-use attrium_coherence::sidecar::{Copies, Copy};
+use attrium_coherence::sidecar::{CachedEntity, EntityCache};
 use attrium_model::EntityKey;
 
-/// Only the link's task inserts, and nothing loads through the cache, so an old copy can never
-/// overwrite a newer one. An eviction needs no listener: the next notice finds the copy gone.
-pub struct Cache(moka::sync::Cache<EntityKey, Arc<Copy>>);
+/// Only the link's task inserts, and nothing loads through the cache, so an old copy of an entity can never
+/// overwrite a newer one. An eviction needs no listener: the next notice finds that the entity is gone.
+pub struct Cache(moka::sync::Cache<EntityKey, Arc<CachedEntity>>);
 
 impl Cache {
     pub fn new(bytes: u64) -> Self {
         Self(
             moka::sync::Cache::builder()
                 .max_capacity(bytes)
-                .weigher(|key, copy: &Arc<Copy>| copy.weight(key))
+                .weigher(|key, copy: &Arc<CachedEntity>| copy.weight(key))
                 .build(),
         )
     }
@@ -26,12 +26,12 @@ impl Cache {
     }
 }
 
-impl Copies for Cache {
-    fn get(&self, key: &EntityKey) -> Option<Arc<Copy>> {
+impl EntityCache for Cache {
+    fn get(&self, key: &EntityKey) -> Option<Arc<CachedEntity>> {
         self.0.get(key)
     }
 
-    fn insert(&self, key: EntityKey, copy: Arc<Copy>) {
+    fn insert(&self, key: EntityKey, copy: Arc<CachedEntity>) {
         self.0.insert(key, copy);
     }
 

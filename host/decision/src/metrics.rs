@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use attrium_coherence::Strategy;
 use attrium_coherence::sidecar::Outcome;
-use attrium_model::clock::Pace;
+use attrium_system::clock::Pace;
 use dashmap::DashMap;
 use prometheus::{
     Gauge, Histogram, IntCounter, IntCounterVec, IntGauge, register_gauge, register_histogram,
     register_int_counter, register_int_counter_vec, register_int_gauge,
 };
 
-use crate::{Decision, Fault};
+use crate::decision::Decision;
+use crate::fault::{Cause, Fault};
 
 /// Denials, then permits.
 static DECISIONS: LazyLock<[IntCounter; 2]> = LazyLock::new(|| {
@@ -51,7 +52,7 @@ static READS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     register_int_counter_vec!("attrium_cache_reads_total", help, &["set", "result"]).expect("unique")
 });
 
-/// By set, in the order of [`Outcome`]. Only types that the authority owns names of get here.
+/// The counters of each set, in the order of [`Outcome`]. Callers cannot add to it: it has only sets that are stored.
 static READS_BY_SET: LazyLock<DashMap<String, [IntCounter; 3]>> = LazyLock::new(DashMap::new);
 
 static SWITCHES: LazyLock<IntCounterVec> = LazyLock::new(|| {
@@ -82,19 +83,21 @@ pub fn register() {
     LazyLock::force(&DURATION);
     LazyLock::force(&STALE);
     LazyLock::force(&SHED);
-    for cause in Fault::CAUSES {
-        FAULTS.with_label_values(&[cause]);
+    for cause in Cause::ALL {
+        FAULTS.with_label_values(&[cause.name()]);
     }
 }
 
 pub fn count_decision(decision: &Decision, took: Duration) {
     let [denials, permits] = &*DECISIONS;
-    if decision.permit { permits } else { denials }.inc();
+    let counter = if decision.permit { permits } else { denials };
+    counter.inc();
     DURATION.observe(took.as_secs_f64());
     if decision.stale {
         STALE.inc();
     }
     if let Some(Fault { cause, message, .. }) = &decision.fault {
+        let cause = cause.name();
         FAULTS.with_label_values(&[cause]).inc();
         static LOG: Pace = Pace::new();
         if LOG.is_due() {
@@ -103,18 +106,21 @@ pub fn count_decision(decision: &Decision, took: Duration) {
     }
 }
 
-pub fn count_read((set, outcome): (&str, Outcome)) {
+pub fn count_read(set: &str, outcome: Outcome) {
     let counters = READS_BY_SET.get(set).unwrap_or_else(|| {
         let make = || ["hit", "validated", "miss"].map(|result| READS.with_label_values(&[set, result]));
         READS_BY_SET.entry(set.into()).or_insert_with(make).downgrade()
     });
-    counters.get(outcome as usize).inspect(|counter| counter.inc());
+    if let Some(counter) = counters.get(outcome as usize) {
+        counter.inc();
+    }
 }
 
 pub fn count_switch(from: Strategy, to: Strategy) {
     SWITCHES.with_label_values(&[from.name(), to.name()]).inc();
 }
 
+/// What the shadow policies made of a live decision.
 pub enum Compared {
     Agreed,
     WouldPermit,
@@ -132,5 +138,7 @@ pub fn count_shadow(compared: Compared) {
         .expect("unique");
         ["agreed", "would_permit", "would_deny", "skipped"].map(|result| all.with_label_values(&[result]))
     });
-    ALL.get(compared as usize).inspect(|counter| counter.inc());
+    if let Some(counter) = ALL.get(compared as usize) {
+        counter.inc();
+    }
 }

@@ -2,16 +2,17 @@
 
 use std::collections::HashMap;
 
-use attrium_archive::MASKED;
-use attrium_coherence::INACTIVE;
 use attrium_model::json::{Object, quoted};
-use attrium_model::{Action, EntityKey, Invalid, Parts, Request};
-use attrium_runtime::{Answer, Reads};
+use attrium_model::reserved::{INACTIVE, MASKED};
+use attrium_model::{Action, EntityKey, Invalid, Request, RequestParts};
+use attrium_runtime::{AttributeAnswer, Reads, Truth};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::tally::{Facts, Tally};
-use crate::{Fault, Policies};
+use crate::combine::CombinedVerdict;
+use crate::fault::{Cause, Fault};
+use crate::policies::Policies;
+use crate::read::facts::{self, Facts};
 
 const LEFT_OUT: &str = "part of the request was left out of the log";
 
@@ -19,11 +20,11 @@ const LEFT_OUT: &str = "part of the request was left out of the log";
 pub struct Logged {
     pub request: Request,
     time: i64,
-    /// As JSON, or `None` if absent.
+    /// Each attribute that was read, as JSON, or `None` if it was absent.
     reads: HashMap<(EntityKey, String), Option<String>>,
-    /// Properties of the request that counted for nothing.
+    /// The request's properties that the decision ignored, since they are authoritative.
     overruled: Vec<String>,
-    /// The first thing that was asked for, and is not here.
+    /// Why the record is not enough for a decision, once that has turned out.
     lacking: Option<String>,
 }
 
@@ -41,11 +42,12 @@ struct Record {
     overruled: Vec<String>,
     #[serde(default)]
     cut: bool,
-    error: Option<Cause>,
+    error: Option<LoggedFault>,
 }
 
 #[derive(Deserialize)]
-struct Cause {
+struct LoggedFault {
+    /// It is read as text, since a later release may have logged a cause that this one does not know.
     cause: String,
 }
 
@@ -62,19 +64,36 @@ struct Named {
     id: String,
 }
 
-/// Puts a number that is too large for Cedar where a value was left out. It fails the rules that use it, and no others.
-fn spoil(json: &str) -> String {
+/// Puts a number that no rule can use wherever the log left a value out. The rules that use it fail, and no others.
+fn poison(json: &str) -> String {
     fn walk(value: &mut Value) {
         match value {
             Value::Object(members) if members.contains_key(MASKED) => *value = 1e300.into(),
-            Value::Object(members) => members.values_mut().for_each(walk),
-            Value::Array(items) => items.iter_mut().for_each(walk),
+            Value::Object(members) => {
+                for member in members.values_mut() {
+                    walk(member);
+                }
+            }
+            Value::Array(items) => {
+                for item in items {
+                    walk(item);
+                }
+            }
             _ => {}
         }
     }
     let mut value = serde_json::from_str(json).unwrap_or_default();
     walk(&mut value);
     value.to_string()
+}
+
+/// Whether the log has masked a request's context or its action's properties whole, or a part of a name.
+fn has_lost_essentials(request: &Request) -> bool {
+    let masked_whole = format!("{{\"{MASKED}\"");
+    let objects = [request.context.as_deref(), request.action.properties.as_deref()];
+    let names = [request.subject.key.id(), request.resource.key.id(), &request.action.name];
+    objects.iter().flatten().any(|json| json.starts_with(&masked_whole))
+        || names.iter().any(|name| name.contains(MASKED))
 }
 
 impl Logged {
@@ -86,48 +105,39 @@ impl Logged {
             .parse::<jiff::Timestamp>()
             .map_err(|_| Invalid("`time` must be as in RFC 3339".into()))?
             .as_millisecond();
-        let request = Parts::take(&mut Object::new(request, "request")?)?.complete(None)?;
-        let read = |Read { entity, name, value }| {
-            (
-                (EntityKey::new(&entity.r#type, &entity.id), name),
-                (!value.is_null()).then(|| value.to_string()),
-            )
-        };
-        let names = [request.subject.key.id(), request.resource.key.id(), &request.action.name];
-        let lacking = match error
-            .filter(|error| matches!(&*error.cause, "unavailable" | "withheld" | "limit" | "invalid"))
-        {
-            Some(Cause { cause }) => {
+        let request = RequestParts::take(&mut Object::new(request, "request")?)?.complete(None)?;
+        let mut reads = HashMap::new();
+        for Read { entity, name, value } in attributes {
+            let json = (!value.is_null()).then(|| value.to_string());
+            reads.insert((EntityKey::new(&entity.r#type, &entity.id), name), json);
+        }
+        let incomplete = [Cause::Unavailable, Cause::Withheld, Cause::Limit, Cause::Invalid].map(Cause::name);
+        let lacking = match error {
+            Some(LoggedFault { cause }) if incomplete.contains(&&*cause) => {
                 Some(format!("it was denied on the fault `{cause}`, without all its attributes"))
             }
             None if cut => Some("its record was cut to size".into()),
-            None if request
-                .context
-                .iter()
-                .map(|json| &**json)
-                .chain(request.action.properties.as_deref())
-                .any(|json| json.starts_with(&format!("{{\"{MASKED}\""))) =>
-            {
-                Some(LEFT_OUT.into())
-            }
-            None => names.iter().any(|name| name.contains(MASKED)).then(|| LEFT_OUT.into()),
+            _ if has_lost_essentials(&request) => Some(LEFT_OUT.into()),
+            _ => None,
         };
-        Ok(Self { request, time, reads: attributes.into_iter().map(read).collect(), overruled, lacking })
+        Ok(Self { request, time, reads, overruled, lacking })
     }
 
     pub async fn decide(mut self, policies: &Policies<Self>) -> Replayed {
         if let Some(cause) = self.lacking.take() {
             return Replayed::Undecidable(cause);
         }
-        let (mut request, time, mut reasons) = (self.request.clone(), self.time, Vec::new());
-        let spoilt = [request.context.as_deref(), request.action.properties.as_deref()]
-            .map(|json| json.filter(|json| json.contains(MASKED)).map(spoil));
-        let is_partial = spoilt.iter().any(Option::is_some);
-        // A plugin gets these whole, so there is no telling whether it looks at what was left out.
-        if is_partial && !policies.are_cedar() {
+        let mut request = self.request.clone();
+        let time = self.time;
+        let mut reasons = Vec::new();
+        let poisoned = |json: Option<&str>| json.filter(|json| json.contains(MASKED)).map(poison);
+        let context = poisoned(request.context.as_deref());
+        let properties = poisoned(request.action.properties.as_deref());
+        let is_partial = context.is_some() || properties.is_some();
+        // A plugin gets these two whole, and only a language that reports failed rules tells if it used what is missing.
+        if is_partial && !policies.reports_failed_rules() {
             return Replayed::Undecidable(LEFT_OUT.into());
         }
-        let [context, properties] = spoilt;
         request.context = context.map(Into::into).or(request.context);
         request.action = Action {
             name: request.action.name.clone(),
@@ -135,11 +145,12 @@ impl Logged {
         }
         .into();
 
-        let tally = Tally::take(policies, &request, time, &mut Some(Box::new(self)), &mut reasons).await;
-        let is_forbidden = tally.as_ref().is_ok_and(|tally| tally.denied);
-        match tally.and_then(Tally::verdict) {
-            Err(Fault { cause: "withheld", message, .. }) => Replayed::Undecidable(message),
-            // Where no rule applies, the only reasons are rules that failed.
+        let combined =
+            CombinedVerdict::of(policies, &request, time, &mut Some(Box::new(self)), &mut reasons).await;
+        let is_forbidden = combined.as_ref().is_ok_and(CombinedVerdict::is_denied);
+        match combined.and_then(CombinedVerdict::verdict) {
+            Err(Fault { cause: Cause::Withheld, message, .. }) => Replayed::Undecidable(message),
+            // Where no rule applies, any reason names a rule that failed.
             Ok(false) if is_partial && !is_forbidden && !reasons.is_empty() => {
                 Replayed::Undecidable(LEFT_OUT.into())
             }
@@ -149,8 +160,9 @@ impl Logged {
         }
     }
 
-    /// A property that no policy read then. It is of no use if subject and resource disagree on it.
-    fn given(&self, key: &EntityKey, name: &str) -> Option<String> {
+    /// A property of the request, which serves if no policy read it at the time. It does not if it was overruled,
+    /// or if the subject and the resource are one entity and disagree on it.
+    fn property(&self, key: &EntityKey, name: &str) -> Option<String> {
         let parties =
             [&self.request.subject, &self.request.resource].into_iter().filter(|party| party.key == *key);
         let mut values = parties.filter_map(|party| party.property(name));
@@ -160,34 +172,41 @@ impl Logged {
 }
 
 impl Reads for Logged {
-    fn read(&mut self, type_name: &str, id: &str, name: &str) -> Answer {
-        if !EntityKey::could_exist(type_name, id) || attrium_model::check_name(name, "").is_err() {
-            return Answer::Absent;
+    fn read(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer {
+        if !facts::could_exist(type_name, id, name) {
+            return AttributeAnswer::Absent;
         }
         let key = EntityKey::new(type_name, id);
-        let how = match self
-            .reads
-            .get(&(key.clone(), name.into()))
-            .cloned()
-            .or_else(|| self.given(&key, name).map(Some))
-        {
-            Some(None) => return Answer::Absent,
-            Some(Some(json)) if !json.contains(MASKED) => return Answer::Present(json),
+        let logged = self.reads.get(&(key.clone(), name.into())).cloned();
+        let how = match logged.or_else(|| self.property(&key, name).map(Some)) {
+            Some(None) => return AttributeAnswer::Absent,
+            Some(Some(json)) if !json.contains(MASKED) => return AttributeAnswer::Present(json),
             Some(_) => "is masked",
             None => "is not in the record",
         };
         self.lacking.get_or_insert_with(|| format!("{} of {key} {how}", quoted(name)));
-        Answer::Pending
+        AttributeAnswer::Pending
+    }
+
+    fn holds(
+        &mut self,
+        type_name: &str,
+        id: &str,
+        name: &str,
+        comparison: attrium_model::Comparison,
+        operand: &str,
+    ) -> Truth {
+        facts::holds(self, type_name, id, name, comparison, operand)
     }
 }
 
 impl Facts for Logged {
     fn is_deactivated(&mut self) -> bool {
-        let mark = (EntityKey::new(INACTIVE.0, self.request.subject.key.id()), INACTIVE.1.into());
+        let mark = (INACTIVE.key(self.request.subject.key.id()), INACTIVE.attribute.into());
         self.reads.get(&mark).is_some_and(Option::is_some)
     }
 
     fn take_withheld(&mut self) -> Option<Fault> {
-        self.lacking.take().map(Fault::withheld)
+        self.lacking.take().map(|cause| Fault::new(Cause::Withheld, cause))
     }
 }

@@ -1,68 +1,96 @@
-//! A second set of policies, which is asked after each answer, on a thread of its own, and changes none.
+//! Shadow policies: a second set, which is asked about each request after it is answered, and changes no answer.
 
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use attrium_model::Request;
-use attrium_model::clock::{self, Pace};
 use attrium_model::json::quoted;
+use attrium_system::clock::{self, Pace};
 use tokio::runtime::Handle;
 
+use crate::audit::recent::Recent;
+use crate::decision::Decision;
+use crate::evaluator::{Evaluation, Evaluator};
+use crate::fault::{Cause, Fault};
 use crate::metrics::{Compared, count_shadow};
-use crate::reader::{Extra, Reader};
-use crate::{Decider, Decision, Detail, Fault, Policies};
+use crate::policies::Policies;
+use crate::purpose::Purpose;
 
-/// Further requests are skipped while this many wait.
+/// The shadow queue holds this many requests. When it is full, new ones are skipped.
 const MAX_WAITING: usize = 256;
+const STACK_BYTES: usize = 8 << 20;
 
-/// Dropping it ends its thread.
-pub(crate) struct Shadow(SyncSender<(Request, bool)>);
+/// The queue of the thread that runs the shadow policies. Dropping it ends the thread.
+pub(crate) struct Shadow(SyncSender<Answered>);
+
+/// A request, and what the live policies made of it.
+struct Answered {
+    request: Request,
+    permit: bool,
+}
+
+struct Comparer {
+    policies: Policies,
+    evaluator: Arc<Evaluator>,
+    disagreements: Arc<Recent>,
+}
 
 impl Shadow {
+    pub fn start(
+        policies: Policies,
+        evaluator: Arc<Evaluator>,
+        disagreements: Arc<Recent>,
+        runtime: Handle,
+    ) -> Self {
+        let comparer = Comparer { policies, evaluator, disagreements };
+        let (queue, waiting) = sync_channel::<Answered>(MAX_WAITING);
+        let work = move || {
+            for Answered { request, permit } in waiting {
+                count_shadow(runtime.block_on(comparer.compare(&request, permit)));
+            }
+        };
+        if let Err(error) =
+            std::thread::Builder::new().name("shadow".into()).stack_size(STACK_BYTES).spawn(work)
+        {
+            tracing::error!("the shadow policies cannot run: {error}");
+        }
+        Self(queue)
+    }
+
+    /// Queues a request that the live policies have answered.
     pub fn follow(&self, request: &Request, live: &Decision) {
-        if live.fault.is_some() || self.0.try_send((request.clone(), live.permit)).is_err() {
+        if live.fault.is_some()
+            || self.0.try_send(Answered { request: request.clone(), permit: live.permit }).is_err()
+        {
             count_shadow(Compared::Skipped);
         }
     }
 }
 
-impl Decider {
-    /// A set with no files turns it off.
-    pub fn swap_shadow(self: &Arc<Self>, policies: Policies, runtime: Handle) {
-        if policies.files == 0 {
-            return self.shadow.store(None);
-        }
-        let (decider, (queue, waiting)) = (self.clone(), sync_channel::<(Request, bool)>(MAX_WAITING));
-        let work = move || {
-            waiting.iter().for_each(|(request, live)| {
-                count_shadow(runtime.block_on(decider.compare(&policies, &request, live)))
-            })
-        };
-        if let Err(error) = std::thread::Builder::new().name("shadow".into()).stack_size(8 << 20).spawn(work)
-        {
-            tracing::error!("the shadow policies cannot run: {error}");
-        }
-        self.shadow.store(Some(Shadow(queue).into()));
-    }
-
-    async fn compare(self: &Arc<Self>, shadow: &Policies, request: &Request, live: bool) -> Compared {
-        let (began, mut reasons) = (clock::now(), Vec::new());
-        let permit = match self.aside(shadow, request, &mut reasons).await {
-            Err(Fault { cause: "unavailable", .. }) => return Compared::Skipped,
-            Err(fault) => (reasons = vec![fault.message], false).1,
+impl Comparer {
+    async fn compare(&self, request: &Request, live: bool) -> Compared {
+        let began = clock::now();
+        let Evaluation { verdict, mut reasons, .. } = self.evaluate(&self.policies, request).await;
+        let permit = match verdict {
+            Err(Fault { cause: Cause::Unavailable, .. }) => return Compared::Skipped,
+            Err(fault) => {
+                reasons = vec![fault.message];
+                false
+            }
             Ok(permit) => permit,
         };
         let took = clock::now().saturating_sub(began);
         if permit == live {
             return Compared::Agreed;
         }
-        // An attribute may have changed since the live answer.
-        if self.aside(&self.policies(), request, &mut Vec::new()).await != Ok(live) {
+        // An attribute may have changed since the live answer, so the live policies are asked again.
+        if self.evaluate(&self.evaluator.policies(), request).await.verdict != Ok(live) {
             return Compared::Skipped;
         }
         static LOG: Pace = Pace::new();
         if LOG.is_due() {
-            let (would, action) = (if permit { "permit" } else { "deny" }, quoted(&request.action.name));
+            let would = if permit { "permit" } else { "deny" };
+            let action = quoted(&request.action.name);
             tracing::info!(
                 ?reasons,
                 "the shadow policies would {would} {} to {action} {}",
@@ -74,14 +102,9 @@ impl Decider {
         if permit { Compared::WouldPermit } else { Compared::WouldDeny }
     }
 
-    /// It is neither counted nor recorded.
-    async fn aside(
-        self: &Arc<Self>,
-        policies: &Policies,
-        request: &Request,
-        reasons: &mut Vec<String>,
-    ) -> Result<bool, Fault> {
-        let reader = Reader::new(self.clone(), request.clone(), Extra::Nothing, Detail::Plain, clock::now());
-        self.rounds(policies, request, &mut Some(Box::new(reader)), reasons).await
+    /// Evaluates a request without counting or recording it.
+    async fn evaluate(&self, policies: &Policies, request: &Request) -> Evaluation {
+        let reader = self.evaluator.reader(request, &Purpose::Api, None, clock::now());
+        self.evaluator.evaluate(policies, request, reader).await
     }
 }

@@ -7,14 +7,14 @@ use opentelemetry::global::{self, BoxedSpan};
 use opentelemetry::trace::{Span, SpanBuilder, Status, TraceContextExt, Tracer};
 use opentelemetry::{Context, KeyValue};
 
-use crate::Decision;
+use crate::decision::Decision;
 
 fn start(build: impl FnOnce() -> SpanBuilder) -> Option<Box<BoxedSpan>> {
     Context::map_current(|context| context.span().is_recording())
         .then(|| global::tracer("attrium").build(build()).into())
 }
 
-/// It ends when it is dropped.
+/// Begins a span, which ends when it is dropped.
 pub fn begin(name: &'static str) -> Option<Box<BoxedSpan>> {
     start(|| SpanBuilder::from_name(name))
 }
@@ -31,6 +31,6 @@ pub fn decided(request: &Request, decision: &Decision, took: Duration) {
         KeyValue::new("attrium.decision", if decision.permit { "permit" } else { "deny" }),
     ]);
     if let Some(fault) = &decision.fault {
-        span.set_status(Status::error(fault.cause));
+        span.set_status(Status::error(fault.cause.name()));
     }
 }

@@ -4,13 +4,15 @@ use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::Duration;
 
 use attrium_coherence::sidecar::Local;
 use attrium_model::EntityKey;
-use attrium_model::clock::{self, Moment};
+use attrium_system::clock;
+use attrium_system::clock::Moment;
+use attrium_system::sync::lock;
 use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
 
@@ -18,7 +20,7 @@ use crate::cache::Cache;
 
 /// How long a decision stands when nothing is known to have changed. A policy may look at the time.
 const LONGEST: Duration = Duration::from_secs(60);
-/// The same for one that was made without a lease, and so can hear of no change.
+/// How long a decision stands if it was made without a lease, and so can hear of no change.
 const WITHOUT_LEASE: Duration = Duration::from_secs(1);
 
 /// All of a sidecar's watches.
@@ -34,20 +36,20 @@ impl Watches {
     /// Ends the watches over an entity, or with `None` all of them.
     pub fn end(&self, key: Option<&EntityKey>) {
         match key {
-            Some(key) => self
-                .by_entity
-                .remove(key)
-                .iter()
-                .flat_map(|(_, all)| all.values())
-                .for_each(CancellationToken::cancel),
-            // Under the lock, so that no second caller returns before these are cancelled.
+            Some(key) => {
+                let Some((_, watches)) = self.by_entity.remove(key) else { return };
+                for ended in watches.values() {
+                    ended.cancel();
+                }
+            }
+            // The lock is held meanwhile, so that a second caller cannot return before these are cancelled.
             None => std::mem::take(&mut *lock(&self.all)).cancel(),
         }
     }
 }
 
-/// Says whether a decision may be out of date. It is made before the decision reads anything, and
-/// hears of each entity before that is read, so no change falls in between.
+/// Tells when a decision may have gone out of date. The watch is made before the decision reads anything, and
+/// hears of each entity before that is read, so it can miss no change.
 pub struct Watch {
     watches: Arc<Watches>,
     local: Arc<Local<Cache>>,
@@ -61,7 +63,8 @@ pub struct Watch {
 
 impl Watch {
     pub(crate) fn new(watches: Arc<Watches>, local: Arc<Local<Cache>>, expires: i64) -> Self {
-        let (id, ended) = (watches.made.fetch_add(1, Ordering::Relaxed), lock(&watches.all).child_token());
+        let id = watches.made.fetch_add(1, Ordering::Relaxed);
+        let ended = lock(&watches.all).child_token();
         Self {
             watches,
             local,
@@ -85,7 +88,7 @@ impl Watch {
 
     /// How long the decision stands if nothing is written. A renewed lease makes it longer.
     fn left(&self) -> Duration {
-        let lease = self.local.standing().until;
+        let lease = self.local.lease_state().until;
         let until =
             if self.began < lease { lease.min(self.began + LONGEST) } else { self.began + WITHOUT_LEASE };
         let unexpired = self.expires.load(Ordering::Relaxed).saturating_sub(clock::unix_millis());
@@ -100,7 +103,7 @@ impl Watch {
             }
         }));
         poll_fn(|context| {
-            // A timer fires late, and its clock stops while the machine is suspended.
+            // The time is checked here too, since a timer fires late, and stops while the machine is suspended.
             if self.left().is_zero() || self.ended.is_cancelled() || lapsed.as_mut().poll(context).is_ready()
             {
                 return Poll::Ready(None);
@@ -120,8 +123,4 @@ impl Drop for Watch {
             });
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -8,42 +8,46 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 
-use crate::gate::{Gate, Refusal, Visit, Way};
+use crate::gate::checks::Gate;
+use crate::gate::refusal::Refusal;
+use crate::gate::request::{HttpRequest, Ingress};
 
 pub const PATH: &str = "/forward-auth";
 
-pub async fn answer(State(gate): State<Arc<Gate>>, request: Parts) -> Response {
+pub async fn handle(State(gate): State<Arc<Gate>>, request: Parts) -> Response {
     check(&gate, request).await.map_or_else(Refusal::without_redirect, IntoResponse::into_response)
 }
 
 async fn check(gate: &Arc<Gate>, Parts { mut headers, extensions, .. }: Parts) -> Result<HeaderMap, Refusal> {
-    let (peer, settings) = (gate.gateway(&extensions)?, &gate.settings);
+    let peer = gate.gateway(&extensions)?;
+    let settings = gate.settings();
     // The policy is shown the client's `Host`, and not the gateway's name for us.
     headers.remove(header::HOST);
-    headers.extend(headers.get("x-forwarded-host").cloned().map(|host| (header::HOST, host)));
-    let visit = Visit {
-        way: Way::ForwardAuth,
+    if let Some(host) = headers.get("x-forwarded-host").cloned() {
+        headers.insert(header::HOST, host);
+    }
+    // Without `X-Forwarded-For` there is no address, since the gateway's own would pass for the client's.
+    let tells_address = settings.trusted_proxies.contains(peer) && headers.contains_key("x-forwarded-for");
+    let incoming = HttpRequest {
+        ingress: Ingress::ForwardAuth,
         method: only(&headers, "X-Forwarded-Method")?,
         target: only(&headers, "X-Forwarded-Uri")?,
         headers: &headers,
-        // The gateway's own address would pass for the client's, so there is none unless it tells one.
-        address: (settings.proxies.has(peer) && headers.contains_key("x-forwarded-for"))
-            .then(|| settings.proxies.client(peer, &headers))
-            .flatten(),
+        address: if tells_address { settings.trusted_proxies.client_address(peer, &headers) } else { None },
     };
-    let permit = gate.check(&visit).await?;
-    // Every one is there, if only empty, since a gateway may leave the client's in place of a missing one.
-    let mut told: HeaderMap = settings
-        .introduction
+    let permit = gate.check(&incoming).await?;
+    // Each header is sent even if it is empty, since a gateway may keep the client's own in place of a missing one.
+    let mut for_upstream: HeaderMap = settings
+        .identity_headers
         .names()
         .iter()
         .map(|name| (name.clone(), HeaderValue::from_static("")))
         .collect();
     for (name, value) in permit.headers {
-        told.insert(name, value);
+        for_upstream.insert(name, value);
     }
-    told.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    Ok(told)
+    for_upstream.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    Ok(for_upstream)
 }
 
 fn only<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a str, Invalid> {

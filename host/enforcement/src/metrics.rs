@@ -5,20 +5,21 @@ use std::sync::LazyLock;
 
 use prometheus::{IntCounter, IntCounterVec, IntGauge, register_int_counter_vec, register_int_gauge};
 
-use crate::gate::{Outcome, Way};
+use crate::gate::refusal::Outcome;
+use crate::gate::request::Ingress;
 
 fn counters(name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
     register_int_counter_vec!(name, help, labels).expect("unique")
 }
 
-/// By way, then by outcome.
+/// The counters by ingress, and then by outcome.
 static REQUESTS: LazyLock<[[IntCounter; 8]; 3]> = LazyLock::new(|| {
     let all = counters(
         "attrium_requests_total",
         "Requests that the proxy or a gateway brought.",
         &["way", "outcome"],
     );
-    Way::NAMES.map(|way| Outcome::NAMES.map(|outcome| all.with_label_values(&[way, outcome])))
+    Ingress::NAMES.map(|ingress| Outcome::NAMES.map(|outcome| all.with_label_values(&[ingress, outcome])))
 });
 
 static DRY_RUN: LazyLock<IntGauge> = LazyLock::new(|| {
@@ -56,15 +57,17 @@ pub fn register(dry_run: bool) {
         (&FETCHES, &["ok", "failed"]),
         (&SIGN_INS, &["ok", "failed"]),
     ] {
-        labels.iter().for_each(|label| drop(counters.with_label_values(&[label])));
+        for label in labels {
+            counters.with_label_values(&[label]);
+        }
     }
 }
 
-pub fn count_request(way: Way, outcome: Outcome) {
-    REQUESTS
-        .get(way as usize)
-        .and_then(|outcomes| outcomes.get(outcome as usize))
-        .inspect(|counter| counter.inc());
+pub fn count_request(ingress: Ingress, outcome: Outcome) {
+    if let Some(counter) = REQUESTS.get(ingress as usize).and_then(|outcomes| outcomes.get(outcome as usize))
+    {
+        counter.inc();
+    }
 }
 
 pub fn count_closed(outcome: Outcome) {

@@ -2,26 +2,27 @@
 
 use std::collections::{HashMap, HashSet};
 
+use attrium_jose::{CLOCK_SKEW_SECONDS, KeySet, MAX_TOKEN_BYTES, SigningKey, UnverifiedToken, encoding};
 use attrium_model::Invalid;
+use attrium_system::clock::unix_seconds;
 use jsonwebtoken::jwk::Jwk;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::jwt::{self, Key, SKEW, Unchecked};
+use crate::refusal::refuse;
 use crate::status::Status;
-use crate::{now, refuse};
 
 const KIND: &str = "+sd-jwt";
 const BINDING: &str = "kb+jwt";
 const MAX_DEPTH: usize = 32;
-/// How long a binding stays good.
+/// How long a holder's signature on a presentation stays good.
 const BINDING_SECONDS: i64 = 300;
 pub(crate) const RESERVED: [&str; 10] =
     ["iss", "iat", "nbf", "exp", "cnf", "vct", "status", "_sd", "_sd_alg", "..."];
 
-/// The claims that the issuer always shows.
+/// The claims that a holder cannot hide.
 #[derive(Deserialize)]
-pub(crate) struct Plain {
+pub(crate) struct VisibleClaims {
     pub exp: i64,
     pub status: Option<Status>,
     cnf: Confirmation,
@@ -40,19 +41,19 @@ struct Binding {
     sd_hash: String,
 }
 
-/// A credential or a presentation of one. Parsing believes nothing.
+/// A credential, or a presentation of one. Parsing it verifies nothing.
 pub struct Credential<'a> {
     text: &'a str,
-    pub(crate) jwt: Unchecked<'a>,
-    /// With what is disclosed in its place.
+    pub(crate) jwt: UnverifiedToken<'a>,
+    /// The claims, with each disclosure put in its place.
     claims: Value,
     /// Each disclosure, and the path of what it discloses.
     disclosures: Vec<(&'a str, Vec<String>)>,
 }
 
-/// Each of `claims` can be shown or not. Returns it in the form that an issuer hands over.
+/// Makes a credential in the form that an issuer hands over. Its holder can show or hide each of `claims`.
 pub(crate) fn issue(
-    key: &Key,
+    key: &SigningKey,
     mut plain: Map<String, Value>,
     claims: &Map<String, Value>,
 ) -> Result<String, Invalid> {
@@ -61,36 +62,40 @@ pub(crate) fn issue(
         if RESERVED.contains(&name.as_str()) || plain.contains_key(name) {
             return refuse(format_args!("a claim cannot be called `{name}`"));
         }
-        disclosures.push(jwt::encode(json!([jwt::nonce()?, name, value]).to_string()));
+        disclosures.push(encoding::encode(json!([encoding::nonce()?, name, value]).to_string()));
     }
-    let mut digests: Vec<String> = disclosures.iter().map(|disclosure| jwt::digest(disclosure)).collect();
+    let mut digests: Vec<String> =
+        disclosures.iter().map(|disclosure| encoding::digest(disclosure)).collect();
     digests.sort();
     plain.extend([("_sd".into(), digests.into()), ("_sd_alg".into(), "sha-256".into())]);
-    let text = [key.sign("dc+sd-jwt", &plain)?]
-        .into_iter()
-        .chain(disclosures)
-        .fold(String::new(), |all, part| all + &part + "~");
-    Credential::parse(&text).map(drop).map(|()| text)
+    let mut text = key.sign("dc+sd-jwt", &plain)? + "~";
+    for disclosure in disclosures {
+        text += &disclosure;
+        text.push('~');
+    }
+    Credential::parse(&text)?;
+    Ok(text)
 }
 
-/// Puts disclosures in their places, as in section 7.1.
-struct Opening<'a> {
+/// Puts disclosures in their places, as section 7.1 of the RFC describes.
+struct Disclosures<'a> {
     unused: HashMap<String, &'a str>,
     seen: HashSet<String>,
     used: Vec<(&'a str, Vec<String>)>,
 }
 
-impl Opening<'_> {
+impl Disclosures<'_> {
+    /// Takes the disclosure with a digest. The outer `None` means malformed, and the inner one undisclosed.
     fn take(&mut self, digest: &Value, path: &[String], length: usize) -> Option<Option<Vec<Value>>> {
         let digest = digest.as_str().filter(|digest| self.seen.insert((*digest).into()))?;
         let Some(text) = self.unused.remove(digest) else { return Some(None) };
-        let Value::Array(parts) = jwt::decode_json(text)? else { return None };
+        let Value::Array(parts) = encoding::decode_json(text)? else { return None };
         let name = parts.get(1).and_then(Value::as_str).filter(|_| length == 3).map(String::from);
         self.used.push((text, path.iter().cloned().chain(name).collect()));
         (parts.len() == length).then_some(Some(parts))
     }
 
-    /// `None` if it is malformed.
+    /// Replaces the digests within a value by what is disclosed. Gives `None` if anything is malformed.
     fn open(&mut self, value: Value, path: &[String], depth: usize) -> Option<Value> {
         let depth = Some(depth + 1).filter(|depth| *depth <= MAX_DEPTH)?;
         match value {
@@ -122,10 +127,9 @@ impl Opening<'_> {
                         Some(digest) => self.take(digest, path, 2)?.and_then(|mut parts| parts.pop()),
                         None => Some(item),
                     };
-                    shown.extend(
-                        item.map(|item| self.open(item, path, depth))
-                            .map_or(Some(None), |opened| opened.map(Some))?,
-                    );
+                    if let Some(item) = item {
+                        shown.push(self.open(item, path, depth)?);
+                    }
                 }
                 Some(shown.into())
             }
@@ -137,23 +141,24 @@ impl Opening<'_> {
 impl<'a> Credential<'a> {
     pub fn parse(text: &'a str) -> Result<Self, Invalid> {
         let parts: Vec<&str> = text.split('~').collect();
-        let ([signed, listed @ .., _], ..=jwt::MAX_BYTES) = (&parts[..], text.len()) else {
-            return refuse(format_args!("it is no SD-JWT of up to {} KiB", jwt::MAX_BYTES >> 10));
+        let ([signed, listed @ .., _], ..=MAX_TOKEN_BYTES) = (&parts[..], text.len()) else {
+            return refuse(format_args!("it is no SD-JWT of up to {} KiB", MAX_TOKEN_BYTES >> 10));
         };
-        let jwt = Unchecked::parse(signed, KIND)?;
-        if !["", "sha-256"].contains(&jwt.text("_sd_alg")) {
+        let jwt = UnverifiedToken::parse_typed(signed, KIND)?;
+        if !["", "sha-256"].contains(&jwt.string_claim("_sd_alg")) {
             return refuse("its digests are not SHA-256");
         }
-        let mut opening = Opening {
-            unused: listed.iter().map(|text| (jwt::digest(text), *text)).collect(),
+        let mut opening = Disclosures {
+            unused: listed.iter().map(|text| (encoding::digest(text), *text)).collect(),
             seen: HashSet::new(),
             used: Vec::new(),
         };
-        let claims = opening.open(jwt.claims.clone(), &[], 0).filter(|_| opening.used.len() == listed.len());
+        let claims =
+            opening.open(jwt.claims().clone(), &[], 0).filter(|_| opening.used.len() == listed.len());
         let Some(claims) = claims else {
             return refuse("a disclosure is malformed, repeated, or not its own");
         };
-        // A holder could leave such a one out, and with it an expiry or a revocation.
+        // If such a claim were a disclosure, a holder could leave out an expiry or a revocation.
         if opening.used.iter().any(|(_, path)| {
             path.first().is_some_and(|name| name != "iat" && RESERVED.contains(&name.as_str()))
         }) {
@@ -163,24 +168,24 @@ impl<'a> Credential<'a> {
     }
 
     pub fn issuer(&self) -> &str {
-        self.jwt.text("iss")
+        self.jwt.string_claim("iss")
     }
 
     pub fn type_name(&self) -> &str {
-        self.jwt.text("vct")
+        self.jwt.string_claim("vct")
     }
 
     pub fn has_expired(&self) -> bool {
-        self.jwt.claims.get("exp").and_then(Value::as_i64).is_none_or(|end| end <= now())
+        self.jwt.claims().get("exp").and_then(Value::as_i64).is_none_or(|end| end <= unix_seconds())
     }
 
-    /// The thumbprint of the key that it is bound to.
+    /// The thumbprint of the key that the credential is bound to.
     pub fn holder(&self) -> Result<String, Invalid> {
-        let key = self.jwt.claims.pointer("/cnf/jwk").and_then(|key| Jwk::deserialize(key).ok());
-        key.map_or_else(|| refuse("it is bound to no key"), |key| jwt::thumbprint(&key))
+        let key = self.jwt.claims().pointer("/cnf/jwk").and_then(|key| Jwk::deserialize(key).ok());
+        key.map_or_else(|| refuse("it is bound to no key"), |key| attrium_jose::thumbprint(&key))
     }
 
-    /// By its name, or else by a path with dots.
+    /// Finds a claim by its name, or else by a path with dots.
     pub fn claim(&self, name: &str) -> Option<&Value> {
         self.claims
             .get(name)
@@ -188,7 +193,7 @@ impl<'a> Credential<'a> {
             .filter(|value| !value.is_null())
     }
 
-    /// The claims that showing these reveals. An issuer may have left others in plain view.
+    /// Every claim that a presentation of `names` reveals. The issuer may have made others impossible to hide.
     pub(crate) fn revealed(&self, names: &[&str]) -> Vec<String> {
         let shown = self.without_binding(names);
         let claims = Credential::parse(&shown).map(|shown| shown.claims).unwrap_or_default();
@@ -221,25 +226,30 @@ impl<'a> Credential<'a> {
             .collect()
     }
 
-    /// Shows these claims and no others, to one verifier, once.
+    /// Makes a presentation that shows the named claims and no others, for one verifier and one nonce.
     pub fn present(
         &self,
         names: &[&str],
-        holder: &Key,
+        holder: &SigningKey,
         audience: &str,
         nonce: &str,
     ) -> Result<String, Invalid> {
         let shown = self.without_binding(names);
         let binding = holder.sign(
             BINDING,
-            &json!({"iat": now(), "aud": audience, "nonce": nonce, "sd_hash": jwt::digest(&shown)}),
+            &json!({"iat": unix_seconds(), "aud": audience, "nonce": nonce, "sd_hash": encoding::digest(&shown)}),
         )?;
         Ok(shown + &binding)
     }
 
-    /// Checks all of a presentation but its status.
-    pub(crate) fn verify(&self, issuers: &[Jwk], audience: &str, nonce: &str) -> Result<Plain, Invalid> {
-        if self.jwt.claims.get("exp").is_none() {
+    /// Checks a presentation, except for its status.
+    pub(crate) fn verify(
+        &self,
+        issuers: &KeySet,
+        audience: &str,
+        nonce: &str,
+    ) -> Result<VisibleClaims, Invalid> {
+        if self.jwt.claims().get("exp").is_none() {
             return refuse("it has no expiry");
         }
         if self.claims.get("aud").is_some_and(|meant| {
@@ -247,19 +257,18 @@ impl<'a> Credential<'a> {
         }) {
             return refuse("its issuer meant it for another verifier");
         }
-        let (plain, (shown, binding)): (Plain, _) = (
-            self.holder().and_then(|_| self.jwt.verify(issuers))?,
-            self.text.split_at(self.text.rfind('~').map_or(0, |at| at + 1)),
-        );
-        let bound = Unchecked::parse(binding, BINDING)
-            .and_then(|binding| binding.verify::<Binding>(std::slice::from_ref(&plain.cnf.jwk)));
+        self.holder()?;
+        let plain: VisibleClaims = self.jwt.verify(issuers)?;
+        let (shown, binding) = self.text.split_at(self.text.rfind('~').map_or(0, |at| at + 1));
+        let bound = UnverifiedToken::parse_typed(binding, BINDING)
+            .and_then(|binding| binding.verify::<Binding>(&KeySet::from_jwks([plain.cnf.jwk.clone()])));
         match bound {
             Err(_) => refuse("its holder has not signed this presentation"),
             Ok(Binding { aud, nonce: given, sd_hash, iat })
                 if aud == audience
                     && given == nonce
-                    && sd_hash == jwt::digest(shown)
-                    && iat > now() - BINDING_SECONDS - SKEW =>
+                    && sd_hash == encoding::digest(shown)
+                    && iat > unix_seconds() - BINDING_SECONDS - CLOCK_SKEW_SECONDS =>
             {
                 Ok(plain)
             }
@@ -272,28 +281,31 @@ impl<'a> Credential<'a> {
 mod tests {
     use super::*;
 
-    fn key() -> Key {
-        Key::parse(&Key::generate().unwrap()).unwrap()
+    fn key() -> SigningKey {
+        SigningKey::generate().unwrap()
     }
 
     fn disclosure(parts: Value) -> (String, String) {
-        let text = jwt::encode(parts.to_string());
-        (jwt::digest(&text), text)
+        let text = encoding::encode(parts.to_string());
+        (encoding::digest(&text), text)
     }
 
     #[test]
     fn a_presentation_is_good_only_as_its_holder_made_it() {
-        let (issuer, holder) = (key(), key());
+        let issuer = key();
+        let holder = key();
         let object = |value: Value| value.as_object().unwrap().clone();
         let text = issue(
             &issuer,
-            object(json!({"exp": now() + 9, "cnf": {"jwk": holder.public}})),
+            object(json!({"exp": unix_seconds() + 9, "cnf": {"jwk": holder.public()}})),
             &object(json!({"age": 30, "name": "Al"})),
         )
         .unwrap();
         let present = |key| Credential::parse(&text).unwrap().present(&["age"], key, "shop", "1").unwrap();
-        let verify = |text: &str, issuer: &Key, audience, nonce| {
-            Credential::parse(text)?.verify(std::slice::from_ref(&issuer.public), audience, nonce).map(drop)
+        let verify = |text: &str, issuer: &SigningKey, audience, nonce| {
+            Credential::parse(text)?
+                .verify(&KeySet::from_jwks([issuer.public().clone()]), audience, nonce)
+                .map(drop)
         };
         let shown = present(&holder);
         assert_eq!(
@@ -317,10 +329,10 @@ mod tests {
 
     #[test]
     fn disclosures_that_the_rfc_rejects_are_refused() {
-        let ((age, age_text), (item, item_text)) =
-            (disclosure(json!(["s", "age", 30])), disclosure(json!(["s", "x"])));
-        let ((reserved, reserved_text), (status, status_text)) =
-            (disclosure(json!(["s", "_sd", []])), disclosure(json!(["s", "status", {}])));
+        let (age, age_text) = disclosure(json!(["s", "age", 30]));
+        let (item, item_text) = disclosure(json!(["s", "x"]));
+        let (reserved, reserved_text) = disclosure(json!(["s", "_sd", []]));
+        let (status, status_text) = disclosure(json!(["s", "status", {}]));
         let parse = |claims: Value, listed: &[&String]| {
             let text = listed
                 .iter()

@@ -4,16 +4,19 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
-use attrium_model::Problem;
+use attrium_jose::Keyring;
+use attrium_model::{Invalid, Problem};
+use attrium_system::clock::unix_seconds;
 use jsonwebtoken::jwk::Jwk;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::credential::{self, Credential};
-use crate::status::{self, Status};
-use crate::{Keyring, now};
+use crate::credential::Credential;
+use crate::refusal::refuse;
+use crate::status::Status;
+use crate::{credential, status};
 
-/// Half of a status list, so that a free place is soon found.
+/// Half the length of a status list, so that a random free place is soon found.
 const MAX_ISSUED: usize = 1 << 19;
 
 /// What an issuer's key file holds besides its keys.
@@ -22,13 +25,14 @@ const MAX_ISSUED: usize = 1 << 19;
 pub struct Issuer {
     issuer: Option<String>,
     status_url: Option<String>,
-    /// Places in the status list.
+    /// The places in the status list that have been given out.
     issued: BTreeSet<u32>,
     revoked: BTreeSet<u32>,
 }
 
-pub struct Issue {
-    /// These two are needed only the first time.
+/// What a credential is to say.
+pub struct IssueRequest {
+    /// The issuer's name and the URL of its status list are needed only for its first credential.
     pub issuer: Option<String>,
     pub status_url: Option<String>,
     pub holder: Jwk,
@@ -37,55 +41,61 @@ pub struct Issue {
     pub lasts: Duration,
 }
 
+/// Returns a setting that the issuer's first credential fixes for good. `flag` is its name on the command line.
+fn fixed_setting(
+    stored: &mut Option<String>,
+    given: Option<String>,
+    default: Option<String>,
+    flag: &str,
+) -> Result<String, Invalid> {
+    match (&*stored, given) {
+        (Some(stored), Some(given)) if *stored != given => {
+            refuse(format_args!("this issuer's {flag} is `{stored}`, and cannot change"))
+        }
+        (Some(stored), _) => Ok(stored.clone()),
+        (None, given) => match given.or(default) {
+            Some(first) => Ok(stored.insert(first).clone()),
+            None => refuse(format_args!("its first credential needs {flag}")),
+        },
+    }
+}
+
 impl Issuer {
-    pub fn issue(
-        path: &Path,
-        Issue { issuer, status_url, holder, type_name, claims, lasts }: Issue,
-    ) -> Result<String, Problem> {
-        Keyring::<Self>::update(path, |Keyring { key, rest: own, .. }| {
-            let at = |cause: &str| Problem::in_file(path, cause);
-            let settle =
-                |kept: &mut Option<String>, given: Option<String>, usual: Option<String>, flag| match (
-                    &*kept, given,
-                ) {
-                    (Some(kept), Some(given)) if *kept != given => {
-                        Err(at(&format!("this issuer's {flag} is `{kept}`, and cannot change")))
-                    }
-                    (_, given) => Ok(kept
-                        .insert(
-                            kept.clone()
-                                .or(given)
-                                .or(usual)
-                                .ok_or_else(|| at(&format!("its first credential needs {flag}")))?,
-                        )
-                        .clone()),
-                };
-            let issuer = settle(&mut own.issuer, issuer, None, "--issuer")?;
-            let uri = settle(
-                &mut own.status_url,
-                status_url,
-                Some(format!("urn:attrium:status:{issuer}")),
-                "--status-url",
-            )?;
-            if own.issued.len() >= MAX_ISSUED {
-                return Err(at(&format!("this has issued the limit of {MAX_ISSUED} credentials")));
+    fn take_free_place(&mut self) -> Result<u32, Invalid> {
+        loop {
+            let place = status::random_place()?;
+            if self.issued.insert(place) {
+                return Ok(place);
             }
-            let mut places = std::iter::repeat_with(status::random_place);
-            let idx = places
-                .find(|place| !place.as_ref().is_ok_and(|place| own.issued.contains(place)))
-                .unwrap_or(Ok(0))
-                .map_err(Problem::new)?;
-            own.issued.insert(idx);
+        }
+    }
+
+    pub fn issue(path: &Path, request: IssueRequest) -> Result<String, Problem> {
+        let IssueRequest { issuer, status_url, holder, type_name, claims, lasts } = request;
+        Keyring::<Self>::update(path, |keyring| {
+            let own = &mut keyring.contents;
+            let in_file = |cause| Problem::in_file(path, cause);
+            let issuer = fixed_setting(&mut own.issuer, issuer, None, "--issuer").map_err(in_file)?;
+            let default_url = format!("urn:attrium:status:{issuer}");
+            let uri = fixed_setting(&mut own.status_url, status_url, Some(default_url), "--status-url")
+                .map_err(in_file)?;
+            if own.issued.len() >= MAX_ISSUED {
+                return Err(Problem::in_file(
+                    path,
+                    format_args!("this has issued the limit of {MAX_ISSUED} credentials"),
+                ));
+            }
+            let idx = own.take_free_place().map_err(Problem::new)?;
             let plain = [
                 ("iss", json!(issuer)),
                 ("vct", json!(type_name)),
-                ("iat", json!(now())),
-                ("exp", json!(now() + lasts.as_secs().cast_signed())),
+                ("iat", json!(unix_seconds())),
+                ("exp", json!(unix_seconds() + lasts.as_secs().cast_signed())),
                 ("cnf", json!({"jwk": holder})),
                 ("status", json!({"status_list": {"idx": idx, "uri": uri}})),
             ];
             credential::issue(
-                key,
+                keyring.signing_key(),
                 plain.into_iter().map(|(name, value)| (name.into(), value)).collect(),
                 &claims,
             )
@@ -94,26 +104,30 @@ impl Issuer {
     }
 
     pub fn revoke(path: &Path, credential: &Credential) -> Result<(), Problem> {
-        Keyring::<Self>::update(path, |Keyring { rest: own, .. }| {
+        Keyring::<Self>::update(path, |keyring| {
+            let own = &mut keyring.contents;
             let place = credential
                 .jwt
-                .claims
+                .claims()
                 .get("status")
                 .and_then(|status| Status::deserialize(status).ok())
                 .map(|status| status.status_list);
             let place = place.filter(|place| {
                 Some(&place.uri) == own.status_url.as_ref() && own.issued.contains(&place.idx)
             });
-            place
-                .map(|place| _ = own.revoked.insert(place.idx))
-                .ok_or_else(|| Problem::in_file(path, "this did not issue that credential"))
+            let place = place.ok_or_else(|| Problem::in_file(path, "this did not issue that credential"))?;
+            own.revoked.insert(place.idx);
+            Ok(())
         })
     }
 
-    /// The list for verifiers to read.
+    /// Signs the status list, for verifiers to read.
     pub fn status(path: &Path, lasts: Duration) -> Result<String, Problem> {
-        let Keyring { key, rest: own, .. } = Keyring::<Self>::read(path)?;
-        let uri = own.status_url.ok_or_else(|| Problem::in_file(path, "this has issued no credential"))?;
-        status::sign(&key, &uri, own.revoked.into_iter(), lasts.as_secs().cast_signed()).map_err(Problem::new)
+        let keyring = Keyring::<Self>::read(path)?;
+        let Self { status_url, revoked, .. } = &keyring.contents;
+        let uri =
+            status_url.as_ref().ok_or_else(|| Problem::in_file(path, "this has issued no credential"))?;
+        status::sign(keyring.signing_key(), uri, revoked.iter().copied(), lasts.as_secs().cast_signed())
+            .map_err(Problem::new)
     }
 }

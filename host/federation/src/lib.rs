@@ -4,31 +4,21 @@
 //! What is proved is stored with its source and its expiry, for the ordinary policies to read. A
 //! provider answers another only from conditions that were agreed to be shared, and never from a
 //! value. Start at [`messages`], then read [`Provider`] and [`Wallet`]. [`linking`] builds on it.
+//!
+//! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
 pub mod credential;
 mod issuer;
-mod jwt;
-mod keyring;
 pub mod linking;
 pub mod messages;
+mod peer_documents;
 mod provider;
-mod published;
+mod refusal;
 mod settings;
 mod status;
 mod wallet;
 
-pub use issuer::{Issue, Issuer};
-pub use jwt::{Key, Unchecked, public_keys};
-pub use keyring::Keyring;
+pub use issuer::{IssueRequest, Issuer};
 pub use provider::Provider;
-pub use settings::{Life, Settings, Trust};
-pub use wallet::{Account, Held, Linker, Outcome, Requirement, User, Wallet};
-
-/// In seconds since 1970, as in a JWT.
-fn now() -> i64 {
-    attrium_model::clock::unix_millis() / 1000
-}
-
-fn refuse<T>(cause: impl ToString) -> Result<T, attrium_model::Invalid> {
-    Err(attrium_model::Invalid(cause.to_string()))
-}
+pub use settings::{Lifetime, Settings, Trust};
+pub use wallet::{Account, Direction, HeldCredential, Linker, Outcome, Requirement, User, Wallet};

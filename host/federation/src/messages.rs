@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use attrium_jose::UnverifiedToken;
 use attrium_model::terms::Test;
 use attrium_model::{Invalid, json};
 use attrium_transport::Client;
@@ -11,10 +12,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::refuse;
+use crate::refusal::refuse;
 use crate::status::Status;
 
-/// Below a provider's URL. It has the protocol's version in it.
+/// The path of the protocol's routes, below a provider's URL. It holds the protocol's version.
 pub const PREFIX: &str = "/federation/v1";
 /// The most messages that a user may send after the first.
 pub const MAX_ROUNDS: usize = 8;
@@ -33,18 +34,23 @@ pub mod kind {
     pub const ACCESS: &str = "at+jwt";
 }
 
+/// Verifies a message that a holder has signed. Returns it, with the thumbprint of the holder's key.
+pub(crate) fn verify_holder<T: DeserializeOwned>(token: &str, kind: &str) -> Result<(T, String), Invalid> {
+    UnverifiedToken::parse_typed(token, kind)?.verify_holder()
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
     pub provider: String,
     pub services: Vec<String>,
     pub nonce: String,
-    /// An aggregator's, with their URLs.
+    /// The providers that an aggregator trusts, with their URLs.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub providers: BTreeMap<String, String>,
 }
 
 impl Hello {
-    /// The one that was named, or else its only one.
+    /// The service that was named, or else the provider's only one.
     pub(crate) fn service(&self, url: &str, named: Option<&str>) -> Result<String, Invalid> {
         match (named, &self.services[..]) {
             (Some(service), _) => Ok(service.into()),
@@ -64,8 +70,8 @@ pub(crate) fn split_service(url: &str) -> (&str, Option<&str>) {
 
 /// The user's signed request. It is passed on to other providers, so the tickets are not in it.
 #[derive(Serialize, Deserialize)]
-pub struct Asking {
-    /// The asker's URL.
+pub struct ServiceRequest {
+    /// The URL of the provider that is asked.
     pub aud: String,
     pub service: String,
     pub nonce: String,
@@ -115,14 +121,15 @@ pub struct Reply {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub granted: Option<Grant>,
     /// With neither a grant nor this, the negotiation has failed.
+    /// The nonce for the user's next message.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nonce: Option<String>,
-    /// One of each list would do.
+    /// The user must prove one need from each list.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub needs: Vec<Vec<Need>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub credentials: Vec<String>,
-    /// The tickets and credentials that did not count, and why.
+    /// The tickets and credentials that did not count_exchange, and why.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub refused: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -136,13 +143,13 @@ pub struct Reply {
 pub struct Need {
     pub name: String,
     pub test: Test,
-    /// Those that disclose least come first.
-    pub ways: Vec<Way>,
+    /// The ways to prove it. Those that disclose least come first.
+    pub ways: Vec<ProofOption>,
 }
 
 /// A credential of this issuer would do, if it is of one of these types and its claim passes this test.
 #[derive(Serialize, Deserialize)]
-pub struct Way {
+pub struct ProofOption {
     pub issuer: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub types: Vec<String>,
@@ -154,7 +161,7 @@ pub struct Way {
 pub struct Consulted {
     pub provider: String,
     pub asked: Vec<Test>,
-    /// `None` if it gave no answer, or does not know the user.
+    /// The tests that hold, or `None` if the provider gave no answer or does not know the user.
     pub holds: Option<Vec<Test>>,
     /// The query and the answer, as they were signed.
     #[serde(default)]
@@ -163,7 +170,7 @@ pub struct Consulted {
 
 #[derive(Serialize, Deserialize)]
 pub struct Grant {
-    /// As policies see it.
+    /// The user, as policies see them.
     pub subject: Subject,
     pub session_ticket: String,
     pub trust_ticket: Option<String>,
@@ -186,11 +193,11 @@ pub struct Query {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Answer {
+pub struct QueryAnswer {
     pub iss: String,
-    /// Of the query.
+    /// The digest of the query.
     pub digest: String,
-    /// Until when the id is its holder's, or `None` if it is not.
+    /// Until when the provider vouches that the id is its holder's, or `None` if it does not.
     pub known: Option<i64>,
     /// For each test, until when it holds.
     pub holds: Vec<Option<i64>>,
@@ -206,10 +213,10 @@ pub struct Ticket {
     pub status: Status,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub service: String,
-    /// Of a visit: the attributes whose conditions the user let be federated.
+    /// In a visit, the attributes whose conditions the user has allowed to be federated.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub federated: Vec<String>,
-    /// Of a trust ticket. Each is signed by its own provider, so that the latest can forge none.
+    /// In a trust ticket, the visits. Each is signed by its own provider, so the ticket's signer can forge none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub visits: Vec<String>,
 }
@@ -228,7 +235,7 @@ pub async fn post<T: DeserializeOwned>(
     let answer = client
         .exchange(Request::post(url).header(header::CONTENT_TYPE, "application/json").body(body))
         .await
-        .map_err(Invalid)?;
+        .map_err(|error| Invalid(error.to_string()))?;
     if answer.status() != StatusCode::OK {
         return refuse(format_args!(
             "{url} answered {}: {:.300}",
@@ -248,7 +255,7 @@ pub fn legible(message: Value) -> Value {
             let parts: Vec<&str> = text.split('~').collect();
             let claims = parts
                 .first()
-                .and_then(|signed| crate::jwt::decode_json(signed.split('.').nth(1)?))
+                .and_then(|signed| attrium_jose::encoding::decode_json(signed.split('.').nth(1)?))
                 .unwrap_or_default();
             match &parts[..] {
                 [_, shown @ .., _] => {

@@ -6,23 +6,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_model::terms::{Terms, Test};
+use attrium_system::clock::unix_seconds;
 use serde_json::Value;
 
 use crate::credential::Credential;
-use crate::linking::Linking;
-use crate::messages::Way;
+use crate::linking::settings::Linking;
+use crate::messages::ProofOption;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub name: String,
     pub terms: Arc<Terms>,
-    /// By condition.
-    pub lives: BTreeMap<String, Life>,
+    /// How long a proof of each condition is believed.
+    pub lifetimes: BTreeMap<String, Lifetime>,
     /// The conditions that its members always share.
     pub share: Vec<String>,
     pub providers: BTreeMap<String, Trust>,
     pub issuers: BTreeMap<String, Trust>,
-    /// Its own, each with the conditions that a user must meet before it is shown.
+    /// The provider's own credentials, each with the conditions that a user must meet before it is shown.
     pub credentials: Vec<(PathBuf, Vec<String>)>,
     pub guests_last: Duration,
     pub refresh: Duration,
@@ -32,42 +33,46 @@ pub struct Settings {
 
 /// How long a proof of a condition is believed.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Life(pub Duration);
+pub struct Lifetime(pub Duration);
 
 /// Another provider, or an issuer of credentials.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Trust {
     /// A provider's URL, or an issuer's `iss`.
     pub id: String,
-    /// Files or URLs.
+    /// The file or URL of its keys.
     pub keys: String,
+    /// The file or URL of its status list, if that is not where its tokens say.
     pub status: Option<String>,
-    /// Ours, and no others, are believed of it and told to it.
+    /// The only attributes, by our names, that it is believed about and is told about.
     pub attributes: Vec<String>,
-    /// From our names to its own.
+    /// Its own name for each of our names that differs.
     pub names: BTreeMap<String, String>,
-    /// An issuer's types of credential, if not any, and its claims that are true when a test holds.
+    /// The types of credential that an issuer is trusted for. If it is empty, any type counts.
     pub types: Vec<String>,
+    /// An issuer's claims that are true when a test holds, each with that test.
     pub proves: BTreeMap<String, Test>,
     /// What a provider's services are known to require of everyone, in our names.
     pub services: BTreeMap<String, Vec<Test>>,
 }
 
 impl Settings {
-    /// Until when a proof of a condition holds that its source vouches for until then.
-    pub(crate) fn end(&self, condition: &str, vouched: i64) -> i64 {
-        vouched.min(crate::now() + self.lives.get(condition).map_or(0, |life| life.0.as_secs().cast_signed()))
+    /// When a proof of a condition ends, given until when its source has `vouched` for it.
+    pub(crate) fn proof_end(&self, condition: &str, vouched: i64) -> i64 {
+        vouched.min(
+            unix_seconds() + self.lifetimes.get(condition).map_or(0, |life| life.0.as_secs().cast_signed()),
+        )
     }
 }
 
 impl Trust {
-    /// A test in its names, if it is trusted for that.
+    /// Puts a test into this party's names, if it is trusted for that attribute.
     pub(crate) fn translate(&self, test: &Test) -> Option<Test> {
         let attribute = self.names.get(&test.attribute).unwrap_or(&test.attribute).clone();
         self.attributes.contains(&test.attribute).then(|| Test { attribute, ..test.clone() })
     }
 
-    /// The tests on its claims that would prove one of ours.
+    /// The tests on this issuer's claims that would prove one of our tests.
     fn claims(&self, test: &Test) -> impl Iterator<Item = Test> {
         let flags = self
             .proves
@@ -76,22 +81,27 @@ impl Trust {
         flags.map(|(claim, _)| Test::is_true(claim)).chain(self.translate(test))
     }
 
-    pub(crate) fn ways(&self, test: &Test) -> impl Iterator<Item = Way> {
-        self.claims(test).map(|claim| Way { issuer: self.id.clone(), types: self.types.clone(), claim })
+    pub(crate) fn ways(&self, test: &Test) -> impl Iterator<Item = ProofOption> {
+        self.claims(test).map(|claim| ProofOption {
+            issuer: self.id.clone(),
+            types: self.types.clone(),
+            claim,
+        })
     }
 
-    /// The value of the claim by which a credential of its own proves a test.
+    /// The value of the claim by which one of this issuer's credentials proves a test.
     pub(crate) fn proof<'c>(&self, test: &Test, shown: &'c Credential) -> Option<&'c Value> {
         self.ways(test).find_map(|way| way.value(shown))
     }
 }
 
-impl Way {
+impl ProofOption {
+    /// The value of the claim in a credential, if it passes the test.
     pub(crate) fn value<'c>(&self, credential: &'c Credential) -> Option<&'c Value> {
         self.claim_in(credential).filter(|value| self.claim.passes(value))
     }
 
-    /// Whether it passes or not.
+    /// The value of the claim in a credential, whether or not it passes the test.
     pub(crate) fn claim_in<'c>(&self, credential: &'c Credential) -> Option<&'c Value> {
         let is_of_type =
             self.types.is_empty() || self.types.iter().any(|name| name == credential.type_name());

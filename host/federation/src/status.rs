@@ -1,25 +1,26 @@
 //! Revocation by Token Status Lists: a signed, compressed row of bits, one or more for each token.
 
+use attrium_jose::{SigningKey, encoding};
 use attrium_model::Invalid;
+use attrium_system::clock::unix_seconds;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::jwt::{self, Key};
-use crate::{now, refuse};
+use crate::refusal::refuse;
 
 pub const KIND: &str = "statuslist+jwt";
-/// Ours are this long whatever has been issued, and a token's place is random, so neither tells anything.
+/// The length of each of our lists. It is fixed and a token's place is random, so neither tells how many were issued.
 const ENTRIES: u32 = 1 << 20;
 const MAX_BYTES: usize = 16 << 20;
 
 /// A token's `status` claim.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Status {
-    pub status_list: Place,
+    pub status_list: StatusReference,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Place {
+pub struct StatusReference {
     pub idx: u32,
     pub uri: String,
 }
@@ -37,31 +38,35 @@ struct Bits {
 }
 
 pub fn random_place() -> Result<u32, Invalid> {
-    jwt::random().map(|bytes| u32::from_le_bytes(bytes) % ENTRIES)
+    encoding::random().map(|bytes| u32::from_le_bytes(bytes) % ENTRIES)
 }
 
 pub fn sign(
-    key: &Key,
+    key: &SigningKey,
     uri: &str,
     revoked: impl Iterator<Item = u32>,
     seconds: i64,
 ) -> Result<String, Invalid> {
     let mut bytes = vec![0_u8; ENTRIES as usize / 8];
-    revoked.for_each(|at| bytes.get_mut(at as usize / 8).into_iter().for_each(|byte| *byte |= 1 << (at % 8)));
-    let lst = jwt::encode(miniz_oxide::deflate::compress_to_vec_zlib(&bytes, 6));
+    for place in revoked {
+        if let Some(byte) = bytes.get_mut(place as usize / 8) {
+            *byte |= 1 << (place % 8);
+        }
+    }
+    let lst = encoding::encode(miniz_oxide::deflate::compress_to_vec_zlib(&bytes, 6));
     key.sign(
         KIND,
-        &json!({"sub": uri, "iat": now(), "exp": now() + seconds, "status_list": {"bits": 1, "lst": lst}}),
+        &json!({"sub": uri, "iat": unix_seconds(), "exp": unix_seconds() + seconds, "status_list": {"bits": 1, "lst": lst}}),
     )
 }
 
 impl List {
-    /// Any status but zero refuses.
-    pub fn check(&self, Place { idx, uri }: &Place) -> Result<(), Invalid> {
+    /// Fails unless the token at a place has the status zero, which is "valid".
+    pub fn check(&self, StatusReference { idx, uri }: &StatusReference) -> Result<(), Invalid> {
         let Bits { bits, lst } = &self.status_list;
         let status = || {
             let bytes =
-                miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(&jwt::decode(lst)?, MAX_BYTES)
+                miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(&encoding::decode(lst)?, MAX_BYTES)
                     .ok()?;
             let at = *idx as usize * usize::from(*[1, 2, 4, 8].iter().find(|width| *width == bits)?);
             Some(bytes.get(at / 8)? >> (at % 8) & u8::MAX >> (8 - bits))
@@ -85,10 +90,12 @@ mod tests {
                 sub: "a".into(),
                 status_list: Bits {
                     bits,
-                    lst: jwt::encode(miniz_oxide::deflate::compress_to_vec_zlib(bytes, 6)),
+                    lst: encoding::encode(miniz_oxide::deflate::compress_to_vec_zlib(bytes, 6)),
                 },
             };
-            Vec::from_iter((0..10).filter(|idx| list.check(&Place { idx: *idx, uri: "a".into() }).is_err()))
+            Vec::from_iter(
+                (0..10).filter(|idx| list.check(&StatusReference { idx: *idx, uri: "a".into() }).is_err()),
+            )
         };
         assert_eq!(revoked(1, &[0b1000_0010, 0b01]), [1, 7, 8]);
         assert_eq!(revoked(2, &[0b0010_0000, 0b01]), [2, 4, 8, 9]);

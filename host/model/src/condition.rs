@@ -31,8 +31,22 @@ impl Comparison {
         };
         order(value, operand).map(accepts)
     }
+
+    /// The comparison that holds of comparable values exactly when this one does not.
+    pub(crate) fn opposite(self) -> Option<Self> {
+        match self {
+            Self::Equal => Some(Self::NotEqual),
+            Self::NotEqual => Some(Self::Equal),
+            Self::Less => Some(Self::AtLeast),
+            Self::AtLeast => Some(Self::Less),
+            Self::Greater => Some(Self::AtMost),
+            Self::AtMost => Some(Self::Greater),
+            Self::Contains => None,
+        }
+    }
 }
 
+/// Orders two numbers or two strings. Other pairs have no order.
 pub(crate) fn order(a: &Value, b: &Value) -> Option<Ordering> {
     // Two numbers that round to one float are told apart by their whole parts, which are exact.
     let exact = |n: &Number| Some((n.as_f64()?, n.as_i128().unwrap_or(n.as_f64()? as i128)));
@@ -51,7 +65,8 @@ mod tests {
 
     #[test]
     fn an_integer_is_never_rounded_into_a_match() {
-        let (odd, float) = (json!(9_007_199_254_740_993_u64), json!(9_007_199_254_740_992.0));
+        let odd = json!(9_007_199_254_740_993_u64);
+        let float = json!(9_007_199_254_740_992.0);
         assert_eq!(Comparison::Equal.holds(&odd, &float), Some(false));
         assert_eq!(Comparison::Greater.holds(&odd, &float), Some(true));
         assert_eq!(Comparison::Contains.holds(&json!([25.0]), &json!(25)), Some(true));

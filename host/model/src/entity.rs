@@ -1,114 +1,25 @@
 //! Entities and their attributes.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::sync::Arc;
 
 use jiff::Timestamp;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use crate::Invalid;
+use crate::entity_key::{EntityKey, check_name};
 use crate::json::{Object, quoted};
+use crate::problem::Invalid;
+use crate::reserved;
+use crate::reserved::EXPIRES;
 
 /// The most that an entity's names and values may take, as JSON.
 pub const MAX_ENTITY_BYTES: usize = 1 << 20;
 /// The attribute that lists the groups which an entity is directly in.
 pub const PARENTS: &str = "parents";
-/// The property that says when other properties' values end.
-const EXPIRES: &str = "__expires";
-/// Less than JSON's own limit, by what an export or a request puts around a value.
+/// How deep an attribute's value may nest.
+/// It is less than [`json::MAX_DEPTH`] by the levels that an export or a request puts around a value.
 const MAX_VALUE_DEPTH: usize = 60;
-const MAX_NAME_BYTES: usize = 256;
-/// With its type, it fits an index of PostgreSQL.
-pub const MAX_ID_BYTES: usize = 2048;
-
-/// Checks the name of a type, an attribute or an action. `what` says which field holds it.
-pub fn check_name(name: &str, what: impl fmt::Display) -> Result<(), Invalid> {
-    check_length(name, MAX_NAME_BYTES, what)
-}
-
-fn check_length(text: &str, limit: usize, what: impl fmt::Display) -> Result<(), Invalid> {
-    match text.len() {
-        0 => Err(Invalid(format!("{what} must not be empty"))),
-        length if length > limit => Err(Invalid(format!("{what} is over the limit of {limit} bytes"))),
-        // PostgreSQL's text cannot hold one.
-        _ if text.contains('\0') => Err(Invalid(format!("{what} must have no NUL character"))),
-        _ => Ok(()),
-    }
-}
-
-/// An entity's type and id. It is cheap to clone.
-#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct EntityKey {
-    joined: Arc<str>,
-    type_length: usize,
-}
-
-impl EntityKey {
-    /// A key of any length, for looking up. Use [`Self::checked`] for one that may be stored.
-    pub fn new(type_name: &str, id: &str) -> Self {
-        Self { joined: [type_name, id].concat().into(), type_length: type_name.len() }
-    }
-
-    /// A key within the limits. `path` says where it stands in the input, or is empty.
-    pub fn checked(type_name: &str, id: &str, path: &str) -> Result<Self, Invalid> {
-        let dot = if path.is_empty() { "" } else { "." };
-        check_name(type_name, format_args!("`{path}{dot}type`"))?;
-        check_length(id, MAX_ID_BYTES, format_args!("`{path}{dot}id`"))?;
-        Ok(Self::new(type_name, id))
-    }
-
-    /// Takes `type` and `id` from an object at `path`.
-    pub fn take(object: &mut Object<'_>, path: &str) -> Result<Self, Invalid> {
-        Self::checked(&object.required_string("type")?, &object.required_string("id")?, path)
-    }
-
-    /// Whether an entity could be stored under this type and id.
-    pub fn could_exist(type_name: &str, id: &str) -> bool {
-        let fits = |text: &str, limit| (1..=limit).contains(&text.len()) && !text.contains('\0');
-        fits(type_name, MAX_NAME_BYTES) && fits(id, MAX_ID_BYTES)
-    }
-
-    pub fn type_name(&self) -> &str {
-        self.joined.get(..self.type_length).unwrap_or_default()
-    }
-
-    pub fn id(&self) -> &str {
-        self.joined.get(self.type_length..).unwrap_or_default()
-    }
-
-    /// The bytes of the type and the id together.
-    pub fn size(&self) -> usize {
-        self.joined.len()
-    }
-}
-
-impl fmt::Display for EntityKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}::{}", self.type_name().escape_debug(), quoted(self.id()))
-    }
-}
-
-impl fmt::Debug for EntityKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-impl Serialize for EntityKey {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (self.type_name(), self.id()).serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for EntityKey {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (type_name, id) = <(String, String)>::deserialize(deserializer)?;
-        Self::checked(&type_name, &id, "").map_err(serde::de::Error::custom)
-    }
-}
 
 /// One named value.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -121,7 +32,7 @@ pub struct Attribute {
 }
 
 impl Attribute {
-    /// Whether its value has yet to end at a time, in milliseconds since 1970.
+    /// Whether the value is still in force at `now`, in milliseconds since 1970.
     pub fn is_live(&self, now: i64) -> bool {
         self.expires.is_none_or(|end| now < end)
     }
@@ -144,11 +55,8 @@ impl Attributes {
         }
         let attribute = |(name, value): (String, Value)| {
             check_name(&name, "an attribute's name")?;
-            // Stored as an attribute, it would leave in force what was meant to end.
-            if name.starts_with('_')
-                && name.trim_start_matches('_').to_lowercase().starts_with("expir")
-                && value.is_object()
-            {
+            // A misspelt `__expires` would be stored as an attribute, and the values would never expire.
+            if reserved::looks_like_expires(&name) && value.is_object() {
                 return Err(Invalid(format!("{} looks like a misspelling of `{EXPIRES}`", quoted(&name))));
             }
             if depth(&value) > MAX_VALUE_DEPTH {
@@ -210,7 +118,7 @@ impl Attributes {
         Self::from_properties(Object::new(properties, "")?.rest())
     }
 
-    /// These without `removed`, and with `added` in place of any of the same names.
+    /// A copy without the names in `removed`, and with `added` in place of any of the same names.
     pub fn with(&self, removed: &[String], added: &Self) -> Result<Self, Invalid> {
         let stays = |old: &&Attribute| {
             added.get(&old.name).is_none() && !removed.iter().any(|name| *name == *old.name)
@@ -251,8 +159,8 @@ impl FromIterator<Attribute> for Attributes {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entity {
     pub key: EntityKey,
-    /// Writes are numbered across the store. This is the number of the write that made the entity so;
-    /// for one that does not exist, it is the store's latest. Either way, later means greater.
+    /// The number of the write that last changed the entity. Writes are numbered across the whole store. An
+    /// entity that does not exist has the number of the store's latest write.
     pub version: u64,
     pub attributes: Attributes,
 }
@@ -276,14 +184,18 @@ fn check_parents(parents: &Value) -> Result<(), Invalid> {
     let list = parents
         .as_array()
         .ok_or_else(|| Invalid(format!(r#"`{PARENTS}` must be a list of {{"type", "id"}}"#)))?;
-    list.iter().enumerate().try_for_each(|(at, parent)| {
+    for (at, parent) in list.iter().enumerate() {
         let path = format!("{PARENTS}[{at}]");
-        EntityKey::take(&mut Object::new(parent.clone(), &path)?, &path).map(drop)
-    })
+        EntityKey::take(&mut Object::new(parent.clone(), &path)?, &path)?;
+    }
+    Ok(())
 }
 
 fn merge(target: &mut Value, patch: Value) {
-    let Value::Object(patch) = patch else { return *target = patch };
+    let Value::Object(patch) = patch else {
+        *target = patch;
+        return;
+    };
     let mut members = if let Value::Object(members) = target.take() { members } else { Map::new() };
     for (name, value) in patch {
         if value.is_null() {

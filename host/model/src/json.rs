@@ -1,4 +1,4 @@
-//! The one way in for JSON.
+//! The parser for all JSON that comes from outside.
 //!
 //! It refuses what two parsers might read differently, since a caller and a policy must agree on
 //! what was asked: a repeated key, and an integer that would be rounded.
@@ -10,7 +10,7 @@ use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visi
 use serde_json::map::Entry;
 use serde_json::{Map, Value};
 
-use crate::Invalid;
+use crate::problem::Invalid;
 
 /// How deep lists and objects may nest.
 pub const MAX_DEPTH: usize = 64;
@@ -25,8 +25,12 @@ pub struct Malformed {
 }
 
 impl From<serde_json::Error> for Malformed {
+    /// serde_json offers an error's cause only as text, with the position appended. This is the one place that
+    /// takes such a text apart, and only the wording of a message depends on it.
     fn from(error: serde_json::Error) -> Self {
-        let (line, column, message) = (error.line(), error.column(), error.to_string());
+        let line = error.line();
+        let column = error.column();
+        let message = error.to_string();
         let cause = message.strip_suffix(&format!(" at line {line} column {column}")).unwrap_or(&message);
         let cause = match (cause, line, column) {
             ("EOF while parsing a value", 1, 0) => "there is nothing here, where JSON belongs",
@@ -46,7 +50,8 @@ pub fn parse(bytes: &[u8]) -> Result<Value, Malformed> {
     let mut deserializer = serde_json::Deserializer::from_slice(bytes);
     let value = Strict { depth: 0, large: &large }.deserialize(&mut deserializer)?;
     deserializer.end()?;
-    match large.get().then(|| oversized_integer(bytes)).flatten() {
+    let oversized = if large.get() { oversized_integer(bytes) } else { None };
+    match oversized {
         Some(before) => Err(Malformed {
             cause: "an integer does not fit in 64 bits; write it as a string".into(),
             line: before.split(|&byte| byte == b'\n').count(),
@@ -56,10 +61,12 @@ pub fn parse(bytes: &[u8]) -> Result<Value, Malformed> {
     }
 }
 
-/// serde_json hands over an oversized integer as a float, so only the text can tell it from `1e30`.
-/// Returns what stands before the first one.
+/// Finds the first integer that does not fit in 64 bits, and returns the text before it. serde_json hands such
+/// an integer over as a float, so only the text can tell it from `1e30`.
 fn oversized_integer(json: &[u8]) -> Option<&[u8]> {
-    let (mut in_string, mut escaped, mut start) = (false, false, 0);
+    let mut in_string = false;
+    let mut escaped = false;
+    let mut start = 0;
     for (at, &byte) in json.iter().chain(b" ").enumerate() {
         if in_string || !matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E') {
             let token = std::str::from_utf8(json.get(start..at)?).unwrap_or_default();
@@ -75,6 +82,7 @@ fn oversized_integer(json: &[u8]) -> Option<&[u8]> {
     None
 }
 
+/// Builds a `Value`, and refuses repeated keys and deep nesting.
 #[derive(Clone, Copy)]
 struct Strict<'a> {
     depth: usize,
@@ -132,7 +140,8 @@ impl<'de> Visitor<'de> for Strict<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
-        let (inner, mut items) = (self.deeper()?, Vec::new());
+        let inner = self.deeper()?;
+        let mut items = Vec::new();
         while let Some(item) = access.next_element_seed(inner)? {
             items.push(item);
         }
@@ -140,7 +149,8 @@ impl<'de> Visitor<'de> for Strict<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
-        let (inner, mut members) = (self.deeper()?, Map::new());
+        let inner = self.deeper()?;
+        let mut members = Map::new();
         while let Some(key) = access.next_key::<String>()? {
             match members.entry(key) {
                 Entry::Vacant(slot) => slot.insert(access.next_value_seed(inner)?),
@@ -156,7 +166,7 @@ impl<'de> Visitor<'de> for Strict<'_> {
     }
 }
 
-/// A name from outside as it may stand in a message: escaped, and cut short.
+/// Quotes untrusted text for a message: escaped, and cut at 80 bytes.
 pub fn quoted(name: &str) -> String {
     let shown = name.get(..name.floor_char_boundary(80)).unwrap_or_default();
     format!("{shown:?}{}", if shown.len() < name.len() { "…" } else { "" })

@@ -1,24 +1,24 @@
-//! The things that every other crate talks about: values, entities, requests, and faulty input.
+//! The things that every other crate talks about: values, entities, requests, reserved names and faulty input.
 //!
-//! A value of a type from here has passed its limits, and holds no integer that was rounded.
+//! A value of a type from here has passed its limits, and holds no integer that was rounded. There is no I/O.
 //! Start at [`Entity`] and [`Request`].
+//!
+//! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
-pub mod clock;
 mod condition;
-pub mod disk;
 mod entity;
+mod entity_key;
 pub mod json;
 mod problem;
 mod request;
-mod source;
-pub mod table;
+pub mod reserved;
 pub mod terms;
-pub mod text;
 
 pub use condition::Comparison;
-pub use entity::{
-    Attribute, Attributes, Entity, EntityKey, MAX_ENTITY_BYTES, MAX_ID_BYTES, PARENTS, check_name,
-};
-pub use problem::{Invalid, Problem};
-pub use request::{Action, Parts, Party, Request};
-pub use source::{Encoding, Source};
+pub use entity::{Attribute, Attributes, Entity, MAX_ENTITY_BYTES, PARENTS};
+pub use entity_key::{EntityKey, MAX_ID_BYTES, check_name};
+pub use problem::{Invalid, Location, Problem};
+pub use request::{Action, Party, Request, RequestParts};
+
+/// A time on the lease clock, counted from an arbitrary start. It means nothing on another machine.
+pub type Moment = std::time::Duration;

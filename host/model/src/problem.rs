@@ -1,8 +1,8 @@
-//! The two kinds of error that a person has to mend: a bad field, and a bad file.
+//! The two kinds of error that a person has to fix: a bad field, and a bad file.
 
 use std::fmt::{self, Display};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use miette::{Diagnostic, LabeledSpan, NamedSource, Severity, SourceCode};
 
@@ -11,31 +11,66 @@ use miette::{Diagnostic, LabeledSpan, NamedSource, Severity, SourceCode};
 #[error("{0}")]
 pub struct Invalid(pub String);
 
-/// Something that the operator must mend: where it is, its cause, and the next step.
+/// Something that the operator must fix: where it is, its cause, and the next step.
 #[derive(Debug)]
 pub struct Problem {
-    message: String,
+    location: Option<Box<Location>>,
+    cause: String,
     help: Option<String>,
     excerpt: Option<Box<(NamedSource<String>, Range<usize>)>>,
     severity: Severity,
 }
 
+/// A file, or a place in one. Lines and columns count from 1.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Location {
+    pub path: PathBuf,
+    pub line: Option<u64>,
+    pub column: Option<u64>,
+}
+
+impl Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        for number in [self.line, self.column].into_iter().flatten() {
+            write!(f, ":{number}")?;
+        }
+        Ok(())
+    }
+}
+
 impl Problem {
-    pub fn new(message: impl Display) -> Self {
-        Self { message: message.to_string(), help: None, excerpt: None, severity: Severity::Error }
+    pub fn new(cause: impl Display) -> Self {
+        Self {
+            location: None,
+            cause: cause.to_string(),
+            help: None,
+            excerpt: None,
+            severity: Severity::Error,
+        }
+    }
+
+    pub fn located(location: Location, cause: impl Display) -> Self {
+        Self { location: Some(location.into()), ..Self::new(cause) }
     }
 
     /// A problem with a file as a whole.
     pub fn in_file(path: &Path, cause: impl Display) -> Self {
-        Self::new(format_args!("{}: {cause}", path.display()))
+        Self::located(Location { path: path.into(), line: None, column: None }, cause)
+    }
+
+    /// A problem with a whole line.
+    pub fn on_line(path: &Path, line: u64, cause: impl Display) -> Self {
+        Self::located(Location { path: path.into(), line: Some(line), column: None }, cause)
     }
 
     /// A problem at a line and column, both counted from 1.
     pub fn at_line(path: &Path, line: usize, column: usize, cause: impl Display) -> Self {
-        Self::new(format_args!("{}:{line}:{column}: {cause}", path.display()))
+        let location = Location { path: path.into(), line: Some(line as u64), column: Some(column as u64) };
+        Self::located(location, cause)
     }
 
-    /// A problem at some bytes of a file's text. A plugin may have chosen them, so any range will do.
+    /// A problem at a range of bytes in a file's text. Any range is safe, since a plugin may have chosen it.
     pub fn at(path: &Path, text: &str, span: Range<usize>, cause: impl Display) -> Self {
         let start = text.floor_char_boundary(span.start);
         let end = text.floor_char_boundary(span.end).max(start);
@@ -53,7 +88,7 @@ impl Problem {
         Self { help: Some(next_step.to_string()), ..self }
     }
 
-    /// For a text that may hold a secret.
+    /// Leaves out the quoted lines, for a file that may hold a secret.
     #[must_use]
     pub fn without_excerpt(self) -> Self {
         Self { excerpt: None, ..self }
@@ -65,16 +100,31 @@ impl Problem {
         Self { severity: Severity::Warning, ..self }
     }
 
-    /// The problem and its next step, for a log.
-    pub fn one_line(&self) -> String {
+    pub fn location(&self) -> Option<&Location> {
+        self.location.as_deref()
+    }
+
+    /// The cause and the next step on one line, without the location.
+    pub fn detail(&self) -> String {
         let help = self.help.as_ref().map(|help| format!(" ({help})")).unwrap_or_default();
-        format!("{}{help}", self.message).replace(char::is_control, " ")
+        format!("{}{help}", self.cause).replace(char::is_control, " ")
+    }
+
+    /// The location, the cause and the next step on one line, for a log.
+    pub fn one_line(&self) -> String {
+        match &self.location {
+            Some(location) => format!("{location}: {}", self.detail()).replace(char::is_control, " "),
+            None => self.detail(),
+        }
     }
 }
 
 impl Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        if let Some(location) = &self.location {
+            write!(f, "{location}: ")?;
+        }
+        f.write_str(&self.cause)
     }
 }
 

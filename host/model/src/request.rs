@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
+use crate::entity_key::{EntityKey, check_name};
 use crate::json::Object;
-use crate::{EntityKey, Invalid, check_name};
+use crate::problem::Invalid;
 
 /// May this subject do this action to this resource? Its parts are shared, so that a batch or a
 /// search does not copy them.
@@ -16,10 +17,10 @@ pub struct Request {
     pub resource: Party,
     /// A JSON object.
     pub context: Option<Arc<str>>,
-    /// The subject's attributes by its token's word. They count only for names that the authority
-    /// does not own, so that an old token brings back no revoked role.
+    /// The subject's attributes as its token states them. They count only for names that the authority has
+    /// never stored, so that an old token cannot bring back a revoked role.
     pub claims: Option<Arc<Map<String, Value>>>,
-    /// Its `X-Request-ID`, for the log.
+    /// The caller's `X-Request-ID`, for the log.
     pub id: Option<Arc<str>>,
 }
 
@@ -37,16 +38,16 @@ pub struct Action {
     pub properties: Option<String>,
 }
 
-/// What one JSON object gives of a request. A batch completes it from its defaults.
+/// The parts of a request that one JSON object has. A batch fills in the rest from its defaults.
 #[derive(Clone, Debug, Default)]
-pub struct Parts {
+pub struct RequestParts {
     pub subject: Option<Party>,
     pub action: Option<Arc<Action>>,
     pub resource: Option<Party>,
     pub context: Option<Arc<str>>,
 }
 
-impl Parts {
+impl RequestParts {
     /// Takes the parts that `object` has. Members that AuthZEN does not know are left alone.
     pub fn take(object: &mut Object<'_>) -> Result<Self, Invalid> {
         Ok(Self {
@@ -68,6 +69,7 @@ impl Parts {
         }
     }
 
+    /// Makes the request, or names the required part that is missing.
     pub fn complete(self, id: Option<Arc<str>>) -> Result<Request, Invalid> {
         let required = |name| Invalid(format!("`{name}` is required"));
         Ok(Request {

@@ -7,18 +7,15 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::condition::order;
-use crate::{Comparison, EntityKey, Invalid, check_name, json};
+use crate::condition::{Comparison, order};
+use crate::entity_key::check_name;
+use crate::problem::Invalid;
+use crate::{json, reserved};
 
 /// The attribute that lists the declared conditions which hold of a subject.
 pub const PROVEN: &str = "proven";
-/// The attribute that lists a subject's [`Proof`]s of comparisons.
-pub const PROOFS: &str = "__proofs";
-/// What the type begins with of the entity that holds a subject's proofs, each under its condition's name.
-pub const RECORD: &str = "__proven_";
-/// The attribute that tells of the link under which a subject came, and where that is kept among their proofs.
+/// The attribute that describes the link under which a subject came.
 pub const LINKED: &str = "linked";
-pub const LINK: &str = "__link";
 const MAX_TEST_BYTES: usize = 1024;
 
 const SIGNS: [(&str, Comparison); 7] = [
@@ -31,41 +28,44 @@ const SIGNS: [(&str, Comparison); 7] = [
     ("contains", Comparison::Contains),
 ];
 
-/// Written like `age > 25`. An attribute's name alone asks for its value.
+/// A test of one attribute, written like `age > 25`. An attribute's name alone asks for its value.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Test {
     pub attribute: String,
-    pub is: Option<(Comparison, Value)>,
+    /// The comparison and its operand, or `None` if the test asks for the value.
+    pub comparison: Option<(Comparison, Value)>,
 }
 
 impl TryFrom<String> for Test {
     type Error = Invalid;
 
     fn try_from(text: String) -> Result<Self, Invalid> {
-        let (attribute, rest) = text.trim().split_at(
-            text.trim().find(|c: char| c.is_whitespace() || "=!<>".contains(c)).unwrap_or(text.trim().len()),
-        );
+        let trimmed = text.trim();
+        let ends_name = |c: char| c.is_whitespace() || "=!<>".contains(c);
+        let (attribute, rest) = trimmed.split_at(trimmed.find(ends_name).unwrap_or(trimmed.len()));
         let operand = |text: &str| {
             json::parse(text.as_bytes())
                 .ok()
                 .filter(|value| value.is_string() || value.is_number() || value.is_boolean())
         };
-        let is = SIGNS.iter().find_map(|(sign, comparison)| {
+        let comparison = SIGNS.iter().find_map(|(sign, comparison)| {
             Some((*comparison, operand(rest.trim_start().strip_prefix(sign)?)?))
         });
-        let can_hold = is.as_ref().map_or(rest.is_empty(), |(is, operand)| {
-            *is == Comparison::Contains || is.holds(operand, operand).is_some()
-        });
+        let can_hold = match &comparison {
+            None => rest.is_empty(),
+            Some((Comparison::Contains, _)) => true,
+            Some((comparison, operand)) => comparison.holds(operand, operand).is_some(),
+        };
         if !can_hold
             || text.len() > MAX_TEST_BYTES
             || check_name(attribute, "").is_err()
-            || attribute.starts_with("__")
+            || reserved::is_reserved(attribute)
             || [PROVEN, LINKED].contains(&attribute)
         {
             return Err(Invalid(r#"expected a test like 'age > 25', 'role == "nurse"' or 'groups contains "staff"', or an attribute's name"#.into()));
         }
-        Ok(Self { attribute: attribute.into(), is })
+        Ok(Self { attribute: attribute.into(), comparison })
     }
 }
 
@@ -73,7 +73,10 @@ impl fmt::Display for Test {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let sign = |is: &Comparison| SIGNS.iter().find(|(_, known)| known == is).map_or("", |(sign, _)| sign);
         f.write_str(&self.attribute)?;
-        self.is.iter().try_for_each(|(is, operand)| write!(f, " {} {operand}", sign(is)))
+        match &self.comparison {
+            Some((comparison, operand)) => write!(f, " {} {operand}", sign(comparison)),
+            None => Ok(()),
+        }
     }
 }
 
@@ -85,27 +88,31 @@ impl From<Test> for String {
 
 impl Test {
     pub fn is_true(attribute: &str) -> Self {
-        Self { attribute: attribute.into(), is: Some((Comparison::Equal, true.into())) }
+        Self { attribute: attribute.into(), comparison: Some((Comparison::Equal, true.into())) }
     }
 
-    /// Whether it is a yes or a no, and so shows nothing more when it is proved.
+    /// Whether the test compares with a boolean. Showing such a value reveals no more than passing the test does.
     pub fn is_flag(&self) -> bool {
-        self.is.as_ref().is_some_and(|(_, operand)| operand.is_boolean())
+        self.comparison.as_ref().is_some_and(|(_, operand)| operand.is_boolean())
     }
 
     pub fn passes(&self, value: &Value) -> bool {
-        self.is.as_ref().is_none_or(|(is, operand)| is.holds(value, operand) == Some(true))
+        self.comparison.as_ref().is_none_or(|(is, operand)| is.holds(value, operand) == Some(true))
     }
 
-    /// Whether every value that passes this passes `weaker`. A number may be a fraction. No comparison gives a value.
+    /// Whether every value that passes this test passes `weaker`. Numbers are taken to be any fractions. A test that
+    /// asks for a value neither implies nor is implied.
     pub fn implies(&self, weaker: &Self) -> bool {
         use Comparison::{AtLeast, AtMost, Contains, Equal, Greater, Less, NotEqual};
-        let (Some((own, bound)), Some((other, operand)), true) =
-            (&self.is, &weaker.is, self.attribute == weaker.attribute)
+        let Some(((own, bound), (other, operand))) = self.comparison.as_ref().zip(weaker.comparison.as_ref())
         else {
             return false;
         };
-        let (order, is_same) = (order(bound, operand), Equal.holds(bound, operand) == Some(true));
+        if self.attribute != weaker.attribute {
+            return false;
+        }
+        let order = order(bound, operand);
+        let is_same = Equal.holds(bound, operand) == Some(true);
         match (own, other) {
             (Equal, _) => weaker.passes(bound),
             (NotEqual, NotEqual) | (Contains, Contains) => is_same,
@@ -119,49 +126,45 @@ impl Test {
         }
     }
 
-    /// Whether `other` holds of every value that passes this, or of none, if either is so.
+    /// What passing this test says about `other`: that it holds, that it fails, or with `None` nothing.
     pub fn settles(&self, other: &Self) -> Option<bool> {
-        use Comparison::{AtLeast, AtMost, Equal, Greater, Less, NotEqual};
-        let opposite = |(is, operand): &(Comparison, Value)| {
-            let pairs = [(Equal, NotEqual), (Less, AtLeast), (Greater, AtMost)]
-                .into_iter()
-                .flat_map(|(a, b)| [(a, b), (b, a)]);
-            let is =
-                pairs.into_iter().find(|(own, _)| own == is).map(|(_, opposite)| (opposite, operand.clone()));
-            Some(Self { attribute: other.attribute.clone(), is: Some(is?) })
-        };
         if self.implies(other) {
-            Some(true)
-        } else {
-            self.implies(&opposite(other.is.as_ref()?)?).then_some(false)
+            return Some(true);
         }
+        let (comparison, operand) = other.comparison.as_ref()?;
+        let negation = Self {
+            attribute: other.attribute.clone(),
+            comparison: Some((comparison.opposite()?, operand.clone())),
+        };
+        self.implies(&negation).then_some(false)
     }
 }
 
-/// That a test held of a user.
+/// A record that a user passed a test.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Proof {
     pub test: Test,
-    /// The issuer or the provider, by our name for it.
+    /// The name, in this provider's settings, of the issuer or provider that vouched for it.
     pub source: String,
     /// Whether other providers may be told.
     pub federate: bool,
-    /// Only for a test that asks for it.
+    /// The attribute's value, if the test asked for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value: Option<Value>,
 }
 
 impl Proof {
+    /// A proof from a value that the user showed. Only a comparison may be federated, and never a value.
     pub fn firsthand(test: &Test, source: &str, value: &Value, federate: bool) -> Self {
         Self {
             test: test.clone(),
             source: source.into(),
-            federate: federate && test.is.is_some(),
-            value: test.is.is_none().then(|| value.clone()),
+            federate: federate && test.comparison.is_some(),
+            value: test.comparison.is_none().then(|| value.clone()),
         }
     }
 
-    /// What one provider has told us, we tell no other.
+    /// A proof on another provider's word. It is never passed on to a third.
     pub fn secondhand(test: &Test, source: &str) -> Self {
         Self { test: test.clone(), source: source.into(), federate: false, value: None }
     }
@@ -177,21 +180,22 @@ impl Proof {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Condition {
     pub test: Test,
-    /// It is named to no user until these hold. They lead in no circle.
+    /// Conditions that must hold before a user is told of this one. They never form a cycle.
     pub after: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Service {
-    /// Those whose denials name it.
+    /// The actions whose denials point to this service.
     pub actions: Vec<String>,
     /// One condition of each list must hold.
     pub needs: Vec<Vec<String>>,
 }
 
+/// A provider's conditions and services, as its sidecars need to know them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
-    /// The provider's own.
+    /// The provider's own URL.
     pub url: String,
     pub member_type: String,
     pub guest_type: String,
@@ -200,15 +204,12 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn record(subject: &EntityKey) -> EntityKey {
-        EntityKey::new(&format!("{RECORD}{}", subject.type_name()), subject.id())
-    }
-
+    /// Whether subjects of a type can have proofs.
     pub fn covers(&self, type_name: &str) -> bool {
         self.member_type == type_name || self.guest_type == type_name
     }
 
-    /// The names of the conditions that hold. Where there is a `local` value, it alone counts.
+    /// The names of the conditions that hold. If `local` has a value for an attribute, proofs about it are ignored.
     pub fn holding<'p>(
         &self,
         local: impl Fn(&str) -> Option<Value>,
@@ -225,8 +226,8 @@ impl Terms {
             .collect()
     }
 
-    /// What a user may be told is lacking, or `None` if nothing is. Where all that would do is still
-    /// hidden, the prerequisites of the first stand in its place.
+    /// The unmet part of `needs`, as lists of alternatives that a user may be told of, or `None` if all is met.
+    /// Where every alternative is still hidden by its `after`, the first one's prerequisites are listed instead.
     pub fn unmet<'a>(&'a self, needs: &[Vec<String>], holding: &BTreeSet<&str>) -> Option<Vec<Vec<&'a str>>> {
         let lacking = |names: &'a [String]| {
             names
@@ -248,7 +249,9 @@ impl Terms {
                 .filter(|_| shown.is_empty())
                 .find_map(|(_, hidden)| self.unmet(&lacking(&hidden.after), holding));
             for any in first.unwrap_or(vec![shown]) {
-                told.extend((!told.contains(&any)).then_some(any));
+                if !told.contains(&any) {
+                    told.push(any);
+                }
             }
         }
         Some(told).filter(|told| !told.is_empty())
@@ -289,10 +292,11 @@ mod tests {
         };
         let mut implied = 0;
         for _ in 0..20_000 {
-            let (strong, weak) = (any(), any());
+            let strong = any();
+            let weak = any();
             let passing = || values.iter().filter(|value| strong.passes(value));
             assert_eq!(strong.implies(&weak), passing().all(|value| weak.passes(value)), "{strong}, {weak}");
-            let (is, operand) = weak.is.as_ref().unwrap();
+            let (is, operand) = weak.comparison.as_ref().unwrap();
             assert!(
                 strong
                     .settles(&weak)

@@ -1,6 +1,6 @@
 //! Compiled code on disk. An entry is a SHA-256 of the code, then the code.
 //!
-//! It is only ever a short cut: whatever is wrong with it, the plugin is compiled again.
+//! The cache only ever saves time: whatever is wrong with an entry, the plugin is compiled again.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
@@ -20,16 +20,17 @@ pub struct CodeCache(PathBuf);
 
 impl CodeCache {
     pub fn open(folder: PathBuf) -> Option<Self> {
-        let warn = |error: &io::Error| {
-            tracing::warn!("compiled code is not cached in {}: {error}", folder.display())
-        };
-        make_private(&folder).inspect_err(warn).ok().map(|()| Self(folder))
+        if let Err(error) = make_private(&folder) {
+            tracing::warn!("compiled code is not cached in {}: {error}", folder.display());
+            return None;
+        }
+        Some(Self(folder))
     }
 
     pub fn load(&self, engine: &Engine, key: &str) -> Option<Component> {
         let path = self.entry(key);
         let mut file = File::open(&path).ok()?;
-        // The allocator would keep a buffer of this size long after.
+        // The buffer is mapped and not allocated, since the allocator would keep this much memory long afterwards.
         let mut entry = MmapMut::map_anon(file.metadata().ok()?.len().min(MAX_BYTES) as usize).ok()?;
         file.read_exact(&mut entry).ok()?;
         let code = entry.split_first_chunk::<32>().filter(|(sum, code)| checksum(key, code) == **sum);
@@ -37,9 +38,10 @@ impl CodeCache {
         // those which `save` got from `Component::serialize`.
         #[expect(unsafe_code)]
         let component = code.and_then(|(_, code)| unsafe { Component::deserialize(engine, code) }.ok());
-        match component {
-            Some(_) => drop(file.set_modified(SystemTime::now())),
-            None => tracing::warn!("{} is damaged; compiling it again", path.display()),
+        if component.is_some() {
+            file.set_modified(SystemTime::now()).ok();
+        } else {
+            tracing::warn!("{} is damaged; compiling it again", path.display());
         }
         component
     }
@@ -80,12 +82,12 @@ impl CodeCache {
     }
 }
 
-/// It covers the key too, so that one plugin's code under another's name counts as damage.
+/// An entry's checksum. It covers the key too, so that one plugin's code under another's name counts as damage.
 fn checksum(key: &str, code: &[u8]) -> [u8; 32] {
     Sha256::new().chain_update(key).chain_update(code).finalize().into()
 }
 
-/// What is in the folder runs as it is, so nobody else may be able to put it there.
+/// Makes the folder, and checks that no other user can write to it, since its code is run unchecked.
 #[cfg(unix)]
 fn make_private(folder: &Path) -> io::Result<()> {
     use std::os::unix::fs::{DirBuilderExt, MetadataExt};

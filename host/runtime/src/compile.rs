@@ -11,14 +11,28 @@ use wasmtime::component::Component;
 use wasmtime::{Config, Engine};
 
 use crate::code_cache::CodeCache;
+use crate::languages::Language;
 
 /// The largest plugin file. One made from Python is about 20 MB.
 pub const MAX_COMPONENT_BYTES: u64 = 64 << 20;
 
-const CEDAR: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar.wasm");
-
 /// How often a running guest is checked against its time limit.
 const TICK: Duration = Duration::from_millis(5);
+
+/// Why some bytes are no plugin.
+#[derive(Debug, thiserror::Error)]
+pub enum CompileError {
+    #[error("this is not WebAssembly")]
+    NotWasm,
+    #[error("this is no valid component: {}", .0.root_cause())]
+    InvalidComponent(wasmtime::Error),
+    #[error("this module cannot be made a component: {0}")]
+    InvalidModule(String),
+    #[error(
+        "this module cannot be made a component: {0}; build it for wasm32-unknown-unknown or wasm32-wasip2, and not wasip1"
+    )]
+    Wasip1Module(String),
+}
 
 /// The compiler, and the clock that interrupts guests.
 #[derive(Clone)]
@@ -31,13 +45,13 @@ pub struct Runtime {
 #[derive(Clone)]
 pub struct Code {
     pub name: String,
-    /// Of the plugin's bytes, in hex.
+    /// The digest of the plugin's bytes, in hexadecimal.
     pub sha256: String,
     pub(crate) component: Component,
 }
 
 impl Runtime {
-    /// Compiled code is kept in `cache`, if that folder is fit for it.
+    /// Starts the engine. Compiled code is kept in the folder `cache`, if that is private to this user.
     pub fn new(cache: Option<PathBuf>) -> Result<Self, Problem> {
         let failed =
             |error: &dyn std::fmt::Display| Problem::new(format_args!("cannot start WebAssembly: {error:#}"));
@@ -47,7 +61,10 @@ impl Runtime {
 
         let weak = engine.weak();
         let tick = move || {
-            while weak.upgrade().inspect(Engine::increment_epoch).is_some() {
+            while let Some(engine) = weak.upgrade() {
+                engine.increment_epoch();
+                // Holding the engine while asleep would keep it, and this thread, alive.
+                drop(engine);
                 std::thread::sleep(TICK);
             }
         };
@@ -56,16 +73,16 @@ impl Runtime {
     }
 
     /// Compiles a component, or a core module with its WIT embedded. This blocks, perhaps for seconds.
-    pub fn compile(&self, name: &str, bytes: &[u8]) -> Result<Code, String> {
+    pub fn compile(&self, name: &str, bytes: &[u8]) -> Result<Code, CompileError> {
         self.compile_digested(name, bytes, hex::encode(Sha256::digest(bytes)))
     }
 
-    /// The built-in Cedar plugin. Its digest is on record, so its megabytes stay out of memory if its code is cached.
-    pub fn cedar(&self) -> Result<Code, String> {
-        self.compile_digested("cedar", CEDAR, cedar_digest().ok_or("the Cedar plugin has no digest")?.into())
+    /// Compiles the built-in plugin for a language. This blocks, perhaps for seconds.
+    pub fn compile_language(&self, language: &Language) -> Result<Code, CompileError> {
+        self.compile_digested(language.name, language.component, language.digest())
     }
 
-    fn compile_digested(&self, name: &str, bytes: &[u8], sha256: String) -> Result<Code, String> {
+    fn compile_digested(&self, name: &str, bytes: &[u8], sha256: String) -> Result<Code, CompileError> {
         let mut compiler = DefaultHasher::new();
         self.engine.precompile_compatibility_hash().hash(&mut compiler);
         let key = format!("{sha256}-{:016x}", compiler.finish());
@@ -74,8 +91,10 @@ impl Runtime {
             Some(component) => component,
             None => {
                 let component = Component::new(&self.engine, as_component(bytes)?)
-                    .map_err(|error| format!("this is no valid component: {}", error.root_cause()))?;
-                self.cache.iter().for_each(|cache| cache.save(&key, &component));
+                    .map_err(CompileError::InvalidComponent)?;
+                if let Some(cache) = &self.cache {
+                    cache.save(&key, &component);
+                }
                 component
             }
         };
@@ -83,32 +102,21 @@ impl Runtime {
     }
 }
 
-fn cedar_digest() -> Option<&'static str> {
-    let manifest = include_str!("../../../plugins/prebuilt/MANIFEST");
-    manifest.lines().find_map(|line| line.strip_suffix("  prebuilt/cedar.wasm"))
-}
-
-fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
+/// Wraps a core module in a component. A component is returned as it is.
+fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, CompileError> {
     match bytes {
         [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => wit_component::ComponentEncoder::default()
             .module(bytes)
             .and_then(|mut encoder| encoder.encode())
             .map(Cow::Owned)
             .map_err(|error| {
-                let is_wasi = memchr::memmem::find(bytes, b"wasi_snapshot_preview1").is_some();
-                let advice = if is_wasi {
-                    "; build it for wasm32-unknown-unknown or wasm32-wasip2, and not wasip1"
-                } else {
-                    ""
-                };
-                format!("this module cannot be made a component: {}{advice}", error.root_cause())
+                let cause = error.root_cause().to_string();
+                match memchr::memmem::find(bytes, b"wasi_snapshot_preview1") {
+                    Some(_) => CompileError::Wasip1Module(cause),
+                    None => CompileError::InvalidModule(cause),
+                }
             }),
         [0, b'a', b's', b'm', ..] => Ok(Cow::Borrowed(bytes)),
-        _ => Err("this is not WebAssembly".into()),
+        _ => Err(CompileError::NotWasm),
     }
-}
-
-#[test]
-fn the_digest_on_record_is_the_cedar_plugins() {
-    assert_eq!(cedar_digest(), Some(&*hex::encode(Sha256::digest(CEDAR))));
 }

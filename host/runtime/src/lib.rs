@@ -3,23 +3,29 @@
 //! A guest reaches nothing but what its world imports, and no call outlasts its processor time or
 //! outgrows its memory. An instance that failed is never used again. Start at [`Policy`] or
 //! [`Predictor`].
+//!
+//! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
 mod code_cache;
 mod compile;
-mod fit;
+mod failure;
+mod languages;
 mod metrics;
 mod policy;
 mod predictor;
 mod sandbox;
 mod similarity;
 mod wasi;
-mod watch;
+mod world;
 
-pub use compile::{Code, MAX_COMPONENT_BYTES, Runtime};
-pub use fit::{VERSION, World};
-pub use metrics::Listing;
-pub use policy::{Action, Answer, Effect, File, Policy, Reads, Verdict};
+pub use compile::{Code, CompileError, MAX_COMPONENT_BYTES, Runtime};
+pub use failure::{Failure, LoadError};
+pub use languages::{LANGUAGES, Language};
+pub use metrics::PluginMetrics;
+pub use policy::{
+    Action, AttributeAnswer, Effect, File, Policy, PolicyRole, PolicySettings, Reads, Truth, Verdict,
+};
 pub use predictor::{PREDICTORS, Predictor};
-pub use sandbox::{Failure, Limits};
+pub use sandbox::Limits;
 pub use similarity::{Described, SIMILARITIES, Similarity, Uses};
-pub use watch::Watch;
+pub use world::{Interface, VERSION, World, WorldError};

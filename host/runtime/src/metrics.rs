@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use prometheus::{IntCounterVec, IntGaugeVec, register_int_counter_vec, register_int_gauge_vec};
 
-use crate::Code;
+use crate::compile::Code;
 
 static INFO: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     register_int_gauge_vec!("attrium_plugin_info", "The plugins in force.", &["kind", "name", "sha256"])
@@ -28,7 +28,7 @@ static BROKEN: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     register_int_gauge_vec!("attrium_plugin_broken", help, &["kind"]).expect("unique")
 });
 
-/// A plugin's series exist from its start, since Prometheus sees no rise in a first sample.
+/// Creates a plugin's series of faults, since Prometheus sees no rise in a first sample.
 pub fn expect_faults(kind: &str, name: &str) {
     for cause in ["trap", "timeout", "memory", "error"] {
         FAULTS.with_label_values(&[kind, name, cause]);
@@ -39,29 +39,30 @@ pub fn count_fault(kind: &str, name: &str, cause: &str) {
     FAULTS.with_label_values(&[kind, name, cause]).inc();
 }
 
-/// The plugins of one kind that `attrium_plugin_info` lists.
-pub struct Listing {
+/// The metrics of one kind of plugin: which are in force, and how their reloads went.
+pub struct PluginMetrics {
     kind: &'static str,
+    /// The label values of each plugin in force.
     listed: Vec<[String; 3]>,
 }
 
-impl Listing {
+impl PluginMetrics {
     pub fn new<'a>(kind: &'static str, plugins: impl IntoIterator<Item = &'a Code>) -> Self {
-        let mut listing = Self { kind, listed: Vec::new() };
-        listing.list(plugins);
+        let mut plugin_metrics = Self { kind, listed: Vec::new() };
+        plugin_metrics.list(plugins);
         for result in ["loaded", "refused"] {
             RELOADS.with_label_values(&[kind, result]);
         }
-        listing
+        plugin_metrics
     }
 
-    /// These plugins have replaced those before.
+    /// Counts a reload, after which these plugins are in force.
     pub fn reloaded<'a>(&mut self, plugins: impl IntoIterator<Item = &'a Code>) {
         self.list(plugins);
         RELOADS.with_label_values(&[self.kind, "loaded"]).inc();
     }
 
-    /// A change was refused.
+    /// Counts a reload that was refused.
     pub fn refused(&self) {
         BROKEN.with_label_values(&[self.kind]).set(1);
         RELOADS.with_label_values(&[self.kind, "refused"]).inc();

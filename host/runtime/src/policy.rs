@@ -2,20 +2,23 @@
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use attrium_model::terms::{PROOFS, Proof, Test};
-use attrium_model::{Comparison, Problem, Request, clock, json};
+pub use attributes::{Answer as AttributeAnswer, Truth};
+use attrium_model::{Comparison, Problem, Request};
+use attrium_system::clock;
+use attrium_system::sync::lock;
 use tokio::sync::Semaphore;
 use wasmtime::Store;
 use wasmtime::component::HasSelf;
-
-use crate::sandbox::{SETUP_TIME, Sandbox};
-use crate::{Code, Failure, Limits, metrics};
-pub use attributes::Answer;
 use world::attrium::plugin::attributes;
 pub use world::{Action, Effect, File, Verdict};
+
+use crate::compile::Code;
+use crate::failure::Failure;
+use crate::metrics;
+use crate::sandbox::{Limits, SETUP_TIME, Sandbox};
 
 mod world {
     wasmtime::component::bindgen!({ path: "../../wit", world: "policy" });
@@ -33,7 +36,43 @@ const MAX_MESSAGE_BYTES: usize = 1024;
 
 /// Answers a guest's reads during one call.
 pub trait Reads: Send + 'static {
-    fn read(&mut self, type_name: &str, id: &str, name: &str) -> Answer;
+    /// The value of an attribute, as JSON.
+    fn read(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer;
+
+    /// Whether an attribute compares so with `operand`, which is JSON.
+    fn holds(
+        &mut self,
+        type_name: &str,
+        id: &str,
+        name: &str,
+        comparison: Comparison,
+        operand: &str,
+    ) -> Truth;
+}
+
+/// Whether a set of policies decides requests, or is only compared with the set that does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PolicyRole {
+    Live,
+    Shadow,
+}
+
+impl PolicyRole {
+    /// The label `kind` in metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Live => "policy",
+            Self::Shadow => "shadow",
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct PolicySettings {
+    pub limits: Limits,
+    /// Whether each call gets a new instance.
+    pub isolate: bool,
+    pub role: PolicyRole,
 }
 
 type State<R> = Sandbox<Option<Box<R>>>;
@@ -41,17 +80,14 @@ type State<R> = Sandbox<Option<Box<R>>>;
 /// A plugin with its files.
 pub struct Policy<R: Reads> {
     pub code: Code,
-    /// What metrics call it: `policy` or `shadow`.
-    kind: &'static str,
+    /// The actions that the plugin says it knows.
     pub actions: Vec<Action>,
     linked: world::PolicyPre<State<R>>,
     pub files: Vec<File>,
-    limits: Limits,
-    /// Whether each call gets a new instance.
-    isolate: bool,
+    settings: PolicySettings,
     idle: Mutex<Vec<Instance<R>>>,
     threads: Arc<Semaphore>,
-    /// In seconds on the lease clock, or 0.
+    /// The second, on the lease clock, until which calls get threads of their own. It is 0 if none was ever slow.
     slow_until: AtomicU64,
 }
 
@@ -66,11 +102,9 @@ impl<R: Reads> Policy<R> {
         code: Code,
         folder: &Path,
         files: Vec<File>,
-        limits: Limits,
-        isolate: bool,
-        kind: &'static str,
+        settings: PolicySettings,
     ) -> Result<(Self, Vec<Problem>), Vec<Problem>> {
-        // The built-in plugin has no file of its own.
+        // A built-in plugin has no file of its own, so its problems are reported against the folder.
         let path =
             Some(folder.join(&code.name)).filter(|path| path.is_file()).unwrap_or_else(|| folder.into());
         let linked =
@@ -79,19 +113,15 @@ impl<R: Reads> Policy<R> {
             let help = "build it against the `policy` world of attrium:plugin@1.0.0";
             vec![Problem::in_file(&path, format_args!("this is no policy plugin: {error:#}")).help(help)]
         })?;
-        let (idle, threads, slow_until) =
-            (Mutex::default(), Arc::new(Semaphore::new(MAX_THREADS)), AtomicU64::new(0));
         let mut policy = Self {
             code,
-            kind,
             actions: Vec::new(),
             linked,
             files,
-            limits,
-            isolate,
-            idle,
-            threads,
-            slow_until,
+            settings,
+            idle: Mutex::default(),
+            threads: Arc::new(Semaphore::new(MAX_THREADS)),
+            slow_until: AtomicU64::new(0),
         };
 
         let (instance, configured) = policy.instantiate().map_err(|failure| {
@@ -109,23 +139,27 @@ impl<R: Reads> Policy<R> {
                 }
                 None => Problem::in_file(&path, message),
             };
-            problem.help.into_iter().fold(located, |located, help| located.help(cut(help)))
+            match problem.help {
+                Some(help) => located.help(cut(help)),
+                None => located,
+            }
         };
         let description = configured.map_err(|mut problems| {
-            let silent =
-                world::Problem { message: "the plugin refused its files".into(), help: None, span: None };
-            problems.extend(problems.is_empty().then_some(silent));
+            if problems.is_empty() {
+                let message = "the plugin refused its files".into();
+                problems.push(world::Problem { message, help: None, span: None });
+            }
             problems.into_iter().take(MAX_REASONS).map(&locate).collect::<Vec<_>>()
         })?;
         let warnings =
             description.warnings.into_iter().take(MAX_REASONS).map(|w| locate(w).warning()).collect();
         policy.actions = description.actions;
         policy.idle = Mutex::new(vec![instance]);
-        metrics::expect_faults(kind, &policy.code.name);
+        metrics::expect_faults(settings.role.label(), &policy.code.name);
         Ok((policy, warnings))
     }
 
-    /// Calls the guest, lending it `reads`. That is left empty only if the host itself failed.
+    /// Calls the guest, and lends it `reads` for the call. `reads` comes back `None` only if the call's thread failed.
     ///
     /// The usual call takes microseconds, and runs right here. One that turns out slow is stopped and
     /// made again on a thread of its own, so that other requests go on. So are the calls after it,
@@ -151,31 +185,32 @@ impl<R: Reads> Policy<R> {
         if !self.is_slow()
             && let Some(instance) = self.take_idle()
         {
-            match self.call(instance, &request, reads, self.limits.time.min(SLOW_CALL)) {
-                Err(Failure::Timeout(allowed)) if allowed < self.limits.time => {}
+            match self.call(instance, &request, reads, self.settings.limits.time.min(SLOW_CALL)) {
+                Err(Failure::Timeout(allowed)) if allowed < self.settings.limits.time => {}
                 result => return result,
             }
         }
 
         let lost = || Failure::Trap("its thread failed".into());
         let thread = self.threads.clone().acquire_owned().await.map_err(|_| lost())?;
-        let (policy, mut lent) = (self.clone(), reads.take());
+        let policy = self.clone();
+        let mut lent = reads.take();
         let call = move || {
             let _thread = thread;
             let instance = policy.take_idle().map_or_else(|| policy.another_instance(), Ok);
-            (
-                instance.and_then(|instance| policy.call(instance, &request, &mut lent, policy.limits.time)),
-                lent,
-            )
+            let result = instance
+                .and_then(|instance| policy.call(instance, &request, &mut lent, policy.settings.limits.time));
+            (result, lent)
         };
-        let result;
-        (result, *reads) = tokio::task::spawn_blocking(call).await.map_err(|_| lost())?;
+        let (result, returned) = tokio::task::spawn_blocking(call).await.map_err(|_| lost())?;
+        *reads = returned;
         result
     }
 
-    /// Counts a failure that denied a request. One that followed a pending read does not.
-    pub fn count(&self, failure: &Failure) {
-        metrics::count_fault(self.kind, &self.code.name, failure.cause());
+    /// Counts a failure that denied a request. A failure that follows a pending read denies nothing, so the caller
+    /// decides which to count.
+    pub fn count_failure(&self, failure: &Failure) {
+        metrics::count_fault(self.settings.role.label(), &self.code.name, failure.cause());
     }
 
     fn call(
@@ -194,8 +229,8 @@ impl<R: Reads> Policy<R> {
             self.slow_until.store(clock::now().as_secs() + SLOW_SECONDS, Ordering::Relaxed);
         }
         let result = result?;
-        if !self.isolate {
-            self.idle.lock().unwrap_or_else(PoisonError::into_inner).push(instance);
+        if !self.settings.isolate {
+            lock(&self.idle).push(instance);
         }
         let Verdict { effect, reasons, conclusive } =
             result.map_err(|message| Failure::Error(cut(message)))?;
@@ -208,7 +243,7 @@ impl<R: Reads> Policy<R> {
     }
 
     fn take_idle(&self) -> Option<Instance<R>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop()
+        lock(&self.idle).pop()
     }
 
     fn another_instance(&self) -> Result<Instance<R>, Failure> {
@@ -220,7 +255,7 @@ impl<R: Reads> Policy<R> {
 
     #[expect(clippy::type_complexity)]
     fn instantiate(&self) -> Result<(Instance<R>, Result<world::Description, Vec<world::Problem>>), Failure> {
-        let mut store = Sandbox::store(self.linked.engine(), self.limits.memory, None);
+        let mut store = Sandbox::store(self.linked.engine(), self.settings.limits.memory, None);
         Sandbox::allow(&mut store, SETUP_TIME);
         let exports = self.linked.instantiate(&mut store)?;
         let configured = exports.call_configure(&mut store, &self.files)?;
@@ -234,9 +269,11 @@ fn cut(mut message: String) -> String {
 }
 
 impl<R: Reads> attributes::Host for State<R> {
-    fn read(&mut self, entity: attributes::Entity, name: String) -> Answer {
-        // While a guest is being configured, there is no decision for a value to be fresh for.
-        self.host.as_mut().map_or(Answer::Pending, |reads| reads.read(&entity.type_, &entity.id, &name))
+    fn read(&mut self, entity: attributes::Entity, name: String) -> AttributeAnswer {
+        // While a guest is being configured there is no decision, and so nothing to read.
+        self.host
+            .as_mut()
+            .map_or(AttributeAnswer::Pending, |reads| reads.read(&entity.type_, &entity.id, &name))
     }
 
     fn holds(
@@ -245,8 +282,8 @@ impl<R: Reads> attributes::Host for State<R> {
         name: String,
         is: attributes::Comparison,
         operand: String,
-    ) -> attributes::Truth {
-        use attributes::{Comparison as Wit, Truth};
+    ) -> Truth {
+        use attributes::Comparison as Wit;
         let comparison = match is {
             Wit::Equal => Comparison::Equal,
             Wit::NotEqual => Comparison::NotEqual,
@@ -256,26 +293,7 @@ impl<R: Reads> attributes::Host for State<R> {
             Wit::AtLeast => Comparison::AtLeast,
             Wit::Contains => Comparison::Contains,
         };
-        let parse = |text: &str| json::parse(text.as_bytes()).ok();
-        let truth = match self.read(entity.clone(), name.clone()) {
-            Answer::Pending => return Truth::Pending,
-            Answer::Present(value) => parse(&value)
-                .zip(parse(&operand))
-                .and_then(|(value, operand)| comparison.holds(&value, &operand)),
-            Answer::Absent => match self.read(entity, PROOFS.into()) {
-                Answer::Pending => return Truth::Pending,
-                Answer::Absent => None,
-                Answer::Present(proofs) => {
-                    let operand = parse(&operand)
-                        .filter(|operand| !operand.is_array() && !operand.is_object() && !operand.is_null());
-                    let asked = Test { attribute: name, is: operand.map(|operand| (comparison, operand)) };
-                    serde_json::from_str::<Vec<Proof>>(&proofs)
-                        .unwrap_or_default()
-                        .iter()
-                        .find_map(|proof| proof.test.settles(&asked))
-                }
-            },
-        };
-        truth.map_or(Truth::Unknown, |holds| if holds { Truth::Yes } else { Truth::No })
+        let Some(reads) = &mut self.host else { return Truth::Pending };
+        reads.holds(&entity.type_, &entity.id, &name, comparison, &operand)
     }
 }

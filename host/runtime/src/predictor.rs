@@ -3,13 +3,14 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use attrium_coherence::authority::SessionId;
-use attrium_coherence::{Costs, Item, Prices, Strategy};
-use attrium_model::clock::{self, Moment};
+use attrium_coherence::{Costs, Item, Prices, SessionId, Strategy};
+use attrium_system::clock::{self, Moment};
 use wasmtime::Store;
 
+use crate::compile::Code;
+use crate::failure::{Failure, LoadError};
+use crate::metrics;
 use crate::sandbox::{SETUP_TIME, Sandbox};
-use crate::{Code, Failure, metrics};
 
 mod world {
     wasmtime::component::bindgen!({ path: "../../wit", world: "predictor" });
@@ -24,12 +25,13 @@ pub const PREDICTORS: [(&str, &[u8]); 5] = [
     ("adaptive", include_bytes!("../../../plugins/prebuilt/adaptive.wasm")),
 ];
 
-/// The authority waits for each call, so this is short.
+/// The time limit for one call. The authority's queries and notices wait for each call, so it is short.
 const CALL_TIME: Duration = Duration::from_millis(20);
 /// An instance may take twice what its statistics may, and this much more.
 const SPARE_MEMORY: u64 = 16 << 20;
-/// After a failure, the pause starts at the first and doubles up to the second.
-const PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+/// How long a predictor is set aside after its first failure. The pause doubles with each further one.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 type Instance = (Store<Sandbox<()>>, world::Predictor);
 
@@ -47,14 +49,12 @@ pub struct Predictor {
 
 impl Predictor {
     /// Makes the first instance. This blocks.
-    pub fn load(code: Code, prices: Prices, memory: u64) -> Result<Self, String> {
+    pub fn load(code: Code, prices: Prices, memory: u64) -> Result<Self, LoadError> {
         let linked = Sandbox::link(&code, |_| Ok(())).and_then(world::PredictorPre::new);
-        let linked = linked.map_err(|error| format!("this is no predictor plugin: {error:#}"))?;
+        let linked = linked.map_err(|error| LoadError::OtherWorld("predictor", error))?;
         let mut predictor =
             Self { code, linked, prices, memory, instance: None, failure: None, pause: Duration::ZERO };
-        let instance = predictor.instantiate(SETUP_TIME);
-        predictor.instance =
-            Some(instance.map_err(|failure| format!("while it was being configured, the plugin {failure}"))?);
+        predictor.instance = Some(predictor.instantiate(SETUP_TIME).map_err(LoadError::Configuring)?);
         metrics::expect_faults("predictor", &predictor.code.name);
         Ok(predictor)
     }
@@ -73,7 +73,7 @@ impl Predictor {
         Ok((store, exports))
     }
 
-    /// `None` if the plugin failed, or is set aside.
+    /// Calls the plugin about an item. Returns `None` if the call fails, or the plugin is set aside.
     fn call<T>(
         &mut self,
         item: Item<'_>,
@@ -90,13 +90,19 @@ impl Predictor {
             self.instance = Some(instance);
             Ok(result)
         });
-        result.map_err(|failure| self.set_aside(failure)).ok()
+        match result {
+            Ok(answer) => Some(answer),
+            Err(failure) => {
+                self.set_aside(failure);
+                None
+            }
+        }
     }
 
     fn set_aside(&mut self, failure: Failure) {
         let now = clock::now();
-        let again = self.failure.as_ref().is_some_and(|(_, at)| now < *at + 2 * PAUSES.1);
-        self.pause = if again { (self.pause * 2).min(PAUSES.1) } else { PAUSES.0 };
+        let again = self.failure.as_ref().is_some_and(|(_, at)| now < *at + 2 * LONGEST_PAUSE);
+        self.pause = if again { (self.pause * 2).min(LONGEST_PAUSE) } else { FIRST_PAUSE };
         metrics::count_fault("predictor", &self.code.name, failure.cause());
         tracing::warn!("the predictor {} {failure}; invalidating for {:?}", self.code.name, self.pause);
         self.failure = Some((failure, now));
@@ -126,14 +132,15 @@ impl From<world::Strategy> for Strategy {
 
 impl attrium_coherence::Predictor for Predictor {
     fn on_query(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) -> Strategy {
-        let chosen =
-            self.call(item, |(store, exports), item| Ok(exports.call_on_query(store, item, sidecar, reads)?));
+        let chosen = self
+            .call(item, |(store, exports), item| Ok(exports.call_on_query(store, item, sidecar.0, reads)?));
         chosen.map_or(Strategy::Invalidate, Into::into)
     }
 
     fn on_write(&mut self, item: Item<'_>, subscribers: &[SessionId]) -> Vec<Strategy> {
+        let sidecars: Vec<u64> = subscribers.iter().map(|session| session.0).collect();
         let chosen = self.call(item, |(store, exports), item| {
-            match exports.call_on_write(store, item, subscribers)? {
+            match exports.call_on_write(store, item, &sidecars)? {
                 chosen if chosen.len() == subscribers.len() => {
                     Ok(chosen.into_iter().map(Into::into).collect())
                 }
@@ -148,6 +155,6 @@ impl attrium_coherence::Predictor for Predictor {
     }
 
     fn on_ack(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) {
-        self.call(item, |(store, exports), item| Ok(exports.call_on_ack(store, item, sidecar, reads)?));
+        self.call(item, |(store, exports), item| Ok(exports.call_on_ack(store, item, sidecar.0, reads)?));
     }
 }

@@ -1,12 +1,14 @@
-//! The limits on a guest, and what it is called when one is broken.
+//! The limits on a guest's time and memory.
 
 use std::time::Duration;
 
-use attrium_model::clock;
+use attrium_system::clock;
 use wasmtime::component::{InstancePre, Linker};
-use wasmtime::{Engine, ResourceLimiter, Store, Trap, UpdateDeadline};
+use wasmtime::{Engine, ResourceLimiter, Store, UpdateDeadline};
 
-use crate::{Code, wasi};
+use crate::compile::Code;
+use crate::failure::Failure;
+use crate::wasi;
 
 /// The processor time for making an instance and configuring it.
 pub const SETUP_TIME: Duration = Duration::from_secs(10);
@@ -23,43 +25,7 @@ pub struct Limits {
     pub memory: usize,
 }
 
-/// Why a call has no result.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
-    #[error("ran past its time limit of {0:?}")]
-    Timeout(Duration),
-    #[error("went past its memory limit of {} MiB", .0 >> 20)]
-    Memory(usize),
-    #[error("trapped: {0}")]
-    Trap(String),
-    /// The guest itself said that it could not answer.
-    #[error("{0}")]
-    Error(String),
-}
-
-impl Failure {
-    /// Its name in metrics and in answers.
-    pub fn cause(&self) -> &'static str {
-        match self {
-            Self::Timeout(_) => "timeout",
-            Self::Memory(_) => "memory",
-            Self::Trap(_) => "trap",
-            Self::Error(_) => "error",
-        }
-    }
-}
-
-impl From<wasmtime::Error> for Failure {
-    fn from(error: wasmtime::Error) -> Self {
-        match (error.downcast_ref::<Self>(), error.downcast_ref::<Trap>()) {
-            (Some(failure), _) => failure.clone(),
-            (_, Some(trap)) => Self::Trap(trap.to_string().trim_start_matches("wasm trap: ").into()),
-            _ => Self::Trap(error.root_cause().to_string()),
-        }
-    }
-}
-
-/// What a store holds: the host's side of the world, and the meter.
+/// What a wasmtime store holds: the host's side of the world, and how much time and memory the guest has used.
 pub struct Sandbox<T> {
     pub host: T,
     memory_limit: usize,
@@ -73,7 +39,8 @@ pub struct Sandbox<T> {
 
 impl<T: Send + 'static> Sandbox<T> {
     pub fn store(engine: &Engine, memory_limit: usize, host: T) -> Store<Self> {
-        let (time_limit, time_used) = (Duration::ZERO, Duration::ZERO);
+        let time_limit = Duration::ZERO;
+        let time_used = Duration::ZERO;
         let mut store = Store::new(
             engine,
             Self { host, memory_limit, memory_used: 0, time_limit, first_tick: None, time_used },
@@ -81,7 +48,8 @@ impl<T: Send + 'static> Sandbox<T> {
         store.limiter(|sandbox| sandbox);
         store.set_hostcall_fuel(MAX_TRANSFER_BYTES);
         store.epoch_deadline_callback(|mut store| {
-            let (sandbox, now) = (store.data_mut(), clock::thread_time());
+            let sandbox = store.data_mut();
+            let now = clock::thread_time();
             sandbox.time_used = now.saturating_sub(*sandbox.first_tick.get_or_insert(now));
             if sandbox.time_used > sandbox.time_limit {
                 return Err(Failure::Timeout(sandbox.time_limit).into());
@@ -91,10 +59,12 @@ impl<T: Send + 'static> Sandbox<T> {
         store
     }
 
-    /// Gives the next call its time.
+    /// Sets the time limit for the next call.
     pub fn allow(store: &mut Store<Self>, time: Duration) {
         let sandbox = store.data_mut();
-        (sandbox.time_limit, sandbox.first_tick, sandbox.time_used) = (time, None, Duration::ZERO);
+        sandbox.time_limit = time;
+        sandbox.first_tick = None;
+        sandbox.time_used = Duration::ZERO;
         store.set_epoch_deadline(1);
     }
 
@@ -109,7 +79,7 @@ impl<T: Send + 'static> Sandbox<T> {
         linker.instantiate_pre(&code.component)
     }
 
-    /// Refusing would only make the guest trap with no word of why.
+    /// Counts new memory, and fails the call past the limit. Merely refusing it would make the guest trap with no cause.
     fn charge(&mut self, bytes: usize) -> wasmtime::Result<bool> {
         self.memory_used = self.memory_used.saturating_add(bytes);
         if self.memory_used > self.memory_limit {
@@ -129,7 +99,7 @@ impl<T: Send + 'static> ResourceLimiter for Sandbox<T> {
         self.charge(desired.saturating_sub(current).saturating_mul(size_of::<usize>()))
     }
 
-    /// Each memory reserves gigabytes of address space, however little it uses.
+    /// Limits the number of memories, since each reserves gigabytes of address space however little it uses.
     fn memories(&self) -> usize {
         16
     }

@@ -2,18 +2,20 @@
 
 use std::time::Duration;
 
-use attrium_model::clock;
+use attrium_system::clock;
 use wasmtime::Store;
-
-use crate::sandbox::{SETUP_TIME, Sandbox};
-use crate::{Code, Failure, metrics};
 pub use world::{Attribute as Described, Usage as Uses};
+
+use crate::compile::Code;
+use crate::failure::{Failure, LoadError};
+use crate::metrics;
+use crate::sandbox::{SETUP_TIME, Sandbox};
 
 mod world {
     wasmtime::component::bindgen!({ path: "../../wit", world: "similarity" });
 }
 
-/// The built-in ones, by name.
+/// The built-in similarity plugins, by name.
 pub const SIMILARITIES: [(&str, &[u8]); 3] = [
     ("rsd", include_bytes!("../../../plugins/prebuilt/rsd.wasm")),
     ("usage", include_bytes!("../../../plugins/prebuilt/usage.wasm")),
@@ -26,20 +28,20 @@ const SCORING_TIME: Duration = Duration::from_secs(10);
 
 pub struct Similarity {
     pub code: Code,
-    /// Whether it looks at usage.
+    /// Whether its scores depend on how attributes are used.
     pub observes: bool,
     linked: world::SimilarityPre<Sandbox<()>>,
 }
 
 impl Similarity {
-    /// This blocks.
-    pub fn load(code: Code) -> Result<Self, String> {
+    /// Links the plugin, and asks whether it observes. This blocks.
+    pub fn load(code: Code) -> Result<Self, LoadError> {
         let linked = Sandbox::link(&code, |_| Ok(())).and_then(world::SimilarityPre::new);
-        let linked = linked.map_err(|error| format!("this is no similarity plugin: {error:#}"))?;
+        let linked = linked.map_err(|error| LoadError::OtherWorld("similarity", error))?;
         let mut similarity = Self { code, observes: false, linked };
         let observes =
             similarity.instantiate().and_then(|(mut store, exports)| Ok(exports.call_observes(&mut store)?));
-        similarity.observes = observes.map_err(|failure| format!("the plugin {failure}"))?;
+        similarity.observes = observes.map_err(LoadError::Starting)?;
         metrics::expect_faults("similarity", &similarity.code.name);
         Ok(similarity)
     }
@@ -65,6 +67,7 @@ impl Similarity {
         self.table(rows, columns, |_| columns.len(), |_, _| Uses { reads: 0, writes: 0 })
     }
 
+    /// Scores each row against as many of the columns as `width` says.
     fn table(
         &self,
         rows: &[Described],
@@ -89,6 +92,9 @@ impl Similarity {
                 })
                 .collect()
         });
-        all.inspect_err(|failure| metrics::count_fault("similarity", &self.code.name, failure.cause()))
+        if let Err(failure) = &all {
+            metrics::count_fault("similarity", &self.code.name, failure.cause());
+        }
+        all
     }
 }

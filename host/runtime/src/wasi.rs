@@ -9,22 +9,22 @@ use wasmtime::component::types::{ComponentItem, Type};
 use wasmtime::component::{Component, Linker, Resource, ResourceType, Val};
 use wasmtime::{AsContextMut, Result, StoreContextMut};
 
-use crate::Failure;
+use crate::failure::Failure;
 
 /// The most that a guest is told it may write, or is given as random bytes.
 const CHUNK: u64 = 4096;
 
-/// What every WASI resource is.
+/// The host type behind every WASI resource.
 struct Nothing;
 
 /// Defines all of WASI that the component imports.
 pub fn stub<T: 'static>(linker: &mut Linker<T>, component: &Component) -> Result<()> {
     let engine = component.engine();
     for (interface, import) in component.component_type().imports(engine) {
-        let (true, ComponentItem::ComponentInstance(instance)) = (interface.starts_with("wasi:"), import.ty)
-        else {
+        let ComponentItem::ComponentInstance(instance) = import.ty else { continue };
+        if !interface.starts_with("wasi:") {
             continue;
-        };
+        }
         let mut definitions = linker.instance(interface)?;
         for (name, export) in instance.exports(engine) {
             match export.ty {
@@ -83,7 +83,9 @@ fn call<T>(
             );
         }
     };
-    results.iter_mut().zip(value).for_each(|(result, value)| *result = value);
+    if let Some((result, value)) = results.first_mut().zip(value) {
+        *result = value;
+    }
     Ok(())
 }
 

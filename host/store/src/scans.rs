@@ -1,37 +1,15 @@
 //! Reads of many entities within a transaction.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use attrium_model::{Entity, EntityKey};
 use futures_util::TryStreamExt;
 
-use crate::{Error, PAGE_BYTES, Stored, Transaction};
-
-pub const NAMES: &str = "SELECT type, name FROM names";
-
-pub fn by_type(rows: Vec<(String, String)>) -> BTreeMap<String, BTreeSet<String>> {
-    let mut names = BTreeMap::<_, BTreeSet<_>>::new();
-    rows.into_iter().for_each(|(type_name, name)| _ = names.entry(type_name).or_default().insert(name));
-    names
-}
-
-/// As `LOAD`, for at least one key.
-macro_rules! load_all {
-    ($connection:expr, $keys:expr) => {{
-        let mut query =
-            sqlx::QueryBuilder::new("SELECT column1, column2, coalesce(version, head), properties FROM (");
-        query.push_values($keys, |mut row, key| _ = row.push_bind(key.type_name()).push_bind(key.id()));
-        query.push(") AS wanted CROSS JOIN state LEFT JOIN entities ON type = column1 AND id = column2");
-        let rows: Vec<(String, String, i64, Option<String>)> =
-            query.build_query_as().persistent($keys.len() == 1).fetch_all($connection).await?;
-        rows.into_iter()
-            .map(|(kind, id, version, json)| Stored::new(EntityKey::new(&kind, &id), (version, json)))
-            .collect()
-    }};
-}
+use crate::error::Error;
+use crate::rows::{NAMES, Names, PAGE_BYTES, Stored, by_type};
+use crate::timeouts::{STATEMENT_TIME, within};
+use crate::transaction::Transaction;
 
 impl Transaction {
-    /// Up to 10,000 entities, in any order.
+    /// Loads up to 10,000 entities, in any order.
     pub async fn load_all(&mut self, keys: &[&EntityKey]) -> Result<Vec<Stored>, Error> {
         if keys.is_empty() {
             return Ok(Vec::new());
@@ -39,18 +17,18 @@ impl Transaction {
         in_transaction!(&mut self.open, |open| load_all!(&mut **open, keys))
     }
 
-    /// The next entities after `key`, by type and then by id. It is empty only at the end.
+    /// The next entities after `key`, by type and then by id. The result is empty only at the end of the store.
     pub async fn after(&mut self, key: &EntityKey) -> Result<Vec<Entity>, Error> {
         let query = "SELECT type, id, version, properties FROM entities WHERE (type, id) > ($1, $2) ORDER BY type, id LIMIT 1000";
-        let mut rows = either!(&mut self.open, |open| sqlx::query_as(query)
+        let mut rows = either!(OpenTransaction, &mut self.open, |open| sqlx::query_as(query)
             .bind(key.type_name())
             .bind(key.id())
             .fetch(&mut **open));
-        let (mut entities, mut bytes) = (Vec::new(), 0);
+        let mut entities = Vec::new();
+        let mut bytes = 0;
         while bytes <= PAGE_BYTES
             && let Some::<(String, String, i64, String)>((kind, id, version, properties)) =
-                crate::postgres::within(crate::postgres::STATEMENT_TIME, async { Ok(rows.try_next().await?) })
-                    .await?
+                within(STATEMENT_TIME, async { Ok(rows.try_next().await?) }).await?
         {
             bytes += id.len() + properties.len();
             entities.push(Stored::new(EntityKey::new(&kind, &id), (version, Some(properties)))?.entity);
@@ -60,10 +38,8 @@ impl Transaction {
 
     /// The ids of a type that begin with `prefix`, in order.
     pub async fn ids(&mut self, type_name: &str, prefix: &str) -> Result<Vec<String>, Error> {
-        let (query, end) = (
-            "SELECT id FROM entities WHERE type = $1 AND id >= $2 AND id < $3 ORDER BY id",
-            format!("{prefix}{}", char::MAX),
-        );
+        let query = "SELECT id FROM entities WHERE type = $1 AND id >= $2 AND id < $3 ORDER BY id";
+        let end = format!("{prefix}{}", char::MAX);
         if prefix.contains('\0') {
             return Ok(Vec::new());
         }
@@ -93,7 +69,7 @@ impl Transaction {
     }
 
     /// Every attribute name that has ever been written, by type.
-    pub async fn names(&mut self) -> Result<BTreeMap<String, BTreeSet<String>>, Error> {
+    pub async fn names(&mut self) -> Result<Names, Error> {
         Ok(by_type(in_transaction!(&mut self.open, |open| sqlx::query_as(NAMES)
             .fetch_all(&mut **open)
             .await?)))

@@ -6,7 +6,9 @@ use std::path::Path;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, SqlitePool};
 
-use crate::{Either, Error, Store};
+use crate::backend::Pool;
+use crate::error::Error;
+use crate::store::Store;
 
 const READERS: u32 = 4;
 
@@ -50,7 +52,7 @@ const STEPS: &[&str] = &["
 impl Store {
     /// Opens the store at `path`, making it if need be.
     pub async fn sqlite(path: &Path) -> Result<Self, Error> {
-        // Two paths to one file must meet at one lock.
+        // Two paths to one file must lead to one lock.
         let real = path.canonicalize().unwrap_or_else(|_| path.into());
         let lock = File::create(real.with_added_extension("lock"))?;
         lock.try_lock().map_err(|error| match error {
@@ -65,12 +67,16 @@ impl Store {
         let pool = |size| SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
         let writer = pool(1).connect_with(options.clone().create_if_missing(true)).await?;
         migrate(&writer).await?;
-        // This changes the file, so it waits until the file is known to be ours.
+        // Switching to WAL changes the file, so it is done only once the file is known to be a store.
         sqlx::query("PRAGMA journal_mode = WAL").execute(&writer).await?;
-        let [readers, snapshots] = [(); 2]
-            .map(|()| Either::Sqlite(pool(READERS).connect_lazy_with(options.clone().read_only(true))));
-        let folder = std::path::absolute(path)?.with_file_name("").into();
-        Ok(Self { readers, snapshots, writer: Either::Sqlite(writer), folder, _lock: Some(lock.into()) })
+        let read_only = || Pool::Sqlite(pool(READERS).connect_lazy_with(options.clone().read_only(true)));
+        Ok(Self {
+            readers: read_only(),
+            snapshots: read_only(),
+            writer: Pool::Sqlite(writer),
+            folder: std::path::absolute(path)?.with_file_name("").into(),
+            _lock: Some(lock.into()),
+        })
     }
 }
 

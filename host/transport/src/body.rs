@@ -10,8 +10,9 @@ use http_body_util::BodyExt;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use crate::Error;
+use crate::error::Error;
 
+/// The limit for a request's body, unless its route has its own.
 pub const MAX_BODY_BYTES: usize = 1 << 20;
 /// How long a body may take to arrive.
 const BODY_TIME: Duration = Duration::from_secs(10);
@@ -42,7 +43,7 @@ pub async fn read_json(body: Body) -> Result<Value, Error> {
     Ok(json::parse(&bytes).map_err(|error| Invalid(format!("the body is not acceptable JSON: {error}")))?)
 }
 
-/// The body, or `None` as soon as it is known to be too large.
+/// Reads a body, or returns `None` as soon as it is known to be over the limit.
 pub(crate) async fn read(body: &mut Body, limit: usize) -> Result<Option<Vec<u8>>, Invalid> {
     let mut bytes = Vec::new();
     while body.size_hint().lower().saturating_add(bytes.len() as u64) <= limit as u64 {

@@ -1,25 +1,70 @@
 //! An HTTP client that keeps its connections. It follows no redirect.
 
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use attrium_model::Invalid;
 use axum::body::Body;
 use axum::http::{HeaderValue, Request, Response, StatusCode, Uri, header};
 use futures_util::TryFutureExt;
 use futures_util::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::client::legacy;
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tower_service::Service;
 
-use crate::MAX_BODY_BYTES;
+use crate::body::MAX_BODY_BYTES;
+use crate::connection_error::ConnectionError;
 use crate::socket::Socket;
-use crate::tls::{self, Trust};
+use crate::tls::Trust;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// How long a document may take, connecting included.
 const EXCHANGE_TIME: Duration = Duration::from_secs(10);
+/// How long an unused connection is kept.
+const IDLE_TIME: Duration = Duration::from_secs(600);
+/// The same for an HTTP/1.1 upstream. Node and others close after five seconds, which could cross with a request.
+const UPSTREAM_IDLE_TIME: Duration = Duration::from_secs(4);
+
+/// Why a request has no usable answer.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum RequestFailure {
+    #[error("a request cannot be made: {0}")]
+    Malformed(Arc<axum::http::Error>),
+    #[error(transparent)]
+    Connection(#[from] ConnectionError),
+    #[error(transparent)]
+    Body(#[from] Invalid),
+    #[error("the answer is over the limit of {} MiB", .0 >> 20)]
+    TooLarge(usize),
+    #[error("there was no answer within {0:?}")]
+    TimedOut(Duration),
+    #[error("the answer is not UTF-8")]
+    NotUtf8,
+    #[error("it answered {0}; name the URL that it leads to")]
+    Redirected(StatusCode),
+    #[error("it answered {0}")]
+    Status(StatusCode),
+}
+
+/// A failed request, with the URL that it went to.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}{failure}", url.as_ref().map(|url| format!("{url}: ")).unwrap_or_default())]
+pub struct RequestError {
+    url: Option<String>,
+    /// The cause alone, for a caller that must keep the URL out of its logs.
+    pub failure: RequestFailure,
+}
+
+/// The version of HTTP that a client speaks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum HttpVersion {
+    Http1,
+    Http2,
+}
 
 #[derive(Clone)]
 pub struct Client(legacy::Client<HttpsConnector<Connector>, Body>);
@@ -42,17 +87,19 @@ impl Service<Uri> for Connector {
 }
 
 impl Client {
-    /// For back channels, where making a connection is most of the delay.
+    /// A client for documents and other short exchanges, in which connecting is most of the delay.
     pub fn for_documents(trust: Trust) -> Self {
-        Self::new(trust, false, Duration::from_secs(600))
+        Self::new(trust, HttpVersion::Http1, IDLE_TIME)
     }
 
-    /// Node and others close an idle connection after five seconds, which could cross with a request.
-    pub fn for_upstream(trust: Trust, is_http2: bool) -> Self {
-        Self::new(trust, is_http2, Duration::from_secs(if is_http2 { 600 } else { 4 }))
+    /// A client for the service behind the proxy.
+    pub fn for_upstream(trust: Trust, version: HttpVersion) -> Self {
+        let idle = if version == HttpVersion::Http2 { IDLE_TIME } else { UPSTREAM_IDLE_TIME };
+        Self::new(trust, version, idle)
     }
 
-    fn new(trust: Trust, is_http2: bool, idle: Duration) -> Self {
+    fn new(trust: Trust, version: HttpVersion, idle: Duration) -> Self {
+        let is_http2 = version == HttpVersion::Http2;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
@@ -65,7 +112,7 @@ impl Client {
             tls.enable_http1().wrap_connector(Connector(tcp))
         };
         let mut builder = legacy::Client::builder(TokioExecutor::new());
-        // All calls share a connection, so those whose clients do not read must not use up its window.
+        // All HTTP/2 requests share one connection. A few whose bodies go unread must not use up its window.
         builder
             .http2_initial_stream_window_size(256 << 10)
             .http2_initial_connection_window_size(i32::MAX.cast_unsigned());
@@ -78,62 +125,57 @@ impl Client {
         )
     }
 
-    /// Returns as soon as the answer begins, and takes as long as that takes.
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, String> {
-        self.0.request(request).await.map_err(|error| {
-            let causes =
-                std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-            tls::advise(causes.last().unwrap_or(&error))
-        })
+    /// Sends a request, and returns when the answer's head has come. There is no time limit.
+    pub async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, ConnectionError> {
+        self.0.request(request).await.map_err(|error| ConnectionError::from_root_cause(&error))
     }
 
-    /// Asks for a short text.
+    /// Sends a request whose answer is a short text.
     pub async fn exchange(
         &self,
         request: axum::http::Result<Request<Body>>,
-    ) -> Result<Response<String>, String> {
-        let place = request.as_ref().map(|request| place(request.uri())).unwrap_or_default();
+    ) -> Result<Response<String>, RequestError> {
+        let url = request.as_ref().ok().map(|request| without_query(request.uri()));
         let (head, bytes) = self.download(request, MAX_BODY_BYTES, EXCHANGE_TIME).await?.into_parts();
-        let text = String::from_utf8(bytes).map_err(|_| format!("{place}: the answer is not UTF-8"))?;
+        let text =
+            String::from_utf8(bytes).map_err(|_| RequestError { url, failure: RequestFailure::NotUtf8 })?;
         Ok(Response::from_parts(head, text.trim_start_matches('\u{feff}').into()))
     }
 
-    /// Reads an answer whole. An error names the URL, without its query.
+    /// Sends a request, and reads an answer of at most `limit` bytes within `time`.
     pub async fn download(
         &self,
         request: axum::http::Result<Request<Body>>,
         limit: usize,
         time: Duration,
-    ) -> Result<Response<Vec<u8>>, String> {
-        let mut request = request.map_err(|error| format!("a request cannot be made: {error}"))?;
+    ) -> Result<Response<Vec<u8>>, RequestError> {
+        let mut request = request
+            .map_err(|error| RequestError { url: None, failure: RequestFailure::Malformed(error.into()) })?;
         request.headers_mut().entry(header::USER_AGENT).or_insert(HeaderValue::from_static("attrium"));
-        let place = place(request.uri());
+        let url = Some(without_query(request.uri()));
         let exchange = async {
             let (head, body) = self.send(request).await?.into_parts();
-            let bytes = crate::body::read(&mut Body::new(body), limit).await.map_err(|cause| cause.0)?;
-            Ok(Response::from_parts(
-                head,
-                bytes.ok_or_else(|| format!("the answer is over the limit of {} MiB", limit >> 20))?,
-            ))
+            let bytes = crate::body::read(&mut Body::new(body), limit).await?;
+            Ok(Response::from_parts(head, bytes.ok_or(RequestFailure::TooLarge(limit))?))
         };
-        let answer = tokio::time::timeout(time, exchange).await;
-        answer
-            .unwrap_or_else(|_| Err(format!("there was no answer within {time:?}")))
-            .map_err(|cause| format!("{place}: {cause}"))
+        let answer =
+            tokio::time::timeout(time, exchange).await.unwrap_or(Err(RequestFailure::TimedOut(time)));
+        answer.map_err(|failure| RequestError { url, failure })
     }
 
-    pub async fn get(&self, url: &str) -> Result<String, String> {
+    /// Fetches a short text. Any status but 200 is an error.
+    pub async fn get(&self, url: &str) -> Result<String, RequestError> {
         let answer = self.exchange(Request::get(url).body(Body::empty())).await?;
-        match (answer.status(), answer.into_body()) {
-            (StatusCode::OK, text) => Ok(text),
-            (status, _) if status.is_redirection() => {
-                Err(format!("{url}: it answered {status}; name the URL that it leads to"))
-            }
-            (status, _) => Err(format!("{url}: it answered {status}")),
-        }
+        let failure = match answer.status() {
+            StatusCode::OK => return Ok(answer.into_body()),
+            status if status.is_redirection() => RequestFailure::Redirected(status),
+            status => RequestFailure::Status(status),
+        };
+        Err(RequestError { url: Some(url.into()), failure })
     }
 }
 
-fn place(url: &Uri) -> String {
+/// A URL for messages. Its query may hold a secret.
+fn without_query(url: &Uri) -> String {
     url.to_string().split('?').next().unwrap_or_default().into()
 }

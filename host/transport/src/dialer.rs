@@ -3,10 +3,12 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use attrium_model::clock::{self, Moment};
+use attrium_system::clock;
+use attrium_system::clock::Moment;
+use attrium_system::sync::lock;
 use axum::http::{StatusCode, Uri};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
@@ -14,9 +16,10 @@ use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use crate::Stream;
-use crate::tls::{self, TlsConnector, Trust};
-use crate::upgrade::{Call, refusal};
+use crate::connection_error::ConnectionError;
+use crate::frames::Stream;
+use crate::tls::{TlsConnector, Trust};
+use crate::upgrade::Call;
 
 pub const DISCOVERY_PATH: &str = "/v1/discovery";
 /// How many endpoints a list may have.
@@ -25,9 +28,9 @@ pub const MAX_ENDPOINTS: usize = 64;
 pub const CONNECT_TIME: Duration = Duration::from_secs(5);
 const PROBE_TIME: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// The start that the others get on the endpoint that was last in use, and so has just failed.
+/// How much later than the others the last endpoint is probed, since the connection to it has just failed.
 const HANDICAP: Duration = Duration::from_millis(100);
-/// Another endpoint is worth moving to if twice its round trip, and this, is still less.
+/// A sidecar moves to an endpoint only if twice its round trip, plus this margin, is less than the current one.
 const MARGIN: Duration = Duration::from_millis(10);
 
 /// An entry in the answer of the discovery route.
@@ -44,28 +47,43 @@ pub enum Role {
     Relay,
 }
 
+/// The answer of the discovery route.
 #[derive(Serialize, Deserialize)]
 pub struct Discovery {
     pub endpoints: Vec<Endpoint>,
 }
 
-/// It is read for each connection, so that it can be rotated.
+/// Gives the current token. It is called for each connection, so that the token can be rotated.
 pub type TokenSource = Box<dyn Fn() -> io::Result<String> + Send + Sync>;
+
+/// What is dialing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caller {
+    Sidecar,
+    /// A relay uses no other relay that it has only discovered, so that relays cannot form a ring.
+    Relay,
+}
+
+/// A new connection to an authority or a relay.
+pub struct Connection {
+    pub stream: Box<dyn Stream>,
+    /// A time from before the other end could have opened a session. The first lease counts from it.
+    pub began: Moment,
+}
 
 pub struct Dialer {
     given: Vec<Uri>,
     tls: TlsConnector,
     token: TokenSource,
-    /// A relay takes no other relay that it is only told of, so that relays cannot form a ring.
-    is_relay: bool,
+    caller: Caller,
     known: Mutex<Known>,
 }
 
 #[derive(Default)]
 struct Known {
-    told: Vec<Endpoint>,
+    discovered: Vec<Endpoint>,
     current: Option<Uri>,
-    /// When each last said that it was ready and then took no connection.
+    /// When each endpoint last said that it was ready, and then refused a connection.
     refused: HashMap<Uri, Moment>,
 }
 
@@ -74,21 +92,21 @@ struct Known {
 pub struct Backoff(Duration);
 
 impl Backoff {
-    const MOST: Duration = Duration::from_millis(500);
+    const LONGEST: Duration = Duration::from_millis(500);
 
-    /// `lasted` is how long the last session did.
+    /// Waits before the next attempt. `lasted` is how long the last session ran; after a long one there is no wait.
     pub async fn pause(&mut self, lasted: Duration) {
-        self.0 = if lasted > Self::MOST {
+        self.0 = if lasted > Self::LONGEST {
             Duration::ZERO
         } else {
-            (self.0 * 2).clamp(Self::MOST / 20, Self::MOST)
+            (self.0 * 2).clamp(Self::LONGEST / 20, Self::LONGEST)
         };
-        sleep(spread(self.0)).await;
+        sleep(jitter(self.0)).await;
     }
 }
 
-/// A fleet that started together, or lost its authority together, should not ask all at once.
-fn spread(pause: Duration) -> Duration {
+/// Shortens a pause at random, so that sidecars which lost their authority together do not all ask at once.
+fn jitter(pause: Duration) -> Duration {
     pause.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
 
@@ -97,116 +115,141 @@ fn has_tls(url: &Uri) -> bool {
 }
 
 impl Dialer {
-    pub fn new(given: Vec<Uri>, trust: Trust, token: TokenSource, is_relay: bool) -> Arc<Self> {
-        Arc::new(Self { given, tls: Arc::new(trust).into(), token, is_relay, known: Mutex::default() })
+    pub fn new(given: Vec<Uri>, trust: Trust, token: TokenSource, caller: Caller) -> Arc<Self> {
+        Arc::new(Self { given, tls: Arc::new(trust).into(), token, caller, known: Mutex::default() })
     }
 
     /// What the discovery route last said.
-    pub fn told(&self) -> Vec<Endpoint> {
-        self.known().told.clone()
+    pub fn discovered(&self) -> Vec<Endpoint> {
+        self.known().discovered.clone()
     }
 
-    /// Connects to the first endpoint that says that it is ready, and takes the token. Returns a time
-    /// from before it could have opened a session, too.
-    pub async fn dial(&self) -> io::Result<(Box<dyn Stream>, Moment)> {
-        let (token, urls, last) = ((self.token)()?, self.candidates(), self.known().current.clone());
-        let (mut probes, mut causes) = (FuturesUnordered::new(), Vec::new());
+    /// Connects to the first endpoint that says that it is ready, and accepts the token.
+    pub async fn dial(&self) -> io::Result<Connection> {
+        let token = (self.token)()?;
+        let urls = self.candidates();
+        let has_choice = urls.len() > 1;
+        let last = self.known().current.clone();
+        let mut probes = FuturesUnordered::new();
         for url in &urls {
-            let (is_sole, was_last) = (urls.len() == 1, Some(url) == last.as_ref());
+            let was_last = Some(url) == last.as_ref();
             probes.push(async move {
-                if was_last && !is_sole {
+                if !has_choice {
+                    return (url, Ok(Duration::ZERO));
+                }
+                if was_last {
                     sleep(HANDICAP).await;
                 }
-                (url, if is_sole { Ok(()) } else { self.probe(url).await.map(drop) })
+                (url, self.probe(url).await)
             });
         }
-        while let Some((url, ready)) = probes.next().await {
-            let is_ready = ready.is_ok();
-            let connect = async {
-                timeout(CONNECT_TIME, ready.map(|()| self.call(url, Some(&token)))?.upgrade()).await?
+        let mut causes = Vec::new();
+        while let Some((url, probed)) = probes.next().await {
+            let connected = match probed {
+                Ok(_) => self.connect(url, &token).await,
+                Err(error) => Err(error),
             };
-            let connected = connect.await;
-            if is_ready && connected.is_err() {
-                self.known().refused.insert(url.clone(), clock::now());
-            }
             match connected {
                 Ok(connection) => {
-                    self.known().current = Some(url.clone());
-                    if urls.len() > 1 {
+                    if has_choice {
                         tracing::info!(%url, "chose the nearest authority or relay that is ready");
                     }
                     return Ok(connection);
                 }
-                Err(error) if urls.len() == 1 => causes.push(tls::advise(&error)),
-                Err(error) => causes.push(format!("{url}: {}", tls::advise(&error))),
+                Err(error) if has_choice => causes.push(format!("{url}: {}", ConnectionError::new(&error))),
+                Err(error) => causes.push(ConnectionError::new(&error).to_string()),
             }
         }
         causes.sort();
         Err(io::Error::other(causes.join("; ")))
     }
 
-    /// Keeps asking the endpoint in use about others, less and less often. It ends when one of them is
-    /// markedly nearer, twice in a row; for a relay, never.
-    pub async fn nearer(&self) {
+    /// Connects to one endpoint, and remembers whether it worked.
+    async fn connect(&self, url: &Uri, token: &str) -> io::Result<Connection> {
+        let upgrade = timeout(CONNECT_TIME, self.call(url, Some(token)).upgrade()).await;
+        match upgrade.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            Ok((stream, began)) => {
+                self.known().current = Some(url.clone());
+                Ok(Connection { stream, began })
+            }
+            Err(error) => {
+                self.known().refused.insert(url.clone(), clock::now());
+                Err(error)
+            }
+        }
+    }
+
+    /// Keeps asking the current endpoint about others, less and less often. It returns when one of them has been
+    /// markedly nearer twice in a row. For a relay it never returns.
+    pub async fn until_another_is_nearer(&self) {
         let mut pause = Duration::from_secs(1);
         loop {
             timeout(CONNECT_TIME, self.discover()).await.ok();
-            if !self.is_relay && self.has_nearer().await && self.has_nearer().await {
+            if self.caller == Caller::Sidecar && self.has_nearer().await && self.has_nearer().await {
                 return;
             }
             pause = (pause * 2).min(LONGEST_PAUSE);
-            sleep(spread(pause)).await;
+            sleep(jitter(pause)).await;
         }
     }
 
     async fn discover(&self) -> Option<()> {
-        let (url, token) = (self.known().current.clone()?, (self.token)().ok()?);
-        let (_, text, _) = self.call(&url, Some(&token)).get(DISCOVERY_PATH).await.ok()?;
-        let Discovery { endpoints } = serde_json::from_str(&text).ok()?;
-        self.known().told = endpoints.into_iter().take(MAX_ENDPOINTS).collect();
+        let url = self.known().current.clone()?;
+        let token = (self.token)().ok()?;
+        let answer = self.call(&url, Some(&token)).get(DISCOVERY_PATH).await.ok()?;
+        let Discovery { endpoints } = serde_json::from_str(&answer.text).ok()?;
+        self.known().discovered = endpoints.into_iter().take(MAX_ENDPOINTS).collect();
         Some(())
     }
 
-    /// One that would refuse the token is of no use, so the nearest is asked that too.
+    /// Whether another endpoint is markedly nearer than the current one, and accepts the token.
     async fn has_nearer(&self) -> bool {
-        let (mut urls, current) = (self.candidates(), self.known().current.clone());
+        let Some(url) = self.find_nearer().await else { return false };
+        let Ok(token) = (self.token)() else { return false };
+        let answer = timeout(PROBE_TIME, self.call(&url, Some(&token)).get(DISCOVERY_PATH)).await;
+        matches!(answer, Ok(Ok(answer)) if answer.status == StatusCode::OK)
+    }
+
+    async fn find_nearer(&self) -> Option<Uri> {
+        let mut urls = self.candidates();
+        let current = self.known().current.clone()?;
         self.known().refused.retain(|_, when| clock::now() < *when + LONGEST_PAUSE);
-        urls.retain(|url| Some(url) == current.as_ref() || !self.known().refused.contains_key(url));
-        let check = async {
-            let own =
-                self.probe(&current.filter(|_| urls.len() > 1)?).await.ok().filter(|own| *own > MARGIN)?;
-            let times = join_all(Vec::from_iter(urls.iter().map(|url| self.probe(url)))).await;
-            let (_, url) = times
-                .into_iter()
-                .zip(&urls)
-                .filter_map(|(time, url)| Some((time.ok()?, url)))
-                .filter(|(time, _)| *time * 2 + MARGIN < own)
-                .min_by_key(|(time, _)| *time)?;
-            timeout(PROBE_TIME, self.call(url, Some(&(self.token)().ok()?)).get(DISCOVERY_PATH))
-                .await
-                .ok()?
-                .ok()
-        };
-        matches!(check.await, Some((StatusCode::OK, ..)))
-    }
-
-    async fn probe(&self, url: &Uri) -> io::Result<Duration> {
-        match timeout(PROBE_TIME, self.call(url, None).get("/readyz")).await?? {
-            (status @ StatusCode::SERVICE_UNAVAILABLE, said, _) => Err(refusal(status, &said)),
-            (.., time) => Ok(time),
+        urls.retain(|url| *url == current || !self.known().refused.contains_key(url));
+        if urls.len() < 2 {
+            return None;
         }
+        let current_time = self.probe(&current).await.ok().filter(|time| *time > MARGIN)?;
+        let times = join_all(Vec::from_iter(urls.iter().map(|url| self.probe(url)))).await;
+        let reachable = times.into_iter().zip(urls).filter_map(|(time, url)| Some((time.ok()?, url)));
+        let (time, nearest) = reachable.min_by_key(|(time, _)| *time)?;
+        (time * 2 + MARGIN < current_time).then_some(nearest)
     }
 
-    /// Those given, and those told of that are no less private.
+    /// The round trip to an endpoint, or an error if it is not ready.
+    async fn probe(&self, url: &Uri) -> io::Result<Duration> {
+        let answer = timeout(PROBE_TIME, self.call(url, None).get("/readyz")).await??;
+        if answer.status == StatusCode::SERVICE_UNAVAILABLE {
+            return Err(answer.into_error());
+        }
+        Ok(answer.round_trip)
+    }
+
+    /// The endpoints to choose from. One that was only discovered must use TLS if all the given ones do.
     fn candidates(&self) -> Vec<Uri> {
-        let (mut urls, known) = (Vec::new(), self.known());
-        let told = known.told.iter().filter(|endpoint| !self.is_relay || endpoint.role == Role::Authority);
-        let told = told.filter_map(|endpoint| endpoint.url.parse::<Uri>().ok());
-        let told = told.filter(|url| {
+        let mut urls = Vec::new();
+        let known = self.known();
+        let discovered = known
+            .discovered
+            .iter()
+            .filter(|endpoint| self.caller == Caller::Sidecar || endpoint.role == Role::Authority);
+        let discovered = discovered.filter_map(|endpoint| endpoint.url.parse::<Uri>().ok());
+        let discovered = discovered.filter(|url| {
             has_tls(url) || (url.scheme_str() == Some("http") && !self.given.iter().all(has_tls))
         });
-        for url in self.given.iter().cloned().chain(told).chain(known.current.clone()) {
-            urls.extend((!urls.contains(&url)).then_some(url));
+        for url in self.given.iter().cloned().chain(discovered).chain(known.current.clone()) {
+            if !urls.contains(&url) {
+                urls.push(url);
+            }
         }
         urls
     }
@@ -216,35 +259,36 @@ impl Dialer {
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.known)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::tls;
 
-    fn candidates(given: &str, is_relay: bool) -> Vec<String> {
+    fn candidates(given: &str, caller: Caller) -> Vec<String> {
         let dialer = Dialer::new(
             vec![given.parse().unwrap()],
             tls::trust(None).unwrap(),
             Box::new(|| Ok(String::new())),
-            is_relay,
+            caller,
         );
-        let told = [
+        let discovered = [
             ("http://a", Role::Authority),
             ("https://b", Role::Authority),
             ("https://c", Role::Relay),
             ("ftp://d", Role::Authority),
         ];
-        dialer.known().told = told.map(|(url, role)| Endpoint { url: url.into(), role }).into();
+        dialer.known().discovered = discovered.map(|(url, role)| Endpoint { url: url.into(), role }).into();
         dialer.candidates().iter().map(|url| url.host().unwrap().to_owned()).collect()
     }
 
     #[test]
     fn discovery_leads_neither_away_from_tls_nor_into_a_ring_of_relays() {
-        assert_eq!(candidates("http://a/", false), ["a", "b", "c"]);
-        assert_eq!(candidates("https://z", false), ["z", "b", "c"]);
-        assert_eq!(candidates("http://z", true), ["z", "a", "b"]);
+        assert_eq!(candidates("http://a/", Caller::Sidecar), ["a", "b", "c"]);
+        assert_eq!(candidates("https://z", Caller::Sidecar), ["z", "b", "c"]);
+        assert_eq!(candidates("http://z", Caller::Relay), ["z", "a", "b"]);
     }
 }

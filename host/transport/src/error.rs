@@ -4,7 +4,8 @@ use attrium_model::Invalid;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
 pub struct Error {
     pub status: StatusCode,
     pub message: String,
@@ -15,7 +16,8 @@ impl Error {
         Self { status, message: message.to_string() }
     }
 
-    pub fn busy(message: impl ToString) -> Self {
+    /// A 503: the request may succeed later.
+    pub fn unavailable(message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
     }
 }

@@ -30,10 +30,21 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
-/// Splits a connection into what comes in and what goes out. Without `metered`, its bytes are neither
-/// counted nor limited. That is for the authority's end of a connection within one process: the
-/// sidecar's end counts them, and a write must never wait out that sidecar's lease.
-pub fn frames<In: Frame, Out: Frame>(stream: Box<dyn Stream>, metered: bool) -> (Inbox<In>, Outbox<Out>) {
+/// Whether one end of a connection counts its bytes in the metrics, and limits how many may wait unsent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Metering {
+    On,
+    /// For the authority's end of a connection within one process. The sidecar's end counts the bytes, and to cut
+    /// that sidecar off would make a write wait out its long lease.
+    Off,
+}
+
+/// Splits a connection into what comes in and what goes out.
+pub fn frames<In: Frame, Out: Frame>(
+    stream: Box<dyn Stream>,
+    metering: Metering,
+) -> (Inbox<In>, Outbox<Out>) {
+    let metered = metering == Metering::On;
     let codec = |limit| {
         LengthDelimitedCodec::builder().length_field_length(LENGTH_BYTES).max_frame_length(limit).new_codec()
     };
@@ -47,6 +58,7 @@ pub fn frames<In: Frame, Out: Frame>(stream: Box<dyn Stream>, metered: bool) -> 
     (inbox, Outbox { sender, queued, writer, metered, message: PhantomData })
 }
 
+/// The receiving half of a connection.
 pub struct Inbox<M> {
     frames: FramedRead<ReadHalf<Box<dyn Stream>>, LengthDelimitedCodec>,
     metered: bool,
@@ -64,7 +76,7 @@ impl<M: Frame> Inbox<M> {
     }
 }
 
-/// Sends in order, and never waits. Dropping it discards what is not yet written.
+/// The sending half of a connection. It sends in order and never waits. Dropping it discards unwritten messages.
 pub struct Outbox<M> {
     /// `None` asks the writer to finish.
     sender: mpsc::UnboundedSender<Option<Bytes>>,
@@ -75,7 +87,7 @@ pub struct Outbox<M> {
 }
 
 impl<M: Frame> Outbox<M> {
-    /// After an error, drop the outbox: a later message must not overtake the lost one.
+    /// Queues a message. After an error the caller must drop the outbox, so that no later message is sent.
     pub fn send(&self, message: &M) -> io::Result<()> {
         let frame = message.encode().map_err(io::Error::other)?;
         if self.queued.fetch_add(frame.len(), Ordering::Relaxed) > MAX_QUEUED_BYTES && self.metered {

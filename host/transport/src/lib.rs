@@ -3,9 +3,12 @@
 //!
 //! Whatever a peer sends is bounded in size and time before anything else looks at it.
 //! Start at [`serve`].
-
+//!
+//!
+//! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 mod body;
 mod client;
+mod connection_error;
 pub mod dialer;
 mod error;
 mod frames;
@@ -17,9 +20,10 @@ mod token;
 pub mod upgrade;
 
 pub use body::{MAX_BODY_BYTES, json_response, read_body, read_json};
-pub use client::Client;
+pub use client::{Client, HttpVersion, RequestError, RequestFailure};
+pub use connection_error::ConnectionError;
 pub use error::Error;
-pub use frames::{Inbox, Outbox, Stream, frames};
-pub use server::{Peer, serve};
+pub use frames::{Inbox, Metering, Outbox, Stream, frames};
+pub use server::{Handler, Peer, serve};
 pub use site::Site;
 pub use token::Token;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use axum::http::{Extensions, HeaderName, Request, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
-use futures_util::future::{Either, ready};
+use futures_util::future::{BoxFuture, Either, ready};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use crate::Error;
+use crate::error::Error;
 use crate::socket::Socket;
 
 /// Further connections wait in the system's queue.
@@ -47,6 +47,7 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// The peer that [`serve`] attached to a request.
     pub fn of(request: &Extensions) -> Result<Self, Error> {
         request
             .get()
@@ -55,16 +56,27 @@ impl Peer {
     }
 }
 
+/// What answers a server's requests. It is not generic, so that hyper's server is compiled once, in this crate.
+pub type Handler = Arc<dyn Fn(Request<Incoming>) -> BoxFuture<'static, Response> + Send + Sync>;
+
 /// Serves until `stop` is cancelled, and then until the requests in progress are answered.
-pub async fn serve<F>(
+pub fn serve(
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
-    answer: impl Fn(Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+    answer: Handler,
     stop: CancellationToken,
-) where
-    F: Future<Output = Response> + Send + 'static,
-{
-    let (tasks, room) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+) -> BoxFuture<'static, ()> {
+    Box::pin(accept_all(listener, tls, answer, stop))
+}
+
+async fn accept_all(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    answer: Handler,
+    stop: CancellationToken,
+) {
+    let tasks = TaskTracker::new();
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = || async { (room.clone().acquire_owned().await, listener.accept().await) };
     while let Some((seat, accepted)) = stop.run_until_cancelled(accept()).await {
         let (stream, address) = match accepted {
@@ -79,7 +91,9 @@ pub async fn serve<F>(
         tune(&stream).ok();
         let stream = Socket::accepted(stream);
         let peer = Peer { address: address.ip().to_canonical(), _open: Arc::new((seat.ok(), tasks.token())) };
-        let (tls, answer, stop) = (tls.clone(), answer.clone(), stop.child_token());
+        let tls = tls.clone();
+        let answer = answer.clone();
+        let stop = stop.child_token();
         tokio::spawn(async move {
             let Some(tls) = tls else { return connection(stream, peer, answer, stop).await };
             match stop.run_until_cancelled(timeout(OPENING_TIME, tls.accept(stream))).await {
@@ -105,16 +119,15 @@ fn tune(stream: &TcpStream) -> std::io::Result<()> {
     socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(IDLE_TIME / 2))
 }
 
-async fn connection<F>(
+async fn connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: Peer,
-    answer: impl Fn(Request<Incoming>) -> F,
+    answer: Handler,
     stop: CancellationToken,
-) where
-    F: Future<Output = Response> + Send + 'static,
-{
-    // In seconds from the start, rounded up, or 0 before the first request.
-    let (asked, began) = (Arc::new(AtomicU64::new(0)), Instant::now());
+) {
+    // When the latest request came, in seconds from `began` and rounded up. It is 0 before the first.
+    let asked = Arc::new(AtomicU64::new(0));
+    let began = Instant::now();
     let last_asked = asked.clone();
     let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
         asked.store(began.elapsed().as_secs() + 1, Ordering::Relaxed);

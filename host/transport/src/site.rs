@@ -13,7 +13,7 @@ pub struct Site {
 }
 
 impl Site {
-    /// As the sender of a request knows it, with no slash at the end.
+    /// The server's URL as the sender of `request` knows it, with no slash at the end.
     pub fn url(&self, request: &Parts) -> Result<String, Invalid> {
         if let Some(url) = &self.public_url {
             return Ok(url.to_string().trim_end_matches('/').to_owned());

@@ -13,14 +13,15 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
-/// A server reads on for the first at most, and until its client has been silent for the second.
+/// The longest that a server goes on reading after it has closed its side.
 const LINGER_TIME: Duration = Duration::from_secs(5);
+/// It stops sooner once the client has been silent for this long.
 const QUIET_TIME: Duration = Duration::from_millis(500);
 
 pub struct Socket {
     stream: TcpStream,
     is_client: bool,
-    /// Set at the close: when to stop in any case, and when if nothing more comes.
+    /// Set when a server closes its side: the deadline for reading on, and a timer for the client's silence.
     lingering: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
@@ -61,7 +62,7 @@ impl AsyncWrite for Socket {
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_write_vectored(context, pieces)) {
-            // Reading gives what the server said, and then the end of the connection.
+            // Pretend that the write worked. The client then reads the server's refusal, and the connection's end.
             Err(error)
                 if self.is_client
                     && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>

@@ -3,7 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use attrium_model::{Problem, text};
+use attrium_model::Problem;
+use attrium_system::text;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::aws_lc_rs::default_provider;
@@ -42,7 +43,8 @@ pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> 
 
 /// Trusts the certificates in `ca`, or else the system's.
 pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
-    let (provider, mut roots) = (Arc::new(default_provider()), RootCertStore::empty());
+    let provider = Arc::new(default_provider());
+    let mut roots = RootCertStore::empty();
     let builder = Trust::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
         .map_err(Problem::new)?;
@@ -61,25 +63,8 @@ pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
         .with_no_client_auth())
 }
 
-/// A client's failure, with the next step if it is one of the usual ones.
-pub fn advise(error: &dyn std::fmt::Display) -> String {
-    // By the time that it gets here it is wrapped in I/O errors, which keep only its text in reach.
-    let text = error.to_string();
-    let advice = [
-        ("UnknownIssuer", "name the server's certificate, or its issuer's, as `ca`"),
-        ("CaUsedAsEndEntity", "name the server's certificate as `ca`"),
-        ("not valid for any names", "make it again with a subjectAltName"),
-        ("InvalidContentType", "if the server has no TLS, its URL begins with http://"),
-        ("invalid HTTP version", "if the server has TLS, its URL begins with https://"),
-    ];
-    advice
-        .iter()
-        .find(|(sign, _)| text.contains(sign))
-        .map_or_else(|| text.clone(), |(_, advice)| format!("{text} ({advice})"))
-}
-
-/// The usual checks, but a server may show one of the listed certificates itself. `openssl req
-/// -x509` marks what it makes as a certificate authority's, which is otherwise refused of a server.
+/// Makes the usual checks, but also accepts a server whose own certificate is one of the listed ones. `openssl req
+/// -x509` marks a certificate as a CA's, and the usual checks refuse that from a server.
 #[derive(Debug)]
 struct Listed {
     usual: Arc<WebPkiServerVerifier>,
@@ -96,7 +81,7 @@ impl ServerCertVerifier for Listed {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         match self.usual.verify_server_cert(leaf, chain, name, ocsp, now) {
-            // Its dates are checked before this is found.
+            // webpki checks the certificate's dates before it reports this error, so only the name is left to check.
             Err(rustls::Error::InvalidCertificate(CertificateError::Other(error)))
                 if matches!(error.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
                     && self.listed.iter().any(|listed| listed == leaf) =>

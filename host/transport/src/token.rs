@@ -4,9 +4,9 @@ use axum::http::{HeaderMap, StatusCode, header};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::Error;
+use crate::error::Error;
 
-/// A required token. Only its digest is kept, so it can reach no log, and comparing shows no length.
+/// A required token. Only its digest is kept, so the token can reach no log, and comparing leaks no length.
 #[derive(Clone)]
 pub struct Token {
     digest: [u8; 32],
@@ -27,7 +27,7 @@ impl Token {
         Self::find(self.name, headers, |digest| bool::from(digest.ct_eq(&self.digest)).then_some(()))
     }
 
-    /// What `known` makes of the digest of a request's token.
+    /// Passes the digest of a request's bearer token to `known`, and gives a 401 if that finds nothing.
     pub fn find<T>(
         name: &str,
         headers: &HeaderMap,
@@ -35,12 +35,11 @@ impl Token {
     ) -> Result<T, Error> {
         let credentials =
             headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let found = match credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-            Some((_, secret)) => {
-                known(Self::digest(secret.trim())).ok_or_else(|| format!("this is not the {name}"))
-            }
-            None => Err(format!("send the {name} as `Authorization: Bearer …`")),
+        let refuse = |message| Error::new(StatusCode::UNAUTHORIZED, message);
+        let Some((_, secret)) = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        else {
+            return Err(refuse(format!("send the {name} as `Authorization: Bearer …`")));
         };
-        found.map_err(|message| Error::new(StatusCode::UNAUTHORIZED, message))
+        known(Self::digest(secret.trim())).ok_or_else(|| refuse(format!("this is not the {name}")))
     }
 }

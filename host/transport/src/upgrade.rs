@@ -1,13 +1,14 @@
 //! How a sidecar's connection begins: an HTTP/1.1 request that is upgraded to the protocol.
 //!
-//! So it shares the authority's port, certificate and way of checking tokens.
+//! The protocol therefore shares the authority's port, certificate and way of checking tokens.
 
 use std::io;
 use std::time::Duration;
 
 use attrium_coherence::PROTOCOL;
-use attrium_model::clock::{self, Moment};
 use attrium_model::json::quoted;
+use attrium_system::clock;
+use attrium_system::clock::Moment;
 use axum::body::Body;
 use axum::extract::Request;
 use axum::http::request::Builder;
@@ -18,7 +19,8 @@ use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::{Error, Stream};
+use crate::error::Error;
+use crate::frames::Stream;
 
 pub const SYNC_PATH: &str = "/v1/sync";
 /// How long the answer to an upgrade may take to leave.
@@ -54,9 +56,28 @@ pub(crate) struct Call<'a> {
     pub token: Option<&'a str>,
 }
 
-enum Answer {
+enum Outcome {
     Upgraded(Box<dyn Stream>),
-    Text(StatusCode, String),
+    Text(TextResponse),
+}
+
+pub(crate) struct TextResponse {
+    pub status: StatusCode,
+    pub text: String,
+    /// How long the answer took, once connected.
+    pub round_trip: Duration,
+}
+
+impl TextResponse {
+    /// Reports the response as a refusal.
+    pub fn into_error(self) -> io::Error {
+        let Self { status, text, .. } = self;
+        let hint = if status == StatusCode::NOT_FOUND { "; is that `attrium authority`?" } else { "" };
+        io::Error::other(format!(
+            "it answered {status}: {:.300}{hint}",
+            text.trim().replace(char::is_control, " ")
+        ))
+    }
 }
 
 impl Call<'_> {
@@ -65,16 +86,15 @@ impl Call<'_> {
         let request =
             self.request(SYNC_PATH)?.header(header::CONNECTION, "upgrade").header(header::UPGRADE, PROTOCOL);
         match self.send(request).await? {
-            (Answer::Upgraded(stream), began) => Ok((stream, began)),
-            (Answer::Text(status, said), _) => Err(refusal(status, &said)),
+            (Outcome::Upgraded(stream), began) => Ok((stream, began)),
+            (Outcome::Text(response), _) => Err(response.into_error()),
         }
     }
 
-    /// Returns the answer, and how long it took once connected.
-    pub async fn get(self, path: &str) -> io::Result<(StatusCode, String, Duration)> {
+    pub async fn get(self, path: &str) -> io::Result<TextResponse> {
         match self.send(self.request(path)?).await? {
-            (Answer::Text(status, said), began) => Ok((status, said, clock::now().saturating_sub(began))),
-            (Answer::Upgraded(_), _) => Err(refusal(StatusCode::SWITCHING_PROTOCOLS, "")),
+            (Outcome::Text(response), _) => Ok(response),
+            (Outcome::Upgraded(_), _) => Err(io::Error::other("it switched protocols unasked")),
         }
     }
 
@@ -88,7 +108,7 @@ impl Call<'_> {
         Ok(request.header(header::AUTHORIZATION, credentials))
     }
 
-    async fn send(&self, request: Builder) -> io::Result<(Answer, Moment)> {
+    async fn send(&self, request: Builder) -> io::Result<(Outcome, Moment)> {
         let host = self.url.host().unwrap_or_default().trim_matches(['[', ']']);
         let socket = TcpStream::connect((
             host,
@@ -101,31 +121,24 @@ impl Call<'_> {
         Self::exchange(tls.connect(name, socket).await?, request).await
     }
 
-    async fn exchange(stream: impl Stream + 'static, request: Builder) -> io::Result<(Answer, Moment)> {
+    async fn exchange(stream: impl Stream + 'static, request: Builder) -> io::Result<(Outcome, Moment)> {
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-        let (request, began) = (request.body(Body::empty()).map_err(io::Error::other)?, clock::now());
+        let request = request.body(Body::empty()).map_err(io::Error::other)?;
+        let began = clock::now();
         let exchange = async move {
             let response = sender.send_request(request).await?;
             if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-                return Ok(Answer::Upgraded(Box::new(TokioIo::new(hyper::upgrade::on(response).await?))));
+                return Ok(Outcome::Upgraded(Box::new(TokioIo::new(hyper::upgrade::on(response).await?))));
             }
-            let (status, body) =
-                (response.status(), axum::body::to_bytes(Body::new(response.into_body()), 64 << 10).await);
-            Ok::<_, hyper::Error>(Answer::Text(
-                status,
-                String::from_utf8_lossy(&body.unwrap_or_default()).into(),
-            ))
+            let status = response.status();
+            let body = axum::body::to_bytes(Body::new(response.into_body()), 64 << 10).await;
+            let text = String::from_utf8_lossy(&body.unwrap_or_default()).into();
+            let round_trip = clock::now().saturating_sub(began);
+            Ok::<_, hyper::Error>(Outcome::Text(TextResponse { status, text, round_trip }))
         };
-        // Driven here and not spawned, so that giving up on the attempt closes the socket.
-        Ok((tokio::join!(exchange, connection.with_upgrades()).0.map_err(io::Error::other)?, began))
+        // The connection is driven here and not spawned, so that giving up on the attempt closes the socket.
+        let (outcome, _) = tokio::join!(exchange, connection.with_upgrades());
+        Ok((outcome.map_err(io::Error::other)?, began))
     }
-}
-
-pub(crate) fn refusal(status: StatusCode, said: &str) -> io::Error {
-    let hint = if status == StatusCode::NOT_FOUND { "; is that `attrium authority`?" } else { "" };
-    io::Error::other(format!(
-        "it answered {status}: {:.300}{hint}",
-        said.trim().replace(char::is_control, " ")
-    ))
 }

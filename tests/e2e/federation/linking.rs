@@ -107,9 +107,11 @@ fn the_aggregator_receives_and_stores_no_value_and_nothing_that_depends_on_one_a
     let _shop = start(&linking.world, "shop", SERVICE);
     // Only the aggregator talks to a provider while accounts are linked.
     let hear = |names: &[&str]| {
-        let (heard, mut found) =
-            (String::from_iter(names.iter().map(|name| linking.world.wire(name).heard())), Vec::new());
-        heard.split('"').for_each(|word| leaves(&word.into(), &mut found));
+        let heard = String::from_iter(names.iter().map(|name| linking.world.wire(name).heard()));
+        let mut found = Vec::new();
+        for word in heard.split('"') {
+            leaves(&word.into(), &mut found);
+        }
         BTreeSet::from_iter(
             found.iter().map(|leaf| leaf.as_str().map_or_else(|| leaf.to_string(), Into::into)),
         )
@@ -120,11 +122,13 @@ fn the_aggregator_receives_and_stores_no_value_and_nothing_that_depends_on_one_a
     };
     hear(&["hub", "uni", "gov"]);
     link();
-    let (first, second) = (link(), link());
+    let first = link();
+    let second = link();
     linking.release("shop", 0, "");
     let released = hear(&["hub"]);
 
-    // With other values, all that came twice comes again. So none of it is a digest of a value.
+    // Whatever was heard both times must be heard again when the values differ. So none of it is a digest of
+    // a value.
     for (provider, path, patch) in [
         (&linking.uni, "user/ann", json!({"name": "Bo Xu", "birthdate": "1971-05-30", "gender": "male"})),
         (
@@ -147,7 +151,7 @@ fn the_aggregator_receives_and_stores_no_value_and_nothing_that_depends_on_one_a
     assert_contains(&export, "a1@gov");
     let secret = export.split(r#""secret":"#).nth(1).unwrap().split('"').nth(1).unwrap();
     linking.hub.stop();
-    let state = attrium_model::text::files_in(&linking.world.project.path("hub/.attrium")).unwrap();
+    let state = attrium_system::text::files_in(&linking.world.project.path("hub/.attrium")).unwrap();
     let read = |path| String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned();
     let logs = state.iter().filter(|path| path.extension().is_some_and(|extension| extension == "jsonl"));
     let log = String::from_iter(logs.map(read));
@@ -231,7 +235,7 @@ fn an_account_is_compared_only_with_its_owners_key_and_only_so_often() {
     let sign_ins = |with: &[&str]| {
         let nonce = post(&linking.hub, "hello", &json!({})).json()["nonce"].clone();
         let claims = |id| json!({"aud": linking.world.wire("hub").url, "nonce": nonce, "iat": now(), "exp": now() + 60, "sub": id, "to": "link", "with": with});
-        json!({"sign_ins": ANN.map(|id| linking.world.key(id).sign_showing("attrium-sign-in+jwt", &claims(id)).unwrap())})
+        json!({"sign_ins": ANN.map(|id| linking.world.key(id).sign_with_embedded_key("attrium-sign-in+jwt", &claims(id)).unwrap())})
     };
     post(&linking.hub, "links", &sign_ins(&["shop"])).expect(502, "has not consented");
     let good = sign_ins(&["uni", "gov"]);
@@ -244,7 +248,8 @@ fn an_account_is_compared_only_with_its_owners_key_and_only_so_often() {
 #[test]
 fn each_service_has_its_own_pseudonym_and_undoing_reaches_all_of_them() {
     let linking = Linking::new("", "");
-    let (shop, mut mall) = (start(&linking.world, "shop", SERVICE), start(&linking.world, "mall", SERVICE));
+    let shop = start(&linking.world, "shop", SERVICE);
+    let mut mall = start(&linking.world, "mall", SERVICE);
     linking.release("shop", 1, "no such link");
     let link = linking.run("create", &ANN, &[], 0, "");
     linking.world.wire("shop").heard();
@@ -253,7 +258,9 @@ fn each_service_has_its_own_pseudonym_and_undoing_reaches_all_of_them() {
     assert!(is_let_in(&shop, &at_shop) && is_let_in(&mall, &at_mall) && !is_let_in(&shop, &at_mall));
     assert_eq!(claims(at_shop["access_token"].as_str().unwrap())["sub"], at_shop["subject"]["id"]);
     let mut heard = Vec::new();
-    linking.world.wire("shop").heard().split('"').for_each(|word| leaves(&word.into(), &mut heard));
+    for word in linking.world.wire("shop").heard().split('"') {
+        leaves(&word.into(), &mut heard);
+    }
     assert!(heard.contains(&"medicine".into()) && ANN.iter().all(|id| !heard.contains(&json!(id))));
     assert_eq!(linking.run("list", &ANN[1..], &[], 0, "")[0]["services"], json!(["mall", "shop"]));
 

@@ -7,7 +7,7 @@ mod users;
 
 use std::fs;
 
-use attrium_federation::{Key, Keyring};
+use attrium_jose::{Keyring, SigningKey};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
@@ -75,7 +75,8 @@ impl World {
         &self.places.iter().find(|place| place.0 == name).unwrap().2
     }
 
-    /// `settings` go on from `[federation]`, and have `<name>` for a provider's URL.
+    /// Starts a provider. `settings` continue its `[federation]` table, and `<name>` in them stands for a
+    /// provider's URL.
     fn start(&self, name: &str, settings: &str) -> Server {
         let refresh = if settings.contains("refresh") { "" } else { "refresh = '0s'" };
         let config = format!(
@@ -103,7 +104,7 @@ impl World {
         self.project.write("state.status", self.say(&["credential", "status", "--key", "state.key"]));
     }
 
-    /// Leaves it in a file named for its type.
+    /// Issues a credential, and leaves it in a file that is named after its type.
     fn issue(&self, holder: &str, kind: &str, claims: Value, flags: &[&str]) {
         self.say(&["key", holder]);
         let issue = [
@@ -155,11 +156,11 @@ impl World {
         serde_json::from_str(&fs::read_to_string(self.project.path(name)).unwrap()).unwrap()
     }
 
-    fn key(&self, file: &str) -> Key {
-        Keyring::open(&self.project.path(file)).unwrap().key
+    fn key(&self, file: &str) -> SigningKey {
+        Keyring::read_or_create(&self.project.path(file)).unwrap().signing_key().clone()
     }
 
-    fn key_of(&self, provider: &str) -> Key {
+    fn key_of(&self, provider: &str) -> SigningKey {
         self.key(&format!("{provider}/.attrium/federation-key.json"))
     }
 
@@ -170,7 +171,7 @@ impl World {
     }
 
     fn signed_request(&self, wallet: &str, asking: &Value) -> String {
-        self.key(wallet).sign_showing("attrium-request+jwt", asking).unwrap()
+        self.key(wallet).sign_with_embedded_key("attrium-request+jwt", asking).unwrap()
     }
 }
 
@@ -187,8 +188,16 @@ fn play(example: &str) -> Value {
 fn leaves(value: &Value, found: &mut Vec<Value>) {
     match value {
         Value::String(token) if token.starts_with("eyJ") => leaves(&claims(token), found),
-        Value::Array(items) => items.iter().for_each(|item| leaves(item, found)),
-        Value::Object(members) => members.values().for_each(|member| leaves(member, found)),
+        Value::Array(items) => {
+            for item in items {
+                leaves(item, found);
+            }
+        }
+        Value::Object(members) => {
+            for member in members.values() {
+                leaves(member, found);
+            }
+        }
         leaf => found.push(leaf.clone()),
     }
 }

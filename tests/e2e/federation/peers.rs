@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::now;
-use super::{World, claims, is_proven, leaves, post};
+use super::{World, claims, is_proven, leaves, now, post};
 use crate::harness::Server;
 
 pub const HOME: &str = "share = ['over_25']
@@ -21,7 +20,8 @@ pub fn world(shop: &str) -> (World, Server, Server) {
     let world = World::new(&["home", "shop", "rogue"]);
     world.give("ann", "id", json!({"age": 4171}), &["--federate"]);
     world.give("ann", "campus", json!({"student": true}), &[]);
-    let (home, shop) = (world.start("home", HOME), world.start("shop", shop));
+    let home = world.start("home", HOME);
+    let shop = world.start("shop", shop);
     (world, home, shop)
 }
 
@@ -54,11 +54,11 @@ fn no_value_passes_between_providers_and_names_are_translated() {
         [(); 2].map(|()| json!([true, ["campus"], 1]))
     );
 
-    let (heard, mut found) = (world.wire("home").heard(), Vec::new());
-    heard
-        .split('"')
-        .filter(|word| word.starts_with("eyJ"))
-        .for_each(|token| leaves(&token.into(), &mut found));
+    let heard = world.wire("home").heard();
+    let mut found = Vec::new();
+    for token in heard.split('"').filter(|word| word.starts_with("eyJ")) {
+        leaves(&token.into(), &mut found);
+    }
     assert_eq!(found.iter().filter(|leaf| **leaf == "age > 18").count(), 2, "{found:?}");
     let is_time = |leaf: &Value| leaf.as_i64().is_some_and(|time| time > now() - 600);
     let tells = |leaf: &&Value| {
@@ -76,10 +76,8 @@ fn query(
     signers: [&str; 2],
     change: impl Fn(&mut Value, &mut Value),
 ) -> Value {
-    let (mut asking, mut query) = (
-        world.asking("shop", &json!("nora@home")),
-        json!({"iss": "shop", "aud": world.wire("home").url, "exp": now() + 60, "tests": tests}),
-    );
+    let mut asking = world.asking("shop", &json!("nora@home"));
+    let mut query = json!({"iss": "shop", "aud": world.wire("home").url, "exp": now() + 60, "tests": tests});
     change(&mut query, &mut asking);
     query["request"] = world.signed_request(signers[1], &asking).into();
     json!({"jwt": world.key_of(signers[0]).sign("attrium-query+jwt", &query).unwrap()})
@@ -119,7 +117,8 @@ fn a_query_or_a_request_that_is_forged_expired_replayed_misdirected_or_stolen_is
     let (world, home, shop) = world(SHOP);
     let _rogue = world.start("rogue", "");
     world.enrol(&home, "nora@home", json!({"age": 30}));
-    let (tests, rogue) = (["age > 18".to_owned()], &world.wire("rogue").url);
+    let tests = ["age > 18".to_owned()];
+    let rogue = &world.wire("rogue").url;
     let ask = |signers, change: &dyn Fn(&mut Value, &mut Value)| {
         post(&home, "query", &query(&world, &tests, signers, change))
     };
@@ -144,7 +143,8 @@ fn a_query_or_a_request_that_is_forged_expired_replayed_misdirected_or_stolen_is
         change(&mut asking);
         world.signed_request("ann", &asking)
     };
-    let (good, other) = (signed(&|_| ()), signed(&|_| ()));
+    let good = signed(&|_| ());
+    let other = signed(&|_| ());
     open(&format!("{}{}", &good[..good.rfind('.').unwrap()], &other[other.rfind('.').unwrap()..]))
         .expect(403, "its signature is wrong");
     open(&signed(&|asking| asking["exp"] = 1.into())).expect(403, "it has expired");

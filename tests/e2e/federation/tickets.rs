@@ -2,9 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::now;
 use super::peers::{SHOP, world};
-use super::{claims, is_proven, post, revoke};
+use super::{claims, is_proven, now, post, revoke};
 
 fn knowing() -> String {
     SHOP.replace("['age', 'student']}", "['age', 'student'], services.use = ['age > 25', 'student == true']}")
@@ -14,7 +13,9 @@ fn knowing() -> String {
 fn a_known_policy_makes_the_trust_ticket_enough_but_only_for_what_was_federated() {
     let (world, _home, _shop) = world(&knowing());
     world.give("bo", "both", json!({"age": 30, "student": true}), &["--federate"]);
-    ["ann", "bo"].iter().for_each(|wallet| drop(world.negotiate(wallet, "home")));
+    for wallet in ["ann", "bo"] {
+        world.negotiate(wallet, "home");
+    }
     assert_eq!(
         [world.gist("bo", "shop"), world.gist("ann", "shop")],
         [json!([true, [], 0]), json!([true, ["campus"], 1])]
@@ -55,14 +56,15 @@ fn a_ticket_that_is_forged_expired_stolen_misused_or_revoked_counts_for_nothing(
     let (world, home, shop) = world(&knowing());
     world.give("bo", "both", json!({"age": 30, "student": true}), &["--federate"]);
     let outcome = world.negotiate("bo", "home");
-    let (id, wallet) = (&outcome["subject"]["id"], world.file("bo"));
-    let (session, trust) = (
-        wallet["session_tickets"][&world.wire("home").url]["use"].as_str().unwrap(),
-        wallet["trust_ticket"].as_str().unwrap(),
-    );
+    let id = &outcome["subject"]["id"];
+    let wallet = world.file("bo");
+    let session = wallet["session_tickets"][&world.wire("home").url]["use"].as_str().unwrap();
+    let trust = wallet["trust_ticket"].as_str().unwrap();
     let altered = |ticket: &str, signer, kind: &str, change: Value| {
         let mut ticket = claims(ticket);
-        change.as_object().unwrap().iter().for_each(|(name, value)| ticket[name] = value.clone());
+        for (name, value) in change.as_object().unwrap() {
+            ticket[name] = value.clone();
+        }
         world.key_of(signer).sign(&format!("attrium-{kind}+jwt"), &ticket).unwrap()
     };
     let show = |kind: &str, ticket: &str, holder| {
@@ -112,7 +114,8 @@ fn the_latest_provider_prunes_visits_that_have_expired() {
     let mut wallet = world.file("ann");
     let mut ticket = claims(wallet["trust_ticket"].as_str().unwrap());
     let mut old = claims(ticket["visits"][0].as_str().unwrap());
-    (old["exp"], old["service"]) = ((now() - 1).into(), "earlier".into());
+    old["exp"] = (now() - 1).into();
+    old["service"] = "earlier".into();
     ticket["visits"]
         .as_array_mut()
         .unwrap()

@@ -19,8 +19,8 @@ fn a_denial_names_what_would_do_and_a_hidden_condition_only_after_its_prerequisi
         world.start("shop", &format!("{conditions}\nservices.use.needs = [['adult', 'student'], 'card']"));
     let denial =
         |subject| shop.ask("evaluation", request(subject, "use", "condition/card")).json()["context"].take();
-    let (adult, student) =
-        (json!({"name": "adult", "test": "age > 18"}), json!({"name": "student", "test": "student == true"}));
+    let adult = json!({"name": "adult", "test": "age > 18"});
+    let student = json!({"name": "student", "test": "student == true"});
     let negotiate = format!("{}/federation/v1/services/use", world.wire("shop").url);
     assert_eq!(denial("guest/new"), json!({"negotiate": negotiate, "needs": [[adult, student], [adult]]}));
     shop.put("user/ann", json!({"age": 30}));
@@ -53,7 +53,8 @@ fn policies_read_conditions_and_facts_and_a_local_value_comes_first() {
     let shop = world.start("shop", "conditions = {over_18 = 'age > 18', over_30 = 'age > 30', card = 'card'}\nservices.use.needs = ['over_30', 'card']\n[log]\nenabled = true");
     world.give("ann", "id", json!({"age": 40, "card": "4111"}), &[]);
     let id = world.negotiate("ann", "shop")["subject"]["id"].as_str().unwrap().to_owned();
-    let (subject, mut asked) = (format!("guest/{id}"), request("guest/new", "over_25", "doc/1"));
+    let subject = format!("guest/{id}");
+    let mut asked = request("guest/new", "over_25", "doc/1");
     asked["subject"]["properties"] = json!({"proven": ["over_18"], "card": "4111", "__proofs": [{"test": "age > 30", "source": "", "federate": false}]});
     assert!(shop.permits(&subject, "over_25", "doc/1") && !shop.decides(&asked));
     asked["subject"]["type"] = "robot".into();
@@ -70,14 +71,12 @@ fn policies_read_conditions_and_facts_and_a_local_value_comes_first() {
 #[test]
 fn a_proof_ends_with_its_life_and_when_its_user_takes_it_back() {
     let world = World::new(&["shop", "brief"]);
-    let (shop, brief) = (
-        world.start("shop", ADULTS),
-        world.start(
-            "brief",
-            &format!(
-                "sensitive_lasts = '3s'\n{}",
-                ADULTS.replace("'age > 25'", "{test = 'age > 25', lasts = '9d', sensitive = true}")
-            ),
+    let shop = world.start("shop", ADULTS);
+    let brief = world.start(
+        "brief",
+        &format!(
+            "sensitive_lasts = '3s'\n{}",
+            ADULTS.replace("'age > 25'", "{test = 'age > 25', lasts = '9d', sensitive = true}")
         ),
     );
     world.give("ann", "id", json!({"age": 40}), &[]);
@@ -118,12 +117,12 @@ fn nothing_is_disclosed_without_a_yes_and_then_as_little_as_will_do() {
     world.wire("shop").heard();
     assert_contains(&answer(""), "You disclosed nothing");
     assert!(!world.wire("shop").heard().contains("/turn"));
-    ["over_30 from token, to prove \"age > 25\"?", "You disclosed token,"]
-        .iter()
-        .for_each(|part| assert_contains(&answer("y\n"), part));
-    [" age from licence", "You disclosed licence,"]
-        .iter()
-        .for_each(|part| assert_contains(&answer("no\nYes\n"), part));
+    for part in ["over_30 from token, to prove \"age > 25\"?", "You disclosed token,"] {
+        assert_contains(&answer("y\n"), part);
+    }
+    for part in [" age from licence", "You disclosed licence,"] {
+        assert_contains(&answer("no\nYes\n"), part);
+    }
 }
 
 #[test]
@@ -177,8 +176,11 @@ fn a_credential_that_is_forged_expired_revoked_stolen_or_out_of_its_issuers_fiel
     world.say(&["credential", "revoke", "revoked", "--key", "state.key"]);
     world.publish_status();
     let altered = |signer, change: Value| {
-        let (good, mut plain) = (read("good"), claims(&read("good")));
-        change.as_object().unwrap().iter().for_each(|(name, value)| plain[name] = value.clone());
+        let good = read("good");
+        let mut plain = claims(&read("good"));
+        for (name, value) in change.as_object().unwrap() {
+            plain[name] = value.clone();
+        }
         world.key(signer).sign("dc+sd-jwt", &plain).unwrap() + &good[good.find('~').unwrap()..]
     };
     let present = |credential: &str, holder| {
@@ -188,11 +190,13 @@ fn a_credential_that_is_forged_expired_revoked_stolen_or_out_of_its_issuers_fiel
             &json!({"request": world.signed_request("ann", &world.asking("shop", &Value::Null))}),
         )
         .json();
-        let (url, nonce) = (&world.wire("shop").url, opened["nonce"].as_str().unwrap());
+        let url = &world.wire("shop").url;
+        let nonce = opened["nonce"].as_str().unwrap();
         let presentation =
             Credential::parse(credential).unwrap().present(&["age"], &world.key(holder), url, nonce).unwrap();
         let turn = json!({"aud": url, "nonce": nonce, "exp": super::now() + 60, "credentials": [{"presentation": presentation, "proves": ["over_25"], "federate": true}], "wants": [], "challenge": ""});
-        let message = json!({"jwt": world.key("ann").sign_showing("attrium-turn+jwt", &turn).unwrap()});
+        let message =
+            json!({"jwt": world.key("ann").sign_with_embedded_key("attrium-turn+jwt", &turn).unwrap()});
         let reply = post(&shop, "turn", &message).json();
         post(&shop, "turn", &message).expect(403, "it has been used before");
         reply
@@ -260,7 +264,8 @@ fn an_independent_librarys_credential_is_accepted_and_it_accepts_ours() {
 
 #[test]
 fn a_guests_access_token_opens_the_proxy_for_as_long_as_the_proof_stands() {
-    let (world, upstream) = (World::new(&["shop"]), crate::harness::Upstream::start());
+    let world = World::new(&["shop"]);
+    let upstream = crate::harness::Upstream::start();
     let front = format!(
         "[proxy]\nlisten = '127.0.0.1:0'\nupstream = '{}'\n[[routes]]\npath = '/{{id}}'\naction = 'use'\nresource = {{type = 'condition', id = '{{id}}'}}
         [[issuers]]\nissuer = '<shop>'\naudience = 'use'\njwks = '<shop>/federation/v1/keys'\nsubject_type = 'guest'",

@@ -24,7 +24,8 @@ fn provider(project: &Project, url: &str) -> (String, Server) {
 #[test]
 #[ignore = "needs Chromium and oidc-provider"]
 fn a_user_follows_the_denial_to_the_page_and_gives_and_withdraws_consent() {
-    let (port, owner) = (free_port(), Project::new().with("maps", "maps").with("shop", "shop"));
+    let port = free_port();
+    let owner = Project::new().with("maps", "maps").with("shop", "shop");
     let page = format!("http://id.test:{port}/_attrium/consent");
     let (settings, _provider) = provider(&owner, &format!("http://id.test:{port}"));
     let consumers = "consumers.maps = {token_file = 'maps', region = 'eu'}\nconsumers.shop = {token_file = 'shop', types = ['doc']}";
@@ -47,7 +48,9 @@ fn a_user_follows_the_denial_to_the_page_and_gives_and_withdraws_consent() {
     browser.open(&page);
     sign_in(&browser, "ann");
     let text = browser.sees("Who may see your data");
-    ["maps", "region eu", "<b>pulse"].iter().for_each(|part| assert_contains(&text, part));
+    for part in ["maps", "region eu", "<b>pulse"] {
+        assert_contains(&text, part);
+    }
     assert!(!text.contains("shop"));
     browser.click("[name=give][value=at]");
     browser.sees("Withdraw");
@@ -79,13 +82,15 @@ fn a_user_follows_the_denial_to_the_page_and_gives_and_withdraws_consent() {
 #[test]
 #[ignore = "needs Chromium and oidc-provider"]
 fn signing_in_brings_a_users_attributes_to_the_relay_ahead_of_any_decision() {
-    let (port, site) = (free_port(), Site::bare(AT_HOME, ""));
+    let port = free_port();
+    let site = Site::bare(AT_HOME, "");
     let url = format!("http://todo.test:{port}");
     let (settings, _provider) = provider(&site.project, &url);
     site.configure(&format!("listen = '127.0.0.1:{port}'\n{settings}{ROUTES}"));
     let authority = site.project.authority();
     let relay = site.project.relay(&authority.url);
-    let (sidecar, browser) = (site.project.sidecar(&relay.url), Chromium::start(&site.project));
+    let sidecar = site.project.sidecar(&relay.url);
+    let browser = Chromium::start(&site.project);
     browser.open(&format!("{url}/_attrium/sign-in?return=/open/page"));
     sign_in(&browser, "ann");
     eventually("Ann has roamed", || relay.metric("attrium_relay_entities", &[]) == 1.0);

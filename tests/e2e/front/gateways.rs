@@ -66,8 +66,10 @@ fn every_way_in_gives_the_same_results() {
         site.issuer.bearer_with("ann", json!({"exp": now()})),
     ];
     let [ann, bo, cy, expired] = bearers.each_ref().map(|bearer| ("authorization", &**bearer));
-    let (subject, email) = (("x-attrium-subject", "root"), ("x-attrium-attribute-email", "root"));
-    let (origin, preflight) = (("origin", "https://app.example"), ("access-control-request-method", "PUT"));
+    let subject = ("x-attrium-subject", "root");
+    let email = ("x-attrium-attribute-email", "root");
+    let origin = ("origin", "https://app.example");
+    let preflight = ("access-control-request-method", "PUT");
     // The status, and for a 200 the subject and the address that the upstream is told.
     let table = [
         ("GET /todos", vec![ann], "200 ann"),
@@ -129,7 +131,9 @@ fn every_way_in_gives_the_same_results() {
             );
         };
     for way in &ways {
-        table.iter().for_each(|(line, headers, expected)| run(way, line, headers, expected));
+        for (line, headers, expected) in &table {
+            run(way, line, headers, expected);
+        }
         // Each way in removes these or refuses the request.
         for name in ["x_attrium_subject", "x-attrium-attribute-roles", "x-original-url", "proxy"] {
             way.1.raw("GET /open", &[(name, "root")]);
@@ -138,7 +142,9 @@ fn every_way_in_gives_the_same_results() {
     }
 
     server.put("user/ann", json!({}));
-    ways.iter().for_each(|way| run(way, "GET /todos", &[ann], "403"));
+    for way in &ways {
+        run(way, "GET /todos", &[ann], "403");
+    }
     server.kill();
     for (name, client, _) in &ways[1..] {
         assert!(

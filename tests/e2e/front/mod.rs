@@ -21,7 +21,7 @@ const ISSUER: &str =
 const ROUTES: &str =
     "[[routes]]\npath = '/open/{*rest}'\npublic = true\n[[routes]]\npath = '/todos/{*rest}'\n";
 
-/// A project with a proxy, in which Ann is a member and Bo is not, and what is around it.
+/// A project with a proxy, and its upstream and issuer. Ann is a member there, and Bo is not.
 struct Site {
     project: Project,
     upstream: Upstream,
@@ -33,9 +33,10 @@ impl Site {
         Self::bare(policy, &format!("{settings}\n{ISSUER}{ROUTES}"))
     }
 
-    /// One with no issuer and no route but those in `settings`, which go on from `[proxy]`.
+    /// A site with no issuer and no route but those in `settings`, which continue its `[proxy]` table.
     fn bare(policy: &str, settings: &str) -> Self {
-        let (upstream, issuer) = (Upstream::start(), Issuer::new("https://login.example.com", "first"));
+        let upstream = Upstream::start();
+        let issuer = Issuer::new("https://login.example.com", "first");
         let project = Project::cedar(policy).with("keys.json", issuer.jwks()).with_data(json!([
             {"type": "user", "id": "ann", "properties": {"roles": ["member"], "full_name": "Ann Ö 100%"}},
             {"type": "user", "id": "bo", "properties": {"roles": []}},

@@ -40,14 +40,13 @@ pub fn sign_in(browser: &Chromium, user: &str) {
 #[ignore = "needs Chromium and oidc-provider"]
 fn a_browser_signs_in_is_revoked_and_signs_out() {
     let port = free_port();
-    let (url, proxy) = (
-        format!("https://todo.test:{port}"),
-        format!("listen = '127.0.0.1:{port}'\n{}", Tls::CONFIG.replace("server", "proxy")),
-    );
+    let url = format!("https://todo.test:{port}");
+    let proxy = format!("listen = '127.0.0.1:{port}'\n{}", Tls::CONFIG.replace("server", "proxy"));
     let (site, _provider) =
         with_provider(&url, &proxy, "client_id = 'confidential'\nclient_secret_variable = 'CLIENT_SECRET'");
     Tls::install(&site.project);
-    let (server, browser) = (site.project.serve(), Chromium::start(&site.project));
+    let server = site.project.serve();
+    let browser = Chromium::start(&site.project);
     browser.open(&format!("{url}/todos/1?view=a%20b"));
     sign_in(&browser, "ann");
     let seen = browser.sees_upstream();
@@ -89,10 +88,8 @@ fn a_browser_signs_in_through_each_gateway() {
     let (site, _provider) = with_provider(&url, "", "client_id = 'public'");
     let server = site.project.serve();
     for name in GATEWAYS {
-        let (_gateway, browser) = (
-            gateways::start(name, port, &site.project, &server, &site.upstream),
-            Chromium::start(&site.project),
-        );
+        let _gateway = gateways::start(name, port, &site.project, &server, &site.upstream);
+        let browser = Chromium::start(&site.project);
         browser.open(&format!("{url}/todos/{name}?a=1&b=2"));
         sign_in(&browser, "ann");
         let seen = browser.sees_upstream();
@@ -112,8 +109,10 @@ struct Scripted {
 
 impl Scripted {
     fn new(settings: &str) -> Self {
-        let (provider, port) = (Upstream::start(), free_port());
-        let (url, at) = (format!("http://127.0.0.1:{port}"), |path| format!("{}/{path}", provider.url));
+        let provider = Upstream::start();
+        let port = free_port();
+        let url = format!("http://127.0.0.1:{port}");
+        let at = |path| format!("{}/{path}", provider.url);
         let issuer = format!("[[issuers]]\nissuer = '{}'\nclient_id = 'todo'\n", provider.url);
         let mut site = Site::bare(
             MEMBERS,
@@ -144,7 +143,8 @@ impl Scripted {
 
 #[test]
 fn a_faulty_answer_makes_no_session() {
-    let (it, mut jar) = (Scripted::new(""), Jar::default());
+    let it = Scripted::new("");
+    let mut jar = Jar::default();
     let _server = it.site.project.serve();
     for (claims, cause) in [
         (json!({"nonce": "another"}), "from another sign-in"),
@@ -211,16 +211,19 @@ fn return_addresses_stay_on_the_site() {
 
 #[test]
 fn a_session_is_for_this_site_and_ends_at_sign_out() {
-    let (it, mut jar) = (Scripted::new("trusted_origins = ['https://app.example']"), Jar::default());
+    let it = Scripted::new("trusted_origins = ['https://app.example']");
+    let mut jar = Jar::default();
     let server = it.site.project.serve();
     let signed_in = it.sign_in(&mut jar, "", json!({"groups": "x".repeat(9000)}));
     assert_contains(signed_in.header("set-cookie"), "; HttpOnly; SameSite=Lax");
     server.stop();
 
-    let ((_server, proxy), cookie) = (it.site.serve(), format!("theirs=1; {}", jar.header()));
+    let (_server, proxy) = it.site.serve();
+    let cookie = format!("theirs=1; {}", jar.header());
     let send = |line, more: &[(&str, &str)]| proxy.raw(line, &[&[("cookie", &*cookie)], more].concat());
     assert_eq!(send("GET /todos", &[]).json()["headers"]["cookie"], "theirs=1");
-    let (other, cross) = (("origin", "https://other.example"), ("sec-fetch-site", "cross-site"));
+    let other = ("origin", "https://other.example");
+    let cross = ("sec-fetch-site", "cross-site");
     for (line, headers, status) in [
         ("GET /todos", &[other, cross][..], 200),
         ("POST /todos", &[("origin", &it.url)], 200),
@@ -247,7 +250,8 @@ fn a_session_is_for_this_site_and_ends_at_sign_out() {
 
 #[test]
 fn a_session_ends_with_its_lifetime() {
-    let (it, mut jar) = (Scripted::new("lifetime = '1s'"), Jar::default());
+    let it = Scripted::new("lifetime = '1s'");
+    let mut jar = Jar::default();
     let (_server, proxy) = it.site.serve();
     assert_eq!(it.sign_in(&mut jar, "", json!({})).status, 303);
     eventually("the session ends", || {
@@ -262,7 +266,8 @@ fn several_issuers_are_offered_and_none_answers_for_another() {
         "[[issuers]]\nname = 'partner'\nissuer = '{}'\nclient_id = 'todo'\nsubject_prefix = 'partner:'",
         silent.url
     );
-    let (it, mut jar) = (Scripted::new(partner), Jar::default());
+    let it = Scripted::new(partner);
+    let mut jar = Jar::default();
     let _server = it.site.project.serve();
     jar.visit(&format!("{}/_attrium/sign-in?return=/a%22b", it.url), &[])
         .expect(200, r#"issuer=partner&#38;return=%2Fa%22b">partner"#);

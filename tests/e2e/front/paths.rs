@@ -55,7 +55,9 @@ fn reading(path: &str, habits: usize) -> Vec<String> {
     let mut segments = Vec::new();
     for segment in chosen.fold(path.to_owned(), |path, (_, habit)| habit(&path)).split('/') {
         match segment {
-            ".." => drop(segments.pop()),
+            ".." => {
+                segments.pop();
+            }
             "" | "." => {}
             _ => segments.push(segment.to_owned()),
         }
@@ -70,8 +72,10 @@ fn no_server_reads_a_forwarded_path_as_another_than_the_one_authorized() {
     let routes = "[[routes]]\npath = '/admin/{*rest}'\naction = 'administer'\n\
         [[routes]]\npath = '/{*rest}'\nresource = { type = 'path', id = '/{rest}' }";
     let site = Site::bare(policy, &format!("{ISSUER}{routes}"));
-    let ((_server, proxy), bearer) = (site.serve(), site.issuer.bearer("ann"));
-    let (mut random, mut forwarded) = (fastrand::Rng::with_seed(1), 0);
+    let (_server, proxy) = site.serve();
+    let bearer = site.issuer.bearer("ann");
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut forwarded = 0;
     for _ in 0..3000 {
         let path: String = ["/"]
             .into_iter()

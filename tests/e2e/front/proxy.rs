@@ -91,7 +91,8 @@ fn a_policy_sees_the_method_path_query_chosen_headers_and_address() {
         method: "PUT", path: "/todos/é", query: {a: ["1", "2 3"], b: [""]}, address: "127.0.0.1",
         headers: {"x-tenant": "acme", host: "todo.example"}} };"#;
     let site = Site::new(policy, "[enforcement]\npolicy_headers = ['X-Tenant', 'Host', 'X-Absent']");
-    let ((_server, proxy), bearer) = (site.serve(), site.issuer.bearer("ann"));
+    let (_server, proxy) = site.serve();
+    let bearer = site.issuer.bearer("ann");
     let send = |more: &[(&str, &str)]| {
         proxy.raw(
             "PUT /todos/%C3%A9?a=1&b&a=2+3",
@@ -154,7 +155,8 @@ fn forwarded_headers_count_only_from_a_trusted_proxy() {
 
 #[test]
 fn a_preflight_passes_when_enabled_and_nothing_else_passes_as_one() {
-    let (origin, method) = (("origin", "https://app.example"), ("access-control-request-method", "PUT"));
+    let origin = ("origin", "https://app.example");
+    let method = ("access-control-request-method", "PUT");
     let site = Site::new(MEMBERS, "");
     let (server, proxy) = site.serve();
     assert_eq!(proxy.raw("OPTIONS /todos", &[origin, method]).status, 401);

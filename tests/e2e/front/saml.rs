@@ -19,7 +19,8 @@ impl Federation {
         let policy = format!(
             r#"{MEMBERS} forbid (principal, action, resource) unless {{ principal.unit == ["sales"] }};"#
         );
-        let (site, port) = (Site::bare(&policy, ""), free_port());
+        let site = Site::bare(&policy, "");
+        let port = free_port();
         for name in ["idp", "sp"] {
             let words = format!(
                 "req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.crt"
@@ -34,14 +35,13 @@ impl Federation {
             );
         }
         Tls::install(&site.project);
-        let (url, scheme) = (format!("{origin}:{port}"), origin.split(':').next().unwrap());
+        let url = format!("{origin}:{port}");
+        let scheme = origin.split(':').next().unwrap();
         let arguments = [free_port().to_string(), format!("{scheme}://127.0.0.1:{port}/_attrium/saml")];
         let provider =
             Server::start(site.project.script("saml_provider.py", &arguments.each_ref().map(String::as_str)));
-        let (tls, metadata) = (
-            if scheme == "https" { Tls::CONFIG.replace("server", "proxy") } else { String::new() },
-            format!("{}/metadata", provider.url),
-        );
+        let tls = if scheme == "https" { Tls::CONFIG.replace("server", "proxy") } else { String::new() };
+        let metadata = format!("{}/metadata", provider.url);
         site.configure(&format!(
             "listen = '127.0.0.1:{port}'\n{tls}[sign_in]\nurl = '{url}'\n[[issuers]]\nissuer = '{metadata}'\nattributes = {{ unit = 'ou' }}\n\
             saml = {{ metadata = '{metadata}', binding = '{binding}', certificate = 'sp.crt', key = 'sp.key' }}\n{ROUTES}"
@@ -131,9 +131,11 @@ fn a_posted_assertion_counts_only_if_it_is_the_signed_one_and_new() {
             .unwrap();
         text[start..text.rfind(&format!(":{name}>")).unwrap() + name.len() + 2].to_owned()
     };
-    let (signed, as_ann) = (between(&xml, "Assertion"), |text: &str| text.replace(">annex<", ">ann<"));
+    let signed = between(&xml, "Assertion");
+    let as_ann = |text: &str| text.replace(">annex<", ">ann<");
     let signature = between(&signed, "Signature");
-    let (bare, forged) = (signed.replace(&signature, ""), as_ann(&signed.replace(&signature, "")));
+    let bare = signed.replace(&signature, "");
+    let forged = as_ann(&signed.replace(&signature, ""));
     let renamed = forged.replacen(" ID=\"", " ID=\"x", 1);
     let aside = |text: &str| {
         format!(r#"<Extensions xmlns="urn:oasis:names:tc:SAML:2.0:protocol">{text}</Extensions>"#)
@@ -194,7 +196,8 @@ fn artifacts_are_checked_alike_and_resolved_over_one_connection() {
 #[ignore = "needs pysaml2"]
 fn a_metadata_file_reads_however_it_was_saved_or_names_its_fault() {
     let it = Federation::start("post", "http://127.0.0.1");
-    let (metadata, project) = (it.provider.get("/metadata").text, &it.site.project);
+    let metadata = it.provider.get("/metadata").text;
+    let project = &it.site.project;
     let settings = std::fs::read_to_string(project.path("attrium.toml")).unwrap();
     project.write(
         "attrium.toml",

@@ -6,7 +6,8 @@ use crate::harness::{Issuer, Project};
 #[test]
 fn each_mistake_is_named_with_its_line() {
     let project = Project::new().with("keys.json", Issuer::new("", "first").jwks());
-    let (second, site) = (ISSUER.replace("login", "partner"), "[sign_in]\nurl = 'https://todo.example'\n");
+    let second = ISSUER.replace("login", "partner");
+    let site = "[sign_in]\nurl = 'https://todo.example'\n";
     for (settings, said) in [
         (
             "[proxy]\nupstream = '127.0.0.1:3000'".into(),

@@ -57,9 +57,9 @@ fn nothing_passes_after_a_revocation_is_acknowledged_whatever_the_predictor() {
             authority.put("user/ann", json!({"roles": ["member"]}));
             let mut socket = socket(&site, &sidecar.proxy());
             authority.put("user/ann", json!({"roles": ["member", "other"]}));
-            assert!(socket.echoes(), "a harmless write closed it under {predictor}");
+            assert!(socket.echoes(), "a escape_controls write closed it under {predictor}");
             authority.put("user/ann", json!({"roles": []}));
-            // It closes whether or not anything is sent.
+            // The socket closes whether or not anything is sent on it.
             assert!(if round % 2 == 0 { !socket.echoes() } else { socket.is_closed_next() }, "{predictor}");
         }
         assert_eq!(sidecar.metric("attrium_streams_closed_total", &["denied"]), 10.0);
@@ -74,7 +74,7 @@ fn a_stream_follows_all_that_its_decision_read() {
     let (server, proxy) = site.serve();
     let parent = |id| json!({"parents": [{"type": "group", "id": id}]});
     server.put("user/ann", parent("team"));
-    // The last is a name that the authority has never had.
+    // The last change is to a name that the authority has never had.
     for (path, change) in
         [("group/team", json!({})), ("route/%2Ftodos%2F%7B*rest%7D", json!({"locked": true}))]
     {
@@ -94,7 +94,8 @@ fn a_stream_that_rests_on_an_origin_flows_and_asks_once_a_second() {
     );
     let site = Site::new("permit (principal, action, resource) when { principal has port };", &settings);
     let (_server, proxy) = site.serve();
-    let (began, mut socket) = (now(), socket(&site, &proxy));
+    let began = now();
+    let mut socket = socket(&site, &proxy);
     eventually("it has been decided again twice", || socket.echoes() && now() > began + 2.5);
     assert!(origin.seen().len() as f64 <= 3.0 + now() - began);
     origin.publish("/ann", "{}");
@@ -117,7 +118,8 @@ fn a_stream_is_decided_again_on_a_policy_swap() {
 #[test]
 fn a_stream_ends_with_its_token_and_with_an_attribute_that_expires() {
     let site = Site::new(MEMBERS, "");
-    let ((server, proxy), expires) = (site.serve(), now().ceil() + 4.0);
+    let (server, proxy) = site.serve();
+    let expires = now().ceil() + 4.0;
     let end = jiff::Timestamp::from_second(expires as i64).unwrap().to_string();
     server.put("user/bo", json!({"roles": ["member"], "__expires": {"roles": end}}));
     let bearers = [site.issuer.bearer_with("ann", json!({"exp": expires})), site.issuer.bearer("bo")];
@@ -137,7 +139,8 @@ fn a_stream_outlives_renewals_and_closes_when_the_lease_is_lost() {
     let authority = site.project.authority();
     let wire = Wire::to(&authority);
     let sidecar = site.project.sidecar(&wire.url);
-    let (mut socket, until) = (socket(&site, &sidecar.proxy()), now() + 3.0);
+    let mut socket = socket(&site, &sidecar.proxy());
+    let until = now() + 3.0;
     eventually("a lease has gone by", || socket.echoes() && now() > until);
 
     wire.stall(true);
@@ -152,7 +155,8 @@ fn events_come_one_by_one_for_longer_than_the_time_out_until_access_ends() {
     let (server, proxy) = site.serve();
     let stream = proxy.open("GET /todos/events", &[("authorization", &site.issuer.bearer("ann"))]);
     let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
-    // They never end, and together fill no buffer.
+    // The events never end, and are too small to fill a buffer, so they arrive only if each is passed on at
+    // once.
     assert!(lines.any(|line| line == "data: 50"));
     server.put("user/ann", json!({"roles": []}));
     let rest: Vec<String> = lines.take(4000).collect();

@@ -27,9 +27,12 @@ fn with_secret(claims: &Value, secret: &[u8]) -> String {
 #[test]
 fn each_fault_of_a_token_is_a_401_that_names_it() {
     let site = Site::new(MEMBERS, "[logging]\nlevel = 'debug'");
-    let ((server, proxy), issuer) = (site.serve(), &site.issuer);
-    let (with, claims) = (|changes| issuer.bearer_with("ann", changes), issuer.claims("ann", json!({})));
-    let (good, bo) = (issuer.bearer("ann"), issuer.bearer("bo"));
+    let (server, proxy) = site.serve();
+    let issuer = &site.issuer;
+    let with = |changes| issuer.bearer_with("ann", changes);
+    let claims = issuer.claims("ann", json!({}));
+    let good = issuer.bearer("ann");
+    let bo = issuer.bearer("bo");
     let (signed, _) = good.rsplit_once('.').unwrap();
     for (bearer, cause) in [
         (with(json!({"exp": now() - 1.0})), "has expired"),
@@ -92,7 +95,8 @@ fn no_memory_of_a_token_skips_a_check() {
     let expires = now() + 2.0;
     let brief = site.issuer.bearer_with("ann", json!({"exp": expires}));
     eventually("the token is refused", || {
-        let (asked, status) = (now(), get(&proxy, &brief).status);
+        let asked = now();
+        let status = get(&proxy, &brief).status;
         assert!(status == 401 || asked < expires);
         status == 401
     });
@@ -123,11 +127,14 @@ fn a_new_key_works_after_one_fetch_and_unknown_ones_cause_few() {
     assert_eq!((get(&proxy, &old.bearer("ann")).status, fetches()), (200, 1));
     provider.publish("/keys", json!({"keys": [{"kty": "future"}, new.jwk(), old.jwk()]}));
     std::thread::scope(|scope| {
-        (0..8).for_each(|_| drop(scope.spawn(|| assert_eq!(get(&proxy, &new.bearer("ann")).status, 200))))
+        for _ in 0..8 {
+            scope.spawn(|| assert_eq!(get(&proxy, &new.bearer("ann")).status, 200));
+        }
     });
     assert_eq!(fetches(), 1);
 
-    let (mut unknown, began) = (Issuer::new(&provider.url, ""), now());
+    let mut unknown = Issuer::new(&provider.url, "");
+    let began = now();
     for number in 0..1000 {
         unknown.key_id = number.to_string();
         assert_eq!(get(&proxy, &unknown.bearer("ann")).status, 401);
@@ -139,7 +146,8 @@ fn a_new_key_works_after_one_fetch_and_unknown_ones_cause_few() {
 
 #[test]
 fn a_shared_secret_counts_only_from_a_file_and_algorithms_can_be_narrowed() {
-    let (secret, provider) = ([7; 32], Upstream::start());
+    let secret = [7; 32];
+    let provider = Upstream::start();
     let keys = json!({"keys": [{"kty": "oct", "k": BASE64.encode(secret)}]});
     provider.publish("/keys", &keys);
     for (jwks, status) in [

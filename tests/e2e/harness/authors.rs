@@ -9,8 +9,8 @@ impl Project {
     pub fn author(&self, script: &str) -> Command {
         let rustc = Command::new(repository("plugins/wasm-rustc")).output().unwrap();
         assert!(rustc.status.success(), "{rustc:?}");
-        let (binary, outside) =
-            (Path::new(env!("CARGO_BIN_EXE_attrium")).parent().unwrap(), repository("target/outside/bin"));
+        let binary = Path::new(env!("CARGO_BIN_EXE_attrium")).parent().unwrap();
+        let outside = repository("target/outside/bin");
         let mut command = self.program("bash", &["-euo", "pipefail", "-c", script]);
         command.env(
             "PATH",
@@ -24,8 +24,8 @@ impl Project {
 
     /// The todo example, with its policy built from `python` or `js`.
     pub fn todo_in(language: &str) -> Self {
-        let (build, workshop) =
-            (if language == "js" { "npm install && npm run build" } else { "./build" }, Self::new());
+        let build = if language == "js" { "npm install && npm run build" } else { "./build" };
+        let workshop = Self::new();
         let script = format!(
             r#"attrium plugin new todo --lang {language} && cd todo && cp "$SOURCE"/policy.* . && {build}"#
         );

@@ -1,7 +1,8 @@
 //! Writers and readers that keep a fleet busy, and check every answer.
 
 use std::sync::RwLock;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -81,7 +82,8 @@ impl Progress {
         for user in (0..USERS).cycle().take_while(|_| !self.over.load(SeqCst)) {
             let mut asked = request(&format!("user/{user}"), "read", "doc/1");
             asked["context"] = json!({"acknowledged": self.acknowledged[user].load(SeqCst)});
-            let (client, headers) = (sidecar.read().unwrap().clone(), [("content-type", "application/json")]);
+            let client = sidecar.read().unwrap().clone();
+            let headers = [("content-type", "application/json")];
             if let Ok(reply) = client.try_send(
                 "POST",
                 "/access/v1/evaluation?explain",

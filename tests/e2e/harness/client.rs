@@ -181,12 +181,20 @@ impl Client {
         self.send("GET", "/console/state", &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))], "").json()
     }
 
-    /// The sum of a metric's series whose labels have all of `labels` in them.
+    /// The sum of a metric's series whose labels have all of `labels` in them. There must be at least one.
+    #[track_caller]
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
+        let sum = self.find_metric(name, labels);
+        sum.unwrap_or_else(|| panic!("there is no series of {name} with the labels {labels:?}"))
+    }
+
+    /// As [`Self::metric`], for series that may not exist yet, or any more.
+    pub fn find_metric(&self, name: &str, labels: &[&str]) -> Option<f64> {
         let text = self.get("/metrics").text;
         let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
         let series = series.filter(|line| labels.iter().all(|label| line.contains(label)));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+        values.reduce(|sum, value| sum + value)
     }
 }
 

@@ -1,6 +1,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -94,7 +95,7 @@ impl Wire {
         wire
     }
 
-    /// Bytes take half of it each way. Connecting takes no time.
+    /// Delays bytes by half of `millis` each way. Connecting takes no time.
     pub fn with_round_trip(self, millis: u64) -> Self {
         *self.state.round_trip.lock().unwrap() = Duration::from_millis(millis);
         self
@@ -115,7 +116,7 @@ impl Wire {
             .into()
     }
 
-    /// Both ways, so far.
+    /// How many bytes have passed so far, both ways together.
     pub fn bytes(&self) -> u64 {
         self.state.bytes.load(SeqCst)
     }
@@ -139,7 +140,9 @@ impl State {
                 std::thread::sleep(Duration::from_millis(5));
             }
             self.bytes.fetch_add(bytes.len() as u64, SeqCst);
-            self.heard.lock().unwrap().iter_mut().for_each(|heard| heard.extend(&bytes));
+            for heard in self.heard.lock().unwrap().iter_mut() {
+                heard.extend(&bytes);
+            }
             if bytes.is_empty() || to.write_all(&bytes).is_err() {
                 return to.shutdown(Shutdown::Write).unwrap_or(());
             }

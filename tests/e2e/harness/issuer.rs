@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 /// Seconds since 1970.
 pub fn now() -> f64 {
-    attrium_model::clock::unix_millis() as f64 / 1000.0
+    attrium_system::clock::unix_millis() as f64 / 1000.0
 }
 
 /// One signing key of an issuer.
@@ -32,7 +32,7 @@ impl Issuer {
         json!({"keys": [self.jwk()]}).to_string()
     }
 
-    /// Good claims for the audience `todo`, but for `changes`, where null removes one.
+    /// Valid claims for the audience `todo`, with `changes` applied. A null there removes a claim.
     pub fn claims(&self, subject: &str, changes: Value) -> Value {
         let mut claims = json!({"iss": self.name, "aud": "todo", "sub": subject, "exp": now() as u64 + 3600});
         let members = claims.as_object_mut().unwrap();

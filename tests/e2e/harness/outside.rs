@@ -17,7 +17,8 @@ pub fn free_port() -> u16 {
 impl Project {
     /// A program that tests/outside/install provides.
     pub fn outside(&self, program: &str, arguments: &[&str]) -> Command {
-        let (installed, mut command) = (repository("target/outside"), self.program(program, arguments));
+        let installed = repository("target/outside");
+        let mut command = self.program(program, arguments);
         assert!(installed.is_dir(), "run tests/outside/install first");
         command
             .env("PATH", format!("{}/bin:{}:/usr/sbin", installed.display(), std::env::var("PATH").unwrap()));
@@ -27,8 +28,8 @@ impl Project {
 
     /// One of the scripts in tests/outside.
     pub fn script(&self, name: &str, arguments: &[&str]) -> Command {
-        let (program, path) =
-            (if name.ends_with(".py") { "python" } else { "node" }, repository("tests/outside").join(name));
+        let program = if name.ends_with(".py") { "python" } else { "node" };
+        let path = repository("tests/outside").join(name);
         self.outside(program, &[&[path.to_str().unwrap()], arguments].concat())
     }
 }

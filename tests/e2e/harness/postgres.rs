@@ -49,7 +49,7 @@ pub fn new_database(url: &str) -> String {
 }
 
 impl Postgres {
-    /// Its collation is not bytewise, as most users' is not.
+    /// Starts a server whose collation is not bytewise, as on most users' servers.
     pub fn start() -> Self {
         let folder = tempfile::tempdir().unwrap();
         if geteuid().is_root() {
@@ -88,7 +88,7 @@ impl Postgres {
         .unwrap();
     }
 
-    /// It stops at once with nothing saved, and must recover from its log.
+    /// Stops the server at once with nothing saved, so that it must recover from its log.
     pub fn crash(&mut self) {
         if let Some(mut running) = self.running.take() {
             kill_process(Pid::from_child(&running), Signal::QUIT).ok();

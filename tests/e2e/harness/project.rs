@@ -10,6 +10,11 @@ pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 /// Where this names a PostgreSQL server, each project gets a database there for its store.
 pub const STORE_VARIABLE: &str = "ATTRIUM_TEST_POSTGRES";
 
+/// The cache folder that all tests share, so that each plugin is compiled once.
+pub fn cache_home() -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache")
+}
+
 /// A project in a temporary folder.
 pub struct Project {
     folder: tempfile::TempDir,
@@ -28,7 +33,7 @@ impl Project {
     /// One with an empty policies folder.
     pub fn new() -> Self {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let cache = Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache").display().to_string();
+        let cache = cache_home().display().to_string();
         let variables =
             vec![("XDG_CACHE_HOME", Some(cache)), ("ATTRIUM_ADMIN_TOKEN", Some(ADMIN_TOKEN.into()))];
         let store = std::env::var(STORE_VARIABLE).ok().map(|url| super::postgres::new_database(&url));
@@ -37,7 +42,7 @@ impl Project {
         // Compile Cedar once, and not in each of the tests that start together.
         static COMPILED: Once = Once::new();
         COMPILED.call_once(|| {
-            drop(project.command(&["check", repository("examples/todo").to_str().unwrap()]).output())
+            project.command(&["check", repository("examples/todo").to_str().unwrap()]).output().unwrap();
         });
         project
     }
@@ -58,7 +63,7 @@ impl Project {
 
     /// Copies the files in and below `source` to the folder `path` of the project.
     pub fn with_folder(self, path: &str, source: &Path) -> Self {
-        for file in attrium_model::text::files_in(source).unwrap() {
+        for file in attrium_system::text::files_in(source).unwrap() {
             self.write(Path::new(path).join(file.strip_prefix(source).unwrap()), fs::read(&file).unwrap());
         }
         self
@@ -94,7 +99,8 @@ impl Project {
 
     /// Replaces a file in one step.
     pub fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
-        let (path, scratch) = (self.path(path), self.path(".scratch"));
+        let path = self.path(path);
+        let scratch = self.path(".scratch");
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&scratch, content).unwrap();
         fs::rename(scratch, path).unwrap();

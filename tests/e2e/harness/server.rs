@@ -19,7 +19,8 @@ impl Server {
     /// Starts a command that says "listening on URL" when it is.
     pub fn start(mut command: Command) -> Self {
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let (stdout, stderr) = (collect(child.stdout.take().unwrap()), collect(child.stderr.take().unwrap()));
+        let stdout = collect(child.stdout.take().unwrap());
+        let stderr = collect(child.stderr.take().unwrap());
         let mut server = Self { child, client: Client::new(""), stdout, stderr };
         eventually("the server listens", || {
             assert!(server.child.try_wait().unwrap().is_none(), "the server ended");
@@ -94,6 +95,10 @@ fn collect(stream: impl Read + Send + 'static) -> Arc<Mutex<String>> {
     let text = Arc::new(Mutex::new(String::new()));
     let shared = text.clone();
     let append = move |line: String| shared.lock().unwrap().push_str(&(line + "\n"));
-    std::thread::spawn(move || BufReader::new(stream).lines().map_while(Result::ok).for_each(append));
+    std::thread::spawn(move || {
+        for line in BufReader::new(stream).lines().map_while(Result::ok) {
+            append(line);
+        }
+    });
     text
 }

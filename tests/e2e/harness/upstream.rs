@@ -31,14 +31,10 @@ impl Upstream {
     pub fn start() -> Self {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let (listener, shared) = (
-            runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap(),
-            Arc::<Shared>::default(),
-        );
-        let (url, router) = (
-            format!("http://{}", listener.local_addr().unwrap()),
-            axum::Router::new().fallback(answer).with_state(shared.clone()),
-        );
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let shared = Arc::<Shared>::default();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let router = axum::Router::new().fallback(answer).with_state(shared.clone());
         runtime.spawn(
             axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).into_future(),
         );

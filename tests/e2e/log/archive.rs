@@ -1,7 +1,8 @@
 //! An archiver and its senders.
 
 use std::fs;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use serde_json::json;
@@ -54,15 +55,19 @@ impl Archive {
 #[test]
 fn the_logs_of_several_senders_are_countersigned_and_searched_as_one() {
     let archive = Archive::new();
-    let (_archiver, senders) =
-        (archive.start(), ["east", "west"].map(|name| archive.sender(&format!("name = '{name}'"))));
+    let _archiver = archive.start();
+    let senders = ["east", "west"].map(|name| archive.sender(&format!("name = '{name}'")));
     let servers = senders.each_ref().map(Project::serve);
     for turn in 0..6 {
         servers[turn % 2].permits(["user/ann", "user/bo"][turn / 3], "read", &format!("doc/{turn}"));
         std::thread::sleep(Duration::from_millis(2));
     }
-    servers.into_iter().for_each(Server::stop);
-    senders.iter().for_each(|sender| archive.await_all_of(sender));
+    for server in servers {
+        server.stop();
+    }
+    for sender in &senders {
+        archive.await_all_of(sender);
+    }
 
     let found = |filter: &[&str]| {
         let brief = |record: &serde_json::Value| {
@@ -123,11 +128,13 @@ fn the_logs_of_several_senders_are_countersigned_and_searched_as_one() {
 
 #[test]
 fn kills_at_either_end_leave_no_gap_and_no_duplicate() {
-    let (archive, mut random, is_over) =
-        (Archive::new(), fastrand::Rng::with_seed(2), &AtomicBool::new(false));
+    let archive = Archive::new();
+    let mut random = fastrand::Rng::with_seed(2);
+    let is_over = &AtomicBool::new(false);
     let sender = archive.sender("segment_size = '1MiB'");
     std::thread::scope(|scope| {
-        let (archive, mut forked) = (&archive, random.fork());
+        let archive = &archive;
+        let mut forked = random.fork();
         scope.spawn(move || {
             for _ in (0..200).take_while(|_| !is_over.load(SeqCst)) {
                 let _archiver = archive.start();
@@ -136,12 +143,15 @@ fn kills_at_either_end_leave_no_gap_and_no_duplicate() {
         });
         for _ in 0..10 {
             let server = sender.serve();
-            (0..random.usize(20..120)).for_each(|document| drop(ask(&server, document, 30_000)));
+            for document in 0..random.usize(20..120) {
+                ask(&server, document, 30_000);
+            }
             std::thread::sleep(Duration::from_millis(random.u64(..600)));
         }
         is_over.store(true, SeqCst);
     });
-    let (_archiver, server) = (archive.start(), sender.serve());
+    let _archiver = archive.start();
+    let server = sender.serve();
     archive.await_all_of(&sender);
     server.stop();
     archive.await_all_of(&sender);
@@ -156,7 +166,8 @@ fn kills_at_either_end_leave_no_gap_and_no_duplicate() {
 fn nothing_expires_before_it_is_archived_and_a_full_spool_denies() {
     let archive = Archive::new();
     let sender = archive.sender("size = '2MiB'");
-    let (server, mut permits) = (sender.serve(), 0);
+    let server = sender.serve();
+    let mut permits = 0;
     eventually("the spool is full", || {
         let answer = ask(&server, permits, 100_000);
         permits += usize::from(answer["decision"] == true);
@@ -173,10 +184,13 @@ fn nothing_expires_before_it_is_archived_and_a_full_spool_denies() {
 #[test]
 fn a_log_that_was_put_back_or_edited_in_its_spool_is_refused() {
     let archive = Archive::new();
-    let (mut archiver, sender) = (archive.start(), archive.sender("segment_size = '1MiB'"));
+    let mut archiver = archive.start();
+    let sender = archive.sender("segment_size = '1MiB'");
     let decide = |count, bytes| {
         let server = sender.serve();
-        (0..count).for_each(|document| drop(ask(&server, document, bytes)));
+        for document in 0..count {
+            ask(&server, document, bytes);
+        }
         server
     };
     decide(1, 0).stop();
@@ -202,9 +216,10 @@ fn a_sender_needs_the_token_its_key_and_a_place_on_the_list() {
     let mut archive = Archive::new();
     archive.project =
         archive.project.with_config("archiver.senders = 'senders'").with("senders", "# none yet\n");
-    let (archiver, sender) = (archive.start(), archive.sender(""));
-    let (server, stranger) =
-        (sender.serve(), archive.sender("").with_variable("ATTRIUM_ARCHIVE_TOKEN", Some("other")));
+    let archiver = archive.start();
+    let sender = archive.sender("");
+    let server = sender.serve();
+    let stranger = archive.sender("").with_variable("ATTRIUM_ARCHIVE_TOKEN", Some("other"));
     stranger.serve().await_log("this is not the archive token");
     server.await_log("not in `archiver.senders`");
     let file = |project: &Project, name| fs::read_to_string(project.path(".attrium/log").join(name)).unwrap();

@@ -15,7 +15,7 @@ use crate::harness::{Client, Project, request};
 const ADMINS: &str =
     r#"@id("admins") permit (principal, action, resource) when { principal.role == "admin" };"#;
 
-/// Ann is an admin and Bo is not. `settings` go on from `[log]`.
+/// A project in which Ann is an admin and Bo is not. `settings` continue its `[log]` table.
 fn logging(settings: &str) -> Project {
     Project::cedar(ADMINS)
         .with_config(&format!("policies.poll = '10ms'\n[log]\nenabled = true\n{settings}"))

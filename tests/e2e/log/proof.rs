@@ -14,7 +14,9 @@ const LOG: &str = ".attrium/log";
 
 fn decide(project: &Project, count: usize, bytes: usize) {
     let server = project.serve();
-    (0..count).for_each(|document| drop(ask(&server, document, bytes)));
+    for document in 0..count {
+        ask(&server, document, bytes);
+    }
     server.stop();
 }
 
@@ -34,7 +36,8 @@ fn leaf(line: &str) -> Vec<u8> {
 /// Gives each line the hash of the one before, as a careful forger would.
 fn relink(lines: &mut [String]) {
     for at in 1..lines.len() {
-        let (start, link) = (lines[at].find("prev").unwrap() + 7, hex::encode(&leaf(&lines[at - 1])[..8]));
+        let start = lines[at].find("prev").unwrap() + 7;
+        let link = hex::encode(&leaf(&lines[at - 1])[..8]);
         lines[at].replace_range(start..start + 16, &link);
     }
 }
@@ -44,7 +47,9 @@ fn each_change_to_a_segment_is_found_and_placed() {
     let project = recorded();
     let files = segments(&project, LOG);
     let first = |at: usize| files[at].file_stem().unwrap().to_str().unwrap().parse::<usize>().unwrap();
-    let (start, next, last) = (first(1), first(2), files.len() - 1);
+    let start = first(1);
+    let next = first(2);
+    let last = files.len() - 1;
     let deny = |line: &mut String| *line = line.replace(r#""decision":true"#, r#""decision":false"#);
     let changed = |at: usize, change: &dyn Fn(&mut Vec<String>), said: String| {
         copy(&project, "good", LOG);
@@ -91,7 +96,15 @@ fn each_change_to_a_segment_is_found_and_placed() {
         &|lines| drop(lines.remove(0)),
         format!("{start}.jsonl:1:1: the record that opens a segment is not here"),
     );
-    changed(0, &|lines| lines.iter_mut().for_each(|line| line.push('\r')), "other line ends".into());
+    changed(
+        0,
+        &|lines| {
+            for line in lines.iter_mut() {
+                line.push('\r');
+            }
+        },
+        "other line ends".into(),
+    );
     changed(
         0,
         &|lines| lines[0] = lines[0].replace(r#""format":1"#, r#""format":2"#),
@@ -106,10 +119,11 @@ fn each_change_to_a_segment_is_found_and_placed() {
 #[test]
 fn a_missing_file_or_a_cut_tail_is_found_however_it_is_covered_up() {
     let project = recorded();
-    let (files, verify) = (segments(&project, LOG), |said| {
+    let files = segments(&project, LOG);
+    let verify = |said| {
         project.run(&["log", "verify", "."]).expect(1, said);
         copy(&project, "good", LOG);
-    });
+    };
     let last = files.last().unwrap();
     for (file, said) in
         [(&files[0], "records 0 to"), (&files[1], "a segment is missing"), (last, "the tail is cut")]
@@ -143,7 +157,9 @@ fn a_key_and_a_checkpoint_kept_elsewhere_show_what_the_keys_holder_rewrote() {
             fs::read_to_string(project.path("kept").join(name)).unwrap().trim().replace('\n', "\r\n")
         )
     };
-    ["key.pub", "checkpoint"].iter().for_each(|name| project.write(name, resaved(name)));
+    for name in ["key.pub", "checkpoint"] {
+        project.write(name, resaved(name));
+    }
     let verify = |flags: &[&str]| project.run(&[&["log", "verify", "."], flags].concat());
     let both = ["--key", "key.pub", "--checkpoint", "checkpoint"];
     decide(&project, 1, 0);
@@ -175,8 +191,8 @@ fn an_inclusion_proof_passes_the_check_in_rfc_9162_after_older_records_have_expi
         let proof: Value = serde_json::from_str(&proved.expect(0, "").stdout).unwrap();
         let checkpoint: Vec<&str> = proof["checkpoint"].as_str().unwrap().lines().collect();
         assert_contains(proof["record"].as_str().unwrap(), record["id"].as_str().unwrap());
-        let (mut index, mut last) =
-            (proof["index"].as_u64().unwrap(), checkpoint[1].parse::<u64>().unwrap() - 1);
+        let mut index = proof["index"].as_u64().unwrap();
+        let mut last = checkpoint[1].parse::<u64>().unwrap() - 1;
         let mut hash = leaf(proof["record"].as_str().unwrap());
         for sibling in proof["path"]
             .as_array()
@@ -190,7 +206,8 @@ fn an_inclusion_proof_passes_the_check_in_rfc_9162_after_older_records_have_expi
             )
             .to_vec();
             let steps = 1 + if is_left { index.trailing_zeros() } else { 0 };
-            (index, last) = (index >> steps, last >> steps);
+            index >>= steps;
+            last >>= steps;
         }
         assert_eq!((STANDARD.encode(hash).as_str(), last), (checkpoint[2], 0));
     }
@@ -201,8 +218,8 @@ fn an_inclusion_proof_passes_the_check_in_rfc_9162_after_older_records_have_expi
 fn a_write_that_stopped_at_any_byte_is_a_crash_and_is_kept_aside_unsigned() {
     let project = logging("");
     decide(&project, 1, 0);
-    let (file, checkpoint) =
-        (segments(&project, LOG).remove(0), fs::read(project.path(".attrium/log/checkpoint")).unwrap());
+    let file = segments(&project, LOG).remove(0);
+    let checkpoint = fs::read(project.path(".attrium/log/checkpoint")).unwrap();
     let signed = fs::read(&file).unwrap().len();
     decide(&project, 1, 0);
     let whole = fs::read(&file).unwrap();
@@ -222,8 +239,8 @@ fn a_write_that_stopped_at_any_byte_is_a_crash_and_is_kept_aside_unsigned() {
 
 #[test]
 fn a_kill_at_any_moment_leaves_a_log_that_verifies_and_tells_of_the_gap() {
-    let (project, mut random) =
-        (logging("segment_size = '1MiB'\nsize = '8MiB'"), fastrand::Rng::with_seed(1));
+    let project = logging("segment_size = '1MiB'\nsize = '8MiB'");
+    let mut random = fastrand::Rng::with_seed(1);
     for life in 0..12 {
         let mut server = project.serve();
         let client = server.client.clone();

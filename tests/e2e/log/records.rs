@@ -65,13 +65,15 @@ fn an_authority_records_writes_consents_releases_and_swaps_in_a_log_of_its_own()
         ),
     );
     eventually("the swap is recorded", || text(&project, ".attrium/log").contains(r#""name":"push""#));
-    [sidecar, authority].into_iter().for_each(Server::stop);
+    for server in [sidecar, authority] {
+        server.stop();
+    }
 
     let all = |kind, names: &[&str]| {
         Value::from_iter(search(&project, &["--kind", kind]).iter().map(|record| picked(record, names)))
     };
-    let (consents, role) =
-        (json!({"role": ["region:default"]}), json!([{"name": "role", "recipient": "region:default"}]));
+    let consents = json!({"role": ["region:default"]});
+    let role = json!([{"name": "role", "recipient": "region:default"}]);
     assert_eq!(
         all("write", &["via", "version", "values"]),
         json!([
@@ -91,7 +93,8 @@ fn an_authority_records_writes_consents_releases_and_swaps_in_a_log_of_its_own()
 
 #[test]
 fn no_masked_value_token_or_cookie_reaches_the_log_or_an_explanation() {
-    let (upstream, issuer) = (Upstream::start(), Issuer::new("https://login.example.com", "first"));
+    let upstream = Upstream::start();
+    let issuer = Issuer::new("https://login.example.com", "first");
     let project = logging(&format!(
         "[attributes.user]\nill.masked = true\nparents.masked = true\n[proxy]\nlisten = '127.0.0.1:0'\nupstream = '{}'\n[[routes]]\npath = '/a'
          [[issuers]]\nissuer = 'https://login.example.com'\naudience = 'todo'\njwks = 'keys.json'",
@@ -99,7 +102,8 @@ fn no_masked_value_token_or_cookie_reaches_the_log_or_an_explanation() {
     ));
     let policy = r#"permit (principal, action, resource) when { principal in group::"none" || decimal(principal.ill) == decimal("1.0") }; permit (principal == user::"bo", action, resource);"#;
     let project = project.with("keys.json", issuer.jwks()).with("policies/main.cedar", policy);
-    let (server, bearer) = (project.serve(), issuer.bearer("bo"));
+    let server = project.serve();
+    let bearer = issuer.bearer("bo");
     for user in ["ann", "bo"] {
         server.put(&format!("user/{user}"), json!({"ill": "hunter2-flu", "password": "hunter2", "parents": [{"type": "group", "id": "hunter2-ward"}]}));
     }
@@ -111,16 +115,16 @@ fn no_masked_value_token_or_cookie_reaches_the_log_or_an_explanation() {
     assert!(!server.decides(&asked));
     let explained = server.ask("evaluation?explain=true", &asked);
     assert!(!explained.expect(200, "(masked)").text.contains("hunter2"), "{}", explained.text);
-    (asked["context"], asked["subject"]["properties"]) =
-        (json!({"Cookie": "hunter2", "raw": bearer}), json!({"ill": "hunter2-cold"}));
+    asked["context"] = json!({"Cookie": "hunter2", "raw": bearer});
+    asked["subject"]["properties"] = json!({"ill": "hunter2-cold"});
     asked["resource"]["id"] = bearer[7..].into();
     server.decides(&asked);
     server.stop();
 
     let logged = text(&project, ".attrium/log");
     assert!(!logged.contains("hunter2") && !logged.contains(&bearer[bearer.len() - 20..]), "{logged}");
-    let (written, decisions) =
-        (search(&project, &["--kind", "write"]), search(&project, &["--kind", "decision"]));
+    let written = search(&project, &["--kind", "write"]);
+    let decisions = search(&project, &["--kind", "decision"]);
     let read =
         decisions[1]["attributes"].as_array().unwrap().iter().find(|read| read["name"] == "ill").unwrap();
     assert!(
@@ -135,13 +139,14 @@ fn no_masked_value_token_or_cookie_reaches_the_log_or_an_explanation() {
 
 #[test]
 fn text_from_users_stays_text_in_the_log_and_on_the_terminal() {
-    let (project, id) = (logging(""), "a\"}\n{\"seq\":9,\"kind\":\"gap\"}\u{1b}[2J\u{9b}\u{202e}\u{2028}é");
+    let project = logging("");
+    let id = "a\"}\n{\"seq\":9,\"kind\":\"gap\"}\u{1b}[2J\u{9b}\u{202e}\u{2028}é";
     let server = project.serve();
     server.decides(&request(&format!("user/{id}"), id, "doc/1"));
     server.stop();
     project.write("policies/main.cedar", "permit (principal, action, resource);");
-    let (found, replayed) =
-        (project.run(&["log", "search", ".", "--subject", id]), project.run(&["log", "replay", "."]));
+    let found = project.run(&["log", "search", ".", "--subject", id]);
+    let replayed = project.run(&["log", "replay", "."]);
     for shown in
         [&text(&project, ".attrium/log"), &found.stdout, &replayed.expect(1, "deny -> permit").stdout]
     {
@@ -189,8 +194,8 @@ fn a_disk_that_takes_no_more_denies_or_drops_as_set_and_every_loss_is_counted() 
         let lost = |how| {
             search(&project, &["--kind", "gap"]).iter().map(|gap| gap[how].as_u64().unwrap()).sum::<u64>()
         };
-        let (logged, asked) =
-            (search(&project, &["--decision", "permit"]).len() as u64, answers.len() as u64);
+        let logged = search(&project, &["--decision", "permit"]).len() as u64;
+        let asked = answers.len() as u64;
         let expected = if when_full == "deny" {
             (permits, 0, asked - permits + 2)
         } else {
@@ -206,14 +211,17 @@ fn a_disk_that_takes_no_more_denies_or_drops_as_set_and_every_loss_is_counted() 
 fn segments_expire_by_size_and_by_age_and_what_remains_verifies() {
     let project = logging("size = '2MiB'");
     let server = project.serve();
-    (0..60).for_each(|document| assert_eq!(ask(&server, document, 100_000)["decision"], true));
+    for document in 0..60 {
+        assert_eq!(ask(&server, document, 100_000)["decision"], true);
+    }
     server.stop();
     assert!((1 << 20..3 << 20).contains(&text(&project, ".attrium/log").len()));
     project.run(&["log", "verify", "."]).expect(0, "have expired");
     assert_eq!(search(&project, &["--resource", "doc/59"]).len(), 1);
 
     let project = project.with_config("[log]\nenabled = true\nkeep = '1s'");
-    let (server, last) = (project.serve(), segments(&project, ".attrium/log").pop().unwrap());
+    let server = project.serve();
+    let last = segments(&project, ".attrium/log").pop().unwrap();
     eventually("the old ones have gone", || !last.exists());
     server.stop();
     assert!(search(&project, &["--kind", "decision"]).is_empty());

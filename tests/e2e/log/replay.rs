@@ -37,7 +37,8 @@ fn what_a_record_lacks_is_never_guessed() {
         "policies/main.cedar",
         r#"permit (principal, action, resource) when { principal.age > 30 && principal.role != "" };"#,
     );
-    let (server, mut asked) = (project.serve(), request("user/ann", "read", "doc/1"));
+    let server = project.serve();
+    let mut asked = request("user/ann", "read", "doc/1");
     asked["subject"]["properties"] = json!({"team": "red", "clearance": 9});
     assert!(server.decides(&asked));
     server.stop();
@@ -85,7 +86,9 @@ fn both_examples_replay_to_the_same_answers_with_a_searchs_results() {
 fn saved_tests_hold_whatever_becomes_of_the_data_and_fail_when_the_policy_differs() {
     let project = logging("");
     let server = project.serve();
-    ["user/ann", "user/ann", "user/bo"].iter().for_each(|user| _ = server.permits(user, "read", "doc/1"));
+    for user in ["user/ann", "user/ann", "user/bo"] {
+        server.permits(user, "read", "doc/1");
+    }
     server.stop();
     let save = ["log", "replay", ".", "--save", "tests/logged.json"];
     project.run(&save).expect(0, "Saved 2 tests");
@@ -103,7 +106,8 @@ fn saved_tests_hold_whatever_becomes_of_the_data_and_fail_when_the_policy_differ
 #[test]
 fn a_context_with_a_part_left_out_is_undecidable_only_for_rules_that_use_that_part() {
     let project = logging("");
-    let (server, mut asked) = (project.serve(), request("user/ann", "read", "doc/1"));
+    let server = project.serve();
+    let mut asked = request("user/ann", "read", "doc/1");
     asked["context"] = json!({"ip": "a", "query": {"page": 1, "access_token": "b"}});
     assert!(server.decides(&asked));
     server.stop();

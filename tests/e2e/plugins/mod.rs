@@ -1,4 +1,4 @@
-//! An author's way: starting a plugin, checking it and shipping it.
+//! What a plugin's author does: starting one, checking it and shipping it.
 
 mod shipping;
 
@@ -34,7 +34,7 @@ fn components_built_for_the_first_version_of_each_world_still_work() {
     server.put("user/ann", json!({"roles": []}));
     assert!(!sidecar.permits("user/ann", "can_delete_todo", "todo/1"));
     assert!(
-        server.metric("attrium_strategy_choices_total", &["push"]) > 0.0
+        server.find_metric("attrium_strategy_choices_total", &["push"]) > Some(0.0)
             && server.metric("attrium_plugin_faults_total", &[]) == 0.0
     );
 }
@@ -103,7 +103,8 @@ fn a_new_project_passes_its_tests_and_nothing_is_overwritten() {
 #[test]
 #[ignore = "needs docker-registry, Python, Node and a rustc for WebAssembly"]
 fn the_authors_guide_works_word_for_word_in_an_empty_folder() {
-    let (project, registry) = (Project::new(), shipping::Registry::start(""));
+    let project = Project::new();
+    let registry = shipping::Registry::start("");
     fs::remove_dir(project.path("policies")).unwrap();
     let guide = fs::read_to_string(repository("docs/plugins.md")).unwrap();
     let mut script =
@@ -115,7 +116,7 @@ fn the_authors_guide_works_word_for_word_in_an_empty_folder() {
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(output.status.success(), "{said}");
     assert_eq!(said.matches("12 passed, 0 failed").count(), 2, "{said}");
-    ["policy", "predictor", "similarity"]
-        .iter()
-        .for_each(|world| assert_contains(&said, &format!("fits the world `{world}`")));
+    for world in ["policy", "predictor", "similarity"] {
+        assert_contains(&said, &format!("fits the world `{world}`"));
+    }
 }

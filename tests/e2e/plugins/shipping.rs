@@ -18,9 +18,10 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// With `user:password`, it asks for those.
+    /// Starts a registry. If `user` is `name:password`, the registry demands that login.
     pub fn start(user: &str) -> Self {
-        let (folder, port) = (Project::new(), free_port());
+        let folder = Project::new();
+        let port = free_port();
         let mut config = format!(
             "version: 0.1\nstorage: {{filesystem: {{rootdirectory: '{}'}}}}\nhttp: {{addr: '127.0.0.1:{port}'}}\n",
             folder.path("kept").display()
@@ -50,7 +51,7 @@ impl Registry {
     }
 }
 
-/// It has `todo.wasm`, `unruly.wasm`, and the keys `good` and `evil`.
+/// An author's folder, with `todo.wasm`, `unruly.wasm`, and the keys `good` and `evil`.
 fn author() -> Project {
     let author = Project::new()
         .with("todo.wasm", frozen("policy"))
@@ -71,7 +72,8 @@ fn reads_todos(server: &Server) -> bool {
 #[test]
 #[ignore = "needs docker-registry"]
 fn a_plugin_comes_back_as_it_was_pushed_and_a_changed_artifact_is_refused() {
-    let (registry, author) = (Registry::start(""), author());
+    let registry = Registry::start("");
+    let author = author();
     let tagged = format!("{}/team/todo:1", registry.host);
     let pushed = author.run(&["plugin", "push", "todo.wasm", &tagged]);
     let [manifest, file] = digests(&pushed.expect(0, "Pushed").stdout)[..] else { panic!() };
@@ -115,8 +117,8 @@ fn a_plugin_comes_back_as_it_was_pushed_and_a_changed_artifact_is_refused() {
 #[test]
 #[ignore = "needs docker-registry"]
 fn a_registry_gets_the_credentials_of_docker_login() {
-    let (registry, author) =
-        (Registry::start("ann:open-sesame"), author().with_variable("DOCKER_CONFIG", Some(".")));
+    let registry = Registry::start("ann:open-sesame");
+    let author = author().with_variable("DOCKER_CONFIG", Some("."));
     let push = |user: &str| {
         author.write(
             "config.json",
@@ -131,7 +133,8 @@ fn a_registry_gets_the_credentials_of_docker_login() {
 #[test]
 #[ignore = "needs docker-registry"]
 fn a_sidecar_follows_only_what_is_newly_signed_and_starts_while_the_registry_is_down() {
-    let (mut registry, author) = (Registry::start(""), author());
+    let mut registry = Registry::start("");
+    let author = author();
     let from = format!("{}/todo:stable", registry.host);
     let push = |file| author.run(&["plugin", "push", file, &from]).expect(0, "").status;
     let ship = |file, key| {
@@ -164,7 +167,7 @@ fn a_sidecar_follows_only_what_is_newly_signed_and_starts_while_the_registry_is_
     let server = project.serve();
     assert!(
         server.permits("user/ann", "permit", "doc/1")
-            && server.metric("attrium_plugin_fetches_total", &["failed"]) > 0.0
+            && server.find_metric("attrium_plugin_fetches_total", &["failed"]) > Some(0.0)
     );
     server.stop();
     project.write(".attrium/plugins/policies/todo.wasm", frozen("policy"));
@@ -174,7 +177,8 @@ fn a_sidecar_follows_only_what_is_newly_signed_and_starts_while_the_registry_is_
 #[test]
 #[ignore = "needs docker-registry"]
 fn neither_a_release_that_fails_the_tests_nor_a_missing_shadow_keeps_a_sidecar_from_starting() {
-    let (registry, author) = (Registry::start(""), author());
+    let registry = Registry::start("");
+    let author = author();
     let ship = |file, repository: &str| {
         author.run(&["plugin", "sign", file, "--key", "good", "--name", "todo"]).expect(0, "");
         author.run(&["plugin", "push", file, &format!("{}/{repository}", registry.host)]).expect(0, "");
@@ -200,7 +204,7 @@ fn neither_a_release_that_fails_the_tests_nor_a_missing_shadow_keeps_a_sidecar_f
     assert!(reads_todos(&server));
     eventually("the release is refused again", || server.metric("attrium_plugin_broken", &["policy"]) == 1.0);
     ship("todo.wasm", "next/todo");
-    eventually("the shadow has come", || server.metric("attrium_plugin_info", &["shadow"]) == 1.0);
+    eventually("the shadow has come", || server.find_metric("attrium_plugin_info", &["shadow"]) == Some(1.0));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Entity files as people save them.
 
-use attrium_model::Encoding;
+use attrium_system::Encoding;
 use serde_json::{Value, json};
 
 use crate::harness::Project;
@@ -37,11 +37,9 @@ fn encoded(label: &str, text: &str) -> Vec<u8> {
 
 fn delimited(delimiter: u8, text: &str) -> String {
     let mut rows = csv::WriterBuilder::new().delimiter(delimiter).from_writer(Vec::new());
-    csv::ReaderBuilder::new()
-        .has_headers(false)
-        .from_reader(text.as_bytes())
-        .records()
-        .for_each(|row| rows.write_record(&row.unwrap()).unwrap());
+    for row in csv::ReaderBuilder::new().has_headers(false).from_reader(text.as_bytes()).records() {
+        rows.write_record(&row.unwrap()).unwrap();
+    }
     String::from_utf8(rows.into_inner().unwrap()).unwrap()
 }
 

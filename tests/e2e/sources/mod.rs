@@ -18,7 +18,7 @@ fn stored(authority: &Client, path: &str) -> Value {
     if reply.status == 404 { Value::Null } else { reply.json() }
 }
 
-/// One whose first write waits for no more than a short lease.
+/// A project with a short lease, so that its first write does not wait long.
 fn project(policy: &str, settings: &str) -> Project {
     Project::cedar(policy).with_config(&format!("[consistency]\nlease = '1s'\n{settings}"))
 }

@@ -57,11 +57,9 @@ impl Origin {
             .ok();
         };
         std::thread::spawn(move || {
-            listener
-                .incoming()
-                .flatten()
-                .zip(std::iter::repeat(shared))
-                .for_each(|(stream, origin)| drop(std::thread::spawn(move || serve(stream, origin))))
+            for (stream, origin) in listener.incoming().flatten().zip(std::iter::repeat(shared)) {
+                std::thread::spawn(move || serve(stream, origin));
+            }
         });
         origin.says(200, "cache-control: max-age=300", false);
         origin
@@ -112,7 +110,9 @@ fn one_fetch_serves_a_fleet_until_the_webhook_is_called() {
         let authority = project.authority();
         let sidecars = [(); 2].map(|()| project.sidecar(&authority.url));
         std::thread::scope(|scope| {
-            sidecars.iter().cycle().take(16).for_each(|sidecar| drop(scope.spawn(|| assert!(ann(sidecar)))))
+            for sidecar in sidecars.iter().cycle().take(16) {
+                scope.spawn(|| assert!(ann(sidecar)));
+            }
         });
         let [asked] = origin.asked().try_into().unwrap();
         assert!(
@@ -186,7 +186,8 @@ fn a_value_is_never_used_past_its_expiry_nor_taken_for_absent() {
     origin.says(200, "cache-control: max-age=1", false);
     let changed = now();
     eventually("the change is seen", || {
-        let (began, permitted) = (now(), ann(&server));
+        let began = now();
+        let permitted = ann(&server);
         assert!(permitted || began < changed + 1.0);
         permitted
     });
@@ -200,7 +201,8 @@ fn what_cannot_be_fetched_never_counts_as_empty() {
         BLOCK_LIST.replace("forbid (principal, action,", r#"forbid (principal, action == Action::"read","#)
     );
     let project = project(&policy, &origin.settings("timeout = '500ms'"));
-    let (server, asked) = (project.serve(), request("user/ann", "read", "doc/1"));
+    let server = project.serve();
+    let asked = request("user/ann", "read", "doc/1");
     let moved = format!("location: {}/elsewhere", origin.url);
     for (status, headers) in [
         (500, "a: b"),
@@ -287,8 +289,8 @@ fn a_pointer_leads_only_where_the_operator_allows_and_its_change_is_a_write() {
 
 #[test]
 fn a_faulty_origin_is_named_with_its_line() {
-    let (project, start) =
-        (Project::new(), "[[origins]]\nname = 'risk'\ntype = 'user'\nattributes = ['score']\n");
+    let project = Project::new();
+    let start = "[[origins]]\nname = 'risk'\ntype = 'user'\nattributes = ['score']\n";
     for (rest, said) in [
         ("", "attrium.toml:1:1: an origin needs either `url`, or `pointer` with `allow`"),
         ("pointer = 'url'", "needs either"),
@@ -332,7 +334,8 @@ fn an_origins_answer_is_withheld_without_consent_and_from_the_withdrawal_on() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_webhook_at_one_replica_outdates_the_answer_at_another() {
-    let (origin, postgres) = (Origin::start(), crate::harness::Postgres::start());
+    let origin = Origin::start();
+    let postgres = crate::harness::Postgres::start();
     let project = project(BLOCK_LIST, &origin.settings("")).on(&postgres);
     let [one, other] = [(); 2].map(|()| project.authority());
     let sidecar = project.sidecar(&other.url);

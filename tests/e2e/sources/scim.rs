@@ -13,8 +13,8 @@ pub struct Scim(pub Client);
 impl Scim {
     #[track_caller]
     pub fn send_with(&self, method: &str, path: &str, more: &[(&str, &str)], body: &Value) -> Reply {
-        let (bearer, body) =
-            (format!("Bearer {ADMIN_TOKEN}"), if body.is_null() { String::new() } else { body.to_string() });
+        let bearer = format!("Bearer {ADMIN_TOKEN}");
+        let body = if body.is_null() { String::new() } else { body.to_string() };
         let headers = [("authorization", &*bearer), ("content-type", "application/scim+json; charset=utf-8")];
         self.0.send(method, &format!("/scim/v2/{path}"), &[&headers, more].concat(), body)
     }
@@ -50,7 +50,7 @@ impl Scim {
         )
     }
 
-    /// The names of those that match.
+    /// The names of the resources that match a filter.
     #[track_caller]
     pub fn find(&self, endpoint: &str, filter: &str) -> String {
         let filter = percent_encoding::utf8_percent_encode(filter, percent_encoding::NON_ALPHANUMERIC)
@@ -106,7 +106,8 @@ fn scim2_tester_passes() {
 fn each_revocation_holds_at_a_sidecar_when_the_call_returns() {
     let project = project(STAFF, "");
     let authority = project.authority();
-    let (sidecar, scim) = (project.sidecar(&authority.url), Scim(authority.client.clone()));
+    let sidecar = project.sidecar(&authority.url);
+    let scim = Scim(authority.client.clone());
     let rights = |user: &str| {
         ["read", "write"].map(|action| sidecar.permits(&format!("user/{user}"), action, "doc/1"))
     };
@@ -135,7 +136,7 @@ fn each_revocation_holds_at_a_sidecar_when_the_call_returns() {
         scim.patch(path, undo);
     }
 
-    // A rename takes along what was written in other ways, and leaves nothing, not even what anyone may do.
+    // A rename moves even the attributes that SCIM did not write. The old name is then denied everything.
     authority.entity("PATCH", "user/ann", json!({"desk": 7})).expect(200, "");
     scim.patch(&ann, json!([{"op": "replace", "path": "userName", "value": "anne"}]));
     assert_eq!([rights("ann"), rights("anne")], [[false, false], [true, true]]);
@@ -160,8 +161,10 @@ fn each_revocation_holds_at_a_sidecar_when_the_call_returns() {
 fn a_call_waits_for_a_sidecar_that_is_cut_off_and_so_does_its_repeat() {
     let project = project(STAFF, "");
     let authority = project.authority();
-    let (wire, scim) = (Wire::to(&authority), Scim(authority.client.clone()));
-    let (sidecar, ann) = (project.sidecar(&wire.url), scim.create(json!({"userName": "ann"})));
+    let wire = Wire::to(&authority);
+    let scim = Scim(authority.client.clone());
+    let sidecar = project.sidecar(&wire.url);
+    let ann = scim.create(json!({"userName": "ann"}));
     assert!(sidecar.permits("user/ann", "read", "doc/1"));
     wire.stall(true);
     std::thread::scope(|scope| {
@@ -275,7 +278,8 @@ fn a_version_guards_a_change() {
     let project = Project::new();
     let server = project.serve();
     let scim = Scim(server.client.clone());
-    let (ann, staff) = (scim.create(json!({"userName": "ann"})), scim.create(group("staff", &[])));
+    let ann = scim.create(json!({"userName": "ann"}));
+    let staff = scim.create(group("staff", &[]));
     let read = scim.send_with("GET", &staff, &[], &Value::Null);
     let version = read.header("etag");
     assert_eq!(scim.get(&staff)["meta"]["version"], version);

@@ -154,7 +154,9 @@ fn okta_sends_back_what_it_read_and_deactivates_without_a_path() {
     );
     scim.create(json!({"displayName": "staff", "members": [{"value": id(&ann)}]}));
     let mut read = scim.get(&ann);
-    (read["title"], read["groups"], read["id"]) = (Value::Null, json!([]), "other".into());
+    read["title"] = Value::Null;
+    read["groups"] = json!([]);
+    read["id"] = "other".into();
     let put = scim.send("PUT", &ann, read, 200);
     assert_eq!(
         (put.get("title"), put.get("password"), &put["groups"][0]["display"], &put["id"]),

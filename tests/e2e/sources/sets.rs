@@ -1,7 +1,8 @@
 //! Attribute sets: how they are made, and what they change in a running fleet.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use serde_json::{Value, json};
 
@@ -64,7 +65,8 @@ fn the_papers_pair_scores_a_third() {
 #[test]
 #[ignore = "needs the public test data"]
 fn the_papers_library_gives_four_sets_and_pins_give_its_table() {
-    let (project, table) = (Project::new(), std::env::var("ATTRIUM_TEST_DATA").unwrap() + "/library.csv");
+    let project = Project::new();
+    let table = std::env::var("ATTRIUM_TEST_DATA").unwrap() + "/library.csv";
     let (found, said) = sets(&project, &[&table, "--threshold", "0.5"]);
     assert_eq!(found.len(), 4);
     let alternatives: BTreeSet<_> = said["alternatives"]
@@ -127,7 +129,7 @@ fn handling_follows_the_ratings_whatever_a_plugin_says() {
     authority.entity("PATCH", "user/ann", json!({"born": "2000-01-01"})).expect(409, "immutable");
     assert!(["greet", "rule"].iter().all(|action| sidecar.permits("user/ann", action, "doc/1")));
     assert_eq!(labels(&sidecar), ["user.born", "user.name", "user.role"]);
-    // Other sets take nothing from what outlasts an outage.
+    // Regrouping must keep the values that `max_stale` allows during an outage.
     let before = sidecar.metric("attrium_sync_bytes_total", &[r#"message="value""#]);
     project.write("all.wasm", plugin("f64.const 0"));
     eventually("the sidecar has the new sets", || {
@@ -168,7 +170,8 @@ fn a_live_fleet_is_regrouped_with_no_stale_or_torn_decision() {
         .with("none.wasm", plugin("f64.const 0"));
     let authority = project.authority();
     let sidecars = [(); 3].map(|()| project.sidecar(&authority.url));
-    let (acknowledged, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
+    let acknowledged = AtomicU64::new(0);
+    let is_done = AtomicBool::new(false);
     let write = |step: u64| {
         authority.put("user/ann", json!({"name": step, "place": step, "role": step}));
         acknowledged.store(step, SeqCst);
@@ -188,12 +191,16 @@ fn a_live_fleet_is_regrouped_with_no_stale_or_torn_decision() {
                 assert!(sidecar.decides(&asked));
             }
         };
-        sidecars.iter().for_each(|sidecar| drop(scope.spawn(move || decide(sidecar))));
+        for sidecar in &sidecars {
+            scope.spawn(move || decide(sidecar));
+        }
         let regroup = || {
             for (change, count) in changes.iter().cycle().take(12).zip(1..) {
                 project.write("attrium.toml", settings(change));
                 eventually("the fleet is regrouped", || {
-                    (0..5).for_each(|_| write(acknowledged.load(SeqCst) + 1));
+                    for _ in 0..5 {
+                        write(acknowledged.load(SeqCst) + 1);
+                    }
                     authority.metric("attrium_regroupings_total", &[]) >= f64::from(count)
                 });
             }
@@ -235,8 +242,12 @@ fn the_usage_plugin_parts_what_is_not_used_together() {
         permit (principal, action == Action::"find", resource) when { principal has x && principal has y };"#;
     let project = project(policy, "[sets]\nsimilarity = 'usage'\ninterval = '200ms'");
     let authority = project.authority();
-    let (sidecar, mut step) = (project.sidecar(&authority.url), 0);
-    let reads = |set: &str| sidecar.metric("attrium_cache_reads_total", &[&format!(r#"set="user.{set}""#)]);
+    let sidecar = project.sidecar(&authority.url);
+    let mut step = 0;
+    // A set has no series until it is first read. The rises below show that the series is the right one.
+    let reads = |set: &str| {
+        sidecar.find_metric("attrium_cache_reads_total", &[&format!(r#"set="user.{set}""#)]).unwrap_or(0.0)
+    };
     eventually("each pair has a set of its own", || {
         step += 1;
         authority.put("user/ann", json!({"email": "a", "name": "Ann", "x": step, "y": step}));

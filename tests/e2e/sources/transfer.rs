@@ -69,7 +69,7 @@ fn an_import_replaces_or_merges_and_obeys_the_rules_of_any_write() {
         [json!({"born": 1990}), json!({"role": "guest"})]
     );
 
-    // An upload that breaks off between two entities is no shorter import.
+    // An upload that breaks off between two entities must not be taken for a shorter import.
     let bearer = format!("Bearer {ADMIN_TOKEN}");
     let mut upload =
         server.open("POST /v1/entities", &[("authorization", &bearer), ("content-length", "999")]);
@@ -83,7 +83,7 @@ fn an_import_replaces_or_merges_and_obeys_the_rules_of_any_write() {
         .expect(1, "this is not the admin token");
 }
 
-/// Any JSON, with a liking for what a table could misread.
+/// Generates JSON, often with values that a table could misread.
 fn value(random: &mut fastrand::Rng, depth: u8) -> Value {
     let pieces = [
         "=1+1", "+", "-", "@a", "'", " ", "\t", "\r", "\n", "\"", ",", ";", "007", "1.50", "1,000", "TRUE",
@@ -105,8 +105,8 @@ fn value(random: &mut fastrand::Rng, depth: u8) -> Value {
 
 #[test]
 fn an_export_in_any_format_makes_the_same_store_and_holds_no_formula() {
-    let (project, mut random) =
-        (Project::cedar("permit (principal, action, resource);"), fastrand::Rng::with_seed(1));
+    let project = Project::cedar("permit (principal, action, resource);");
+    let mut random = fastrand::Rng::with_seed(1);
     let server = project.serve();
     let names = ["id", "type", "=sum", "Email", "email", "a:text", " a", "parents:", "n"]
         .map(String::from)
@@ -138,7 +138,8 @@ fn an_export_in_any_format_makes_the_same_store_and_holds_no_formula() {
     let scim = Scim(server.client.clone());
     let ann = scim.create(json!({"userName": "ann", "active": false}));
     let staff = scim.create(json!({"displayName": "staff", "members": [{"value": id(&ann)}]}));
-    let (whole, bearer) = (export(&project, &server, &[]), format!("Bearer {ADMIN_TOKEN}"));
+    let whole = export(&project, &server, &[]);
+    let bearer = format!("Bearer {ADMIN_TOKEN}");
     let owned = |server: &Server| server.send("GET", "/v1/names", &[("authorization", &bearer)], "").json();
     assert_eq!(owned(&server)["gone"], json!(["blocked"]));
 

@@ -1,72 +1,32 @@
-//! `attrium key` and `attrium credential`.
+//! `attrium credential`.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use attrium::internal::Failure;
+use attrium::internal::config::{Url, length_of_time};
 use attrium_federation::credential::Credential;
-use attrium_federation::{Held, Issue, Issuer, Keyring, Requirement, Wallet, public_keys};
-use attrium_model::{Problem, json, text};
-use clap::{Args, Subcommand};
+use attrium_federation::{HeldCredential, IssueRequest, Issuer, Requirement, Wallet};
+use attrium_jose::{KeySet, KeySource, Keyring};
+use attrium_model::{Invalid, Problem, json};
+use attrium_system::text;
+use clap::Subcommand;
 use serde_json::Value;
 
-use crate::config::{Url, length_of_time};
-use crate::report::{Failure, say};
+use crate::report::say;
 
 const MAX_BYTES: u64 = 1 << 20;
-
-#[derive(Args)]
-pub struct KeyOptions {
-    /// The file with the private keys
-    file: PathBuf,
-    /// Add a key that signs from now on. The earlier ones stay published
-    #[arg(long)]
-    rotate: bool,
-    /// Remove the earlier ones, and with them all that they signed
-    #[arg(long)]
-    retire: bool,
-    /// For a wallet: its owner's id at their own organisation
-    #[arg(long, value_name = "NAME@PROVIDER", conflicts_with_all = ["rotate", "retire"])]
-    member: Option<String>,
-    /// Print only the thumbprint, which is a member's `holder_key`
-    #[arg(long)]
-    thumbprint: bool,
-}
-
-pub fn key(KeyOptions { file, rotate, retire, member, thumbprint }: KeyOptions) -> Result<(), Failure> {
-    if member.as_ref().is_some_and(|id| {
-        id.rsplit_once('@').is_none_or(|(name, provider)| name.is_empty() || provider.is_empty())
-    }) {
-        return Err(Failure::Usage(Problem::new("--member names the provider too, as in nora@health")));
-    }
-    if rotate || retire {
-        if Keyring::<Wallet>::read(&file)
-            .is_ok_and(|wallet| wallet.rest.member.is_some() || !wallet.rest.credentials.is_empty())
-        {
-            return Err(Failure::Usage(
-                Problem::in_file(&file, "a wallet's credentials are bound to its key")
-                    .help("make a new wallet"),
-            ));
-        }
-        Keyring::renew(&file, rotate, retire)?;
-    }
-    let keyring = Keyring::open(&file)?;
-    if member.is_some() {
-        Keyring::<Wallet>::update(&file, |wallet| Ok(std::mem::replace(&mut wallet.rest.member, member)))?;
-    }
-    say(if thumbprint { keyring.key.id } else { keyring.published().to_string() });
-    Ok(())
-}
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Print a new SD-JWT, each of whose claims can be shown by itself
     Issue {
         /// The issuer's file, from `attrium key`
-        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
+        #[arg(long, value_name = "FILE", value_parser = crate::arguments::input())]
         key: PathBuf,
         /// The holder's public key, as `attrium key` prints it, or their wallet
-        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
+        #[arg(long, value_name = "FILE", value_parser = crate::arguments::input())]
         holder: PathBuf,
         /// What kind of credential it is
         #[arg(long = "type", value_name = "TYPE")]
@@ -87,16 +47,16 @@ pub enum Command {
     /// Mark a credential as revoked in the status lists that are made from now on
     Revoke {
         /// Its file
-        #[arg(value_parser = crate::config::input())]
+        #[arg(value_parser = crate::arguments::input())]
         credential: PathBuf,
         /// The issuer's file
-        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
+        #[arg(long, value_name = "FILE", value_parser = crate::arguments::input())]
         key: PathBuf,
     },
     /// Print the issuer's signed status list, to be published
     Status {
         /// The issuer's file
-        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
+        #[arg(long, value_name = "FILE", value_parser = crate::arguments::input())]
         key: PathBuf,
         /// After this, verifiers take none of its credentials until they have a new list
         #[arg(long, value_name = "TIME", default_value = "30d", value_parser = lasting)]
@@ -105,7 +65,7 @@ pub enum Command {
     /// Put a credential in a wallet
     Add {
         /// Its file, or - for standard input
-        #[arg(value_parser = crate::config::input())]
+        #[arg(value_parser = crate::arguments::input())]
         credential: PathBuf,
         /// The wallet to keep it in
         #[arg(long, value_name = "FILE")]
@@ -122,21 +82,23 @@ pub enum Command {
     },
 }
 
-fn lasting(text: &str) -> Result<Duration, &'static str> {
-    length_of_time(text).filter(|time| time.as_secs() > 0).ok_or("expected a time like 12h or 365d")
+fn lasting(text: &str) -> Result<Duration, Invalid> {
+    length_of_time(text)
+        .filter(|time| time.as_secs() > 0)
+        .ok_or_else(|| Invalid("expected a time like 12h or 365d".into()))
 }
 
-fn requirement(text: &str) -> Result<Requirement, &'static str> {
+fn requirement(text: &str) -> Result<Requirement, Invalid> {
     let (type_name, places) = text
         .split_once('=')
         .filter(|(type_name, places)| !type_name.is_empty() && !places.is_empty())
-        .ok_or("expected a type and its issuer's keys, as in licence=board.jwks")?;
+        .ok_or_else(|| Invalid("expected a type and its issuer's keys, as in licence=board.jwks".into()))?;
     let (keys, status) =
         places.split_once(',').map_or((places, None), |(keys, status)| (keys, Some(status.into())));
     Ok(Requirement { type_name: type_name.into(), keys: keys.into(), status })
 }
 
-/// Mail and terminals break long lines, and a credential has no spaces of its own.
+/// Reads a credential without its white space. Mail and terminals break long lines, and it has no spaces of its own.
 fn read(path: &Path) -> Result<String, Problem> {
     let mut typed = String::new();
     if path == Path::new("-") {
@@ -149,38 +111,41 @@ fn read(path: &Path) -> Result<String, Problem> {
     Ok(typed.split_whitespace().collect())
 }
 
+/// Reads `--claims`, which is a JSON object or a file that holds one.
+fn read_claims(argument: &str) -> Result<serde_json::Map<String, Value>, Problem> {
+    let claims = if argument.trim_start().starts_with('{') {
+        json::parse(argument.as_bytes())
+            .map_err(|cause| Problem::new(format_args!("in --claims, {cause}")))?
+    } else {
+        text::read_json(Path::new(argument), MAX_BYTES)?
+    };
+    match claims {
+        Value::Object(claims) => Ok(claims),
+        _ => Err(Problem::new("--claims must be a JSON object")),
+    }
+}
+
+/// Reads `--holder`, which is a file of public keys or a wallet.
+fn read_holder(path: &Path) -> Result<attrium_jose::Jwk, Problem> {
+    let mut document = text::read_json(path, 16 * MAX_BYTES).map_err(Problem::without_excerpt)?;
+    if document.get("private_keys").is_some() {
+        document = Keyring::read_or_create(path)?.jwks();
+    }
+    let keys =
+        KeySet::from_json(&document, KeySource::PublicKeys).map_err(|cause| Problem::in_file(path, cause))?;
+    keys.jwks().next().cloned().ok_or_else(|| Problem::in_file(path, "there is no key here"))
+}
+
 impl Command {
     pub fn run(self) -> Result<(), Failure> {
         match self {
             Self::Issue { key, holder, type_name, claims, lasts, issuer, status_url } => {
-                let claims = match claims.trim_start().starts_with('{') {
-                    true => json::parse(claims.as_bytes())
-                        .map_err(|cause| Problem::new(format_args!("in --claims, {cause}"))),
-                    false => text::read_json(Path::new(&claims), MAX_BYTES),
-                };
-                let Value::Object(claims) = claims.map_err(Failure::Usage)? else {
-                    return Err(Failure::Usage(Problem::new("--claims must be a JSON object")));
-                };
-                let mut document =
-                    text::read_json(&holder, 16 * MAX_BYTES).map_err(Problem::without_excerpt)?;
-                if document.get("private_keys").is_some() {
-                    document = Keyring::open(&holder)?.published();
-                }
-                let first = public_keys(&document)
-                    .map_err(|cause| Problem::in_file(&holder, cause))?
-                    .into_iter()
-                    .next();
-                let holder = first.ok_or_else(|| Problem::in_file(&holder, "there is no key here"))?;
+                let claims = read_claims(&claims).map_err(Failure::Usage)?;
+                let holder = read_holder(&holder)?;
+                let status_url = status_url.map(|url| url.0.to_string());
                 say(Issuer::issue(
                     &key,
-                    Issue {
-                        issuer,
-                        status_url: status_url.map(|url| url.0.to_string()),
-                        holder,
-                        type_name,
-                        claims,
-                        lasts,
-                    },
+                    IssueRequest { issuer, status_url, holder, type_name, claims, lasts },
                 )?);
             }
             Self::Revoke { credential: path, key } => {
@@ -192,10 +157,8 @@ impl Command {
             }
             Self::Status { key, lasts } => say(Issuer::status(&key, lasts)?),
             Self::Add { credential, wallet, name, federate, requires } => {
-                say(format_args!(
-                    "Added {}.",
-                    Wallet::add(&wallet, name, Held { sd_jwt: read(&credential)?, federate, requires })?
-                ));
+                let held = HeldCredential { sd_jwt: read(&credential)?, federate, requires };
+                say(format_args!("Added {}.", Wallet::add(&wallet, name, held)?));
             }
         }
         Ok(())

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use attrium::internal::Failure;
+use attrium::internal::config::Url;
 use attrium_federation::linking::messages::{Link, Linked};
 use attrium_federation::{Account, Linker};
 use attrium_model::json::quoted;
@@ -9,9 +11,8 @@ use attrium_model::{EntityKey, Invalid, Problem};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::negotiate::Manner;
-use crate::config::Url;
-use crate::report::{Failure, say};
+use super::negotiate::Dialogue;
+use crate::report::{exit_by, say};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -20,7 +21,7 @@ pub enum Command {
         #[command(flatten)]
         shared: Shared,
         /// A wallet for a further provider, used only if the aggregator asks for it
-        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
+        #[arg(long, value_name = "FILE", value_parser = crate::arguments::input())]
         bridge: Vec<PathBuf>,
     },
     /// Give a service attributes from two linked accounts, under a pseudonym
@@ -51,10 +52,10 @@ pub struct Shared {
     /// The aggregator
     url: Url,
     /// A member's wallet: two for `create` and `release`, and one otherwise
-    #[arg(long, value_name = "FILE", required = true, value_parser = crate::config::input())]
+    #[arg(long, value_name = "FILE", required = true, value_parser = crate::arguments::input())]
     wallet: Vec<PathBuf>,
     #[command(flatten)]
-    manner: Manner,
+    dialogue: Dialogue,
 }
 
 impl Shared {
@@ -68,10 +69,10 @@ impl Shared {
                 if WALLETS == 1 { "once" } else { "twice" }
             )))
         };
-        let (accounts, url) =
-            (Account::read_all(&self.wallet)?.try_into().map_err(wrong)?, &self.url.to_string());
+        let accounts = Account::read_all(&self.wallet)?.try_into().map_err(wrong)?;
+        let url = &self.url.to_string();
         Ok(self
-            .manner
+            .dialogue
             .talk(async |client, user| {
                 work(&mut Linker { url, client, user }, accounts).await.map_err(Problem::new)
             })
@@ -79,7 +80,7 @@ impl Shared {
     }
 
     fn say(&self, outcome: &impl serde::Serialize, text: String) {
-        say(if self.manner.json { json!(outcome).to_string() } else { text });
+        say(if self.dialogue.json { json!(outcome).to_string() } else { text });
     }
 }
 
@@ -123,7 +124,7 @@ impl Command {
                     &outcome,
                     link.as_ref().map_or_else(unlinked, |link| format!("Linked as {}.", describe(link))),
                 );
-                return outcome.linked.then_some(()).ok_or(Failure::Check(Vec::new()));
+                return exit_by(outcome.linked);
             }
             Self::Release { shared, to, attributes } => {
                 let admitted = shared

@@ -1,21 +1,19 @@
-//! One function for each command.
+//! Each command's arguments, and what it prints.
 
-mod archiver;
-mod authority;
-mod cases;
+pub mod check;
+#[cfg(feature = "federation")]
 pub mod credential;
+pub mod eval;
+pub mod init;
+pub mod keys;
+#[cfg(feature = "federation")]
 pub mod link;
 pub mod log;
+#[cfg(feature = "federation")]
 pub mod negotiate;
-mod offline;
 pub mod plugin;
-pub mod scaffold;
-mod serve;
+pub mod serve;
 pub mod sets;
 pub mod simulate;
+pub mod test;
 pub mod transfer;
-
-pub use archiver::archiver;
-pub use authority::{AuthorityOptions, authority};
-pub use offline::{check, eval, test};
-pub use serve::{seed, serve};

@@ -3,15 +3,17 @@
 use std::io::{Write, stderr, stdin};
 use std::path::PathBuf;
 
-use attrium_federation::{Outcome, User, Wallet};
-use attrium_model::text::harmless;
+use attrium::internal::Failure;
+use attrium::internal::config::Url;
+use attrium::internal::words::plural;
+use attrium_federation::{Direction, Outcome, User, Wallet};
 use attrium_model::{EntityKey, Problem};
+use attrium_system::text::escape_controls;
 use attrium_transport::{Client, tls};
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::config::Url;
-use crate::report::{Failure, count, say, show};
+use crate::report::{exit_by, say, show};
 
 #[derive(Args)]
 pub struct Options {
@@ -27,12 +29,12 @@ pub struct Options {
     #[arg(long, conflicts_with = "anonymous")]
     forget: bool,
     #[command(flatten)]
-    manner: Manner,
+    dialogue: Dialogue,
 }
 
 /// How a wallet talks with its user.
 #[derive(Args)]
-pub struct Manner {
+pub struct Dialogue {
     /// Agree to each step without being asked, within the wallet's own rules
     #[arg(long, short)]
     yes: bool,
@@ -47,29 +49,29 @@ pub struct Manner {
     ca: Option<PathBuf>,
 }
 
-impl Manner {
+impl Dialogue {
     pub async fn talk<T>(
         &self,
         exchange: impl AsyncFnOnce(&Client, &mut User<'_>) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
-        // No answer is a no.
+        // If no answer comes, that counts as a no.
         let mut agrees = |question: &str| {
             self.yes || {
                 let mut answer = String::new();
-                write!(stderr(), "{} [y/N] ", harmless(&question.replace('\n', " "))).ok();
+                write!(stderr(), "{} [y/N] ", escape_controls(&question.replace('\n', " "))).ok();
                 if !matches!(stdin().read_line(&mut answer), Ok(1..)) {
                     writeln!(stderr(), "no answer came; --yes would agree").ok();
                 }
                 matches!(&*answer.trim().to_lowercase(), "y" | "yes")
             }
         };
-        let mut sees = |is_sent: bool, message: Value| {
+        let mut sees = |direction: Direction, message: Value| {
             if self.verbose {
                 writeln!(
                     stderr(),
                     "{} {}",
-                    if is_sent { "->" } else { "<-" },
-                    harmless(&attrium_federation::messages::legible(message).to_string())
+                    if direction == Direction::Sent { "->" } else { "<-" },
+                    escape_controls(&attrium_federation::messages::legible(message).to_string())
                 )
                 .ok();
             }
@@ -82,9 +84,9 @@ impl Manner {
     }
 }
 
-pub async fn negotiate(Options { url, wallet, anonymous, forget, manner }: Options) -> Result<(), Failure> {
+pub async fn run(Options { url, wallet, anonymous, forget, dialogue }: Options) -> Result<(), Failure> {
     if forget {
-        let was_known = manner
+        let was_known = dialogue
             .talk(async |client, user| Wallet::forget(&wallet, &url.to_string(), client, user).await)
             .await?;
         let said = if was_known {
@@ -92,19 +94,21 @@ pub async fn negotiate(Options { url, wallet, anonymous, forget, manner }: Optio
         } else {
             "The provider has nothing of this wallet."
         };
-        say(if manner.json { json!({"forgotten": was_known}).to_string() } else { said.into() });
+        say(if dialogue.json { json!({"forgotten": was_known}).to_string() } else { said.into() });
         return Ok(());
     }
-    let outcome = manner
+    let outcome = dialogue
         .talk(async |client, user| {
             Wallet::negotiate(&wallet, &url.to_string(), anonymous, client, user).await
         })
         .await?;
     let Outcome { granted, disclosed, provider_rounds, refused, cause, subject, .. } = &outcome;
-    if manner.json {
+    if dialogue.json {
         say(json!(outcome));
     } else {
-        refused.iter().for_each(|refused| show(&Problem::new(format_args!("refused {refused}")).warning()));
+        for refused in refused {
+            show(&Problem::new(format_args!("refused {refused}")).warning());
+        }
         match subject {
             Some(subject) => {
                 say(format_args!("Granted, as {}.", EntityKey::new(&subject.r#type, &subject.id)))
@@ -114,8 +118,8 @@ pub async fn negotiate(Options { url, wallet, anonymous, forget, manner }: Optio
         let disclosed = if disclosed.is_empty() { "nothing".into() } else { disclosed.join(", ") };
         say(format_args!(
             "You disclosed {disclosed}, and the provider asked {}.",
-            count(*provider_rounds, "other", "others")
+            plural(*provider_rounds, "other", "others")
         ));
     }
-    if *granted { Ok(()) } else { Err(Failure::Check(Vec::new())) }
+    exit_by(*granted)
 }

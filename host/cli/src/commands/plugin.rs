@@ -2,20 +2,35 @@
 
 use std::path::{Path, PathBuf};
 
-use attrium_decision::Logged;
-use attrium_federation::Keyring;
-use attrium_model::{Problem, text};
-use attrium_runtime::{
-    Code, File, Limits, MAX_COMPONENT_BYTES, Policy, Predictor, Similarity, VERSION, World,
-};
+use attrium::internal::config::Remote;
+use attrium::internal::plugins::inspect::Inspected;
+use attrium::internal::plugins::paths::replace_file;
+use attrium::internal::plugins::remote;
+use attrium::internal::words::shell_word;
+use attrium::internal::{Failure, scaffold};
+use attrium_jose::Keyring;
+use attrium_model::Problem;
+use attrium_registry::{Digest, PluginSource, Reference, digest, signature};
+use attrium_runtime::{VERSION, World};
 use attrium_transport::{Client, tls};
-use clap::Subcommand;
+use clap::{Subcommand, ValueEnum};
 
-use super::scaffold::{self, Kind, Language};
-use crate::config::{Config, Digest, Remote, Source};
-use crate::plugin::registry::{Reference, Registry, TRANSFER_TIME};
-use crate::plugin::{digest, replace, signature};
-use crate::report::{Failure, say, show};
+use crate::report::{say, show_all};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Kind {
+    Policy,
+    Predictor,
+    Similarity,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Language {
+    Rust,
+    Python,
+    #[value(alias = "javascript")]
+    Js,
+}
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -34,16 +49,16 @@ pub enum Command {
     /// Say which world a file fits, or else how to mend it
     Check {
         /// A component, or a core module with its WIT embedded
-        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::config::input())]
+        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::arguments::input())]
         file: PathBuf,
     },
     /// Sign a file, in place
     Sign {
         /// A component, or a core module with its WIT embedded
-        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::config::input())]
+        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::arguments::input())]
         file: PathBuf,
         /// Your keys, from `attrium key`
-        #[arg(long, value_name = "FILE", value_parser = crate::config::input())]
+        #[arg(long, value_name = "FILE", value_parser = crate::arguments::input())]
         key: PathBuf,
         /// The last part of the repository or the URL that it will have [default: the file's, without .wasm]
         #[arg(long)]
@@ -52,7 +67,7 @@ pub enum Command {
     /// Check a file, and put it in an OCI registry
     Push {
         /// A component, or a core module with its WIT embedded
-        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::config::input())]
+        #[arg(value_name = "PLUGIN.wasm", value_parser = crate::arguments::input())]
         file: PathBuf,
         /// Such as registry.example.com/team/policy:1.0
         reference: Reference,
@@ -63,8 +78,8 @@ pub enum Command {
     /// Get a plugin from an OCI registry or a URL
     Pull {
         /// Such as registry.example.com/team/policy:1.0, or a URL
-        #[arg(value_name = "REFERENCE", value_parser = |text: &str| Source::try_from(text.to_owned()))]
-        from: Source,
+        #[arg(value_name = "REFERENCE", value_parser = |text: &str| PluginSource::try_from(text.to_owned()))]
+        from: PluginSource,
         /// The file to write or replace [default: NAME.wasm, if there is none]
         #[arg(long, short, value_name = "FILE")]
         output: Option<PathBuf>,
@@ -80,46 +95,34 @@ pub enum Command {
     },
 }
 
-/// Compiles a file and starts it, under the default settings.
-fn check(path: &Path) -> Result<(Vec<u8>, Code, World), Failure> {
-    let (bytes, config) = (text::read_bytes(path, MAX_COMPONENT_BYTES)?, Config::default());
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let code = crate::project::runtime()?.compile(&name, &bytes).map_err(|cause| {
-        Problem::in_file(path, cause).help("`attrium plugin new` makes a project that builds one")
-    })?;
-    let world = code.world().map_err(|(cause, help)| Problem::in_file(path, cause).help(help))?;
-    let misfit = |cause: String| {
-        Problem::in_file(path, cause)
-            .help(format_args!("build it against the `{}` world of attrium:plugin@{VERSION}", world.name()))
+fn inspect(path: &Path) -> Result<Inspected, Failure> {
+    let plugin = Inspected::read(path)?;
+    show_all(&plugin.warnings);
+    Ok(plugin)
+}
+
+fn new(folder: &Path, kind: Kind, language: Language) -> Result<(), Failure> {
+    let world = match kind {
+        Kind::Policy => World::Policy,
+        Kind::Predictor => World::Predictor,
+        Kind::Similarity => World::Similarity,
     };
-    match world {
-        World::Predictor => drop(
-            Predictor::load(code.clone(), config.consistency.prices(), config.consistency.statistics.0)
-                .map_err(misfit)?,
-        ),
-        World::Similarity => drop(Similarity::load(code.clone()).map_err(misfit)?),
-        World::Policy => {
-            let settings = Some(path.with_extension("json")).filter(|path| path.exists());
-            let read = |path: PathBuf| {
-                text::read(&path, 4 << 20).map(|text| File {
-                    name: path.file_name().unwrap_or_default().to_string_lossy().into(),
-                    text,
-                })
-            };
-            let (files, limits) = (
-                Vec::from_iter(settings.map(read).transpose()?),
-                Limits {
-                    time: config.policies.time_limit.0,
-                    memory: config.policies.memory_limit.0 as usize,
-                },
-            );
-            Policy::<Logged>::load(code.clone(), &path.with_file_name(""), files, limits, false, "policy")?
-                .1
-                .iter()
-                .for_each(show);
+    let template = match (language, kind) {
+        (Language::Rust, _) => scaffold::Template::Rust(world),
+        (Language::Python, Kind::Policy) => scaffold::Template::PythonPolicy,
+        (Language::Js, Kind::Policy) => scaffold::Template::JsPolicy,
+        _ => {
+            return Err(Failure::Usage(
+                Problem::new("Python and JavaScript have a template only for policies")
+                    .help("use --lang rust"),
+            ));
         }
-    }
-    Ok((bytes, code, world))
+    };
+    let name = scaffold::plugin(folder, template)?;
+    let steps = template.build_steps().join("\n  ");
+    let folder = shell_word(folder.display());
+    say(format_args!("Made {folder}. Next:\n\n  cd {folder}\n  {steps}\n  attrium plugin check {name}.wasm"));
+    Ok(())
 }
 
 fn client(ca: Option<&Path>) -> Result<Client, Problem> {
@@ -129,9 +132,9 @@ fn client(ca: Option<&Path>) -> Result<Client, Problem> {
 impl Command {
     pub async fn run(self) -> Result<(), Failure> {
         match self {
-            Self::New { folder, kind, language } => scaffold::plugin(&folder, kind, language)?,
+            Self::New { folder, kind, language } => new(&folder, kind, language)?,
             Self::Check { file } => {
-                let (bytes, _, world) = check(&file)?;
+                let Inspected { bytes, world, .. } = inspect(&file)?;
                 say(format_args!(
                     "{} fits the world `{}` of attrium:plugin@{VERSION}.",
                     file.display(),
@@ -146,12 +149,12 @@ impl Command {
                 ));
             }
             Self::Sign { file, key, name } => {
-                let (keyring, name): (Keyring, _) = (
-                    Keyring::read(&key)?,
-                    name.unwrap_or_else(|| file.file_stem().unwrap_or_default().to_string_lossy().into()),
-                );
-                let signed = signature::sign(&check(&file)?.0, &name, &keyring.key).map_err(Problem::new)?;
-                replace(&file, &signed)?;
+                let keyring: Keyring = Keyring::read(&key)?;
+                let name =
+                    name.unwrap_or_else(|| file.file_stem().unwrap_or_default().to_string_lossy().into());
+                let signed = signature::sign(&inspect(&file)?.bytes, &name, keyring.signing_key())
+                    .map_err(Problem::new)?;
+                replace_file(&file, &signed)?;
                 say(format_args!(
                     "Signed {} as {name:?}. Its digest is now {}.",
                     file.display(),
@@ -162,26 +165,9 @@ impl Command {
                 return Err(Failure::Usage(Problem::new("push to a tag, and not to a digest")));
             }
             Self::Push { file, reference, ca } => {
-                let ((bytes, code, _), client) = (check(&file)?, client(ca.as_deref())?);
-                if let Some(name) = signature::claimed_name(&bytes).filter(|name| name != reference.name()) {
-                    let problem = Problem::in_file(
-                        &file,
-                        format_args!("it is signed as {name:?}, so it would be refused from {reference}"),
-                    );
-                    return Err(problem
-                        .help(format_args!("sign it with --name {}", reference.name()))
-                        .into());
-                }
-                let (own, names, mut registry) = (
-                    digest(&bytes),
-                    (!bytes.starts_with(b"\0asm\x01\0\0\0")).then(|| code.names()),
-                    Registry::new(&client, &reference),
-                );
-                let pinned = tokio::time::timeout(TRANSFER_TIME, registry.push(bytes, names))
-                    .await
-                    .unwrap_or_else(|late| Err(late.to_string()));
-                let pinned = pinned
-                    .map_err(|cause| Problem::new(format_args!("cannot push to {reference}: {cause}")))?;
+                let plugin = inspect(&file)?;
+                let own = digest(&plugin.bytes);
+                let pinned = plugin.push(&file, &reference, &client(ca.as_deref())?).await?;
                 say(format_args!("Pushed {reference}, which is {pinned}.\nThe file's digest is {own}."));
             }
             Self::Pull { from, output, digest: pin, jwks, ca } => {
@@ -192,16 +178,14 @@ impl Command {
                             .help("to replace it, name it with --output"),
                     ));
                 }
-                let (remote, output) =
-                    (Remote { from, digest: pin, jwks, refresh: None, ca }, output.unwrap_or(usual));
-                let bytes = remote
-                    .from
-                    .download(&client(remote.ca.as_deref())?, None)
-                    .await
-                    .and_then(|bytes| remote.verify(&bytes, Path::new("")).map(|_| bytes));
-                let bytes = bytes
-                    .map_err(|cause| Problem::new(format_args!("cannot pull {}: {cause}", remote.from)))?;
-                replace(&output, &bytes)?;
+                let remote = Remote { from, digest: pin, jwks, refresh: None, ca };
+                let output = output.unwrap_or(usual);
+                let pulled =
+                    remote::download(&remote, &client(remote.ca.as_deref())?, None, Path::new("")).await;
+                let bytes = pulled
+                    .map_err(|cause| Problem::new(format_args!("cannot pull {}: {cause}", remote.from)))?
+                    .bytes;
+                replace_file(&output, &bytes)?;
                 say(format_args!("Wrote {}, with the digest {}.", output.display(), digest(&bytes)));
             }
         }

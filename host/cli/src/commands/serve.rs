@@ -1,113 +1,85 @@
-//! `attrium serve`, and `attrium seed` for the store that it serves.
+//! The commands that hold a store or a socket: `serve`, `authority`, `archiver` and `seed`.
 
-use std::net::SocketAddr;
+use std::path::PathBuf;
 
-use attrium_enforcement::{authzen, gateway_routes};
-use attrium_model::Problem;
-use attrium_transport::Token;
+use attrium::internal::config::Url;
+use attrium::internal::server::{
+    ArchiveServer, AuthorityOptions, AuthorityServer, Listener, SidecarOptions, SidecarServer, traces,
+};
+use attrium::internal::state::{ADMIN_TOKEN, API_TOKEN_VARIABLE, ARCHIVE_TOKEN, SIDECAR_TOKEN};
+use attrium::internal::words::{plural, shell_word};
+use attrium::internal::{Failure, Project, offline, seeding};
+use clap::Args;
 use serde_json::json;
 
-use super::cases;
-use crate::config::Url;
-use crate::front::{self, Front};
-use crate::listener::{Listener, Parts, stop_signal};
-use crate::owner::{self, Owner};
-use crate::plugin::fetch;
-use crate::project::Project;
-use crate::report::{Failure, count, say, shell_word};
-use crate::rollout::Rollout;
-use crate::state::{self, ADMIN_TOKEN, API_TOKEN_VARIABLE};
+use crate::arguments::{Address, Folder, Storage};
+use crate::report::say;
+use crate::signals::stop_signal;
 
-pub async fn serve(
-    project: &Project,
-    listen: Option<SocketAddr>,
-    proxy_listen: Option<SocketAddr>,
-    store_url: Option<String>,
-    remote: Vec<Url>,
+#[derive(Args)]
+pub struct AuthorityArguments {
+    /// Be a relay of this authority or relay; of several, the nearest that is ready
+    #[arg(long, value_name = "URL,…", conflicts_with_all = ["store", "advertise"], value_delimiter = ',')]
+    upstream: Vec<Url>,
+    /// For a replica on PostgreSQL: where sidecars reach it, for the other replicas to tell them
+    #[arg(long, value_name = "URL")]
+    advertise: Option<Url>,
+    /// Write a trace for `attrium simulate` to a new file, with ids hashed
+    #[arg(long, value_name = "TRACE.csv")]
+    record: Option<PathBuf>,
+}
+
+/// Does some work with the project's decision log open.
+async fn with_log(
+    mut project: Project,
+    role: &str,
+    work: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let server = &project.config.server;
-    let address = listen.unwrap_or(server.listen.0);
-    let token = state::from_environment(API_TOKEN_VARIABLE)?.map(|secret| Token::new("API token", &secret));
-    if token.is_none() && !address.ip().to_canonical().is_loopback() && !server.allow_anonymous {
-        let help = format!(
-            "set {API_TOKEN_VARIABLE}, or put `allow_anonymous = true` under [server] in attrium.toml"
-        );
-        return Err(Failure::Usage(
-            Problem::new(format_args!("on {address}, anyone could ask for decisions")).help(help),
-        ));
-    }
+    project.open_log(role)?;
+    let result = work(&project).await;
+    project.log.close().await;
+    result
+}
 
-    if proxy_listen.is_some() && project.config.proxy.is_none() {
-        let help = "set `upstream` under [proxy] in attrium.toml";
-        return Err(Failure::Usage(Problem::new("--proxy-listen is for a project with a proxy").help(help)));
-    }
+/// Runs a server with its plugins fetched, its traces exported and its log open.
+async fn run_server(
+    folder: Folder,
+    role: &str,
+    server: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let project = folder.open_and_fetch().await?;
+    traces::start(&project)?;
+    let result = with_log(project, role, server).await;
+    traces::finish().await;
+    result
+}
 
-    let (rollout, policies) = fetch::or_earlier(project, Rollout::start)?;
-    let mut front = Front::load(project, None).await?;
-    let (listener, decider, own) = match &remote[..] {
-        urls @ [_, ..] => {
-            (Listener::of_server(project, address).await?, project.remote(policies, urls)?, None)
+pub async fn sidecar(folder: Folder, options: SidecarOptions) -> Result<(), Failure> {
+    let serve = async |project: &Project| {
+        let server = SidecarServer::start(project, options).await?;
+        let stop = stop_signal()?;
+        if let Some((listener, settings)) = server.proxy_listener().zip(project.config.proxy.as_ref()) {
+            say(format_args!("The proxy is at {}, in front of {}.", listener.url(), settings.upstream));
         }
-        [] => {
-            let owner = fetch::or_earlier(project, |project| Owner::load(project, true))?;
-            let store = project.state.store(store_url.as_deref()).await?;
-            let listener = Listener::of_server(project, address).await?;
-            let warnings = project.prepare(&store, store_url.as_deref()).await?;
-            let has_consent = owner.layout.has_consent();
-            let (decider, authority, keeper) = project.embedded(policies, store, owner).await?;
-            keeper.keep(authority.hub().clone(), Some(authority.clone()))?;
-            front
-                .sign_in
-                .iter_mut()
-                .filter(|_| has_consent)
-                .for_each(|sign_in| sign_in.consents = Some(authority.clone()));
-            (listener, decider, Some((owner::routes(project, &authority)?, authority, warnings)))
+        say_how_to_ask(project, &server.listener, server.needs_token);
+        if server.has_store() {
+            say(format_args!(
+                "Writes to /v1/entities need the token in {}.",
+                project.state.describe(&ADMIN_TOKEN)
+            ));
         }
+        if server.has_console {
+            say_console(project, &server.listener);
+        }
+        server.run(stop).await;
+        Ok(())
     };
-    rollout.keep(project, &decider)?;
-    fetch::follow(project)?;
-
-    let gate = front.start(project, decider.clone());
-    let proxy = front::proxy(project, proxy_listen, &gate).await?;
-
-    let stop = stop_signal()?;
-    if let Some(((listener, _), settings)) = proxy.as_ref().zip(project.config.proxy.as_ref()) {
-        say(format_args!("The proxy is at {}, in front of {}.", listener.url(), settings.upstream));
-    }
-    greet(project, &listener, token.is_some());
-    let settings = authzen::Settings { token, site: project.site() };
-    let mut routes = authzen::routes(decider.clone(), settings).merge(gateway_routes(gate.clone()));
-    if let Some((ways_in, ..)) = &own {
-        say(format_args!("Writes to /v1/entities need the token in {}.", project.state.source(&ADMIN_TOKEN)));
-        routes = routes.merge(ways_in.clone());
-    }
-    let of_the_store = own.iter().flat_map(|(.., warnings)| warnings);
-    let of_the_front =
-        front::oversights(project).into_iter().chain(front::misspelt_actions(project, &decider.policies()));
-    for warning in decider.policies().warnings.iter().chain(of_the_store).chain(&Vec::from_iter(of_the_front))
-    {
-        tracing::warn!("{}", warning.one_line());
-    }
-
-    let proxying = async {
-        if let Some((listener, proxy)) = proxy {
-            listener.run_proxy(proxy, stop.clone()).await;
-        }
-    };
-    let hub = own.as_ref().map(|(_, authority, _)| authority.hub().clone());
-    let parts = Parts { gate: Some(gate), is_owner: hub.is_some(), hub, log: project.log.clone() };
-    let routes = routes.merge(parts.console(project, &listener));
-    tokio::join!(listener.run(routes, parts, stop.clone()), proxying);
-    decider.link.close().await;
-    if let Some((_, authority, _)) = own {
-        authority.close().await;
-    }
-    Ok(())
+    run_server(folder, "sidecar", serve).await
 }
 
 /// Says where the sidecar is, with a request to try: one that the project's tests permit, if any.
-fn greet(project: &Project, listener: &Listener, needs_token: bool) {
-    let request = cases::first_permit(&project.folder).unwrap_or_else(|| {
+fn say_how_to_ask(project: &Project, listener: &Listener, needs_token: bool) {
+    let request = offline::cases::first_permit(&project.folder).unwrap_or_else(|| {
         json!({"subject": {"type": "user", "id": "ann"}, "action": {"name": "read"}, "resource": {"type": "document", "id": "1"}})
     });
     let token = if needs_token {
@@ -120,23 +92,76 @@ fn greet(project: &Project, listener: &Listener, needs_token: bool) {
     say(format_args!("  curl {url} -H 'Content-Type: application/json'{token} -d {}\n", shell_word(request)));
 }
 
-pub async fn seed(project: &Project, store_url: Option<String>) -> Result<(), Failure> {
-    let data = project.data()?;
-    if data.is_empty() {
-        let help = "to remove all that was seeded, leave one file that holds []";
-        return Err(Problem::in_file(&project.folder.join("data"), "there are no entity files")
-            .help(help)
-            .into());
+fn say_console(project: &Project, listener: &Listener) {
+    let token = project.state.describe(&ADMIN_TOKEN);
+    say(format_args!("The console is at {}/console, with the token in {token}.", listener.local_url()));
+}
+
+pub async fn authority(
+    folder: Folder,
+    address: Address,
+    storage: Storage,
+    arguments: AuthorityArguments,
+) -> Result<(), Failure> {
+    let AuthorityArguments { upstream, advertise, record } = arguments;
+    let role = if upstream.is_empty() { "authority" } else { "relay" };
+    let options =
+        AuthorityOptions { listen: address.listen, store_url: storage.store, upstream, advertise, record };
+    let serve = async |project: &Project| {
+        let server = AuthorityServer::start(project, options).await?;
+        let stop = stop_signal()?;
+        say(format_args!("The {role} is listening on {}. Start a sidecar with:\n", server.listener.url()));
+        say_how_to_connect(project, &server);
+        if server.has_console {
+            say_console(project, &server.listener);
+        }
+        server.run(stop).await;
+        Ok(())
+    };
+    run_server(folder, role, serve).await
+}
+
+fn say_how_to_connect(project: &Project, server: &AuthorityServer) {
+    let folder =
+        if project.policies_folder().is_dir() { shell_word(project.folder.display()) } else { "DIR".into() };
+    let url = shell_word(server.listener.local_url());
+    let next_port = server.listener.port().checked_add(1).unwrap_or(8181);
+    say(format_args!("  attrium serve {folder} --authority {url} --listen 127.0.0.1:{next_port}\n"));
+
+    let mut needs = if project.config.consumers.is_empty() {
+        format!("the token in {}", project.state.describe(&SIDECAR_TOKEN))
+    } else {
+        "a token of one of the [consumers]".into()
+    };
+    if server.has_store() {
+        needs += &format!(", and writes the one in {}", project.state.describe(&ADMIN_TOKEN));
     }
-    let store = project.state.store(store_url.as_deref()).await?;
-    let seeded = project.seed(&data, &store, false).await?;
-    // As for any write: sidecars may hold leases that were granted without it.
-    tokio::time::sleep(store.summary().await.map_err(Problem::new)?.lease).await;
-    store.close().await;
+    say(format_args!("Sidecars need {needs}."));
+}
+
+pub async fn archiver(project: &Project, address: Address) -> Result<(), Failure> {
+    let server = ArchiveServer::start(project, address.listen).await?;
+    let stop = stop_signal()?;
+    let token = project.state.describe(&ARCHIVE_TOKEN);
     say(format_args!(
-        "Wrote {}, and removed {}.",
-        count(seeded.written, "entity", "entities"),
-        seeded.removed
+        "The archiver is listening on {}. Give each sender the token in {token}, and:\n",
+        server.listener.url()
     ));
+    say(format_args!("  [log]\n  enabled = true\n  archiver = \"{}\"\n", server.listener.local_url()));
+    say(format_args!("Its public key is {}", server.public_key));
+    server.run(stop).await;
     Ok(())
+}
+
+pub async fn seed(folder: Folder, storage: Storage) -> Result<(), Failure> {
+    let seed = async |project: &Project| {
+        let report = seeding::seed(project, storage.store.as_deref()).await?;
+        say(format_args!(
+            "Wrote {}, and removed {}.",
+            plural(report.written, "entity", "entities"),
+            report.removed
+        ));
+        Ok(())
+    };
+    with_log(folder.open()?, "seed", seed).await
 }

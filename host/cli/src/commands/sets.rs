@@ -1,24 +1,23 @@
 //! `attrium sets`.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use attrium_coherence::Placement;
+use attrium::internal::config::{Config, Threshold};
+use attrium::internal::plugins::paths::{PluginPaths, SIMILARITY, load_similarity};
+use attrium::internal::sets::{Grouped, SetPlan};
+use attrium::internal::words::plural;
+use attrium::internal::{Failure, runtime};
 use attrium_model::Problem;
-use attrium_model::json::quoted;
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::config::{Config, Threshold};
-use crate::keeper::similarity;
-use crate::plugin::{Places, SIMILARITY};
-use crate::report::{Failure, count, say};
-use crate::sets::{Attributes, Grouped, Ratings, Sets};
+use crate::arguments::input;
+use crate::report::{say, show};
 
 #[derive(Args)]
 pub struct Options {
     /// Ratings, with a row for each attribute; or a project folder, for all of its tables and its handling
-    #[arg(value_name = "TABLE.csv", value_parser = crate::config::input())]
+    #[arg(value_name = "TABLE.csv", value_parser = input())]
     table: PathBuf,
     /// The score at which two attributes are similar, from 0 to 1 [default: 0.5]
     #[arg(long, value_name = "SCORE")]
@@ -34,93 +33,71 @@ pub struct Options {
     json: bool,
 }
 
-pub fn sets(options: &Options) -> Result<(), Failure> {
-    let (config, Sets(mut types)) = if options.table.is_dir() {
-        let config = Config::read(&options.table)?;
-        let sets = Sets::load(&options.table, &config)?;
-        (config, sets)
-    } else {
-        let rated = Ratings::read(&options.table)?.rows;
-        let placements = rated
-            .iter()
-            .map(|row| (row.name.clone(), Placement { set: row.pin.clone(), ..Placement::default() }))
-            .collect();
-        (Config::default(), Sets([(String::new(), Attributes { placements, rated })].into()))
-    };
-    types.retain(|_, attributes| !attributes.rated.is_empty());
-    if types.is_empty() {
+/// What `--json` prints.
+#[derive(Default, serde::Serialize)]
+struct JsonReport {
+    alternatives: Vec<Value>,
+    sets: Vec<Value>,
+    similarity: serde_json::Map<String, Value>,
+}
+
+pub fn run(options: &Options) -> Result<(), Failure> {
+    let is_project = options.table.is_dir();
+    let config = if is_project { Config::read(&options.table)? } else { Config::default() };
+    let mut plan =
+        if is_project { SetPlan::load(&options.table, &config)? } else { SetPlan::of_table(&options.table)? };
+    for guess in &plan.guesses {
+        show(&Problem::new(guess).warning());
+    }
+    plan.types.retain(|_, of_type| !of_type.rated.is_empty());
+    if plan.types.is_empty() {
         return Err(Problem::in_file(&Config::path(&options.table), "there are no `sets.ratings`").into());
     }
-    pin(&mut types, &options.pin).map_err(Failure::Usage)?;
+    plan.pin(&options.pin).map_err(Failure::Usage)?;
     let (folder, name) = options
         .similarity
         .as_ref()
         .map_or((&*options.table, &config.sets.similarity.0), |name| (Path::new(""), name));
-    let (plugin, threshold) = (
-        similarity(
-            &crate::project::runtime()?,
-            &Places { folder: folder.into(), ..Places::default() },
-            name,
-        )?,
-        options.threshold.unwrap_or(config.sets.threshold).0,
-    );
+    let plugin =
+        load_similarity(&runtime()?, &PluginPaths { folder: folder.into(), ..PluginPaths::default() }, name)?;
+    let threshold = options.threshold.unwrap_or(config.sets.threshold).0;
 
-    let (mut sets, mut pairs, mut others) = (Vec::new(), Vec::new(), Vec::new());
-    for (type_name, attributes) in &types {
-        let grouped = attributes.group(type_name, &plugin, threshold, None)?;
+    let mut report = JsonReport::default();
+    for (type_name, of_type) in &plan.types {
+        let grouped = of_type.group(type_name, &plugin, threshold, None)?;
         let full =
             |name: &String| if type_name.is_empty() { name.clone() } else { format!("{type_name}.{name}") };
-        if !options.json {
-            say(format_args!(
-                "At {threshold}, {} makes {}:\n",
-                plugin.code.name,
-                count(grouped.labels.len(), "set", "sets")
-            ));
+        if options.json {
+            report.add(&grouped, &full);
+        } else {
+            let sets = plural(grouped.labels.len(), "set", "sets");
+            say(format_args!("At {threshold}, {} makes {sets}:\n", plugin.code.name));
             print(&grouped, &full);
         }
-        let (names, label) = (&grouped.names, |set: usize| grouped.labels.get(set).map(full));
-        let members =
-            |members: &Vec<usize>| Value::from_iter(members.iter().filter_map(|at| names.get(*at).cloned()));
-        sets.extend(
-            grouped
-                .grouping
-                .sets
-                .iter()
-                .zip(0..)
-                .map(|(set, at)| json!({"name": label(at), "attributes": members(set)})),
-        );
-        let row =
-            |a| Value::from_iter(names.iter().zip(0..).map(|(name, b)| (full(name), grouped.score(a, b))));
-        pairs.extend(names.iter().zip(0..).map(|(name, a)| (full(name), row(a))));
-        others.extend(
-            grouped
-                .grouping
-                .alternatives
-                .iter()
-                .map(|(at, set)| json!({"attribute": names.get(*at), "set": label(*set)})),
-        );
     }
     if options.json {
-        say(json!({"sets": sets, "similarity": Value::from_iter(pairs), "alternatives": others}));
+        say(json!(report));
     }
     Ok(())
 }
 
-fn pin(types: &mut BTreeMap<String, Attributes>, pins: &[String]) -> Result<(), Problem> {
-    let mut pinned = Vec::new();
-    for names in pins.iter().map(|pin| pin.split(',').map(str::trim)) {
-        for name in names.clone() {
-            let mut rated =
-                types.values_mut().filter_map(|attributes| attributes.placements.get_mut(name)).peekable();
-            if rated.peek().is_none() || pinned.contains(&name) {
-                let cause = if pinned.contains(&name) { "is pinned twice" } else { "is not rated" };
-                return Err(Problem::new(format_args!("--pin names {}, which {cause}", quoted(name))));
-            }
-            rated.for_each(|placement| placement.set = names.clone().next().map(Into::into));
-            pinned.push(name);
+impl JsonReport {
+    /// Adds one type's sets. `full` puts the type before a name.
+    fn add(&mut self, grouped: &Grouped, full: &dyn Fn(&String) -> String) {
+        let names = &grouped.names;
+        let label = |set: usize| grouped.labels.get(set).map(full);
+        for (set, members) in grouped.grouping.sets.iter().enumerate() {
+            let members = Vec::from_iter(members.iter().filter_map(|at| names.get(*at)));
+            self.sets.push(json!({"name": label(set), "attributes": members}));
+        }
+        for (a, name) in names.iter().enumerate() {
+            let scores = names.iter().enumerate().map(|(b, other)| (full(other), grouped.score(a, b)));
+            self.similarity.insert(full(name), scores.collect());
+        }
+        for (at, set) in &grouped.grouping.alternatives {
+            self.alternatives.push(json!({"attribute": names.get(*at), "set": label(*set)}));
         }
     }
-    Ok(())
 }
 
 fn print(grouped: &Grouped, full: &dyn Fn(&String) -> String) {
@@ -139,7 +116,7 @@ fn print(grouped: &Grouped, full: &dyn Fn(&String) -> String) {
         ));
     }
 
-    // In the order of the sets, so that each shows as a block.
+    // The table of scores is in the order of the sets, so that each set shows as a block.
     let order = grouped.grouping.sets.concat();
     let width = grouped.names.iter().map(|name| name.chars().count()).max().unwrap_or(0);
     say(format_args!(

@@ -3,34 +3,33 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use attrium_model::reserved::CONSENT;
 use attrium_model::{Attributes, EntityKey};
 
-use super::subscriptions::Subscription;
-use super::{Authority, Output, Query, SessionId};
-use crate::{
-    Access, CONSENT, Change, Digest, Down, Garbled, Item, Page, Predictor, SetId, Sets, Strategy, Want,
-    digest,
-};
+use super::subscriptions::{Query, Subscription};
+use super::{Authority, SessionId};
+use crate::access::Access;
+use crate::layout::{SetId, Sets};
+use crate::message::{Change, Digest, Down, Page, ProtocolError, Want, digest};
+use crate::predictor::{Item, Predictor, Strategy};
 
 impl<P: Predictor> Authority<P> {
-    /// Counts a query as open, and says whether it is still to be answered.
+    /// Counts a query as open. Returns false if it has been refused, and needs no further answer.
     pub(crate) fn admit(
         &mut self,
         key: &EntityKey,
         Query { session, id, wants, .. }: &Query,
-    ) -> Result<bool, Garbled> {
+    ) -> Result<bool, ProtocolError> {
         if wants.len() > Sets::MAX || wants.iter().any(|want| usize::from(want.set) >= Sets::MAX) {
-            return Err(Garbled("a query names too many sets"));
+            return Err(ProtocolError("a query names too many sets"));
         }
-        if self.sessions.is_open(*session) {
-            self.sessions.begin_query(*session)?;
-        }
+        self.leases.lock().begin_query(*session)?;
         Ok(self.may_read(*session, *id, key.type_name()))
     }
 
     /// Refuses a question about a type outside the scope, where even a version would tell something.
     pub(super) fn may_read(&mut self, session: SessionId, id: u64, type_name: &str) -> bool {
-        let may_read = self.sessions.access(session).is_some_and(|access| access.has_type(type_name));
+        let may_read = self.access(session).is_some_and(|access| access.has_type(type_name));
         if !may_read {
             self.answer(session, Down::Failed { id });
         }
@@ -38,17 +37,17 @@ impl<P: Predictor> Authority<P> {
     }
 
     pub(crate) fn answer(&mut self, session: SessionId, message: Down) {
-        if self.sessions.end_query(session) {
-            self.outputs.push_back(Output::Send(session, message));
-        }
+        self.leases.lock().answer(session, message);
     }
 
-    pub(crate) fn pass_page(&mut self, session: SessionId, id: u64, page: Option<Page>) {
-        let Some((mut page, access)) = page.zip(self.sessions.access(session)) else {
+    /// Answers a request for a list, leaving out what the session may not see.
+    pub(crate) fn answer_with_page(&mut self, session: SessionId, id: u64, page: Option<Page>) {
+        let Some((mut page, access)) = page.zip(self.access(session)) else {
             return self.answer(session, Down::Failed { id });
         };
         for entity in &mut page.entities {
-            if let Cow::Owned(shown) = access.show(&self.catalog, entity.key.type_name(), &entity.attributes)
+            if let Cow::Owned(shown) =
+                self.catalog.visible(&access, entity.key.type_name(), &entity.attributes)
             {
                 entity.attributes = shown;
             }
@@ -66,7 +65,7 @@ impl<P: Predictor> Authority<P> {
     ) {
         let mut parts = BTreeMap::new();
         for query in queries {
-            let Some(access) = self.sessions.access(query.session) else { continue };
+            let Some(access) = self.access(query.session) else { continue };
             let change = |want: &Want| {
                 let (part, digest) = parts.entry(want.set).or_insert_with(|| {
                     let part = part(want.set);
@@ -82,6 +81,7 @@ impl<P: Predictor> Authority<P> {
         self.end_oldest_subscriptions();
     }
 
+    /// Chooses the strategy for one wanted set, subscribes to it if need be, and makes its part of the reply.
     fn change(
         &mut self,
         key: &EntityKey,
@@ -90,8 +90,10 @@ impl<P: Predictor> Authority<P> {
         query: &Query,
         want: &Want,
     ) -> Change {
-        let (layout, session, set) = (&self.catalog.layout, query.session, want.set);
-        let shown = access.show(&self.catalog, key.type_name(), part);
+        let layout = &self.catalog.layout;
+        let session = query.session;
+        let set = want.set;
+        let shown = self.catalog.visible(access, key.type_name(), part);
         let item = Item { key, set: layout.label(key.type_name(), set), size: part.size() };
         // Only owned types reach the predictor and its metrics, so a sidecar cannot make up labels.
         let known = self.catalog.has_type(key.type_name());

@@ -1,124 +1,95 @@
 //! The authority's half: answers queries, tells subscribers of writes, and says when a write is done.
 
 mod answers;
+pub(crate) mod leases;
 mod notices;
-mod sessions;
-mod subscriptions;
+pub(crate) mod output;
+pub(crate) mod subscriptions;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use attrium_model::clock::Moment;
-use attrium_model::{Attributes, Entity, EntityKey};
-
-use crate::{Access, Catalog, Down, Garbled, Item, Layout, MAX_USED, ORIGIN, Page, Predictor, SetId, Up};
-use sessions::{Sessions, Subject};
+use attrium_model::{Attributes, Entity, EntityKey, Moment, reserved};
+use leases::Topic;
+pub use leases::{Lease, LeaseSettings, Leases};
+pub use output::{Outgoing, Output};
 pub(crate) use subscriptions::Query;
 use subscriptions::Subscriptions;
 
-/// One connection of one sidecar. A sidecar that reconnects gets another.
-pub type SessionId = u64;
-/// The caller's name for a write.
-pub type WriteId = u64;
-
-/// What the authority wants done.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Output {
-    Send(SessionId, Down),
-    /// The session is over; close its connection.
-    Close(SessionId),
-    /// Read the entity from the store, and call [`Authority::handle_loaded`].
-    Load(EntityKey),
-    /// Read a page from the store, and call [`Authority::handle_listed`].
-    List {
-        session: SessionId,
-        id: u64,
-        type_name: String,
-        after: String,
-    },
-    /// Hear of all that has been written elsewhere, and call [`Authority::handle_caught_up`].
-    CatchUp {
-        session: SessionId,
-        id: u64,
-    },
-    /// No decision that begins from now on can read what the write replaced. Acknowledge it.
-    Done(WriteId),
-    /// Owned names of a type that one decision read together.
-    Used(String, Vec<String>),
-    /// A sidecar had read its copy of a set so often when a write came.
-    Read(EntityKey, SetId, u32),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Settings {
-    pub lease: Duration,
-    /// No write is done before this, since an earlier authority's leases may run until then.
-    pub quiet_until: Moment,
-    /// No lease ends after this, until [`Authority::handle_vouch`]. A sole authority has no such limit.
-    pub vouched: Moment,
-    /// Past this many subscriptions, the oldest are ended.
-    pub max_subscriptions: usize,
-}
+use crate::access::Access;
+use crate::catalog::Catalog;
+use crate::ids::{SessionId, WriteId};
+use crate::layout::Layout;
+use crate::message::{Down, MAX_USED, Page, ProtocolError, Up};
+use crate::predictor::{Item, Predictor};
 
 pub struct Authority<P> {
     pub predictor: P,
     catalog: Catalog,
-    sessions: Sessions,
+    leases: Leases,
     subscriptions: Subscriptions,
     outputs: VecDeque<Output>,
 }
 
 impl<P: Predictor> Authority<P> {
-    pub fn new(settings: Settings, catalog: Catalog, predictor: P) -> Self {
+    /// Past `max_subscriptions`, the oldest subscriptions are ended.
+    pub fn new(settings: LeaseSettings, max_subscriptions: usize, catalog: Catalog, predictor: P) -> Self {
         Self {
             predictor,
             catalog,
-            sessions: Sessions::new(settings),
-            subscriptions: Subscriptions::new(settings.max_subscriptions),
+            leases: Leases::new(settings),
+            subscriptions: Subscriptions::new(max_subscriptions),
             outputs: VecDeque::new(),
         }
+    }
+
+    /// The sessions' leases. A driver can renew them through a clone, while this machine runs its predictor.
+    pub fn leases(&self) -> &Leases {
+        &self.leases
     }
 
     /// Opens a session. There is no call for a closed connection: the sidecar may not know of it,
     /// so its session lasts as long as its lease.
     pub fn handle_connect(&mut self, access: &Access, arrived: Moment, now: Moment) -> SessionId {
-        let catalog = self.catalog.with_access(Arc::new(access.completed(&self.catalog)));
-        self.sessions.open(catalog, arrived, now, &mut self.outputs)
+        let catalog = self.catalog.with_access(Arc::new(self.catalog.widen(access)));
+        self.leases.lock().open(catalog, arrived, now)
     }
 
-    /// Lets leases run until then. It must have heard of every write that could be done sooner.
-    pub fn handle_vouch(&mut self, until: Moment) {
-        self.sessions.vouch(until, &mut self.outputs);
+    /// Lets leases run until `limit`. The authority must have been told of every write that could be acknowledged
+    /// before then.
+    pub fn handle_lease_limit(&mut self, limit: Moment) {
+        self.leases.lock().raise_limit(limit);
     }
 
-    pub fn vouched(&self) -> Moment {
-        self.sessions.vouched
-    }
-
-    /// After an error, take nothing more from that connection.
-    pub fn handle_message(&mut self, session: SessionId, message: Up, now: Moment) -> Result<(), Garbled> {
-        if !self.sessions.is_open(session) {
+    /// Takes a sidecar's message. After an error, the driver must take nothing more from that connection.
+    pub fn handle_message(
+        &mut self,
+        session: SessionId,
+        message: Up,
+        now: Moment,
+    ) -> Result<(), ProtocolError> {
+        if !self.leases.lock().is_open(session) {
             return Ok(());
         }
         match message {
-            Up::Renew => self.sessions.renew(session, now, &mut self.outputs),
-            Up::Release => self.sessions.close(session, &mut self.outputs),
+            Up::Renew => self.leases.handle_renew(session, now),
+            Up::Release => self.leases.lock().close(session),
             Up::Used { type_name, mut names } => {
                 names.sort_unstable();
                 names.dedup();
                 names.retain(|name| self.catalog.owns(&type_name, name));
-                self.outputs
-                    .extend((1..=MAX_USED).contains(&names.len()).then_some(Output::Used(type_name, names)));
+                if (1..=MAX_USED).contains(&names.len()) {
+                    self.outputs.push_back(Output::Used(type_name, names));
+                }
             }
             Up::List { id, type_name, after } => {
-                self.sessions.begin_query(session)?;
+                self.leases.lock().begin_query(session)?;
                 if self.may_read(session, id, &type_name) {
                     self.outputs.push_back(Output::List { session, id, type_name, after });
                 }
             }
             Up::CatchUp { id } => {
-                self.sessions.begin_query(session)?;
+                self.leases.lock().begin_query(session)?;
                 self.outputs.push_back(Output::CatchUp { session, id });
             }
             Up::Query { id, key, wants, subscribe } => {
@@ -128,7 +99,7 @@ impl<P: Predictor> Authority<P> {
                 }
             }
             Up::Ack { reads } => {
-                let Subject::Entity { key, written } = self.sessions.ack(session, &mut self.outputs)? else {
+                let Topic::Entity { key, written } = self.leases.lock().ack(session)? else {
                     return Ok(());
                 };
                 for ((set, size), reads) in written.into_iter().zip(reads) {
@@ -151,24 +122,27 @@ impl<P: Predictor> Authority<P> {
             return self.outputs.push_back(Output::Load(key.clone()));
         }
         match &loaded {
-            // Earlier answers expire by themselves. A notice would outdate the very decision that asked.
-            Some(answer) if key.type_name().starts_with(ORIGIN) => {
-                _ = self.subscriptions.advance(answer, |session| self.sessions.is_open(session))
+            // An origin's earlier answers expire by themselves, so a new one needs no notice. A notice would
+            // outdate the very decision that asked for it.
+            Some(answer) if reserved::is_origin_type(key.type_name()) => {
+                self.advance(answer);
             }
             Some(entity) => self.observe(entity, None),
             None => {}
         }
-        // Whatever was written while the store was read has been observed too, and the newest wins.
-        // Without the store's word, though, a write that was observed late might pass for the newest.
+        // Any write made during the load has been observed too, and the newest state wins. If the load failed,
+        // though, the newest one observed may be an old write that was published late.
         let (queries, newest) = self.subscriptions.take_queries(key);
         match loaded.and(newest) {
             Some(Entity { version, attributes, .. }) => {
                 let layout = self.catalog.layout.clone();
                 self.reply(key, version, queries, |set| layout.part(key.type_name(), set, &attributes));
             }
-            None => queries
-                .into_iter()
-                .for_each(|Query { session, id, .. }| self.answer(session, Down::Failed { id })),
+            None => {
+                for Query { session, id, .. } in queries {
+                    self.answer(session, Down::Failed { id });
+                }
+            }
         }
         self.subscriptions.tidy(key);
     }
@@ -178,7 +152,7 @@ impl<P: Predictor> Authority<P> {
         for entity in page.iter().flat_map(|page| &page.entities) {
             self.observe(entity, None);
         }
-        self.pass_page(session, id, page);
+        self.answer_with_page(session, id, page);
     }
 
     /// Takes the result of [`Output::CatchUp`].
@@ -186,21 +160,16 @@ impl<P: Predictor> Authority<P> {
         self.answer(session, if has_caught_up { Down::CaughtUp { id } } else { Down::Failed { id } });
     }
 
-    /// Takes a write that the store has committed, even one that changed nothing: that one must
-    /// still wait for the notices of the write before it.
-    pub fn handle_write(&mut self, write: WriteId, before: &Attributes, after: &Entity, now: Moment) {
-        self.observe(after, Some(before));
-        self.await_notices(write, &after.key, now);
-    }
-
-    pub(crate) fn await_notices(&mut self, write: WriteId, key: &EntityKey, now: Moment) {
-        self.sessions.await_notices(write, key, now, &mut self.outputs);
-    }
-
-    /// Takes one of many changes that were committed together. [`Self::handle_barrier`] waits for
-    /// them. Without `before`, the predictor hears of it only if it has subscribers.
+    /// Takes a change that the store has committed, and gives notice of it. Without `before`, the predictor hears
+    /// of it only if it has subscribers.
     pub fn handle_change(&mut self, before: Option<&Attributes>, after: &Entity) {
         self.observe(after, before);
+    }
+
+    /// Gives [`Output::Done`] once every notice so far about one entity, or about new names, is acknowledged. Even
+    /// a write that changed nothing needs this, since it must wait for the notices of the write before it.
+    pub fn handle_entity_barrier(&mut self, write: WriteId, key: &EntityKey, now: Moment) {
+        self.leases.lock().await_notices(write, key, now);
     }
 
     /// Takes names that the store has come to own.
@@ -210,33 +179,31 @@ impl<P: Predictor> Authority<P> {
         if !names.is_empty() {
             self.catalog.own(type_name, names.iter().cloned());
             let owned = |_| Down::Owned { type_name: type_name.into(), names: names.clone() };
-            self.sessions.announce(owned, &mut self.outputs);
+            self.leases.lock().announce(owned);
         }
     }
 
-    /// Holds a write until every notice so far is acknowledged.
+    /// Gives [`Output::Done`] once every notice so far is acknowledged.
     pub fn handle_barrier(&mut self, write: WriteId, now: Moment) {
-        self.sessions.await_all(write, now, &mut self.outputs);
+        self.leases.lock().await_all(write, now);
     }
 
-    /// Takes other sets, and says whether anything changed.
+    /// Switches to another grouping of sets. Returns false if it is the one in use.
     pub fn handle_layout(&mut self, layout: Layout, observes: bool) -> bool {
         let is_new = (&*self.catalog.layout, self.catalog.observes) != (&layout, observes);
         if is_new {
-            (self.catalog.layout, self.catalog.observes) = (layout.into(), observes);
+            self.catalog.layout = layout.into();
+            self.catalog.observes = observes;
             self.handle_unknown_changes();
         }
         is_new
     }
 
-    /// Anything may have changed, and versions may have gone back. One notice ends all of a session's
-    /// subscriptions (*notice last*), and every write waits for it as it would for new names.
+    /// Takes the news that anything may have changed, and that versions may have gone back. One notice ends all of
+    /// a session's subscriptions (*notice last*), and every write waits for it as it would for new names.
     pub fn handle_unknown_changes(&mut self) {
         self.subscriptions.end_all();
-        self.sessions.announce(
-            |access| Down::Regrouped { catalog: self.catalog.with_access(access) },
-            &mut self.outputs,
-        );
+        self.leases.lock().announce(|access| Down::Regrouped { catalog: self.catalog.with_access(access) });
     }
 
     pub(crate) fn reset(&mut self, catalog: Catalog) {
@@ -246,7 +213,7 @@ impl<P: Predictor> Authority<P> {
 
     /// Forgets every session, which is safe only where another authority still counts their leases.
     pub(crate) fn abandon(&mut self) {
-        self.sessions.abandon(&mut self.outputs);
+        self.leases.lock().abandon();
         self.subscriptions.end_all();
     }
 
@@ -260,28 +227,30 @@ impl<P: Predictor> Authority<P> {
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
-        self.sessions.expire(now, &mut self.outputs);
+        self.leases.lock().expire(now);
     }
 
     /// When to call [`Self::handle_timeout`] next. Only a new session can bring it forward.
     pub fn poll_timeout(&self, now: Moment) -> Moment {
-        self.sessions.next_expiry(now)
+        self.leases.lock().next_expiry(now)
     }
 
+    /// The next piece of work. Messages for sidecars come apart from these, from [`Leases::poll_outgoing`].
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
-    }
-
-    /// Each session, with when its lease ends.
-    pub fn leases(&self) -> impl Iterator<Item = (SessionId, &Access, Moment)> {
-        self.sessions.leases()
-    }
-
-    pub fn sessions(&self) -> usize {
-        self.sessions.len()
+        self.outputs.pop_front().or_else(|| self.leases.lock().poll_done().map(Output::Done))
     }
 
     pub fn subscriptions(&self) -> usize {
         self.subscriptions.len()
+    }
+
+    fn access(&self, session: SessionId) -> Option<Arc<Access>> {
+        self.leases.lock().access(session)
+    }
+
+    /// Notes a state of an entity, and drops the subscriptions of closed sessions to it. Returns whether it is news.
+    fn advance(&mut self, entity: &Entity) -> bool {
+        let sessions = self.leases.lock();
+        self.subscriptions.advance(entity, |session| sessions.is_open(session))
     }
 }

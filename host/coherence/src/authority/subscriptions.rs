@@ -4,14 +4,15 @@ use std::collections::{BTreeMap, HashMap};
 
 use attrium_model::{Attributes, Entity, EntityKey};
 
-use super::SessionId;
-use crate::{Digest, SetId, Want, digest};
+use crate::ids::SessionId;
+use crate::layout::{SetId, Sets};
+use crate::message::{Digest, Want, digest};
 
 #[derive(Clone, Copy)]
 pub struct Subscription {
     pub session: SessionId,
     pub set: SetId,
-    /// The content when the sidecar was last sent it, with all that was withheld.
+    /// The digest of the set as it was when the sidecar was last sent it, withheld attributes included.
     pub digest: Digest,
     /// False once the sidecar has said that it dropped its copy.
     pub may_push: bool,
@@ -24,6 +25,12 @@ pub struct Query {
     pub subscribe: bool,
 }
 
+impl Query {
+    pub fn sets(&self) -> Sets {
+        self.wants.iter().map(|want| want.set).collect()
+    }
+}
+
 /// An entity that has subscribers or is being loaded.
 #[derive(Default)]
 struct Tracked {
@@ -31,7 +38,7 @@ struct Tracked {
     version: u64,
     /// By session, then set. Those of closed sessions go when the entity is next observed.
     subscriptions: Vec<Subscription>,
-    /// Its place in `by_age`, or 0.
+    /// Its key in `by_age`, or 0 if it is not there.
     age: u64,
     loading: Option<Box<Loading>>,
 }
@@ -40,7 +47,7 @@ struct Tracked {
 struct Loading {
     queries: Vec<Query>,
     newest: Option<Entity>,
-    /// Whether it may have missed a write that will never be observed.
+    /// Whether the load may have missed a write that will never be observed, and so must be repeated.
     is_doubtful: bool,
 }
 
@@ -105,10 +112,9 @@ impl Subscriptions {
     }
 
     pub fn note_version(&mut self, key: &EntityKey, version: u64) {
-        self.entities
-            .get_mut(key)
-            .into_iter()
-            .for_each(|tracked| tracked.version = tracked.version.max(version));
+        if let Some(tracked) = self.entities.get_mut(key) {
+            tracked.version = tracked.version.max(version);
+        }
     }
 
     /// The subscriptions to a set that hold something else than `part`, or all if that is not known.
@@ -131,7 +137,11 @@ impl Subscriptions {
     pub fn subscribe(&mut self, key: &EntityKey, subscription: Subscription) {
         let tracked = self.entities.entry(key.clone()).or_default();
         match tracked.position(subscription.session, subscription.set) {
-            Ok(at) => drop(tracked.subscriptions.splice(at..=at, [subscription])),
+            Ok(at) => {
+                if let Some(existing) = tracked.subscriptions.get_mut(at) {
+                    *existing = subscription;
+                }
+            }
             Err(at) => {
                 // Most entities have one subscriber, and a `Vec` would start with room for four.
                 tracked.subscriptions.reserve_exact(usize::from(tracked.subscriptions.is_empty()));
@@ -158,23 +168,27 @@ impl Subscriptions {
         }
     }
 
+    /// Ends the subscriptions to an entity that `ends` picks.
     pub fn end(&mut self, key: &EntityKey, ends: impl Fn(SessionId, SetId) -> bool) {
         let Some(tracked) = self.entities.get_mut(key) else { return };
         self.count -= tracked.subscriptions.extract_if(.., |found| ends(found.session, found.set)).count();
         self.tidy(key);
     }
 
-    /// Forgets all that was observed, too.
+    /// Ends every subscription, and forgets every state that was observed.
     pub fn end_all(&mut self) {
         self.entities.retain(|_, tracked| {
-            (tracked.subscriptions, tracked.age, tracked.version) = (Vec::new(), 0, 0);
-            tracked
-                .loading
-                .iter_mut()
-                .for_each(|loading| (loading.newest, loading.is_doubtful) = (None, true));
+            tracked.subscriptions = Vec::new();
+            tracked.age = 0;
+            tracked.version = 0;
+            if let Some(loading) = &mut tracked.loading {
+                loading.newest = None;
+                loading.is_doubtful = true;
+            }
             tracked.loading.is_some()
         });
-        (self.count, self.by_age) = (0, BTreeMap::new());
+        self.count = 0;
+        self.by_age = BTreeMap::new();
     }
 
     pub fn tracks(&self, key: &EntityKey) -> bool {

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use attrium_model::EntityKey;
 
-use super::{Ask, Copies, Copy};
-use crate::{Garbled, MAX_QUERIES, Sets, Up, Want, digest};
+use super::cache::{CachedEntity, EntityCache};
+use super::fetch::FetchRequest;
+use crate::layout::Sets;
+use crate::message::{MAX_QUERIES, ProtocolError, Up, Want, digest};
 
 /// How many queries may be sent or waiting their turn. Past it, a decision fails at once.
 const MAX_WAITING: usize = 65_536;
@@ -18,10 +20,18 @@ pub enum Question {
     CatchUp,
 }
 
+/// What a query about sets asked for.
+pub struct SentQuery {
+    pub key: EntityKey,
+    pub sets: Sets,
+    /// The copy whose digests were sent.
+    pub offered: Option<Arc<CachedEntity>>,
+}
+
 struct Query<W> {
     question: Question,
     /// The copy whose digests were sent.
-    offered: Option<Arc<Copy>>,
+    offered: Option<Arc<CachedEntity>>,
     waiters: Vec<W>,
 }
 
@@ -39,15 +49,15 @@ impl<W> Default for Queries<W> {
 }
 
 impl<W> Queries<W> {
-    /// Whether work that nobody waits for would leave decisions enough room.
+    /// Whether so few queries are open that background work leaves decisions enough room.
     pub fn is_quiet(&self) -> bool {
         self.open.len() < MAX_QUERIES / 16
     }
 
-    /// Adds the waiter to an open query if one will do, and otherwise gives it back. Whether it may
-    /// use the reply is for [`super::View::accept`] to say.
-    pub fn share(&mut self, ask: &Ask, waiter: W) -> Option<W> {
-        let id = self.latest.get(&ask.key).filter(|&&id| id >= ask.ticket || ask.patient);
+    /// Adds the waiter to an open query that covers its request, or else gives the waiter back. The decision's view
+    /// judges later whether the reply is fresh enough.
+    pub fn share(&mut self, ask: &FetchRequest, waiter: W) -> Option<W> {
+        let id = self.latest.get(&ask.key).filter(|&&id| id >= ask.first_query || ask.may_share_earlier);
         match id.and_then(|id| self.open.get_mut(id)) {
             Some(Query { question: Question::Sets { sets, subscribe, .. }, waiters, .. })
                 if ask.sets.without(*sets).is_empty() && (*subscribe || !ask.subscribe) =>
@@ -73,7 +83,7 @@ impl<W> Queries<W> {
         None
     }
 
-    pub fn next_to_send(&mut self, copies: &impl Copies) -> Option<Up> {
+    pub fn next_to_send(&mut self, copies: &impl EntityCache) -> Option<Up> {
         if self.open.len() - self.unsent.len() >= MAX_QUERIES {
             return None;
         }
@@ -104,19 +114,19 @@ impl<W> Queries<W> {
         })
     }
 
-    /// What a query asked for, and the copy that it offered.
-    pub fn asked(&self, id: u64) -> Result<(EntityKey, Sets, Option<Arc<Copy>>), Garbled> {
+    pub fn sent(&self, id: u64) -> Result<SentQuery, ProtocolError> {
         match self.open.get(&id).filter(|_| self.was_sent(id)) {
             Some(Query { question: Question::Sets { key, sets, .. }, offered, .. }) => {
-                Ok((key.clone(), *sets, offered.clone()))
+                Ok(SentQuery { key: key.clone(), sets: *sets, offered: offered.clone() })
             }
-            _ => Err(Garbled("a reply answers no query")),
+            _ => Err(ProtocolError("a reply answers no query")),
         }
     }
 
-    pub fn finish(&mut self, id: u64) -> Result<Vec<W>, Garbled> {
-        let query = self.was_sent(id).then(|| self.open.remove(&id)).flatten();
-        let query = query.ok_or(Garbled("an answer has no question"))?;
+    /// Closes a query, and returns those who waited for it.
+    pub fn finish(&mut self, id: u64) -> Result<Vec<W>, ProtocolError> {
+        let query = if self.was_sent(id) { self.open.remove(&id) } else { None };
+        let query = query.ok_or(ProtocolError("an answer has no question"))?;
         if let Question::Sets { key, .. } = &query.question
             && self.latest.get(key) == Some(&id)
         {

@@ -9,25 +9,30 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use attrium_model::clock::Moment;
-use attrium_model::{Attribute, Entity, EntityKey};
+use attrium_model::reserved::FRESH;
+use attrium_model::{Attribute, Entity, EntityKey, Moment, reserved};
 
-use super::{Ask, Copies, Copy, Fetched, Local, Standing};
-use crate::{Catalog, ORIGIN, STAMP, SetId, Sets, Strategy, Withheld};
+use super::cache::{CachedEntity, EntityCache};
+use super::fetch::{FetchRequest, Fetched};
+use super::local::{LeaseState, Local};
+use crate::access::Withheld;
+use crate::catalog::Catalog;
+use crate::layout::{SetId, Sets};
+use crate::predictor::Strategy;
 
 /// What a read found.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Read<'a> {
     Found(Found<'a>),
-    /// Nothing can be said this round.
+    /// The attribute must be fetched first, or the sidecar has no lease.
     Pending,
-    /// It may be there or not, and this sidecar is not to know.
+    /// This sidecar may not know the value, nor whether there is one.
     Withheld(Withheld),
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Found<'a> {
-    /// `None` if it is absent. The reader must look at its expiry.
+    /// `None` if it is absent. The caller must check its expiry.
     pub attribute: Option<&'a Attribute>,
     /// The entity's version, unless the authority has never had the name.
     pub version: Option<u64>,
@@ -45,7 +50,7 @@ pub enum Next {
     /// Wait for a lease, then run again.
     Lease,
     /// Ask for these, accept the answers, then run again.
-    Fetch(Vec<Ask>),
+    Fetch(Vec<FetchRequest>),
 }
 
 /// Where a set came from.
@@ -56,17 +61,19 @@ pub enum Outcome {
     Miss,
 }
 
+/// What a decision holds of one entity.
 #[derive(Default)]
 struct Pin {
-    copy: Option<Arc<Copy>>,
+    copy: Option<Arc<CachedEntity>>,
     /// The sets of `copy` that are fresh for this decision, if it has a lease.
     usable: Sets,
     /// The sets that have been read.
     read: Sets,
     /// The sets that this round lacked.
     lacking: Sets,
-    /// The sets that have been asked for, and those of them whose values had to come.
+    /// The sets that have been asked for.
     asked: Sets,
+    /// Those of the asked sets whose values came with a reply.
     missed: Sets,
     /// Whether `copy` answers a query that was asked after the decision began.
     is_answer: bool,
@@ -74,12 +81,13 @@ struct Pin {
 
 pub struct View {
     began: Moment,
-    ticket: u64,
-    standing: Arc<Standing>,
+    /// The number of the first query that was asked after the decision began.
+    first_query: u64,
+    lease_state: Arc<LeaseState>,
     pins: BTreeMap<EntityKey, Pin>,
-    /// An entity that came whole from the authority after the decision began.
+    /// A search's candidate, which came whole from the authority after the decision began.
     given: Option<Entity>,
-    /// This round took a name's absence from the catalog.
+    /// Whether this round took a name's absence from the catalog.
     used_catalog: bool,
     lacks_lease: bool,
     subscribes: bool,
@@ -88,11 +96,12 @@ pub struct View {
 impl View {
     /// Begins a decision. `given` is a search's candidate, which is read without touching the cache.
     pub fn begin<C>(local: &Local<C>, now: Moment, given: Option<Entity>) -> Self {
-        let (ticket, standing) = (local.asked.load(Ordering::SeqCst), local.standing());
+        let first_query = local.asked.load(Ordering::SeqCst);
+        let lease_state = local.lease_state();
         Self {
             began: now,
-            ticket,
-            standing,
+            first_query,
+            lease_state,
             pins: BTreeMap::new(),
             given,
             used_catalog: false,
@@ -101,7 +110,7 @@ impl View {
         }
     }
 
-    /// Makes it read subscribed sets only, so that any later write to them brings a notice.
+    /// Makes the view read subscribed sets only, so that any later write to them brings a notice.
     #[must_use]
     pub fn subscribing(self) -> Self {
         Self { subscribes: true, ..self }
@@ -112,12 +121,12 @@ impl View {
     }
 
     pub fn catalog(&self) -> &Catalog {
-        &self.standing.catalog
+        &self.lease_state.catalog
     }
 
     /// The number of the session that this round reads under, or 0 before the sidecar's first.
     pub fn session(&self) -> u64 {
-        self.standing.session
+        self.lease_state.session
     }
 
     /// How many entities the decision has touched.
@@ -127,14 +136,18 @@ impl View {
 
     /// A lease that ran past the decision's beginning covers every write acknowledged before it.
     fn has_lease(&self) -> bool {
-        self.began < self.standing.until
+        self.began < self.lease_state.until
     }
 
-    pub fn read<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) -> Read<'_> {
-        let (catalog, type_name) = (&*self.standing.catalog, key.type_name());
+    pub fn read<C: EntityCache>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) -> Read<'_> {
+        let catalog = &*self.lease_state.catalog;
+        let type_name = key.type_name();
         let (set, handling) = catalog.layout.find(type_name, name);
-        let consent =
-            if type_name.starts_with(ORIGIN) { catalog.consent(type_name, name) } else { handling.consent };
+        let consent = if reserved::is_origin_type(type_name) {
+            catalog.consent(type_name, name)
+        } else {
+            handling.consent
+        };
         let is_owned = catalog.owns(type_name, name);
         if is_owned && !catalog.access.has(type_name, name) {
             return Read::Withheld(Withheld::Scope);
@@ -151,9 +164,9 @@ impl View {
         }
         let stale = !self.has_lease();
         let may_be_stale = |session| {
-            handling.max_stale.is_some_and(|limit| self.standing.ended_within(session, limit, self.began))
+            handling.max_stale.is_some_and(|limit| self.lease_state.ended_within(session, limit, self.began))
         };
-        if stale && !may_be_stale(self.standing.session) {
+        if stale && !may_be_stale(self.lease_state.session) {
             self.lacks_lease = true;
             return Read::Pending;
         }
@@ -162,8 +175,8 @@ impl View {
             return Read::Found(Found { attribute: None, version: None, stale });
         }
 
-        let pin = Self::pin(&mut self.pins, self.standing.session, local, key);
-        let usable = |copy: &&Arc<Copy>| {
+        let pin = Self::pin(&mut self.pins, self.lease_state.session, local, key);
+        let usable = |copy: &&Arc<CachedEntity>| {
             if stale { copy.subscribed.has(set) && may_be_stale(copy.session) } else { pin.usable.has(set) }
         };
         let Some((copy, slot)) = pin.copy.as_ref().filter(usable).and_then(|c| Some((c, c.slot(set)?)))
@@ -182,10 +195,15 @@ impl View {
         Read::Found(Found { attribute: slot.held.attributes.get(name), version: Some(copy.version), stale })
     }
 
-    /// When an origin's answer expires, if it may be read at `time`; if not, it is asked for. One
-    /// that the authority gave after the decision began is good whatever its stamp says.
-    pub fn stamp<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, time: i64) -> Option<i64> {
-        let Read::Found(Found { attribute, .. }) = self.read(local, key, STAMP) else { return None };
+    /// The expiry of an origin's answer, if the answer may be read at `time`. Otherwise it is added to the round's
+    /// fetch. An answer that the authority gave after the decision began may be read even if it has expired.
+    pub fn origin_expiry<C: EntityCache>(
+        &mut self,
+        local: &Local<C>,
+        key: &EntityKey,
+        time: i64,
+    ) -> Option<i64> {
+        let Read::Found(Found { attribute, .. }) = self.read(local, key, FRESH) else { return None };
         let expires = attribute.and_then(|stamp| stamp.expires);
         let pin = self.pins.get_mut(key)?;
         let good = expires.filter(|expires| pin.is_answer || time < *expires);
@@ -195,27 +213,27 @@ impl View {
         good
     }
 
-    /// Has an attribute fetched with this round's others, if it is not at hand.
-    pub fn expect<C: Copies>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) {
+    /// Adds an attribute to this round's fetch, if it is not at hand.
+    pub fn prefetch<C: EntityCache>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) {
         if self.catalog().owns(key.type_name(), name)
             && self.catalog().access.has(key.type_name(), name)
             && self.given.as_ref().is_none_or(|given| given.key != *key)
         {
             let (set, _) = self.catalog().layout.find(key.type_name(), name);
-            let pin = Self::pin(&mut self.pins, self.standing.session, local, key);
+            let pin = Self::pin(&mut self.pins, self.lease_state.session, local, key);
             pin.lacking = pin.lacking.with(Sets::one(set).without(pin.usable));
         }
     }
 
-    /// The standing was loaded before the copy is, so the copy has every notice that the lease covers.
-    fn pin<'p, C: Copies>(
+    /// Pins an entity. The lease state was loaded before the copy is, so the copy has every notice that the lease covers.
+    fn pin<'p, C: EntityCache>(
         pins: &'p mut BTreeMap<EntityKey, Pin>,
         session: u64,
         local: &Local<C>,
         key: &EntityKey,
     ) -> &'p mut Pin {
         pins.entry(key.clone()).or_insert_with(|| {
-            let copy = local.copies.get(key);
+            let copy = local.cache.get(key);
             let usable = copy.as_ref().filter(|copy| copy.session == session).map(|copy| copy.subscribed);
             Pin { copy, usable: usable.unwrap_or_default(), ..Pin::default() }
         })
@@ -226,24 +244,36 @@ impl View {
         self.lacks_lease || self.pins.values().any(|pin| !pin.lacking.is_empty())
     }
 
+    /// Ends a round, and says whether its verdict stands.
     pub fn finish_round<C>(&mut self, local: &Local<C>) -> Next {
         if self.lacks_lease {
             return Next::Lease;
         }
-        let (session, ticket, subscribe) = (self.standing.session, self.ticket, self.subscribes);
+        let session = self.lease_state.session;
+        let first_query = self.first_query;
+        let subscribe = self.subscribes;
         let ask = |(key, pin): (&EntityKey, &mut Pin)| {
             let validated = |set| {
                 pin.copy.as_ref().and_then(|c| c.slot(set)).is_some_and(|s| s.strategy == Strategy::Validate)
             };
-            let patient = pin.asked.is_empty() && !pin.lacking.iter().any(validated);
+            let may_share_earlier = pin.asked.is_empty() && !pin.lacking.iter().any(validated);
             pin.asked = pin.asked.with(std::mem::take(&mut pin.lacking));
-            Ask { key: key.clone(), sets: pin.asked, session, ticket, patient, subscribe }
+            FetchRequest {
+                key: key.clone(),
+                sets: pin.asked,
+                session,
+                first_query,
+                may_share_earlier,
+                subscribe,
+            }
         };
-        let asks: Vec<Ask> =
+        let asks: Vec<FetchRequest> =
             self.pins.iter_mut().filter(|(_, pin)| !pin.lacking.is_empty()).map(ask).collect();
         if !asks.is_empty() {
             Next::Fetch(asks)
-        } else if self.used_catalog && !Arc::ptr_eq(&self.standing.catalog, &local.standing.load().catalog) {
+        } else if self.used_catalog
+            && !Arc::ptr_eq(&self.lease_state.catalog, &local.lease_state.load().catalog)
+        {
             // A write may have added a name that was read as absent, and changed a value read after.
             Next::Again
         } else {
@@ -255,25 +285,27 @@ impl View {
     /// the query was asked after the decision began.
     pub fn accept(&mut self, fetched: Fetched) {
         let Fetched { key, copy, query, sets, modified } = fetched;
-        if let Some(pin) = self.pins.get_mut(&key).filter(|_| copy.session == self.standing.session) {
-            pin.usable = if query >= self.ticket && !self.subscribes {
+        if let Some(pin) = self.pins.get_mut(&key).filter(|_| copy.session == self.lease_state.session) {
+            pin.usable = if query >= self.first_query && !self.subscribes {
                 copy.subscribed.with(sets)
             } else {
                 copy.subscribed
             };
-            pin.is_answer = query >= self.ticket;
+            pin.is_answer = query >= self.first_query;
             pin.missed = pin.missed.with(modified);
             pin.copy = Some(copy);
         }
     }
 
-    /// Call before every round but the first.
+    /// Begins each round after the first.
     pub fn begin_round<C>(&mut self, local: &Local<C>) {
-        let standing = local.standing();
-        if standing.session != self.standing.session || !self.has_lease() {
+        let lease_state = local.lease_state();
+        if lease_state.session != self.lease_state.session || !self.has_lease() {
             self.pins.clear();
         }
-        (self.standing, self.used_catalog, self.lacks_lease) = (standing, false, false);
+        self.lease_state = lease_state;
+        self.used_catalog = false;
+        self.lacks_lease = false;
     }
 
     /// Each set that the decision read, by its label, and where it came from.

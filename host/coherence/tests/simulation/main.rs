@@ -20,7 +20,7 @@ use world::{Bug, World};
 const SOLE: &[Role] = &[Role::Sole];
 const TIERS: &[Role] = &[Role::Replica, Role::Replica, Role::Relay, Role::Relay];
 
-/// A history in which nothing happens would pass too, so each of `events` must be common.
+/// Runs many histories. One in which nothing happens would pass too, so each of `events` must happen often.
 fn play(roles: &[Role], histories: u64, events: &[&str]) {
     let mut seen = BTreeMap::<&str, u64>::new();
     for seed in 0..histories {
@@ -55,7 +55,7 @@ fn no_decision_reads_a_revoked_value_or_half_a_write() {
 }
 
 #[test]
-fn nor_does_one_behind_replicas_and_relays() {
+fn no_decision_behind_replicas_and_relays_reads_a_revoked_value_or_half_a_write() {
     play(
         TIERS,
         2000,
@@ -77,7 +77,7 @@ fn the_simulation_catches_each_planted_bug() {
         (SOLE, Bug::DriftPastTheMargin, "revoked"),
         (SOLE, Bug::SplitNotices, "half a write"),
         (TIERS, Bug::AcknowledgeWithoutPeers, "revoked"),
-        (TIERS, Bug::VouchForEver, "revoked"),
+        (TIERS, Bug::GrantForEver, "revoked"),
         (TIERS, Bug::TrustLostReports, "revoked"),
         (TIERS, Bug::AdmitAtOnce, "an older value"),
         (TIERS, Bug::RelayAcknowledgesAtOnce, "revoked"),

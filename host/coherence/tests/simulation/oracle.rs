@@ -7,7 +7,8 @@ use attrium_model::{Attribute, Attributes, Entity, EntityKey};
 use fastrand::Rng;
 
 pub const ENTITIES: usize = 2;
-/// Each of the first three is in a set of its own. The others are first written late, if ever.
+/// The attribute names. Each of the first three is in a set of its own. The others are first written late, if
+/// ever.
 pub const NAMES: [&str; 6] = ["a", "b", "c", "new1", "new2", "new3"];
 
 pub fn key(entity: usize) -> EntityKey {
@@ -88,7 +89,7 @@ impl Oracle {
         self.history[entity].push(attributes);
     }
 
-    /// To the world this is a write of the old values, though the versions go back.
+    /// Restores a backup. For the promises this is a write of the old values, though the versions go back.
     pub fn restore(&mut self, backup: Disk) {
         self.disk = backup;
         for entity in 0..ENTITIES {

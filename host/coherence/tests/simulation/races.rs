@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use attrium_coherence::authority::{Output, SessionId, Settings};
-use attrium_coherence::sidecar::{self, Answer, Local, Next, Read, Unbounded};
+use attrium_coherence::authority::{LeaseSettings, Outgoing, Output};
+use attrium_coherence::sidecar::{Local, Next, Read, Response, Unbounded};
 use attrium_coherence::{
-    Access, Authority, Catalog, Down, Frame, Handling, Layout, Page, Placement, Sidecar, Strategy, Up, View,
-    Want,
+    Access, Authority, Catalog, Down, Frame, Handling, Layout, Page, Placement, SessionId, Sidecar, Strategy,
+    Up, View, Want, WriteId, sidecar,
 };
-use attrium_model::clock::Moment;
-use attrium_model::{Attribute, Attributes, Entity};
+use attrium_model::{Attribute, Attributes, Entity, Moment};
 
 use crate::oracle::key;
 use crate::world::{LEASE, layout};
 
 const START: Moment = Moment::ZERO;
+const SETTINGS: LeaseSettings = LeaseSettings { length: LEASE, quiet_until: START, limit: Moment::MAX };
 
 /// The entity at a version, with that number as the value of `a` and of `b`.
 fn entity(version: u64) -> Entity {
@@ -40,14 +40,14 @@ impl Pair {
     fn new(strategy: Strategy, max_subscriptions: usize) -> Self {
         let mut catalog = Catalog::new(layout());
         catalog.own("user", ["a".into(), "b".into()]);
-        let authority = Authority::new(
-            Settings { lease: LEASE, quiet_until: START, vouched: Moment::MAX, max_subscriptions },
-            catalog,
-            strategy,
-        );
+        let authority = Authority::new(SETTINGS, max_subscriptions, catalog, strategy);
         let local = Arc::new(Local::new(Unbounded::default()));
-        let (sidecar, views, sent, done) = (Sidecar::new(local.clone()), Vec::new(), Vec::new(), Vec::new());
-        let mut pair = Self { authority, session: 0, local, sidecar, views, stored: entity(7), sent, done };
+        let sidecar = Sidecar::new(local.clone());
+        let views = Vec::new();
+        let sent = Vec::new();
+        let done = Vec::new();
+        let mut pair =
+            Self { authority, session: SessionId(0), local, sidecar, views, stored: entity(7), sent, done };
         pair.connect();
         pair.sent.clear();
         pair
@@ -56,7 +56,7 @@ impl Pair {
     fn connect(&mut self) {
         self.sidecar.handle_connect(START);
         self.session = self.authority.handle_connect(&Access::default(), START, START);
-        self.settle();
+        self.deliver_all();
     }
 
     /// Passes on all that the sidecar has to say.
@@ -67,7 +67,7 @@ impl Pair {
                     self.sent.push(message.kind());
                     self.authority.handle_message(self.session, message, START).unwrap();
                 }
-                sidecar::Output::Answer(view, Answer::Fetched(fetched)) => self.views[view].accept(fetched),
+                sidecar::Output::Answer(view, Response::Fetched(fetched)) => self.views[view].accept(fetched),
                 _ => {}
             }
         }
@@ -75,13 +75,19 @@ impl Pair {
 
     /// Takes what the authority has to say to the sidecar, without passing it on.
     fn take_down(&mut self) -> Vec<Down> {
-        let mut messages = Vec::new();
         while let Some(output) = self.authority.poll_output() {
             match output {
-                Output::Send(session, message) if session == self.session => messages.push(message),
                 Output::Load(key) => self.authority.handle_loaded(&key, Some(self.stored.clone())),
-                Output::Done(write) => self.done.push(write),
+                Output::Done(write) => self.done.push(write.0),
                 _ => {}
+            }
+        }
+        let mut messages = Vec::new();
+        while let Some(outgoing) = self.authority.leases().poll_outgoing() {
+            if let Outgoing::Send(session, message) = outgoing
+                && session == self.session
+            {
+                messages.push(message);
             }
         }
         messages
@@ -89,11 +95,13 @@ impl Pair {
 
     fn deliver(&mut self, messages: Vec<Down>) {
         self.sent.extend(messages.iter().map(Frame::kind));
-        messages.into_iter().for_each(|message| self.sidecar.handle_message(message).unwrap());
+        for message in messages {
+            self.sidecar.handle_message(message).unwrap();
+        }
         self.up();
     }
 
-    fn settle(&mut self) {
+    fn deliver_all(&mut self) {
         self.up();
         while let messages @ [_, ..] = &self.take_down()[..] {
             self.deliver(messages.to_vec());
@@ -102,7 +110,8 @@ impl Pair {
 
     fn write(&mut self, id: u64, after: Entity) {
         let before = std::mem::replace(&mut self.stored, after);
-        self.authority.handle_write(id, &before.attributes, &self.stored, START);
+        self.authority.handle_change(Some(&before.attributes), &self.stored);
+        self.authority.handle_entity_barrier(WriteId(id), &self.stored.key, START);
     }
 
     fn begin(&mut self) -> usize {
@@ -121,7 +130,9 @@ impl Pair {
         };
         let values = names.iter().map(read).collect();
         if let Next::Fetch(asks) = view.finish_round(&self.local) {
-            asks.into_iter().for_each(|ask| self.sidecar.ask(ask, decision));
+            for ask in asks {
+                self.sidecar.ask(ask, decision);
+            }
         }
         self.up();
         values
@@ -131,7 +142,7 @@ impl Pair {
     fn read(&mut self, name: &str) -> String {
         let decision = self.begin();
         let first = self.round(decision, &[name]);
-        self.settle();
+        self.deliver_all();
         first.or_else(|| self.round(decision, &[name])).unwrap().remove(0)
     }
 }
@@ -147,7 +158,7 @@ fn each_strategy_sends_the_messages_that_the_paper_gives_it() {
         assert_eq!([pair.read("a"), pair.read("a")], ["7", "7"]);
         for version in [8, 9] {
             pair.write(version, entity(version));
-            pair.settle();
+            pair.deliver_all();
         }
         assert_eq!(
             (pair.read("a"), pair.sent.join(" "), pair.done),
@@ -164,7 +175,7 @@ fn a_deletion_stays_when_an_older_read_of_the_store_arrives_late() {
     assert_eq!(pair.authority.poll_output(), Some(Output::Load(key(0))));
     pair.write(1, Entity { attributes: Attributes::default(), ..entity(8) });
     pair.authority.handle_loaded(&key(0), Some(entity(7)));
-    pair.settle();
+    pair.deliver_all();
     assert_eq!(
         (pair.round(decision, &["a"]).unwrap(), pair.read("a")),
         (vec!["absent".into()], "absent".into())
@@ -178,7 +189,7 @@ fn a_write_that_is_published_late_does_not_stand_in_for_a_failed_load() {
     let decision = pair.begin();
     pair.round(decision, &["a"]);
     assert_eq!(pair.authority.poll_output(), Some(Output::Load(key(0))));
-    pair.authority.handle_write(1, &entity(5).attributes, &entity(6), START);
+    pair.authority.handle_change(Some(&entity(5).attributes), &entity(6));
     pair.authority.handle_loaded(&key(0), None);
     assert!(matches!(pair.take_down()[..], [Down::Failed { .. }]));
 }
@@ -191,7 +202,7 @@ fn a_deletion_stays_when_an_older_reply_arrives_late() {
     pair.round(decision, &["b"]);
     let late = pair.take_down();
     pair.write(1, Entity { attributes: Attributes::default(), ..entity(8) });
-    pair.settle();
+    pair.deliver_all();
     assert!(pair.sidecar.handle_message(late[0].clone()).is_err());
     assert_eq!(pair.read("a"), "absent");
 }
@@ -218,8 +229,10 @@ fn concurrent_misses_share_a_query_only_if_its_reply_subscribes() {
         pair.round(first, &["a"]);
         let later = [(); 5].map(|()| pair.begin());
         for _ in 0..2 {
-            later.iter().for_each(|&decision| drop(pair.round(decision, &["a"])));
-            pair.settle();
+            for decision in later {
+                pair.round(decision, &["a"]);
+            }
+            pair.deliver_all();
         }
         assert!(later.iter().all(|&decision| pair.round(decision, &["a"]).is_some()));
         assert_eq!(pair.sent.iter().filter(|kind| **kind == "query").count(), queries, "{strategy:?}");
@@ -235,7 +248,7 @@ fn a_write_that_changes_nothing_waits_for_the_one_before_it() {
     let notices = pair.take_down();
     assert_eq!((notices.len(), &pair.done), (1, &vec![]));
     pair.deliver(notices);
-    pair.settle();
+    pair.deliver_all();
     assert_eq!(pair.done, [1, 2]);
 }
 
@@ -248,7 +261,7 @@ fn two_sets_are_read_at_one_version_however_fast_they_are_written() {
     let finish = |version| {
         let values = pair.round(decision, &["a", "b"]);
         pair.write(version, entity(version));
-        pair.settle();
+        pair.deliver_all();
         values
     };
     assert_eq!((8..11).find_map(finish).unwrap(), ["9", "9"]);
@@ -291,6 +304,19 @@ fn a_sidecar_that_renews_and_never_acknowledges_delays_a_write_by_one_lease_and_
 }
 
 #[test]
+fn a_renewal_between_a_commit_and_its_notice_makes_the_write_wait_for_the_longer_lease() {
+    let mut pair = Pair::new(Strategy::Push, 100);
+    pair.read("a");
+    pair.authority.leases().clone().handle_renew(pair.session, LEASE / 2);
+    pair.write(1, entity(8));
+    pair.authority.handle_timeout(LEASE);
+    assert!(matches!(pair.take_down()[..], [Down::Grant { .. }, Down::Notice { .. }]));
+    assert!(pair.done.is_empty());
+    pair.authority.handle_timeout(LEASE / 2 + LEASE);
+    assert_eq!((pair.take_down(), pair.done), (vec![], vec![1]));
+}
+
+#[test]
 fn a_reconnected_sidecar_asks_what_changed_and_keeps_the_rest() {
     let mut pair = Pair::new(Strategy::Invalidate, 100);
     pair.read("a");
@@ -307,14 +333,14 @@ fn a_reconnected_sidecar_asks_what_changed_and_keeps_the_rest() {
 
 #[test]
 fn max_stale_counts_from_the_lease_that_covered_the_copy_through_brief_reconnections() {
-    let (mut pair, mut layout, limit) = (Pair::new(Strategy::Push, 100), Layout::default(), LEASE * 10);
+    let mut pair = Pair::new(Strategy::Push, 100);
+    let mut layout = Layout::default();
+    let limit = LEASE * 10;
     let handling = Handling { max_stale: Some(limit), ..Handling::default() };
     layout.place("user", &[("*".into(), Placement { set: None, handling })].into()).unwrap();
     let mut catalog = Catalog::new(layout);
     catalog.own("user", ["a".into(), "b".into()]);
-    let settings =
-        Settings { lease: LEASE, quiet_until: START, vouched: Moment::MAX, max_subscriptions: 100 };
-    pair.authority = Authority::new(settings, catalog.clone(), Strategy::Push);
+    pair.authority = Authority::new(SETTINGS, 100, catalog.clone(), Strategy::Push);
     pair.connect();
     pair.read("a");
 
@@ -334,7 +360,7 @@ fn a_search_that_meets_a_write_first_gives_notice_of_it() {
     pair.up();
     let Some(Output::List { session, id, .. }) = pair.authority.poll_output() else { panic!("no listing") };
     pair.authority.handle_listed(session, id, Some(Page { entities: vec![entity(8)], more: false }));
-    pair.settle();
+    pair.deliver_all();
     assert_eq!(pair.sent.join(" "), "query value list push list ack");
 }
 
@@ -355,11 +381,12 @@ fn a_sidecar_may_have_queries_open_up_to_the_limit() {
 #[test]
 fn a_subscribing_view_hears_of_a_write_before_it_is_acknowledged_even_under_validate() {
     let mut pair = Pair::new(Strategy::Validate, 10);
-    let (plain, stream) = (pair.begin(), 1);
+    let plain = pair.begin();
+    let stream = 1;
     pair.views.push(View::begin(&pair.local, START, None).subscribing());
     assert_eq!([plain, stream].map(|decision| pair.round(decision, &["a"])), [None, None]);
     assert_eq!(pair.sent, ["query", "query"]);
-    pair.settle();
+    pair.deliver_all();
     assert_eq!(pair.round(stream, &["a"]).unwrap(), ["7"]);
 
     pair.write(1, entity(8));

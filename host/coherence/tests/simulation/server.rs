@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use attrium_coherence::authority::{Output, SessionId, Settings};
+use attrium_coherence::authority::{LeaseSettings, Outgoing, Output};
 use attrium_coherence::replica::{Barrier, Report};
 use attrium_coherence::sidecar::{Local, Unbounded};
-use attrium_coherence::{Access, Authority, Catalog, Garbled, Item, Predictor, Relay, Replica, Strategy, Up};
-use attrium_model::clock::Moment;
-use attrium_model::{Attributes, Entity};
+use attrium_coherence::{
+    Access, Authority, Catalog, Item, Predictor, ProtocolError, Relay, Replica, SessionId, Strategy, Up,
+    WriteId,
+};
+use attrium_model::{Attributes, Entity, Moment};
 use fastrand::Rng;
 
 use crate::oracle::{ENTITIES, Oracle, Places, key};
@@ -29,14 +31,17 @@ impl Predictor for Random {
     }
 
     fn on_write(&mut self, item: Item<'_>, subscribers: &[SessionId]) -> Vec<Strategy> {
-        (0..subscribers.len() + self.0.usize(..3)).skip(1).map(|_| self.on_query(item, 0, 0)).collect()
+        (0..subscribers.len() + self.0.usize(..3))
+            .skip(1)
+            .map(|_| self.on_query(item, SessionId(0), 0))
+            .collect()
     }
 
     fn on_ack(&mut self, _: Item<'_>, _: SessionId, _: u32) {}
 }
 
 pub enum Machine {
-    Owner(Box<Authority<Random>>),
+    Authority(Box<Authority<Random>>),
     Relay(Box<Relay<Random, Unbounded>>, Arc<Local<Unbounded>>),
 }
 
@@ -64,36 +69,36 @@ struct Feed {
     replica: Replica,
     step: Step,
     seen: u64,
-    /// The life of the database that it is connected to.
+    /// Which run of the database it is connected to. Each restart begins a new one.
     life: Option<u64>,
-    /// Those who wait for the next round, and for this one.
+    /// The waits for the next round. The field below has those for the round that is under way.
     fresh: Vec<Wait>,
     asked: Vec<Wait>,
-    writes: BTreeMap<u64, Wait>,
+    writes: BTreeMap<WriteId, Wait>,
 }
 
-/// All that a crash loses.
+/// One process's memory, all of which a crash loses.
 pub struct Server {
     pub role: Role,
     pub machine: Machine,
     pub started: Moment,
     pub paused: bool,
     /// A relay's connection, by its index.
-    pub above: Option<usize>,
+    pub upstream: Option<usize>,
     feed: Option<Feed>,
     /// Reads of the store, with the result once it has been read.
     loads: Vec<(usize, Option<Entity>)>,
     /// Writes that are committed and not yet published.
     pub committed: VecDeque<(Attributes, Entity, Places)>,
-    pub waiting: BTreeMap<u64, Wait>,
-    next: u64,
-    /// What has waited long enough.
+    pub waiting: BTreeMap<WriteId, Wait>,
+    last_wait: WriteId,
+    /// The waits that are over.
     pub ready: Vec<Wait>,
     bug: Option<Bug>,
 }
 
 impl Server {
-    /// `now` is by its own clock, as everywhere here.
+    /// Starts a server. `now` is by the server's own clock, as every time in this file is.
     pub fn start(
         role: Role,
         oracle: &Oracle,
@@ -104,41 +109,45 @@ impl Server {
     ) -> Self {
         let mut catalog = Catalog::new(layout());
         catalog.own("user", oracle.disk.names.clone());
-        let vouched =
-            if role == Role::Sole || bug == Some(Bug::VouchForEver) { Moment::MAX } else { Moment::ZERO };
-        let (max_subscriptions, predictor) = ([3, 100][random.usize(..2)], Random(random.fork()));
+        let limit =
+            if role == Role::Sole || bug == Some(Bug::GrantForEver) { Moment::MAX } else { Moment::ZERO };
+        let max_subscriptions = [3, 100][random.usize(..2)];
+        let predictor = Random(random.fork());
         let machine = if role == Role::Relay {
             let local = Arc::new(Local::new(Unbounded::default()));
             Machine::Relay(Relay::new(max_subscriptions, predictor, local.clone()).into(), local)
         } else {
-            Machine::Owner(
-                Authority::new(
-                    Settings { lease: LEASE, quiet_until, vouched, max_subscriptions },
-                    catalog,
-                    predictor,
-                )
-                .into(),
-            )
+            let settings = LeaseSettings { length: LEASE, quiet_until, limit };
+            Machine::Authority(Authority::new(settings, max_subscriptions, catalog, predictor).into())
         };
-        let feed = (role == Role::Replica).then(|| {
-            let (seen, life, fresh, asked, writes) = Default::default();
-            Feed {
-                replica: Replica::new(random.i64(..), LEASE),
-                step: Step::Idle,
-                seen,
-                life,
-                fresh,
-                asked,
-                writes,
-            }
+        let feed = (role == Role::Replica).then(|| Feed {
+            replica: Replica::new(random.i64(..), LEASE),
+            step: Step::Idle,
+            seen: 0,
+            life: None,
+            fresh: Vec::new(),
+            asked: Vec::new(),
+            writes: BTreeMap::new(),
         });
-        let (paused, above, loads, committed, waiting, next, ready) = Default::default();
-        Self { role, machine, started: now, paused, above, feed, loads, committed, waiting, next, ready, bug }
+        Self {
+            role,
+            machine,
+            started: now,
+            paused: false,
+            upstream: None,
+            feed,
+            loads: Vec::new(),
+            committed: VecDeque::new(),
+            waiting: BTreeMap::new(),
+            last_wait: WriteId::default(),
+            ready: Vec::new(),
+            bug,
+        }
     }
 
-    pub fn owner(&mut self) -> Option<&mut Authority<Random>> {
+    pub fn authority(&mut self) -> Option<&mut Authority<Random>> {
         match &mut self.machine {
-            Machine::Owner(owner) => Some(owner),
+            Machine::Authority(authority) => Some(authority),
             Machine::Relay(..) => None,
         }
     }
@@ -146,14 +155,14 @@ impl Server {
     pub fn relay(&mut self) -> Option<&mut Relay<Random, Unbounded>> {
         match &mut self.machine {
             Machine::Relay(relay, _) => Some(relay),
-            Machine::Owner(_) => None,
+            Machine::Authority(_) => None,
         }
     }
 
-    pub fn expect(&mut self, wait: Wait) -> u64 {
-        self.next += 1;
-        self.waiting.insert(self.next, wait);
-        self.next
+    pub fn expect(&mut self, wait: Wait) -> WriteId {
+        let id = self.last_wait.advance();
+        self.waiting.insert(id, wait);
+        id
     }
 
     pub fn catch_up(&mut self, wait: Wait) {
@@ -169,37 +178,43 @@ impl Server {
 
     pub fn connect(&mut self, arrived: Moment, now: Moment) -> Option<SessionId> {
         match &mut self.machine {
-            Machine::Owner(owner) => Some(owner.handle_connect(&Access::default(), arrived, now)),
+            Machine::Authority(authority) => Some(authority.handle_connect(&Access::default(), arrived, now)),
             Machine::Relay(relay, _) => relay.handle_connect(&Access::default(), arrived, now),
         }
     }
 
-    pub fn handle_message(&mut self, session: SessionId, message: Up, now: Moment) -> Result<(), Garbled> {
+    pub fn handle_message(
+        &mut self,
+        session: SessionId,
+        message: Up,
+        now: Moment,
+    ) -> Result<(), ProtocolError> {
         match &mut self.machine {
-            Machine::Owner(owner) => owner.handle_message(session, message, now),
+            Machine::Authority(authority) => authority.handle_message(session, message, now),
             Machine::Relay(relay, _) => relay.handle_message(session, message, now, 0),
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
         match &mut self.machine {
-            Machine::Owner(owner) => owner.handle_timeout(now),
+            Machine::Authority(authority) => authority.handle_timeout(now),
             Machine::Relay(relay, _) => relay.handle_timeout(now),
         }
     }
 
-    /// What it has to send or close. The rest it sees to itself.
-    pub fn poll_output(&mut self, now: Moment) -> Option<Output> {
+    /// Does the machine's other work, and returns the next thing to send or close.
+    pub fn poll_outgoing(&mut self, now: Moment) -> Option<Outgoing> {
         while let Some(feed) = &mut self.feed
             && let Some(write) = feed.replica.poll_done(now)
         {
             self.ready.extend(feed.writes.remove(&write));
         }
         loop {
-            let output = match &mut self.machine {
-                Machine::Owner(owner) => owner.poll_output()?,
-                Machine::Relay(relay, _) => relay.poll_output()?,
+            let (output, leases) = match &mut self.machine {
+                Machine::Authority(authority) => (authority.poll_output(), authority.leases()),
+                Machine::Relay(relay, _) => (relay.poll_output(), relay.downstream.leases()),
             };
+            let Some(output) = output else { return leases.poll_outgoing() };
             match output {
                 Output::Load(key) => self.loads.push((key.id().parse().unwrap(), None)),
                 Output::CatchUp { session, id } => self.catch_up(Wait::CatchUp(session, id)),
@@ -212,7 +227,7 @@ impl Server {
                     (wait, _) => self.ready.push(wait),
                 },
                 Output::Read(..) => {}
-                other => return Some(other),
+                other => panic!("no history asks for {other:?}"),
             }
         }
     }
@@ -224,7 +239,7 @@ impl Server {
             Some((entity, unread @ None)) => *unread = Some(oracle.load(*entity)),
             Some(_) => {
                 let (entity, loaded) = self.loads.swap_remove(at);
-                self.owner().unwrap().handle_loaded(&key(entity), loaded.filter(|_| random.u8(..50) > 0));
+                self.authority().unwrap().handle_loaded(&key(entity), loaded.filter(|_| random.u8(..50) > 0));
             }
             None => {}
         }
@@ -232,18 +247,22 @@ impl Server {
 
     /// Takes one step of a replica's round, and names what happened.
     pub fn follow(&mut self, oracle: &mut Oracle, now: Moment) -> &'static str {
-        let (Some(feed), Machine::Owner(owner)) = (&mut self.feed, &mut self.machine) else { return "wait" };
-        // What is already read is applied, however dead the connection is by now.
+        let (Some(feed), Machine::Authority(authority)) = (&mut self.feed, &mut self.machine) else {
+            return "wait";
+        };
+        // Changes that have been read are applied even if the connection has died since.
         if feed.life != Some(oracle.life) && !matches!(feed.step, Step::Loaded(..)) {
             feed.replica.handle_break(if self.bug == Some(Bug::TrustLostReports) {
                 now
             } else {
                 now + LEASE
             });
-            owner.handle_unknown_changes();
-            (feed.life, feed.step) = (Some(oracle.life), Step::Idle);
+            authority.handle_unknown_changes();
+            feed.life = Some(oracle.life);
+            feed.step = Step::Idle;
         }
-        let (mut barrier, mut event) = (None, "wait");
+        let mut barrier = None;
+        let mut event = "wait";
         feed.step = match std::mem::replace(&mut feed.step, Step::Idle) {
             Step::Idle => {
                 feed.asked.append(&mut feed.fresh);
@@ -257,7 +276,7 @@ impl Server {
             Step::Read(head, reports) => {
                 let is_changed = |entity: &usize| {
                     oracle.disk.log[feed.seen as usize..head as usize].contains(entity)
-                        && owner.tracks(&key(*entity))
+                        && authority.tracks(&key(*entity))
                 };
                 Step::Loaded(
                     head,
@@ -267,11 +286,14 @@ impl Server {
                 )
             }
             Step::Loaded(head, reports, entities, names) => {
-                owner.handle_names("user", names.iter().map(String::as_str));
-                entities.iter().for_each(|entity| owner.handle_change(None, entity));
+                authority.handle_names("user", names.iter().map(String::as_str));
+                for entity in &entities {
+                    authority.handle_change(None, entity);
+                }
                 let finished = feed.replica.finish_round(head, &reports, now);
-                owner.handle_vouch(finished.vouched);
-                (feed.seen, barrier) = (head, finished.barrier);
+                authority.handle_lease_limit(finished.lease_limit);
+                feed.seen = head;
+                barrier = finished.barrier;
                 self.ready.append(&mut feed.asked);
                 Step::Evicting(finished.silent)
             }
@@ -284,7 +306,7 @@ impl Server {
         };
         if let Some(barrier) = barrier {
             let id = self.expect(Wait::Barrier(barrier));
-            self.owner().unwrap().handle_barrier(id, now);
+            self.authority().unwrap().handle_barrier(id, now);
         }
         event
     }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use attrium_coherence::sidecar::{Answer, Local, Next, Read, Unbounded};
+use attrium_coherence::sidecar::{Local, Next, Read, Response, Unbounded};
 use attrium_coherence::{Sidecar, View};
-use attrium_model::clock::Moment;
+use attrium_model::Moment;
 use fastrand::Rng;
 
 use crate::oracle::{ENTITIES, NAMES, Oracle, Places, Reads, key};
@@ -32,7 +32,7 @@ pub struct Decision {
     reads: Reads,
     next: usize,
     awaited: usize,
-    /// Fetches in its present session. They must not go on for ever.
+    /// How many fetches it has made in the present session. A test fails if they go on for ever.
     fetches: usize,
 }
 
@@ -60,8 +60,9 @@ impl Node {
         let plan = (0..random.usize(1..5))
             .map(|_| (random.usize(..ENTITIES), NAMES[random.usize(..names)]))
             .collect();
-        let (view, acknowledged, seen) =
-            (View::begin(&self.local, self.clock(now), None), oracle.acknowledged, self.seen);
+        let view = View::begin(&self.local, self.clock(now), None);
+        let acknowledged = oracle.acknowledged;
+        let seen = self.seen;
         self.decisions.push(Decision {
             id,
             view,
@@ -84,7 +85,7 @@ impl Node {
         if let Some(&(entity, name)) = decision.plan.get(decision.next) {
             decision.next += 1;
             let Read::Found(found) = decision.view.read(&self.local, &key(entity), name) else {
-                // As a policy may, give up on the rest, so that sets are asked for one after another.
+                // A policy may stop at a pending read. Then the sets are asked for one after another.
                 decision.next = if random.bool() { decision.plan.len() } else { decision.next };
                 return Ok("pending read");
             };
@@ -104,22 +105,25 @@ impl Node {
                 Ok("new round")
             }
             Next::Fetch(asks) => {
-                // For each entity: once for each set, and once for a shared query that was no use.
+                // An entity may take one fetch for each set, and one more for a shared query that did not
+                // help.
                 decision.fetches += 1;
                 if decision.fetches > ENTITIES * 4 {
                     return Err("a decision keeps fetching".into());
                 }
                 decision.awaited = asks.len();
-                asks.into_iter().for_each(|ask| self.machine.ask(ask, decision.id));
+                for ask in asks {
+                    self.machine.ask(ask, decision.id);
+                }
                 Ok("fetch")
             }
         }
     }
 
-    pub fn answer(&mut self, id: u64, answer: Answer) {
+    pub fn answer(&mut self, id: u64, answer: Response) {
         let decision = self.decisions.iter_mut().find(|decision| decision.id == id).unwrap();
         match answer {
-            Answer::Fetched(fetched) => decision.view.accept(fetched),
+            Response::Fetched(fetched) => decision.view.accept(fetched),
             _ => decision.fetches = 0,
         }
         decision.awaited -= 1;
@@ -134,6 +138,7 @@ impl Decision {
         let session = self.view.session();
         self.view.begin_round(local);
         self.fetches = if self.view.session() == session { self.fetches } else { 0 };
-        (self.reads, self.next) = (Vec::new(), 0);
+        self.reads = Vec::new();
+        self.next = 0;
     }
 }

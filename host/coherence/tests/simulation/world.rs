@@ -4,17 +4,17 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use attrium_coherence::authority::{Output, SessionId};
-use attrium_coherence::sidecar::{self, DRIFT_MARGIN};
-use attrium_coherence::{Down, Frame, Layout, Placement, Up};
-use attrium_model::clock::Moment;
+use attrium_coherence::authority::Outgoing;
+use attrium_coherence::sidecar::DRIFT_MARGIN;
+use attrium_coherence::{Down, Frame, Layout, Placement, SessionId, Up, sidecar};
+use attrium_model::Moment;
 use fastrand::Rng;
 
 use crate::oracle::{Disk, ENTITIES, Oracle, Places, key};
 use crate::server::{Machine, Role, Server, Wait};
 use crate::sidecar::Node;
 
-/// For each server.
+/// How many steps a history has for each of its servers.
 const STEPS: usize = 3000;
 pub const LEASE: Duration = Duration::from_secs(2);
 
@@ -30,7 +30,7 @@ pub enum Bug {
     SplitNotices,
     AcknowledgeWithoutPeers,
     /// A replica grants leases though it no longer hears from the store.
-    VouchForEver,
+    GrantForEver,
     /// A replica goes on at once after the database has lost the others' reports.
     TrustLostReports,
     /// A replica or a relay opens a session without catching up.
@@ -63,7 +63,7 @@ impl Connection {
         }
     }
 
-    /// It may be a long while before the near end learns that a connection is dead.
+    /// Takes the next message. The sidecar may learn only much later that the connection is dead.
     fn receive(&mut self, random: &mut Rng) -> Result<Option<Down>, ()> {
         match self.down.pop_front_if(|_| !self.stalled) {
             None if (self.closed || self.stalled) && random.u8(..20) == 0 => Err(()),
@@ -96,8 +96,11 @@ pub fn layout() -> Layout {
 impl World {
     /// A relay connects to any server before it in `roles`, and a sidecar to any at all.
     pub fn new(roles: &[Role], seed: u64, bug: Option<Bug>) -> Self {
-        let (mut random, oracle, now) = (Rng::with_seed(seed), Oracle::new(), Duration::from_secs(100));
-        // Any two clocks that count one lease differ by just under the margin at most.
+        let mut random = Rng::with_seed(seed);
+        let oracle = Oracle::new();
+        let now = Duration::from_secs(100);
+        // Unless the bug is planted, two clocks that count one lease differ by less than the protocol's
+        // margin.
         let drift = if bug == Some(Bug::DriftPastTheMargin) {
             0.3
         } else {
@@ -109,17 +112,29 @@ impl World {
             .iter()
             .map(|role| Server::start(*role, &oracle, now, Moment::ZERO, bug, &mut random))
             .collect();
-        let (nodes, (backup, connections, events)) =
-            ([1.0 - drift, 1.0, 1.0 + drift].map(Node::new), Default::default());
-        Self { random, bug, now, oracle, backup, servers, rates, nodes, connections, events }
+        let nodes = [1.0 - drift, 1.0, 1.0 + drift].map(Node::new);
+        Self {
+            random,
+            bug,
+            now,
+            oracle,
+            backup: Disk::default(),
+            servers,
+            rates,
+            nodes,
+            connections: Vec::new(),
+            events: BTreeMap::new(),
+        }
     }
 
     /// Returns how often each thing happened, or the promise that was broken.
     pub fn run(mut self) -> Result<BTreeMap<&'static str, u64>, String> {
         // Some histories are calm, so that caches fill, and others never settle.
-        let (trouble, size) = ([1, 5, 20][self.random.usize(..3)], self.servers.len());
+        let trouble = [1, 5, 20][self.random.usize(..3)];
+        let size = self.servers.len();
         for step in 0..STEPS * size {
-            let (node, at) = (self.random.usize(..self.nodes.len()), self.random.usize(..size));
+            let node = self.random.usize(..self.nodes.len());
+            let at = self.random.usize(..size);
             // With more servers, more must happen between one event and the next.
             match self.random.usize(..1000 * size) {
                 roll if roll < trouble => self.make_trouble(node, at),
@@ -148,7 +163,7 @@ impl World {
 
     fn make_trouble(&mut self, near: usize, far: usize) {
         let node = &mut self.nodes[near];
-        let connection = self.servers[far].above.filter(|_| self.random.bool()).or(node.connection);
+        let connection = self.servers[far].upstream.filter(|_| self.random.bool()).or(node.connection);
         match (
             self.random.u8(..if self.servers.len() == 1 { 15 } else { 20 }),
             connection.map(|index| &mut self.connections[index]),
@@ -183,7 +198,7 @@ impl World {
                 };
                 let mut layout = Layout::default();
                 layout.place("user", &["b", "c", "new1"].map(place).into()).unwrap();
-                self.servers[far].owner().map(|owner| owner.handle_layout(layout, false));
+                self.servers[far].authority().map(|authority| authority.handle_layout(layout, false));
                 self.count("regrouping");
             }
             (16..19, _) => self.servers[far].paused = true,
@@ -195,21 +210,21 @@ impl World {
             _ => {
                 let local = match &self.servers[far].machine {
                     Machine::Relay(_, local) => local,
-                    Machine::Owner(_) => &node.local,
+                    Machine::Authority(_) => &node.local,
                 };
-                local.copies.borrow_mut().remove(&key(self.random.usize(..ENTITIES)));
+                local.cache.borrow_mut().remove(&key(self.random.usize(..ENTITIES)));
             }
         }
     }
 
     fn restart(&mut self, at: usize) {
-        let (now, quiet) = (
-            self.clock(at),
-            if self.bug == Some(Bug::ForgetLeasesOnRestart) { Duration::ZERO } else { LEASE },
-        );
+        let now = self.clock(at);
+        let quiet = if self.bug == Some(Bug::ForgetLeasesOnRestart) { Duration::ZERO } else { LEASE };
         self.servers[at] =
             Server::start(self.servers[at].role, &self.oracle, now, now + quiet, self.bug, &mut self.random);
-        self.connections.iter_mut().for_each(|connection| connection.closed |= connection.server == at);
+        for connection in &mut self.connections {
+            connection.closed |= connection.server == at;
+        }
     }
 
     fn disconnect(&mut self, at: usize) {
@@ -222,19 +237,20 @@ impl World {
         Some(self.connections.len() - 1)
     }
 
-    /// Servers act on their timers at once, which is the worst case for a slow sidecar.
+    /// Moves time on. Servers act on their timers at once, which is the worst case for a slow sidecar.
     fn pass_time(&mut self) {
-        let (now, is_sole) = (self.now, self.servers.len() == 1);
-        let due =
-            self.servers[0].owner().filter(|_| is_sole).map_or(Moment::MAX, |owner| owner.poll_timeout(now));
+        let now = self.now;
+        let is_sole = self.servers.len() == 1;
+        let due = self.servers[0]
+            .authority()
+            .filter(|_| is_sole)
+            .map_or(Moment::MAX, |authority| authority.poll_timeout(now));
         self.now = due.min(now + LEASE.mul_f64(self.random.f64().powi(3) / 3.0));
         for at in 0..self.servers.len() {
             let now = self.clock(at);
-            self.servers
-                .get_mut(at)
-                .filter(|server| !server.paused)
-                .into_iter()
-                .for_each(|server| server.handle_timeout(now));
+            if !self.servers[at].paused {
+                self.servers[at].handle_timeout(now);
+            }
         }
     }
 
@@ -245,7 +261,8 @@ impl World {
         let entity = self.random.usize(..ENTITIES);
         let before = self.oracle.load(entity).attributes;
         self.oracle.commit(entity, &mut self.random);
-        let (after, mut promised) = (self.oracle.load(entity), Places::default());
+        let after = self.oracle.load(entity);
+        let mut promised = Places::default();
         promised[entity] = self.oracle.latest()[entity];
         if self.bug == Some(Bug::AcknowledgeAtCommit) {
             self.acknowledge(promised);
@@ -260,12 +277,13 @@ impl World {
         }
         let now = self.clock(at);
         let id = self.servers[at].expect(Wait::Write(now, promised));
-        let owner = self.servers[at].owner().unwrap();
+        let authority = self.servers[at].authority().unwrap();
         if self.random.u8(..4) > 0 {
-            return owner.handle_write(id, &before, &after, now);
+            authority.handle_change(Some(&before), &after);
+            return authority.handle_entity_barrier(id, &after.key, now);
         }
-        owner.handle_change(None, &after);
-        owner.handle_barrier(id, now);
+        authority.handle_change(None, &after);
+        authority.handle_barrier(id, now);
     }
 
     fn acknowledge(&mut self, promised: Places) {
@@ -290,46 +308,49 @@ impl World {
 
     fn run_relay(&mut self, at: usize) -> Result<(), String> {
         let now = self.clock(at);
-        let Some(index) = self.servers[at].above else {
-            self.servers[at].above = self.dial(at);
-            self.servers[at].relay().unwrap().handle_connect_above(now);
+        let Some(index) = self.servers[at].upstream else {
+            self.servers[at].upstream = self.dial(at);
+            self.servers[at].relay().unwrap().handle_upstream_connect(now);
             return Ok(());
         };
-        let (relay, connection) = (self.servers[at].relay().unwrap(), &mut self.connections[index]);
+        let relay = self.servers[at].relay().unwrap();
+        let connection = &mut self.connections[index];
         match connection.receive(&mut self.random) {
             Ok(Some(message)) if !relay.is_stalled() => {
                 if self.bug == Some(Bug::RelayAcknowledgesAtOnce) && matches!(message, Down::Notice { .. }) {
                     connection.up.push_back(Up::Ack { reads: Vec::new() }.encode().unwrap());
                     connection.extra_acks += 1;
                 }
-                relay.handle_above(message, now).map_err(|garbled| garbled.to_string())?
+                relay.handle_upstream_message(message, now).map_err(|error| error.to_string())?
             }
             Ok(None) if !relay.is_stalled() => {}
             _ => {
-                relay.handle_disconnect_above();
-                self.servers[at].above = None;
+                relay.handle_upstream_disconnect();
+                self.servers[at].upstream = None;
             }
         }
         Ok(())
     }
 
-    /// A server also hears from connections that their sidecars have left.
+    /// Delivers a message to a server, which may come on a connection that its sidecar has left.
     fn deliver_up(&mut self, at: usize) -> Result<(), String> {
         let has_news = |c: &Connection| {
             c.server == at && !c.closed && !c.stalled && (!c.has_arrived || !c.up.is_empty())
         };
         let waiting =
             Vec::from_iter((0..self.connections.len()).filter(|index| has_news(&self.connections[*index])));
-        let (Some(index), now) = (self.random.choice(waiting), self.clock(at)) else { return Ok(()) };
-        let (connection, server) = (&mut self.connections[index], &mut self.servers[at]);
+        let Some(index) = self.random.choice(waiting) else { return Ok(()) };
+        let now = self.clock(at);
+        let connection = &mut self.connections[index];
+        let server = &mut self.servers[at];
         let Some(session) = connection.session else {
-            (connection.has_arrived, connection.closed) =
-                (true, server.relay().is_some_and(|relay| !relay.is_connected()));
+            connection.has_arrived = true;
+            connection.closed = server.relay().is_some_and(|relay| !relay.is_connected());
             server.catch_up(Wait::Admit(index, now));
             return Ok(());
         };
         let message = Up::decode(&connection.up.pop_front().unwrap()).unwrap();
-        server.handle_message(session, message, now).map_err(|garbled| garbled.to_string())
+        server.handle_message(session, message, now).map_err(|error| error.to_string())
     }
 
     fn run_sidecar(&mut self, at: usize, step: u64) -> Result<(), String> {
@@ -343,7 +364,7 @@ impl World {
             (..30, Some(connection)) => match connection.receive(&mut self.random) {
                 Ok(message) => message
                     .map_or(Ok(()), |message| node.machine.handle_message(message))
-                    .map_err(|garbled| garbled.to_string())?,
+                    .map_err(|error| error.to_string())?,
                 Err(()) => self.disconnect(at),
             },
             (30..38, _) => node.machine.handle_timeout(clock),
@@ -353,7 +374,7 @@ impl World {
             (_, connection) => {
                 let server = connection.map(|connection| &self.servers[connection.server]);
                 let above = server
-                    .and_then(|server| server.above)
+                    .and_then(|server| server.upstream)
                     .map(|index| self.servers[self.connections[index].server].role);
                 let event = match (node.step(&self.oracle, &mut self.random)?, above) {
                     ("decision", Some(Role::Relay)) => "decision behind two relays",
@@ -380,19 +401,20 @@ impl World {
     fn flush_server(&mut self, at: usize) -> Result<(), String> {
         let now = self.clock(at);
         while !self.servers[at].paused {
-            if let Some(output) = self.servers[at].poll_output(now) {
-                match output {
-                    Output::Send(session, message) => self.send_down(at, session, message),
-                    Output::Close(session) => self
-                        .connection(at, session)
-                        .into_iter()
-                        .for_each(|connection| connection.closed = true),
-                    _ => unreachable!(),
+            if let Some(outgoing) = self.servers[at].poll_outgoing(now) {
+                match outgoing {
+                    Outgoing::Send(session, message) => self.send_down(at, session, message),
+                    Outgoing::Close(session) => {
+                        if let Some(connection) = self.connection(at, session) {
+                            connection.closed = true;
+                        }
+                    }
                 }
             } else if let Some(wait) = self.servers[at].ready.pop() {
                 self.finish(at, wait, now);
-            } else if let Some((index, message)) =
-                self.servers[at].above.zip(self.servers[at].relay().and_then(|relay| relay.poll_above()))
+            } else if let Some((index, message)) = self.servers[at]
+                .upstream
+                .zip(self.servers[at].relay().and_then(|relay| relay.poll_upstream()))
             {
                 self.connections[index].send_up(&message);
             } else {
@@ -415,7 +437,7 @@ impl World {
                 self.acknowledge(promised);
             }
             Wait::Admit(index, arrived) => self.connections[index].session = server.connect(arrived, now),
-            Wait::CatchUp(session, id) => server.owner().unwrap().handle_caught_up(session, id, true),
+            Wait::CatchUp(session, id) => server.authority().unwrap().handle_caught_up(session, id, true),
             Wait::Barrier(_) => unreachable!(),
         }
     }

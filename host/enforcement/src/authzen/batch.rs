@@ -3,22 +3,22 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use attrium_decision::{Decider, Decision, Detail, Fault, Policies};
+use attrium_decision::{Cause, Decider, Decision, Detail, Fault, Policies};
 use attrium_model::json::Object;
-use attrium_model::{Invalid, Parts, Request};
+use attrium_model::{Invalid, Request, RequestParts};
 use attrium_transport::Error;
 use futures_util::{StreamExt, stream};
 use serde_json::Value;
 
-use super::Reply;
+use super::reply::Reply;
 
 const MAX_EVALUATIONS: usize = 1000;
-/// Evaluations that have not begun by then are denied.
+/// Evaluations that have not begun within this time are denied.
 const MAX_TIME: Duration = Duration::from_secs(10);
 /// How many evaluations may wait for the authority together.
 const AT_ONCE: usize = 16;
 
-pub async fn answer(
+pub async fn evaluate_all(
     decider: &Arc<Decider>,
     policies: &Policies,
     mut body: Object<'_>,
@@ -31,18 +31,21 @@ pub async fn answer(
             .invalid("evaluations", format_args!("is over the limit of {MAX_EVALUATIONS} items"))
             .into());
     }
-    let (stop_at, defaults) = (stop_at(&mut body)?, Parts::take(&mut body)?);
+    let stop_at = stop_at(&mut body)?;
+    let defaults = RequestParts::take(&mut body)?;
     if items.is_empty() {
         return Ok(Reply::Decision(decider.decide(policies, &defaults.complete(id)?, detail).await));
     }
 
-    let (began, defaults, id) = (Instant::now(), &defaults, &id);
+    let began = Instant::now();
+    let defaults = &defaults;
+    let id = &id;
     let decide = |(at, item)| async move {
         tokio::task::consume_budget().await;
         match request(item, defaults, id.clone()) {
-            Err(cause) => Fault::invalid(format_args!("in `evaluations[{at}]`, {cause}")).into(),
+            Err(cause) => Fault::new(Cause::Invalid, format_args!("in `evaluations[{at}]`, {cause}")).into(),
             Ok(_) if began.elapsed() > MAX_TIME => {
-                Fault::new("limit", format_args!("the batch ran past its limit of {MAX_TIME:?}")).into()
+                Fault::new(Cause::Limit, format_args!("the batch ran past its limit of {MAX_TIME:?}")).into()
             }
             Ok(request) => decider.decide(policies, &request, detail).await,
         }
@@ -58,8 +61,8 @@ pub async fn answer(
     Ok(Reply::Batch(decisions))
 }
 
-fn request(item: Value, defaults: &Parts, id: Option<Arc<str>>) -> Result<Request, Invalid> {
-    Parts::take(&mut Object::new(item, "")?)?.or(defaults).complete(id)
+fn request(item: Value, defaults: &RequestParts, id: Option<Arc<str>>) -> Result<Request, Invalid> {
+    RequestParts::take(&mut Object::new(item, "")?)?.or(defaults).complete(id)
 }
 
 /// The decision that ends the batch, if one does.

@@ -1,6 +1,6 @@
 //! A search's `page`, and the tokens that continue it.
 //!
-//! A token holds no authority: each page is decided afresh, so a made-up one only skips ahead.
+//! A token gives no access. Each page is decided afresh, so a made-up token only skips ahead.
 
 use attrium_model::json::Object;
 use attrium_model::{Invalid, Request};
@@ -9,7 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use super::Target;
+use super::endpoint::SearchTarget;
 
 /// The most results on a page, whatever limit is asked for.
 const MAX_RESULTS: u64 = 1000;
@@ -26,13 +26,15 @@ pub struct Paging {
 }
 
 impl Paging {
-    pub fn take(body: &mut Object<'_>, target: Target, request: &Request) -> Result<Self, Invalid> {
+    pub fn take(body: &mut Object<'_>, target: SearchTarget, request: &Request) -> Result<Self, Invalid> {
         let page = body.map("page")?;
-        let (asked, mut page) = (page.is_some(), Object::new(page.unwrap_or_default().into(), "page")?);
+        let asked = page.is_some();
+        let mut page = Object::new(page.unwrap_or_default().into(), "page")?;
         let limit = page.take("limit").map(|limit| {
             limit.as_u64().ok_or_else(|| page.invalid("limit", "must be a non-negative integer"))
         });
-        let (limit, search) = (limit.transpose()?, fingerprint(target, request));
+        let limit = limit.transpose()?;
+        let search = fingerprint(target, request);
         page.map("properties")?;
         let Some(token) = page.string("token")?.filter(|token| !token.is_empty()) else {
             return Ok(Self { asked, after: String::new(), limit, search });
@@ -66,7 +68,7 @@ impl Paging {
     }
 }
 
-fn fingerprint(target: Target, Request { subject, action, resource, context, .. }: &Request) -> String {
+fn fingerprint(target: SearchTarget, Request { subject, action, resource, context, .. }: &Request) -> String {
     let parties = [subject, resource].map(|party| json!([party.key, party.properties]));
     let search = json!([target.name(), parties, action.name, action.properties, context]);
     BASE64.encode(Sha256::digest(search.to_string()).split_at(9).0)

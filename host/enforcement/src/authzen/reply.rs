@@ -1,23 +1,68 @@
 //! Answers, and their JSON.
 
 use attrium_decision::{AttributeRead, Decision, Fault};
+use attrium_model::EntityKey;
 use serde_json::{Map, Value, json};
 
 pub enum Reply {
     Decision(Decision),
     Batch(Vec<Decision>),
-    Results {
-        results: Vec<Value>,
-        /// Empty on the last page. `None` if there was no paging to speak of.
-        next_token: Option<String>,
-        /// Candidates that a fault denied: how many, and the first fault.
-        undecided: Option<(usize, Fault)>,
-        stale: bool,
-    },
+    Search(SearchPage),
+}
+
+#[derive(Default)]
+pub struct SearchPage {
+    pub results: Vec<SearchResult>,
+    /// The token for the next page. It is empty on the last page, and `None` if there is one page and none was asked for.
+    pub next_token: Option<String>,
+    pub undecided: Option<Undecided>,
+    pub stale: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SearchResult {
+    Entity(EntityKey),
+    Action(String),
+}
+
+/// The candidates that a fault denied.
+pub struct Undecided {
+    pub count: usize,
+    pub first_fault: Fault,
+}
+
+impl SearchResult {
+    pub fn to_json(&self) -> Value {
+        match self {
+            Self::Entity(key) => json!({"type": key.type_name(), "id": key.id()}),
+            Self::Action(name) => json!({"name": name}),
+        }
+    }
+}
+
+impl SearchPage {
+    /// The token for the next page, if there is one.
+    pub fn continuation(&self) -> Option<&str> {
+        self.next_token.as_deref().filter(|token| !token.is_empty())
+    }
+
+    fn into_json(self) -> Value {
+        let mut context =
+            context(self.undecided.as_ref().map(|undecided| &undecided.first_fault), self.stale);
+        if let Some(undecided) = &self.undecided {
+            context.insert("undecided".into(), undecided.count.into());
+        }
+        let mut members = Vec::new();
+        if let Some(token) = self.next_token {
+            members.push(("page", json!({"next_token": token, "count": self.results.len()})));
+        }
+        members.push(("results", self.results.iter().map(SearchResult::to_json).collect()));
+        with_context(members, context)
+    }
 }
 
 impl Reply {
-    /// The usual answers, which need no work.
+    /// The JSON of a plain permit or denial, which needs no serializing.
     pub(super) fn constant(&self) -> Option<&'static str> {
         match self {
             Self::Decision(Decision {
@@ -36,21 +81,13 @@ impl Reply {
         match self {
             Self::Decision(one) => decision(one),
             Self::Batch(all) => json!({"evaluations": Value::from_iter(all.into_iter().map(decision))}),
-            Self::Results { results, next_token, undecided, stale } => {
-                let (count, fault) = undecided.unzip();
-                let mut context = context(fault, stale);
-                context.extend(count.map(|count| ("undecided".into(), count.into())));
-                let page = next_token.map(|token| json!({"next_token": token, "count": results.len()}));
-                let members =
-                    page.map(|page| ("page", page)).into_iter().chain([("results", results.into())]);
-                with_context(members, context)
-            }
+            Self::Search(page) => page.into_json(),
         }
     }
 }
 
 fn decision(Decision { permit, fault, stale, needs, explanation, .. }: Decision) -> Value {
-    let mut context = context(fault, stale);
+    let mut context = context(fault.as_ref(), stale);
     if let Value::Object(needs) = json!(needs) {
         context.extend(needs);
     }
@@ -61,10 +98,15 @@ fn decision(Decision { permit, fault, stale, needs, explanation, .. }: Decision)
     with_context([("decision", permit.into())], context)
 }
 
-fn context(fault: Option<Fault>, stale: bool) -> Map<String, Value> {
-    let members =
-        fault.map(|fault| ("error", json!(fault))).into_iter().chain(stale.then(|| ("stale", true.into())));
-    members.map(|(name, value)| (name.into(), value)).collect()
+fn context(fault: Option<&Fault>, stale: bool) -> Map<String, Value> {
+    let mut context = Map::new();
+    if let Some(fault) = fault {
+        context.insert("error".into(), json!(fault));
+    }
+    if stale {
+        context.insert("stale".into(), true.into());
+    }
+    context
 }
 
 fn with_context(

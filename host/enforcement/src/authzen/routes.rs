@@ -13,15 +13,17 @@ use axum::response::Response;
 use axum::routing::{get, post};
 use serde_json::Value;
 
-use super::{Endpoint, Target, answer};
+use super::dispatch::dispatch;
+use super::endpoint::{Endpoint, SearchTarget};
+use crate::request_id::request_id;
 
 /// Each endpoint, its path, and its name in the metadata.
 const ENDPOINTS: [(Endpoint, &str, &str); 5] = [
     (Endpoint::Evaluation, "/access/v1/evaluation", "access_evaluation_endpoint"),
     (Endpoint::Evaluations, "/access/v1/evaluations", "access_evaluations_endpoint"),
-    (Endpoint::Search(Target::Subject), "/access/v1/search/subject", "search_subject_endpoint"),
-    (Endpoint::Search(Target::Resource), "/access/v1/search/resource", "search_resource_endpoint"),
-    (Endpoint::Search(Target::Action), "/access/v1/search/action", "search_action_endpoint"),
+    (Endpoint::Search(SearchTarget::Subject), "/access/v1/search/subject", "search_subject_endpoint"),
+    (Endpoint::Search(SearchTarget::Resource), "/access/v1/search/resource", "search_resource_endpoint"),
+    (Endpoint::Search(SearchTarget::Action), "/access/v1/search/action", "search_action_endpoint"),
 ];
 const METADATA: &str = "/.well-known/authzen-configuration";
 
@@ -38,8 +40,8 @@ pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
     let mut router = Router::new().without_v07_checks();
     for (endpoint, path, _) in ENDPOINTS {
         let state = state.clone();
-        router =
-            router.route(path, post(async move |request| ask(&state.0, &state.1, endpoint, request).await));
+        router = router
+            .route(path, post(async move |request| handle(&state.0, &state.1, endpoint, request).await));
     }
     let document = get(async move |request| metadata(&state.1, &request));
     if !prefix.is_empty() {
@@ -49,14 +51,16 @@ pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
     router.route(METADATA, document)
 }
 
-async fn ask(
+async fn handle(
     decider: &Arc<Decider>,
     settings: &Settings,
     endpoint: Endpoint,
     request: Request,
 ) -> Result<Response, Error> {
     let (head, body) = request.into_parts();
-    settings.token.as_ref().map_or(Ok(()), |token| token.check(&head.headers))?;
+    if let Some(token) = &settings.token {
+        token.check(&head.headers)?;
+    }
     let media_type =
         head.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
     if !media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {
@@ -68,11 +72,11 @@ async fn ask(
     let detail = if explain { Detail::Reasons } else { Detail::Plain };
 
     let reply =
-        answer(decider, endpoint, read_json(body).await?, crate::request_id(&head.headers), detail).await?;
+        dispatch(decider, endpoint, read_json(body).await?, request_id(&head.headers), detail).await?;
     Ok(reply.constant().map_or_else(|| json_response(reply.into_json().to_string()), json_response))
 }
 
-/// The identifier must be the one that the caller used to find this document.
+/// The metadata document. AuthZEN requires that it names the URL by which the caller found it.
 fn metadata(settings: &Settings, request: &Parts) -> Result<Response, Error> {
     let base = settings.site.url(request)?;
     let endpoints = ENDPOINTS.map(|(_, path, name)| (name, format!("{base}{path}")));

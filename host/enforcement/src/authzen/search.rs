@@ -5,52 +5,48 @@ use std::time::{Duration, Instant};
 
 use attrium_decision::{Decider, Fault, Policies};
 use attrium_model::json::Object;
-use attrium_model::{Action, Entity, Invalid, Parts, Request};
+use attrium_model::{Action, Entity, Invalid, Request, RequestParts};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
+use super::endpoint::SearchTarget;
 use super::paging::Paging;
-use super::{Reply, Target};
+use super::reply::{Reply, SearchPage, SearchResult, Undecided};
 
 /// A page ends after this long, however few results it has.
 const MAX_TIME: Duration = Duration::from_secs(5);
 /// Stands in for the id or the name that is searched for.
 const OPEN: &str = "?";
 
-pub async fn answer(
+pub async fn search(
     decider: &Arc<Decider>,
     policies: &Policies,
-    target: Target,
+    target: SearchTarget,
     body: Object<'_>,
     id: Option<Arc<str>>,
 ) -> Result<Reply, Error> {
     let mut body = with_target_open(body, target)?;
-    let request = Parts::take(&mut body)?.complete(id)?;
+    let request = RequestParts::take(&mut body)?.complete(id)?;
     let paging = Paging::take(&mut body, target, &request)?;
     let mut search = Search::new(decider, policies, &paging);
 
     let next = match target {
-        Target::Action => search.actions(request).await?,
+        SearchTarget::Action => search.actions(request).await?,
         _ => search.entities(request, target).await?,
     };
     let next_token = next.map(|after| paging.token(&after)).or_else(|| paging.asked.then(String::new));
-    Ok(Reply::Results {
-        results: search.results,
-        next_token,
-        undecided: search.undecided,
-        stale: search.stale,
-    })
+    Ok(Reply::Search(SearchPage { next_token, ..search.page }))
 }
 
-/// Whatever the request says of the thing searched for is ignored, as AuthZEN requires.
-fn with_target_open(body: Object<'_>, target: Target) -> Result<Object<'_>, Invalid> {
+/// Replaces whatever the request says of the thing that is searched for, which AuthZEN requires us to ignore.
+fn with_target_open(body: Object<'_>, target: SearchTarget) -> Result<Object<'_>, Invalid> {
     let mut members = body.into_map();
-    match (target, members.get_mut(target.name())) {
-        (Target::Action, _) => members.insert("action".into(), json!({"name": OPEN})),
-        (_, Some(Value::Object(party))) => party.insert("id".into(), OPEN.into()),
-        _ => None,
-    };
+    if target == SearchTarget::Action {
+        members.insert("action".into(), json!({"name": OPEN}));
+    } else if let Some(Value::Object(party)) = members.get_mut(target.name()) {
+        party.insert("id".into(), OPEN.into());
+    }
     Object::new(members.into(), "")
 }
 
@@ -61,9 +57,7 @@ struct Search<'a> {
     began: Instant,
     /// The last result, or where the page began.
     last_result: String,
-    results: Vec<Value>,
-    undecided: Option<(usize, Fault)>,
-    stale: bool,
+    page: SearchPage,
 }
 
 /// Where the next page starts, or `None` if there is none or it is not yet known.
@@ -71,41 +65,41 @@ type Next = Result<Option<String>, Error>;
 
 impl<'a> Search<'a> {
     fn new(decider: &'a Arc<Decider>, policies: &'a Policies, paging: &Paging) -> Self {
-        let (limit, began, last_result) = (paging.limit(), Instant::now(), paging.after.clone());
-        Self {
-            decider,
-            policies,
-            limit,
-            began,
-            last_result,
-            results: Vec::new(),
-            undecided: None,
-            stale: false,
-        }
+        let limit = paging.limit();
+        let began = Instant::now();
+        let last_result = paging.after.clone();
+        Self { decider, policies, limit, began, last_result, page: SearchPage::default() }
     }
 
     async fn actions(&mut self, mut request: Request) -> Next {
         let after = self.last_result.clone();
         for name in self.policies.actions().filter(|name| **name > *after) {
             request.action = Arc::new(Action { name: name.into(), properties: None });
-            if let Some(next) = self.consider(&request, None, name, || json!({"name": name})).await? {
+            if let Some(next) =
+                self.consider(&request, None, name, || SearchResult::Action(name.into())).await?
+            {
                 return Ok(Some(next));
             }
         }
         Ok(None)
     }
 
-    async fn entities(&mut self, mut request: Request, target: Target) -> Next {
-        let open = if target == Target::Subject { &request.subject } else { &request.resource };
-        let (type_name, mut after) = (open.key.type_name().to_owned(), self.last_result.clone());
+    async fn entities(&mut self, mut request: Request, target: SearchTarget) -> Next {
+        let open = if target == SearchTarget::Subject { &request.subject } else { &request.resource };
+        let type_name = open.key.type_name().to_owned();
+        let mut after = self.last_result.clone();
         loop {
             let page = self.decider.list(&type_name, &after).await.map_err(refusal)?;
             for entity in page.entities {
                 after = entity.key.id().into();
-                let open =
-                    if target == Target::Subject { &mut request.subject } else { &mut request.resource };
+                let open = if target == SearchTarget::Subject {
+                    &mut request.subject
+                } else {
+                    &mut request.resource
+                };
                 open.key = entity.key.clone();
-                let result = || json!({"type": type_name, "id": after});
+                let key = entity.key.clone();
+                let result = || SearchResult::Entity(key);
                 if let Some(next) = self.consider(&request, Some(entity), &after, result).await? {
                     return Ok(Some(next));
                 }
@@ -116,24 +110,26 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// A full page ends only at the next permit, so that the last page is known for what it is.
+    /// Decides one candidate. A full page ends only at the next permit, so that no empty last page follows it.
     async fn consider(
         &mut self,
         request: &Request,
         listed: Option<Entity>,
         id: &str,
-        result: impl FnOnce() -> Value,
+        result: impl FnOnce() -> SearchResult,
     ) -> Next {
         tokio::task::consume_budget().await;
-        let decision = self.decider.probe(self.policies, request, listed).await;
-        self.stale |= decision.stale;
+        let decision = self.decider.decide_candidate(self.policies, request, listed).await;
+        self.page.stale |= decision.stale;
         match decision.fault {
             Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(refusal(fault)),
-            Some(fault) => self.undecided.get_or_insert((0, fault)).0 += 1,
+            Some(first_fault) => {
+                self.page.undecided.get_or_insert(Undecided { count: 0, first_fault }).count += 1
+            }
             None if !decision.permit => {}
-            None if self.results.len() == self.limit => return Ok(Some(self.last_result.clone())),
+            None if self.page.results.len() == self.limit => return Ok(Some(self.last_result.clone())),
             None => {
-                self.results.push(result());
+                self.page.results.push(result());
                 id.clone_into(&mut self.last_result);
             }
         }

@@ -50,10 +50,10 @@ pub struct HttpRequest {
     pub method: String,
     #[prost(map = "string, bytes", tag = "3")]
     pub headers: HashMap<String, Vec<u8>>,
-    /// With the query.
+    /// The path, with the query.
     #[prost(string, tag = "4")]
     pub path: String,
-    /// In place of `headers`, under `encode_raw_headers`.
+    /// Envoy sends this in place of `headers` when `encode_raw_headers` is set.
     #[prost(message, required, tag = "13")]
     pub header_map: HeaderMap,
 }

@@ -12,19 +12,20 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
+use messages::{CheckRequest, CheckResponse, DeniedHttpResponse, HeaderValueOption, OkHttpResponse, Status};
 use tonic::Code;
 
-use crate::gate::visit::is_forbidden;
-use crate::gate::{Gate, Refusal, Visit, Way};
+use crate::gate::checks::Gate;
+use crate::gate::refusal::Refusal;
+use crate::gate::request::{HttpRequest, Ingress, is_forbidden};
 use crate::sign_in::cookies;
-use messages::{CheckRequest, CheckResponse, DeniedHttpResponse, HeaderValueOption, OkHttpResponse, Status};
 
 pub const PATH: &str = "/envoy.service.auth.v3.Authorization/Check";
-/// Past the longest that a decision may take. It bounds a caller that never finishes its message.
+/// The limit on a caller that never finishes its message. It is longer than any decision may take.
 const CALL_TIME: Duration = Duration::from_secs(90);
 
-/// An error in the call lets the request through under `failure_mode_allow`, so a refusal is never one.
-pub async fn answer(State(gate): State<Arc<Gate>>, request: Request) -> Response {
+/// Handles a call. A refusal is never a gRPC error, since Envoy's `failure_mode_allow` would let that through.
+pub async fn handle(State(gate): State<Arc<Gate>>, request: Request) -> Response {
     let codec = tonic_prost::ProstCodec::<CheckResponse, CheckRequest>::default();
     let mut server = tonic::server::Grpc::new(codec).max_decoding_message_size(MAX_BODY_BYTES);
     match tokio::time::timeout(CALL_TIME, server.unary(Check(gate), request)).await {
@@ -64,7 +65,8 @@ impl tower_service::Service<tonic::Request<CheckRequest>> for Check {
 async fn check(gate: &Arc<Gate>, request: tonic::Request<CheckRequest>) -> Result<OkHttpResponse, Refusal> {
     gate.gateway(request.extensions())?;
     let attributes = request.into_inner().attributes;
-    let (http, mut headers) = (attributes.request.http, HeaderMap::new());
+    let http = attributes.request.http;
+    let mut headers = HeaderMap::new();
     let raw = http.header_map.headers.into_iter().map(|header| (header.key, header.raw_value));
     for (name, value) in http.headers.into_iter().chain(raw) {
         let name = match &*name {
@@ -78,35 +80,41 @@ async fn check(gate: &Arc<Gate>, request: tonic::Request<CheckRequest>) -> Resul
             .ok_or_else(|| attrium_model::Invalid("a header is malformed".into()))?;
     }
     let peer = attributes.source.address.socket_address.address.parse().ok();
-    let address = peer.and_then(|peer| gate.settings.proxies.client(peer, &headers));
-    let visit =
-        Visit { way: Way::Envoy, method: &http.method, target: &http.path, headers: &headers, address };
-    let mut told = gate.check(&visit).await?.headers;
+    let address = peer.and_then(|peer| gate.settings().trusted_proxies.client_address(peer, &headers));
+    let incoming = HttpRequest {
+        ingress: Ingress::Envoy,
+        method: &http.method,
+        target: &http.path,
+        headers: &headers,
+        address,
+    };
+    let mut for_upstream = gate.check(&incoming).await?.headers;
 
     let had_our_cookies = cookies::remove_ours(&mut headers);
     let rest = headers.get(header::COOKIE).filter(|_| had_our_cookies);
-    told.extend(rest.map(|rest| (header::COOKIE, rest.clone())));
-    // Envoy removes after it sets.
-    let is_told = |name: &HeaderName| told.iter().any(|(ours, _)| ours == name);
+    for_upstream.extend(rest.map(|rest| (header::COOKIE, rest.clone())));
+    // Envoy removes headers after it sets them, so ours must not be among those to remove.
+    let is_told = |name: &HeaderName| for_upstream.iter().any(|(ours, _)| ours == name);
     let forbidden =
         headers.keys().filter(|name| is_forbidden(name) && !is_told(name)).map(ToString::to_string);
     let emptied =
         (had_our_cookies && !headers.contains_key(header::COOKIE)).then(|| header::COOKIE.to_string());
     Ok(OkHttpResponse {
         headers_to_remove: forbidden.chain(emptied).collect(),
-        headers: told.iter().map(|(name, value)| option((name, value))).collect(),
+        headers: for_upstream.iter().map(|(name, value)| option((name, value))).collect(),
     })
 }
 
 fn denial(refusal: Refusal) -> CheckResponse {
-    let (body, response) = (format!("{}\n", refusal.message), refusal.into_response());
+    let body = format!("{}\n", refusal.message);
+    let response = refusal.into_response();
     let code = match response.status() {
         StatusCode::FORBIDDEN => Code::PermissionDenied,
         StatusCode::SERVICE_UNAVAILABLE => Code::Unavailable,
         _ => Code::Unauthenticated,
     };
-    let (status, headers) =
-        (Status { code: response.status().as_u16().into() }, response.headers().iter().map(option).collect());
+    let status = Status { code: response.status().as_u16().into() };
+    let headers = response.headers().iter().map(option).collect();
     CheckResponse {
         status: Status { code: code.into() },
         denied_response: Some(DeniedHttpResponse { status, headers, body }),

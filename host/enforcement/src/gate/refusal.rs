@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use attrium_decision::Decision;
+use attrium_decision::{Cause, Decision};
 use attrium_model::Invalid;
 use attrium_transport::Error;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -16,13 +16,13 @@ pub enum Outcome {
     Unauthenticated,
     Denied,
     NoRoute,
-    /// An upstream might read it otherwise than the policy did.
+    /// An upstream might read the request differently from how the policy did.
     Ambiguous,
     Undecided,
 }
 
 impl Outcome {
-    /// In the order of the variants.
+    /// The names in metrics and logs, in the order of the variants.
     pub const NAMES: [&str; 8] = [
         "permitted",
         "public",
@@ -42,13 +42,13 @@ impl Outcome {
 #[derive(Debug)]
 pub struct Refusal {
     pub outcome: Outcome,
-    /// For the client. It has nothing of a policy in it, and nothing of the request.
+    /// The message for the client. It has nothing of a policy in it, and nothing of the request.
     pub message: String,
-    /// For the operator alone.
+    /// The detail for the operator's log.
     pub detail: String,
-    /// Whether a bearer token was sent and found wanting.
+    /// Whether a bearer token was sent and refused.
     pub(super) has_token: bool,
-    /// Where to send a browser.
+    /// The URL at which a browser can sign in.
     pub(super) sign_in: Option<HeaderValue>,
 }
 
@@ -70,10 +70,10 @@ impl Refusal {
         Self { detail: detail.to_string(), ..self }
     }
 
-    /// Nothing, if the decision permits.
-    pub(super) fn of(decision: &Decision) -> Result<(), Self> {
+    /// Fails unless a decision permits.
+    pub(super) fn check(decision: &Decision) -> Result<(), Self> {
         match &decision.fault {
-            Some(fault) if fault.cause == "withheld" => {
+            Some(fault) if fault.cause == Cause::Withheld => {
                 let place = fault
                     .consent_url
                     .as_ref()
@@ -83,7 +83,7 @@ impl Refusal {
             }
             Some(fault) => Err(Self::new(
                 Outcome::Undecided,
-                format_args!("no decision could be made ({})", fault.cause),
+                format_args!("no decision could be made ({})", fault.cause.name()),
             )
             .because(&fault.message)),
             None if decision.permit => Ok(()),
@@ -120,10 +120,9 @@ impl Refusal {
             );
         }
         if let Some(url) = self.sign_in {
-            headers.extend(
-                HeaderValue::from_bytes(&[b"0; url=", url.as_bytes()].concat())
-                    .map(|value| (header::REFRESH, value)),
-            );
+            if let Ok(refresh) = HeaderValue::from_bytes(&[b"0; url=", url.as_bytes()].concat()) {
+                headers.insert(header::REFRESH, refresh);
+            }
             headers.insert(header::LOCATION, url);
         }
         response

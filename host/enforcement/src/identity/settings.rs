@@ -1,14 +1,14 @@
-//! One of `[[issuers]]`, and what is wrong with a list of them.
+//! The settings of one of `[[issuers]]`, and their checks.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use attrium_model::check_name;
+use attrium_jose::Algorithm;
+use attrium_model::{Invalid, check_name};
 use axum::http::Uri;
-use jsonwebtoken::Algorithm;
 use serde::Deserialize;
 
-use crate::OneOrMore;
+use crate::one_or_more::OneOrMore;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as in [[issuers]]")]
@@ -21,9 +21,9 @@ pub struct IssuerSettings {
     pub algorithms: Option<Vec<Algorithm>>,
     pub ca: Option<PathBuf>,
 
-    #[serde(default = "text::sub")]
+    #[serde(default = "defaults::sub")]
     pub subject_claim: String,
-    #[serde(default = "text::user")]
+    #[serde(default = "defaults::user")]
     pub subject_type: String,
     #[serde(default)]
     pub subject_prefix: String,
@@ -36,7 +36,7 @@ pub struct IssuerSettings {
     pub saml: Option<SamlSettings>,
 }
 
-mod text {
+mod defaults {
     pub fn sub() -> String {
         "sub".into()
     }
@@ -102,13 +102,12 @@ impl IssuerSettings {
         documents.filter(|place| place.contains("://")).chain(discovers.then_some(&self.issuer))
     }
 
-    /// Checks it by itself, and against the issuers before it.
-    pub fn check(&self, earlier: &[&Self]) -> Result<(), String> {
-        check_name(&self.issuer, "`issuer`")
-            .and(check_name(&self.subject_type, "`subject_type`"))
-            .map_err(|cause| cause.0)?;
+    /// Checks these settings by themselves, and against those of the issuers before this one.
+    pub fn check(&self, earlier: &[&Self]) -> Result<(), Invalid> {
+        check_name(&self.issuer, "`issuer`")?;
+        check_name(&self.subject_type, "`subject_type`")?;
         for (name, _) in self.attributes() {
-            check_name(name, "a name in `attributes`").map_err(|cause| cause.0)?;
+            check_name(name, "a name in `attributes`")?;
         }
         let is_url = |url: &String| {
             url.parse::<Uri>().is_ok_and(|uri| {
@@ -122,8 +121,8 @@ impl IssuerSettings {
         let is_client = self.client_id.is_some();
         let for_tokens =
             is_client || self.audience.is_some() || self.jwks.is_some() || self.algorithms.is_some();
-        let (saml, any) =
-            (self.saml.as_ref(), |same: &dyn Fn(&Self) -> bool| earlier.iter().any(|other| same(other)));
+        let saml = self.saml.as_ref();
+        let any = |same: &dyn Fn(&Self) -> bool| earlier.iter().any(|other| same(other));
         let faults = [
             (
                 saml.is_some() && for_tokens,
@@ -166,6 +165,6 @@ impl IssuerSettings {
                 "browsers sign in at an earlier issuer too; give this one its own `name`",
             ),
         ];
-        faults.iter().find(|(holds, _)| *holds).map_or(Ok(()), |(_, cause)| Err((*cause).into()))
+        faults.iter().find(|(holds, _)| *holds).map_or(Ok(()), |(_, cause)| Err(Invalid((*cause).into())))
     }
 }

@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
-use crate::gate::Basis;
+use crate::gate::permit::Basis;
 
 /// A body that is still on its way after this long is a stream.
 const GRACE: Duration = Duration::from_millis(250);
@@ -38,14 +38,16 @@ pub fn upload(
     basis: Basis,
     patience: Option<Duration>,
 ) -> (Body, watch::Receiver<Upload>) {
-    let ((sink, body), (state, progress)) = (channel(), watch::channel(Upload::Client));
+    let (sink, body) = channel();
+    let (state, progress) = watch::channel(Upload::Client);
     tokio::spawn(async move {
         let pump = async {
-            let (mut waited, mut bytes) = (Duration::ZERO, 0);
+            let mut waited = Duration::ZERO;
+            let mut bytes = 0;
             loop {
                 state.send_replace(Upload::Client);
-                let (began, left) =
-                    (Instant::now(), patience.map_or(Duration::MAX, |limit| limit.saturating_sub(waited)));
+                let began = Instant::now();
+                let left = patience.map_or(Duration::MAX, |limit| limit.saturating_sub(waited));
                 let frame = timeout(left, source.frame()).await.map_err(|_| {
                     let message = format_args!(
                         "less than 1 KiB of the body came within {:?}",
@@ -57,14 +59,16 @@ pub fn upload(
                     .transpose()
                     .map_err(|_| Error::new(StatusCode::BAD_REQUEST, "the body was cut short"))?;
                 state.send_replace(Upload::Upstream);
-                // Trailers come after the decision, so they could say what no header may.
+                // Trailers are dropped. They come after the decision, so they could say what no header may.
                 let Some(data) = frame.and_then(|frame| frame.into_data().ok()) else {
                     sink.send(None).await.ok();
                     return Ok(());
                 };
-                (waited, bytes) = (waited + began.elapsed(), bytes + data.len());
+                waited += began.elapsed();
+                bytes += data.len();
                 if bytes >= MIN_PROGRESS_BYTES {
-                    (waited, bytes) = (Duration::ZERO, 0);
+                    waited = Duration::ZERO;
+                    bytes = 0;
                 }
                 sink.send(Some(Frame::data(data))).await.ok();
             }
@@ -112,7 +116,8 @@ pub fn tunnel(client: OnUpgrade, upstream: OnUpgrade, basis: Basis, peer: Peer) 
     tokio::spawn(async move {
         let _still_connected = peer;
         if let Ok((client, upstream)) = tokio::try_join!(client, upstream) {
-            let (mut client, mut upstream) = (TokioIo::new(client), TokioIo::new(upstream));
+            let mut client = TokioIo::new(client);
+            let mut upstream = TokioIo::new(upstream);
             basis
                 .during(Duration::ZERO, tokio::io::copy_bidirectional(&mut client, &mut upstream))
                 .await
@@ -121,8 +126,8 @@ pub fn tunnel(client: OnUpgrade, upstream: OnUpgrade, basis: Basis, peer: Peer) 
     });
 }
 
-/// `None` is the end. A sender that is dropped before it gives an error, so that a body which was
-/// cut never passes for a whole one.
+/// Makes a body that is fed through a channel, in which `None` is the end. If the sender is dropped before that, the
+/// body gives an error, so that one which was cut short never passes for whole.
 fn channel() -> (mpsc::Sender<Option<Frame<Bytes>>>, Body) {
     let (sink, frames) = mpsc::channel(1);
     (sink, Body::new(Received { frames, ended: false }))

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use crate::gate::visit::{begins, is_forbidden, spells};
+use crate::gate::request::{begins, is_forbidden, spells};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -46,8 +46,8 @@ pub fn has_type(headers: &HeaderMap, wanted: &str) -> bool {
     essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(wanted))
 }
 
-fn remove(headers: &mut HeaderMap, goes: impl Fn(&HeaderName) -> bool) {
-    for name in headers.keys().filter(|name| goes(name)).cloned().collect::<Vec<_>>() {
+fn remove(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    for name in headers.keys().filter(|name| is_unwanted(name)).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
@@ -58,8 +58,8 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     remove(headers, |name| HOP_BY_HOP.contains(&name.as_str()) || listed.contains(name));
 }
 
-/// Removes all that only a proxy may say, and says it. It goes before the gate, so that a policy
-/// sees the headers that the upstream will.
+/// Removes the headers that only a proxy may set, and sets ours. This comes before the gate, so that a policy sees
+/// the headers that the upstream will.
 pub fn prepare(request: &mut Parts, peer: IpAddr, is_trusted: bool, is_tls: bool) {
     let named = request.uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok());
     let headers = &mut request.headers;

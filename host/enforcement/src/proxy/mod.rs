@@ -6,24 +6,36 @@ mod headers;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use attrium_model::clock::Pace;
+use attrium_system::clock::Pace;
 use attrium_transport::tls::Trust;
-use attrium_transport::{Client, Error, Peer};
+use attrium_transport::{Client, Error, HttpVersion, Peer};
 use axum::body::{Body, HttpBody};
-use axum::extract::State;
 use axum::http::uri::{Authority, PathAndQuery, Scheme};
 use axum::http::{HeaderValue, Method, Request, StatusCode, Uri, Version, header};
 use axum::response::{IntoResponse, Response};
+use bodies::Upload;
 use hyper::body::Incoming;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use crate::gate::{Basis, Gate, Visit, Way};
-use crate::{metrics, sign_in};
-use bodies::Upload;
+use crate::gate::checks::Gate;
+use crate::gate::permit::Basis;
+use crate::gate::request::{HttpRequest, Ingress};
+use crate::metrics;
+use crate::sign_in::{cookies, flow, urls};
 
 /// A read that has had no answer for this long is watched as a stream.
 const LATE: Duration = Duration::from_secs(1);
+
+pub struct ProxySettings {
+    pub scheme: Scheme,
+    pub authority: Authority,
+    /// The certificates that the upstream's may come from.
+    pub trust: Trust,
+    pub timeout: Duration,
+    /// Whether clients reach the proxy by TLS.
+    pub is_tls: bool,
+}
 
 pub struct Proxy {
     gate: Arc<Gate>,
@@ -35,7 +47,7 @@ pub struct Proxy {
     is_tls: bool,
 }
 
-/// What a request needs of the way through.
+/// How a request must be forwarded.
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Plain,
@@ -47,18 +59,18 @@ enum Kind {
 impl Proxy {
     pub fn new(
         gate: Arc<Gate>,
-        upstream: (Scheme, Authority),
-        trust: &Trust,
-        timeout: Duration,
-        is_tls: bool,
+        ProxySettings { scheme, authority, trust, timeout, is_tls }: ProxySettings,
     ) -> Self {
-        let [http1, http2] = [false, true].map(|is_http2| Client::for_upstream(trust.clone(), is_http2));
-        Self { gate, upstream, http1, http2, timeout, is_tls }
+        let http1 = Client::for_upstream(trust.clone(), HttpVersion::Http1);
+        let http2 = Client::for_upstream(trust, HttpVersion::Http2);
+        Self { gate, upstream: (scheme, authority), http1, http2, timeout, is_tls }
     }
 
-    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
-        if self.gate.sign_in.is_some() && request.uri().path().starts_with(sign_in::PREFIX) {
-            return Box::pin(sign_in::answer(State(self.gate.clone()), request.map(Body::new))).await;
+    pub async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Response {
+        if let Some(sign_in) = self.gate.sign_in()
+            && request.uri().path().starts_with(urls::PREFIX)
+        {
+            return Box::pin(flow::serve(sign_in, Some(self.gate.decider()), request.map(Body::new))).await;
         }
         self.pass(request).await.unwrap_or_else(|refusal| *refusal)
     }
@@ -66,38 +78,40 @@ impl Proxy {
     async fn pass(&self, request: Request<Incoming>) -> Result<Response, Box<Response>> {
         let refuse = |error: Error| Box::new(error.into_response());
         let (mut head, body) = request.into_parts();
-        let (peer, kind) = (Peer::of(&head.extensions).map_err(refuse)?, kind(&head).map_err(refuse)?);
-        let (proxies, wants_trailers) =
-            (&self.gate.settings.proxies, headers::lists(&head.headers, header::TE, "trailers"));
-        let address = proxies.client(peer.address, &head.headers);
-        headers::prepare(&mut head, peer.address, proxies.has(peer.address), self.is_tls);
+        let peer = Peer::of(&head.extensions).map_err(refuse)?;
+        let kind = kind(&head).map_err(refuse)?;
+        let proxies = &self.gate.settings().trusted_proxies;
+        let wants_trailers = headers::lists(&head.headers, header::TE, "trailers");
+        let address = proxies.client_address(peer.address, &head.headers);
+        headers::prepare(&mut head, peer.address, proxies.contains(peer.address), self.is_tls);
 
         // The gate is shown the very request that is sent on, framing and all.
-        match body.size_hint().exact() {
-            _ if body.is_end_stream() => None,
-            Some(length) => head.headers.insert(header::CONTENT_LENGTH, length.into()),
-            None if kind == Kind::Grpc => None,
-            None => {
+        if !body.is_end_stream() {
+            if let Some(length) = body.size_hint().exact() {
+                head.headers.insert(header::CONTENT_LENGTH, length.into());
+            } else if kind != Kind::Grpc {
                 head.headers.remove(header::CONTENT_LENGTH);
-                head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"))
+                head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
-        };
+        }
         if kind == Kind::WebSocket {
             head.headers.extend(websocket());
         }
-        head.headers.extend(wants_trailers.then_some((header::TE, HeaderValue::from_static("trailers"))));
+        if wants_trailers {
+            head.headers.append(header::TE, HeaderValue::from_static("trailers"));
+        }
         let target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
-        let visit = Visit {
-            way: Way::Proxy,
+        let incoming = HttpRequest {
+            ingress: Ingress::Proxy,
             method: head.method.as_str(),
             target: target.as_str(),
             headers: &head.headers,
             address,
         };
-        let permit = self.gate.check(&visit).await.map_err(|refusal| Box::new(refusal.into_response()))?;
+        let permit = self.gate.check(&incoming).await.map_err(|refusal| Box::new(refusal.into_response()))?;
 
         head.headers.extend(permit.headers);
-        sign_in::cookies::remove_ours(&mut head.headers);
+        cookies::remove_ours(&mut head.headers);
         let (scheme, authority) = self.upstream.clone();
         let url = Uri::builder().scheme(scheme).authority(authority).path_and_query(target).build();
         head.uri = url.map_err(|error| refuse(Error::new(StatusCode::BAD_REQUEST, error)))?;
@@ -129,8 +143,9 @@ impl Proxy {
             (body, Some(progress))
         };
 
-        // A late answer to a read is a stream's first piece. One to a write only says what was done.
-        let (began, is_watched) = (Instant::now(), head.method == Method::GET || kind == Kind::Grpc);
+        // A late answer to a read counts as a stream. An answer to a write only says what was done, so it is not watched.
+        let began = Instant::now();
+        let is_watched = head.method == Method::GET || kind == Kind::Grpc;
         let asked = self.ask(client, Request::from_parts(head, body), progress, patience);
         let mut response = if is_watched {
             basis.during(LATE, asked).await.map_err(|refusal| refusal.error())?
@@ -180,7 +195,7 @@ impl Proxy {
         };
         answer.map_err(|cause| match progress.map(|progress| progress.borrow().clone()) {
             Some(Upload::Failed(error)) => error,
-            _ => failure("error", StatusCode::BAD_GATEWAY, "the upstream gave no answer", &cause),
+            _ => failure("error", StatusCode::BAD_GATEWAY, "the upstream gave no answer", cause),
         })
     }
 }
@@ -233,7 +248,7 @@ async fn silence(progress: Option<watch::Receiver<Upload>>, patience: Option<Dur
 }
 
 /// Tells the operator the cause, and the client only what failed.
-fn failure(label: &str, status: StatusCode, message: &str, cause: &str) -> Error {
+fn failure(label: &str, status: StatusCode, message: &str, cause: impl std::fmt::Display) -> Error {
     static LOG: Pace = Pace::new();
     metrics::count_upstream_failure(label);
     if LOG.is_due() {

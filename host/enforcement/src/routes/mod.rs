@@ -8,22 +8,22 @@ mod tests;
 use std::borrow::Cow;
 
 use attrium_model::{EntityKey, Invalid, check_name};
+use path::{Path, is_ambiguous};
+use pattern::{Parameters, Pattern, fill, fold};
 use serde::Deserialize;
 
-use crate::OneOrMore;
-use path::{Path, is_delicate};
-use pattern::{Parameters, Pattern, fill, fold};
+use crate::one_or_more::OneOrMore;
 
 /// One of `[[routes]]`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as in [[routes]]")]
 pub struct Route {
-    /// Left out, any.
+    /// The methods. If there are none, the route takes any.
     method: Option<OneOrMore>,
     path: Pattern,
-    /// Left out, the method.
+    /// The action. If there is none, it is the method.
     action: Option<String>,
-    /// Left out, the route itself.
+    /// The resource. If there is none, it is the route itself.
     resource: Option<Resource>,
     #[serde(default)]
     pub public: bool,
@@ -39,7 +39,7 @@ struct Resource {
     id: String,
 }
 
-/// What a request comes to.
+/// What the routes make of a request.
 #[derive(Debug, PartialEq)]
 pub enum Mapped {
     NoRoute,
@@ -61,16 +61,24 @@ struct Entry {
 pub struct Routes {
     routes: Vec<Route>,
     exact: Vec<Entry>,
-    /// The same, as a server reads them that minds neither case nor a trailing slash.
+    /// The same entries, as a server reads them that ignores case and a trailing slash.
     loose: Vec<Entry>,
 }
 
+/// A fault in one of the routes.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub struct RouteError {
+    /// The route's place in the list.
+    pub index: usize,
+    pub cause: Invalid,
+}
+
 impl Routes {
-    /// An error has the place of the faulty route.
-    pub fn new(routes: Vec<Route>) -> Result<Self, (usize, String)> {
+    pub fn new(routes: Vec<Route>) -> Result<Self, RouteError> {
         let mut exact = Vec::new();
         for (at, route) in routes.iter().enumerate() {
-            let methods = route.check().map_err(|cause| (at, cause))?;
+            let methods = route.check().map_err(|cause| RouteError { index: at, cause })?;
             exact.extend(methods.into_iter().map(|method| Entry {
                 method,
                 pattern: route.path.clone(),
@@ -89,10 +97,10 @@ impl Routes {
             .array_windows()
             .find(|[one, other]| one.route != other.route && order(one) == order(other))
         {
-            Some([one, other]) => Err((
-                other.route,
-                format!("the earlier route `{}` takes the same requests", one.pattern.text),
-            )),
+            Some([one, other]) => Err(RouteError {
+                index: other.route,
+                cause: Invalid(format!("the earlier route `{}` takes the same requests", one.pattern.text)),
+            }),
             None => Ok(Self { routes, exact, loose }),
         }
     }
@@ -115,7 +123,7 @@ impl Routes {
         if !is_method(method) {
             return Err(Invalid("the method is not in upper case".into()));
         }
-        let Path { segments } = Path::parse(path).map_err(|cause| Invalid(cause.into()))?;
+        let Path { segments } = Path::parse(path)?;
         let mut fitting = self.exact.iter().filter(|entry| entry.takes(method, &segments));
         let Some((at, route)) =
             fitting.next().and_then(|entry| Some((entry.route, self.routes.get(entry.route)?)))
@@ -123,14 +131,14 @@ impl Routes {
             return Ok(Mapped::NoRoute);
         };
 
-        let may_be_delicate =
+        let may_be_ambiguous =
             |at| route.path.name_at(at).is_none_or(|name| route.opaque().any(|opaque| opaque == name));
-        if segments.iter().enumerate().any(|(at, segment)| is_delicate(segment) && !may_be_delicate(at)) {
+        if segments.iter().enumerate().any(|(at, segment)| is_ambiguous(segment) && !may_be_ambiguous(at)) {
             let cause =
                 "the path has an encoded slash, a `;` or a second encoding, which its route does not take";
             return Err(Invalid(cause.into()));
         }
-        // Were `/ADMIN/` to fall to a public `/{*rest}`, such a server would answer it as `/admin`.
+        // If `/ADMIN/` fell to a public `/{*rest}`, a server that ignores case would answer it as `/admin`.
         let folded: Vec<_> = segments.iter().filter(|text| !text.is_empty()).map(|text| fold(text)).collect();
         let mut loosely = self.loose.iter().filter(|entry| entry.takes(method, &folded));
         if let Some(first) = loosely.next().filter(|first| first.route != at)
@@ -154,24 +162,24 @@ impl Route {
         self.opaque.iter().flat_map(|names| &names.0)
     }
 
-    /// Returns its methods, where `None` is any.
-    fn check(&self) -> Result<Vec<Option<String>>, String> {
+    /// Checks the route, and returns its methods. `None` stands for any method.
+    fn check(&self) -> Result<Vec<Option<String>>, Invalid> {
         if self.public && (self.action.is_some() || self.resource.is_some()) {
-            return Err("no policy is asked about a public route, so it has no `action` or `resource`".into());
+            return Err(Invalid(
+                "no policy is asked about a public route, so it has no `action` or `resource`".into(),
+            ));
         }
         if let Some(name) = self.opaque().find(|name| self.path.names().all(|known| known != *name)) {
-            return Err(no_parameter(name).0);
+            return Err(no_parameter(name));
         }
-        self.apply("GET", &self.path.names().map(|name| (name, "x".into())).collect())
-            .map_err(|cause| cause.0)?;
+        self.apply("GET", &self.path.names().map(|name| (name, "x".into())).collect())?;
 
         let Some(OneOrMore(methods)) = &self.method else { return Ok(vec![None]) };
         let method = |name: &String| match name.trim().to_ascii_uppercase() {
             name if is_method(&name) && !matches!(&*name, "ANY" | "ALL") => Ok(Some(name)),
-            _ => {
-                Err(r#"`method` is one like "GET", or a list like ["PUT", "PATCH"]; left out, it is any"#
-                    .into())
-            }
+            _ => Err(Invalid(
+                r#"`method` is one like "GET", or a list like ["PUT", "PATCH"]; left out, it is any"#.into(),
+            )),
         };
         methods.iter().map(method).collect()
     }

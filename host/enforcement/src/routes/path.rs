@@ -14,42 +14,66 @@ const DOTS: [char; 8] =
 const SLASHES: [char; 8] =
     ['/', '\\', '\u{2044}', '\u{2215}', '\u{2216}', '\u{fe68}', '\u{ff0f}', '\u{ff3c}'];
 
+#[derive(Debug, thiserror::Error)]
+pub enum PathError {
+    #[error("the path does not begin with a slash")]
+    Relative,
+    #[error("the path has an empty segment")]
+    EmptySegment,
+    #[error("the path has a backslash, `#` or a space that is not percent-encoded")]
+    Unencoded,
+    #[error("the path has a `%` with no two hexadecimal digits after it")]
+    BadEscape,
+    #[error("the path is not UTF-8")]
+    NotUtf8,
+    #[error("the path has a control character")]
+    Control,
+    #[error("the path has a `.` or `..` segment")]
+    DotSegment,
+}
+
+impl From<PathError> for attrium_model::Invalid {
+    fn from(error: PathError) -> Self {
+        Self(error.to_string())
+    }
+}
+
 /// A path's segments, decoded once.
 #[derive(Debug)]
 pub struct Path<'a> {
-    /// The last is empty if the path ends in a slash. No other is.
+    /// The last segment is empty if the path ends in a slash. No other is empty.
     pub segments: Vec<Cow<'a, str>>,
 }
 
 impl<'a> Path<'a> {
-    pub fn parse(raw: &'a str) -> Result<Self, &'static str> {
-        let raw = raw.strip_prefix('/').ok_or("the path does not begin with a slash")?;
+    pub fn parse(raw: &'a str) -> Result<Self, PathError> {
+        let raw = raw.strip_prefix('/').ok_or(PathError::Relative)?;
         if raw.starts_with('/') || raw.contains("//") {
-            return Err("the path has an empty segment");
+            return Err(PathError::EmptySegment);
         }
         if raw.contains(['\\', '#', ' ']) {
-            return Err("the path has a backslash, `#` or a space that is not percent-encoded");
+            return Err(PathError::Unencoded);
         }
         Ok(Self { segments: raw.split('/').map(segment).collect::<Result<_, _>>()? })
     }
 }
 
-fn segment(raw: &str) -> Result<Cow<'_, str>, &'static str> {
+fn segment(raw: &str) -> Result<Cow<'_, str>, PathError> {
     if !raw.split('%').skip(1).all(begins_with_hex) {
-        return Err("the path has a `%` with no two hexadecimal digits after it");
+        return Err(PathError::BadEscape);
     }
-    let text = percent_decode_str(raw).decode_utf8().map_err(|_| "the path is not UTF-8")?;
+    let text = percent_decode_str(raw).decode_utf8().map_err(|_| PathError::NotUtf8)?;
     if text.contains(char::is_control) {
-        return Err("the path has a control character");
+        return Err(PathError::Control);
     }
-    if climbs(&text) {
-        return Err("the path has a `.` or `..` segment");
+    if hides_dot_segment(&text) {
+        return Err(PathError::DotSegment);
     }
     Ok(text)
 }
 
 /// Whether some server finds a dot segment here, however often it decodes and wherever it splits.
-fn climbs(text: &str) -> bool {
+fn hides_dot_segment(text: &str) -> bool {
     let mut text = Cow::Borrowed(text);
     for _ in 0..4 {
         let is_dots = |part: &str| {
@@ -70,8 +94,8 @@ fn climbs(text: &str) -> bool {
 }
 
 /// Whether servers disagree on where a decoded segment ends, or on what it says. Only a route's
-/// `opaque` parameters take such a one.
-pub fn is_delicate(segment: &str) -> bool {
+/// `opaque` parameters take such a segment.
+pub fn is_ambiguous(segment: &str) -> bool {
     segment.contains(SLASHES) || segment.contains(';') || has_escape(segment)
 }
 

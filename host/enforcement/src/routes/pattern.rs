@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Reverse;
 
+use attrium_model::Invalid;
 use serde::Deserialize;
 
 use super::path::Path;
@@ -22,43 +23,53 @@ enum Segment {
         name: String,
         after: String,
     },
-    /// All that is left, which may be nothing.
+    /// The rest of the path, which may be nothing.
     Rest(String),
 }
 
-/// A segment's place in the order of trial, and all that it has to do with matching.
-type Rank = (u8, Reverse<usize>, String, String);
+/// A segment's place in the order of trial. Two segments of equal rank match the same texts.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    /// Literals come first, then parameters, and then the rest of the path.
+    kind: u8,
+    /// Of two parameters, the one with more fixed text around it comes first.
+    fixed_bytes: Reverse<usize>,
+    before: String,
+    after: String,
+}
 
 /// The text of each parameter, by name.
 pub type Parameters<'a> = Vec<(&'a str, Cow<'a, str>)>;
 
 impl TryFrom<String> for Pattern {
-    type Error = String;
+    type Error = Invalid;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, Invalid> {
         if text.contains('?') {
-            return Err("a route's path has no query; a policy finds it in context.request.query".into());
+            return Err(Invalid(
+                "a route's path has no query; a policy finds it in context.request.query".into(),
+            ));
         }
         let segments =
             Path::parse(&text)?.segments.iter().map(|text| Segment::parse(text)).collect::<Result<_, _>>()?;
         let pattern = Self { text, segments };
         if pattern.segments.iter().rev().skip(1).any(|segment| matches!(segment, Segment::Rest(_))) {
-            return Err("`{*name}` takes the rest of the path, so nothing can follow it".into());
+            return Err(Invalid("`{*name}` takes the rest of the path, so nothing can follow it".into()));
         }
         match pattern.names().find(|name| pattern.names().filter(|other| other == name).count() > 1) {
-            Some(name) => Err(format!("two parameters are named `{name}`")),
+            Some(name) => Err(Invalid(format!("two parameters are named `{name}`"))),
             None => Ok(pattern.clone()),
         }
     }
 }
 
 impl Segment {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Invalid> {
         const SYNTAX: &str =
             "write `{name}` for one segment, at most once in it, and `{*name}` for all the rest";
         let Some((before, name, after)) = placeholder(text) else {
             let foreign = text.starts_with([':', '<']) || text.contains(['*', '{', '}']);
-            return if foreign { Err(SYNTAX.into()) } else { Ok(Self::Literal(text.into())) };
+            return if foreign { Err(Invalid(SYNTAX.into())) } else { Ok(Self::Literal(text.into())) };
         };
         let is_name =
             |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
@@ -70,7 +81,7 @@ impl Segment {
             None if is_name(name) && plain(before) && plain(after) => {
                 Ok(Self::Parameter { before: before.into(), name: name.into(), after: after.into() })
             }
-            _ => Err(SYNTAX.into()),
+            _ => Err(Invalid(SYNTAX.into())),
         }
     }
 
@@ -97,16 +108,20 @@ impl Pattern {
     /// Orders patterns, the most specific first. Equal ones match the same paths.
     pub fn rank(&self) -> Vec<Rank> {
         let rank = |segment: &Segment| match segment.clone() {
-            Segment::Literal(text) => (0, Reverse(0), text, String::new()),
-            Segment::Parameter { before, after, .. } => {
-                (1, Reverse(before.len() + after.len()), before, after)
+            Segment::Literal(text) => {
+                Rank { kind: 0, fixed_bytes: Reverse(0), before: text, after: String::new() }
             }
-            Segment::Rest(_) => (2, Reverse(0), String::new(), String::new()),
+            Segment::Parameter { before, after, .. } => {
+                Rank { kind: 1, fixed_bytes: Reverse(before.len() + after.len()), before, after }
+            }
+            Segment::Rest(_) => {
+                Rank { kind: 2, fixed_bytes: Reverse(0), before: String::new(), after: String::new() }
+            }
         };
         self.segments.iter().map(rank).collect()
     }
 
-    /// The pattern as a server reads it that minds neither case nor a trailing slash.
+    /// The pattern as a server reads it that ignores case and a trailing slash.
     pub fn loosened(&self) -> Self {
         let loosen = |segment: &Segment| match segment.clone() {
             Segment::Literal(text) => (!text.is_empty()).then(|| Segment::Literal(fold(&text).into())),
@@ -126,7 +141,7 @@ impl Pattern {
         long_enough && self.segments.iter().zip(path).all(|(segment, text)| segment.take(text).is_some())
     }
 
-    /// The parameter that each of a fitting path's segments falls to, if it falls to one.
+    /// The name of the parameter that takes a fitting path's segment number `at`, if one does.
     pub fn name_at(&self, at: usize) -> Option<&str> {
         match self.segments.get(at).or(self.segments.last())? {
             Segment::Literal(_) => None,
@@ -145,7 +160,7 @@ impl Pattern {
     }
 }
 
-/// Folds case. By way of upper case, so that `ſ` meets `s` as it does in Java and on Windows.
+/// Folds case. It goes by way of upper case, so that `ſ` equals `s`, as it does in Java and on Windows.
 pub fn fold(text: &str) -> Cow<'_, str> {
     let folded = text.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase());
     if folded { text.into() } else { text.replace('İ', "i").to_uppercase().to_lowercase().into() }

@@ -4,7 +4,7 @@ use super::*;
 
 fn routes(routes: Value) -> Result<Routes, String> {
     Routes::new(serde_json::from_value(routes).map_err(|error| error.to_string())?)
-        .map_err(|(_, cause)| cause)
+        .map_err(|error| error.to_string())
 }
 
 fn map(routes: &Routes, request: &str) -> String {

@@ -1,40 +1,27 @@
 //! The page at which a user gives and withdraws consent.
 
-use std::sync::Arc;
-
-use attrium_authority::Authority;
 use attrium_model::Invalid;
 use attrium_transport::Error;
-use axum::Router;
-use axum::extract::Request;
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::Response;
-use axum::routing::any;
 
-use super::flow::{self, Form};
-use super::{CONSENT_PATH, PREFIX, SignIn, pages, with_query};
-use crate::identity::Proof;
+use super::consent_store::{ConsentChange, ConsentStore};
+use super::exchange::Form;
+use super::pages;
+use super::sessions::SignIn;
+use super::urls::{CONSENT_PATH, PREFIX, with_query};
+use crate::identity::issuers::Proof;
 
 impl SignIn {
-    /// The pages of an authority that has no sidecar in its process.
-    pub fn routes(self) -> Router {
-        self.keep_fresh();
-        let sign_in = Arc::new(self);
-        Router::new().route(
-            &format!("{PREFIX}{{*page}}"),
-            any(async move |request: Request| flow::serve(&sign_in, None, request).await),
-        )
-    }
-
     pub(super) async fn consent(
         &self,
-        authority: &Authority,
+        store: &dyn ConsentStore,
         request: &Parts,
         form: &Form,
     ) -> Result<Response, Error> {
         let identity = self.identity(&request.headers).filter(|identity| {
-            identity.stands().is_ok() && !matches!(&identity.proof, Proof::Session(id) if self.has_ended(id))
+            identity.check().is_ok() && !matches!(&identity.proof, Proof::Session(id) if self.has_ended(id))
         });
         let Some(user) = identity.map(|identity| identity.subject) else {
             return Ok(pages::redirect(&with_query(
@@ -42,11 +29,11 @@ impl SignIn {
                 [("return", CONSENT_PATH)],
             )));
         };
-        let choices = authority.choices(&user).await?;
+        let choices = store.choices(&user).await?;
         if request.method != Method::POST {
             return Ok(pages::consent(user.id(), &choices));
         }
-        // Not even a trusted origin's page may: its service could be the very consumer.
+        // Not even a trusted origin's page may post this, since its service could be the very recipient.
         if self.is_from_elsewhere(&request.headers, &[]) {
             return Err(Error::new(StatusCode::FORBIDDEN, "only this page may give or withdraw consent"));
         }
@@ -60,7 +47,9 @@ impl SignIn {
         let names: Vec<String> =
             offered.filter(|offered| name.is_empty() || *offered == name).cloned().collect();
         if !names.is_empty() {
-            authority.consent(&user, recipient, names, is_given).await?;
+            store
+                .change(&user, ConsentChange { recipient: recipient.into(), attributes: names, is_given })
+                .await?;
         } else if is_given {
             return Err(Invalid("that consent is not asked for; load the page again".into()).into());
         }

@@ -25,7 +25,16 @@ pub enum Reach {
     /// Only links that are followed.
     Links,
     /// Also forms that are posted, as a SAML response is.
+    #[cfg_attr(not(feature = "saml"), expect(dead_code))]
     Forms,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CookieError {
+    #[error("the issuer's claims are over the limit of 11 KB for a session; have it send fewer")]
+    TooLarge,
+    #[error("a cookie cannot be sealed")]
+    Sealing,
 }
 
 pub struct Jar {
@@ -36,7 +45,8 @@ pub struct Jar {
 impl Jar {
     /// Two sites that share a secret still cannot read each other's cookies.
     pub fn new(secret: &str, site: &str) -> Option<Self> {
-        let (mut key, info) = ([0; 32], [site.as_bytes()]);
+        let mut key = [0; 32];
+        let info = [site.as_bytes()];
         Salt::new(HKDF_SHA256, b"attrium cookies")
             .extract(secret.as_bytes())
             .expand(&info, HKDF_SHA256)
@@ -77,18 +87,16 @@ impl Jar {
         value: &impl Serialize,
         seconds: i64,
         reach: Reach,
-    ) -> Result<Vec<String>, String> {
-        let mut sealed = serde_json::to_vec(value).map_err(|error| error.to_string())?;
+    ) -> Result<Vec<String>, CookieError> {
+        let mut sealed = serde_json::to_vec(value).map_err(|_| CookieError::Sealing)?;
         let nonce = self
             .key
             .seal_in_place_append_tag(Aad::from(name), &mut sealed)
-            .map_err(|error| error.to_string())?;
+            .map_err(|_| CookieError::Sealing)?;
         let text =
             format!("{FORMAT}{}{END}", URL_SAFE_NO_PAD.encode([nonce.as_ref().as_slice(), &sealed].concat()));
         if text.len() > PART_BYTES * MAX_PARTS {
-            return Err(
-                "the issuer's claims are over the limit of 11 KB for a session; have it send fewer".into()
-            );
+            return Err(CookieError::TooLarge);
         }
         let pieces = text.as_bytes().chunks(PART_BYTES).map(String::from_utf8_lossy);
         Ok(parts(name).zip(pieces).map(|(part, piece)| self.line(&part, &piece, seconds, reach)).collect())
@@ -111,7 +119,7 @@ impl Jar {
         let same_site = match reach {
             Reach::Links => "; SameSite=Lax",
             Reach::Forms if self.is_secure => "; SameSite=None",
-            // `None` needs https. With nothing said, browsers send a young cookie with a form.
+            // `SameSite=None` needs https. Without the attribute, browsers send a new cookie with a form too.
             Reach::Forms => "",
         };
         format!("{prefix}{NAME}{name}={value}; Max-Age={seconds}; Path=/; HttpOnly{secure}{same_site}")
@@ -130,13 +138,14 @@ fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
         .filter(|pair| !pair.is_empty())
 }
 
-/// Keeps our cookies from an upstream, and says if there were any. The others come to one line,
-/// since HTTP/2 splits them and HTTP/1.1 may not.
+/// Removes our cookies, so that no upstream sees them, and returns whether there were any. The others are joined into
+/// one line, since HTTP/2 splits them and HTTP/1.1 does not allow that.
 pub fn remove_ours(headers: &mut HeaderMap) -> bool {
     let is_ours =
         |pair: &&[u8]| pair.strip_prefix(HOST_ONLY.as_bytes()).unwrap_or(pair).starts_with(NAME.as_bytes());
     let (ours, others): (Vec<_>, Vec<_>) = pairs(headers).partition(is_ours);
-    let (found, others) = (!ours.is_empty(), others.join(&b"; "[..]));
+    let found = !ours.is_empty();
+    let others = others.join(&b"; "[..]);
     match HeaderValue::try_from(others) {
         Ok(others) if !others.is_empty() => headers.insert(header::COOKIE, others),
         _ => headers.remove(header::COOKIE),
@@ -154,7 +163,8 @@ mod tests {
 
     #[test]
     fn a_cookie_opens_only_whole_under_its_name_and_at_its_site() {
-        let (jar, long) = (Jar::new("secret", "https://a.example").unwrap(), "x".repeat(11_000));
+        let jar = Jar::new("secret", "https://a.example").unwrap();
+        let long = "x".repeat(11_000);
         let lines = jar.put("session", &long, 60, Reach::Links).unwrap();
         assert!(
             lines.len() == 4 && lines.iter().all(|line| line.len() < 4096 && line.starts_with("__Host-"))
@@ -170,6 +180,6 @@ mod tests {
 
         let shorter = [&jar.put("session", &"short", 60, Reach::Links).unwrap(), &lines[1..]].concat();
         assert_eq!(jar.get::<String>(&request(&shorter), "session").unwrap(), "short");
-        assert!(jar.put("session", &long.repeat(2), 60, Reach::Links).unwrap_err().contains("limit"));
+        assert!(matches!(jar.put("session", &long.repeat(2), 60, Reach::Links), Err(CookieError::TooLarge)));
     }
 }

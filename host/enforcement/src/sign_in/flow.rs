@@ -1,23 +1,23 @@
-//! The way of a browser: to the issuer, back with an answer, and out again.
+//! A browser's way through sign-in: to the issuer, back with its answer, and out again.
 
-use std::collections::BTreeMap;
-use std::fmt::Display;
 use std::sync::Arc;
 
 use attrium_decision::Decider;
-use attrium_model::clock::{self, Pace};
+use attrium_jose::encoding;
+use attrium_system::clock::{self, Pace};
 use attrium_transport::{Error, MAX_BODY_BYTES, read_body};
-use axum::extract::{Request, State};
+use axum::Router;
+use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde::{Deserialize, Serialize};
+use axum::routing::any;
 
 use super::cookies::Reach;
-use super::{CONSENT_PATH, PREFIX, Protocol, SESSION, Session, SignIn, pages, with_query};
-use crate::gate::Gate;
-use crate::identity::{Claims, Proof};
+use super::exchange::{Assertion, Failure, Form, Pending};
+use super::pages;
+use super::sessions::{Protocol, SESSION, Session, SignIn};
+use super::urls::{PREFIX, on_site, with_query};
+use crate::identity::issuers::Proof;
 use crate::metrics;
 
 /// A cookie for each sign-in that is under way, named with its `state`.
@@ -26,65 +26,12 @@ const PENDING_SECONDS: i64 = 15 * 60;
 const MAX_PENDING: usize = 4;
 /// A cookie that makes the next sign-in ask for the password, though the issuer remembers the user.
 const SIGNED_OUT: &str = "signed-out";
-const MAX_RETURN_BYTES: usize = 2048;
 
-pub type Form = BTreeMap<String, String>;
-
-/// What a browser holds while it is at the issuer.
-#[derive(Serialize, Deserialize)]
-pub struct Pending {
-    pub nonce: String,
-    pub verifier: String,
-    /// The issuer's `name`.
-    name: String,
-    back: String,
-    expires: i64,
-}
-
-/// What an issuer said of the user.
-pub struct Answer {
-    pub claims: Claims,
-    /// When it wants the session to end, if it says.
-    pub expires: Option<i64>,
-}
-
-pub struct Failure {
-    status: StatusCode,
-    cause: String,
-    /// For the operator alone.
-    detail: Option<String>,
-}
-
-impl Failure {
-    pub fn of(cause: impl Display) -> Self {
-        Self { status: StatusCode::FORBIDDEN, cause: format!("{:.1000}", cause.to_string()), detail: None }
-    }
-
-    pub fn unreachable(detail: String) -> Self {
-        Self {
-            status: StatusCode::SERVICE_UNAVAILABLE,
-            detail: Some(detail),
-            ..Self::of("the issuer gave no usable answer")
-        }
-    }
-}
-
-impl<T: AsRef<str>> From<T> for Failure {
-    fn from(cause: T) -> Self {
-        Self::of(cause.as_ref())
-    }
-}
-
-fn not_found() -> Response {
+pub fn not_found() -> Response {
     Error::new(StatusCode::NOT_FOUND, "there is no such page").into_response()
 }
 
-/// Answers a request to a sidecar whose path begins with [`PREFIX`].
-pub async fn answer(State(gate): State<Arc<Gate>>, request: Request) -> Response {
-    let Some(sign_in) = &gate.sign_in else { return not_found() };
-    serve(sign_in, Some(&gate.decider), request).await
-}
-
+/// Answers a request whose path begins with [`PREFIX`]. An authority that has no sidecar has no `decider`.
 pub async fn serve(sign_in: &SignIn, decider: Option<&Arc<Decider>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
     let path = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
@@ -106,15 +53,16 @@ pub async fn serve(sign_in: &SignIn, decider: Option<&Arc<Decider>>, request: Re
         ("sign-out", _) if name.is_empty() => sign_in.sign_out(decider, &head.headers),
         ("consent", _)
             if name.is_empty()
-                && let Some(authority) = &sign_in.consents =>
+                && let Some(store) = &sign_in.consents =>
         {
-            Ok(sign_in.consent(authority, &head, &form).await.into_response())
+            Ok(sign_in.consent(&**store, &head, &form).await.into_response())
         }
         ("callback", Some(protocol)) => {
             let outcome = sign_in.finish(protocol, decider, &head.headers, &form).await;
             metrics::count_sign_in(outcome.is_ok());
             outcome
         }
+        #[cfg(feature = "saml")]
         ("saml", Some(Protocol::Saml(saml))) => {
             Ok(([(header::CONTENT_TYPE, "application/samlmetadata+xml")], saml.metadata()).into_response())
         }
@@ -132,6 +80,16 @@ pub async fn serve(sign_in: &SignIn, decider: Option<&Arc<Decider>>, request: Re
 }
 
 impl SignIn {
+    /// The pages of an authority that has no sidecar in its process.
+    pub fn routes(self) -> Router {
+        self.keep_fresh();
+        let sign_in = Arc::new(self);
+        Router::new().route(
+            &format!("{PREFIX}{{*page}}"),
+            any(async move |request: Request| serve(&sign_in, None, request).await),
+        )
+    }
+
     async fn begin(&self, headers: &HeaderMap, form: &Form) -> Result<Response, Failure> {
         let back = on_site(form.get("return").map_or("/", String::as_str));
         let chosen = |protocol: &&Protocol| {
@@ -146,7 +104,8 @@ impl SignIn {
             })));
         };
 
-        let (state, expires) = (random::<16>()?, clock::unix_millis() + PENDING_SECONDS * 1000);
+        let state = random::<16>()?;
+        let expires = clock::unix_millis() + PENDING_SECONDS * 1000;
         let pending = Pending {
             nonce: random::<20>()?,
             verifier: random::<32>()?,
@@ -157,6 +116,7 @@ impl SignIn {
         let afresh = self.jar.all(headers).any(|(name, _)| name == SIGNED_OUT);
         let (url, reach) = match protocol {
             Protocol::Oidc(oidc) => (oidc.begin(&state, &pending, afresh).await?, Reach::Links),
+            #[cfg(feature = "saml")]
             Protocol::Saml(saml) => (saml.begin(&state, &pending, afresh).await?, Reach::Forms),
         };
         // Tabs that never came back must not fill the headers. Browsers list the oldest cookie first.
@@ -189,19 +149,22 @@ impl SignIn {
             .jar
             .get::<Pending>(headers, &cookie)
             .filter(|pending| pending.name == protocol.name() && clock::unix_millis() < pending.expires);
-        let pending = pending
-            .ok_or("this browser began no such sign-in in the last 15 minutes, or it keeps no cookies")?;
-        let Answer { claims, expires } = match protocol {
+        let pending = pending.ok_or_else(|| {
+            Failure::of("this browser began no such sign-in in the last 15 minutes, or it keeps no cookies")
+        })?;
+        let Assertion { claims, expires } = match protocol {
             Protocol::Oidc(oidc) => oidc.finish(form, &pending).await?,
+            #[cfg(feature = "saml")]
             Protocol::Saml(saml) => saml.finish(form, &pending).await?,
         };
 
         let now = clock::unix_millis();
         let expires = expires.unwrap_or(i64::MAX).min(now + self.lifetime);
         if expires <= now {
-            return Err("the issuer's session has already ended".into());
+            return Err(Failure::of("the issuer's session has already ended"));
         }
-        let (issuer, id) = (protocol.issuer(), random::<16>()?);
+        let issuer = protocol.issuer();
+        let id = random::<16>()?;
         let unnamed = |cause| Failure {
             detail: Some(format!("the claims are {:?}", Vec::from_iter(claims.keys()))),
             ..Failure::of(cause)
@@ -211,23 +174,27 @@ impl SignIn {
         let session =
             Session { id, name: pending.name, issuer: issuer.settings.issuer.clone(), claims, expires };
         let mut cookies = self.jar.put(SESSION, &session, (expires - now) / 1000 + 1, Reach::Links)?;
-        // The second is not sent with a form from another site, so it goes whether or not it is seen.
+        // A form from another site does not carry `SIGNED_OUT`, so that cookie is expired whether or not it was sent.
         cookies.extend([&*cookie, SIGNED_OUT].map(|name| self.jar.expire(name)));
         tracing::debug!(%subject, "signed in");
-        decider.inspect(|decider| decider.prefetch(subject));
+        if let Some(decider) = decider {
+            decider.prefetch(subject);
+        }
         Ok(pages::with_cookies(pages::redirect(&format!("{}{}", self.site, pending.back)), cookies))
     }
 
     fn sign_out(&self, decider: Option<&Arc<Decider>>, headers: &HeaderMap) -> Result<Response, Failure> {
         // Neither another site nor a browser that fetches links ahead signs anyone out.
-        if self.is_from_elsewhere(headers, &self.origins) || headers.contains_key("sec-purpose") {
+        if self.is_from_elsewhere(headers, self.trusted_origins()) || headers.contains_key("sec-purpose") {
             return Ok(pages::confirm_sign_out());
         }
         if let Some(identity) = self.identity(headers)
             && let Proof::Session(id) = &identity.proof
         {
             self.ended.insert(Arc::from(id.as_str()), ());
-            decider.inspect(|decider| decider.reconsider(&identity.subject));
+            if let Some(decider) = decider {
+                decider.reconsider(&identity.subject);
+            }
         }
         let marker = self.jar.put(SIGNED_OUT, &(), 30 * 86_400, Reach::Links)?;
         Ok(pages::with_cookies(
@@ -237,18 +204,6 @@ impl SignIn {
     }
 }
 
-/// A return address, if it is a path that leads nowhere else. It is put after the site's origin.
-pub fn on_site(target: &str) -> &str {
-    let is_path = target.starts_with('/')
-        && !target.starts_with("//")
-        && (!target.starts_with(PREFIX) || target == CONSENT_PATH);
-    let is_plain = target.len() <= MAX_RETURN_BYTES
-        && target.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
-    if is_path && is_plain { target } else { "/" }
-}
-
 fn random<const BYTES: usize>() -> Result<String, Failure> {
-    let mut bytes = [0; BYTES];
-    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| "the system gave no random numbers")?;
-    Ok(URL_SAFE_NO_PAD.encode(bytes))
+    encoding::random::<BYTES>().map(encoding::encode).map_err(Failure::of)
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use attrium_jose::Claims;
 use attrium_model::json;
 use axum::body::Body;
 use axum::http::{Request, StatusCode, header};
@@ -10,15 +11,14 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use super::flow::{Answer, Failure, Form, Pending};
-use super::with_query;
-use crate::gate::Refusal;
-use crate::identity::tokens::{Provider, Tokens, Unverified};
-use crate::identity::{Claims, Issuer, claim};
+use super::exchange::{Assertion, Failure, Form, Pending};
+use super::urls::with_query;
+use crate::identity::issuers::{Issuer, claim};
+use crate::identity::tokens::{self, Provider, TokenVerifier};
 
 pub struct Oidc {
     pub issuer: Arc<Issuer>,
-    pub tokens: Arc<Tokens>,
+    pub tokens: Arc<TokenVerifier>,
     pub client_id: String,
     pub client_secret: Option<String>,
     pub callback: String,
@@ -44,8 +44,8 @@ impl Oidc {
                 .filter(|scope| *scope != "openid")
                 .collect()
         });
-        let (scope, challenge) =
-            ([&["openid"], &scopes[..]].concat().join(" "), URL_SAFE_NO_PAD.encode(Sha256::digest(verifier)));
+        let scope = [&["openid"], &scopes[..]].concat().join(" ");
+        let challenge = URL_SAFE_NO_PAD.encode(Sha256::digest(verifier));
         let query = [
             ("response_type", "code"),
             ("client_id", &self.client_id),
@@ -58,9 +58,7 @@ impl Oidc {
         ];
         let provider = self.provider().await?;
         if provider.discovery.authorization_endpoint.is_empty() {
-            return Err(Failure::unreachable(
-                "its discovery document has no `authorization_endpoint`".into(),
-            ));
+            return Err(Failure::unreachable("its discovery document has no `authorization_endpoint`"));
         }
         Ok(with_query(
             &provider.discovery.authorization_endpoint,
@@ -68,25 +66,25 @@ impl Oidc {
         ))
     }
 
-    pub async fn finish(&self, form: &Form, pending: &Pending) -> Result<Answer, Failure> {
+    pub async fn finish(&self, form: &Form, pending: &Pending) -> Result<Assertion, Failure> {
         if form.get("iss").is_some_and(|issuer| *issuer != self.issuer.settings.issuer) {
-            return Err("the answer is another issuer's".into());
+            return Err(Failure::of("the answer is another issuer's"));
         }
         let code = form.get("code").ok_or_else(|| refused(form.get("error").map(String::as_str)))?;
         let provider = self.provider().await?;
         let granted = self.redeem(&provider, code, &pending.verifier).await?;
         let token = |name| granted.get(name).and_then(Value::as_str);
 
-        let id_token = token("id_token").ok_or("the issuer gave no ID token")?;
+        let id_token = token("id_token").ok_or_else(|| Failure::of("the issuer gave no ID token"))?;
         let verified = async {
-            self.tokens.verify(Unverified::parse(id_token)?, std::slice::from_ref(&self.client_id)).await
+            self.tokens.verify(tokens::parse(id_token)?, std::slice::from_ref(&self.client_id)).await
         };
-        let mut claims = verified.await.map_err(|Refusal { message, .. }| message)?.claims;
+        let mut claims = verified.await.map_err(|refusal| Failure::of(refusal.message))?.claims;
         if claims.remove("nonce").is_none_or(|nonce| nonce != pending.nonce) {
-            return Err("the ID token is from another sign-in".into());
+            return Err(Failure::of("the ID token is from another sign-in"));
         }
         if claims.get("azp").is_some_and(|party| *party != self.client_id) {
-            return Err("the ID token was issued to another client".into());
+            return Err(Failure::of("the ID token was issued to another client"));
         }
 
         // Some issuers keep all but `sub` out of the ID token.
@@ -102,12 +100,12 @@ impl Oidc {
                 .body(Body::empty());
             let mut profile = self.ask(request).await?;
             if profile.get("sub") != claims.get("sub") {
-                return Err("the issuer's profile is another user's".into());
+                return Err(Failure::of("the issuer's profile is another user's"));
             }
             profile.extend(claims);
             claims = profile;
         }
-        Ok(Answer { claims, expires: None })
+        Ok(Assertion { claims, expires: None })
     }
 
     async fn redeem(&self, provider: &Provider, code: &str, verifier: &str) -> Result<Claims, Failure> {
@@ -131,11 +129,12 @@ impl Oidc {
                     format!("Basic {}", STANDARD.encode(format!("{id}:{secret}"))),
                 );
             }
-            secret => form.extend(
-                [("client_id", &*self.client_id)]
-                    .into_iter()
-                    .chain(secret.as_deref().map(|secret| ("client_secret", secret))),
-            ),
+            secret => {
+                form.push(("client_id", &self.client_id));
+                if let Some(secret) = secret {
+                    form.push(("client_secret", secret));
+                }
+            }
         }
         let form = form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
         self.ask(request.body(form.into())).await
@@ -156,10 +155,10 @@ impl Oidc {
     }
 }
 
-/// Only an error's code is shown. Its description may quote the code or the secret.
+/// The failure for an issuer's error. Only its code is shown, since its description may quote a secret.
 fn refused(error: Option<&str>) -> Failure {
     let error = error.filter(|error| {
         error.len() <= 64 && error.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
     });
-    format!("the issuer refused, with `{}`", error.unwrap_or("no reason")).into()
+    Failure::of(format_args!("the issuer refused, with `{}`", error.unwrap_or("no reason")))
 }

@@ -2,11 +2,11 @@
 
 use std::fmt::Display;
 
-use attrium_authority::Choices;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 
-use super::PREFIX;
+use super::consent_store::ConsentChoices;
+use super::urls::PREFIX;
 
 const STYLE: &str = "html{color-scheme:light dark}body{font:1.1rem/1.5 system-ui;max-width:34rem;margin:15vh auto;padding:1rem}h2{font-size:1.2rem;margin:2rem 0 .5rem}table{width:100%}th{text-align:left;overflow-wrap:anywhere}td:last-child{text-align:right}button{font:inherit}";
 
@@ -39,7 +39,7 @@ pub fn failure(status: StatusCode, cause: &str) -> Response {
 }
 
 /// A form for each recipient. A button with no attribute's name is for all of them.
-pub fn consent(user: &str, choices: &Choices) -> Response {
+pub fn consent(user: &str, choices: &ConsentChoices) -> Response {
     let mut body = format!(
         r#"<p>You are signed in as <b>{}</b>. <a href="{PREFIX}sign-out">Sign out</a>"#,
         escape(user)

@@ -3,56 +3,57 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use attrium_model::{Attributes, EntityKey};
+use attrium_jose::{UnverifiedToken, encoding};
+use attrium_model::Attributes;
+use attrium_model::reserved::COMPARISONS;
+use attrium_system::clock::unix_seconds;
 use attrium_transport::Error;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use super::blinding::Secret;
-use super::messages::{Blinded, Item, Order, Report, SignIn, Statement, Step, Wish, account, kind};
+use super::blinding::{Secret, Secrets};
+use super::messages::{Blinded, Intent, Item, Order, Report, SignIn, Statement, Step, account, kind};
 use super::normal::normalise;
-use crate::jwt::{self, Unchecked};
-use crate::messages::{MESSAGE_SECONDS, Signed};
-use crate::provider::forbidden;
-use crate::provider::records::{attribute, live};
-use crate::{Provider, now, refuse};
+use crate::messages::{MESSAGE_SECONDS, Signed, verify_holder};
+use crate::provider::state::Provider;
+use crate::provider::user_record::{attribute, read_live};
+use crate::refusal::{forbidden, refuse};
 
-/// By member, when they were lately compared.
-const COMPARED: (&str, &str) = ("__compared", "times");
-const COMPARISONS: usize = 10;
+/// How many times one account may be compared in a day, unless the settings say otherwise.
+const DEFAULT_COMPARISONS: usize = 10;
 const DAY: i64 = 86_400;
 
-/// A comparison between its two steps: each concept, and its secret.
-pub type Secrets = Vec<(String, Secret)>;
-
-/// By its name, or else by a path with dots.
+/// Finds an attribute's value by its name, or else by a path with dots.
 fn value(attributes: &Attributes, name: &str) -> Option<Value> {
-    live(attributes, name).or_else(|| {
+    read_live(attributes, name).or_else(|| {
         let (first, rest) = name.split_once('.')?;
-        rest.split('.').try_fold(live::<Value>(attributes, first)?, |value, step| value.get(step).cloned())
+        rest.split('.')
+            .try_fold(read_live::<Value>(attributes, first)?, |value, step| value.get(step).cloned())
     })
 }
 
 impl Provider {
-    /// Checks that a member of ours made a sign-in, for `audience`, and returns their attributes too.
+    /// Checks that one of our members made a sign-in for `audience`. Returns it, with the member's attributes.
     async fn signed_in(&self, token: &str, audience: &str) -> Result<(SignIn, Attributes), Error> {
-        let (sign_in, holder) = Unchecked::parse(token, kind::SIGN_IN)
-            .and_then(|token| token.verify_holder::<SignIn>())
-            .map_err(forbidden("the sign-in"))?;
-        let known = self.known(&sign_in.sub).await?;
+        let (sign_in, holder) =
+            verify_holder::<SignIn>(token, kind::SIGN_IN).map_err(forbidden("the sign-in"))?;
+        let known = self.read_record(&sign_in.sub).await?;
         let is_member =
             self.member(&sign_in.sub).is_some() && self.vouch(&sign_in.sub, &known, &holder).await?.is_some();
-        let checked = match is_member {
-            _ if sign_in.aud != audience => refuse("it was made to another party"),
-            false => refuse("no member has that id and that key"),
-            true => Ok((sign_in, known.local)),
+        let checked = if sign_in.aud != audience {
+            refuse("it was made to another party")
+        } else if is_member {
+            Ok((sign_in, known.local))
+        } else {
+            refuse("no member has that id and that key")
         };
         checked.map_err(forbidden("the sign-in"))
     }
 
-    pub(crate) async fn obey(self: Arc<Self>, Signed { jwt }: Signed) -> Result<Signed, Error> {
+    /// Carries out an aggregator's order, and reports on it.
+    pub(crate) async fn handle_order(self: Arc<Self>, Signed { jwt }: Signed) -> Result<Signed, Error> {
         let read = async {
-            match self.of_peer::<Order>(&Unchecked::parse(&jwt, kind::ORDER)?).await? {
+            match self.verify_from_peer::<Order>(&UnverifiedToken::parse_typed(&jwt, kind::ORDER)?).await? {
                 (order, _) if !self.settings.linking.aggregators.contains(&order.iss) => {
                     refuse("its sender is not among `linking.aggregators`")
                 }
@@ -62,7 +63,7 @@ impl Provider {
         };
         let (order, aggregator) = read.await.map_err(forbidden("the order"))?;
         let mut report =
-            Report { iss: self.settings.name.clone(), digest: jwt::digest(&jwt), ..Report::default() };
+            Report { iss: self.settings.name.clone(), digest: encoding::digest(&jwt), ..Report::default() };
         match order.step {
             Step::Describe { sign_in } => {
                 if let Some(token) = sign_in {
@@ -89,34 +90,31 @@ impl Provider {
         peer: String,
         items: Vec<Item>,
     ) -> Result<Blinded, Error> {
-        let (linking, mut names) = (&self.settings.linking, BTreeSet::new());
-        let allowed = match &sign_in.wish {
-            // A peer that is the aggregator could try a value of its own.
-            _ if !self.settings.providers.contains_key(&peer) || peer == aggregator => {
-                refuse(format_args!("{} does not trust {peer}", self.settings.name))
-            }
-            _ if !items
-                .iter()
-                .all(|item| linking.compare.contains_key(&item.name) && names.insert(&item.name)) =>
-            {
-                refuse("it names an attribute twice, or one that is not compared")
-            }
-            Wish::Link { with } if with.contains(&peer) => {
-                self.once(jwt::digest(&json!([sign_in.nonce, peer]).to_string()), sign_in.iat)
-            }
-            _ => refuse("the user has not consented to it"),
+        let linking = &self.settings.linking;
+        let mut names = BTreeSet::new();
+        let is_compared_once =
+            items.iter().all(|item| linking.compare.contains_key(&item.name) && names.insert(&item.name));
+        // A peer that was also the aggregator could try values of its own against the member's.
+        let allowed = if !self.settings.providers.contains_key(&peer) || peer == aggregator {
+            refuse(format_args!("{} does not trust {peer}", self.settings.name))
+        } else if !is_compared_once {
+            refuse("it names an attribute twice, or one that is not compared")
+        } else if matches!(&sign_in.intent, Intent::Link { with } if with.contains(&peer)) {
+            self.accept_once(encoding::digest(&json!([sign_in.nonce, peer]).to_string()), sign_in.iat)
+        } else {
+            refuse("the user has not consented to it")
         };
         allowed.map_err(forbidden("the comparison"))?;
         self.count_comparison(&sign_in.sub).await?;
         let subject = self.subject(&sign_in.sub)?;
         self.authority.record_release(&json!({"to": format!("provider:{aggregator}"), "entity": {"type": subject.type_name(), "id": subject.id()}, "compared_with": peer, "names": names}))?;
 
-        let (mut secrets, mut points) = (Secrets::new(), Vec::new());
+        let mut secrets = Secrets::new();
+        let mut points = Vec::new();
         for Item { name, concept, form } in &items {
-            let (secret, normal) = (
-                Secret::new()?,
-                value(&attributes, name).and_then(|value| normalise(&value, *form, linking.date_order)),
-            );
+            let secret = Secret::new()?;
+            let normal =
+                value(&attributes, name).and_then(|value| normalise(&value, *form, linking.date_order));
             points.push(normal.map(|normal| secret.blind(&sign_in.nonce, concept, &normal)));
             secrets.push((concept.clone(), secret));
         }
@@ -129,30 +127,29 @@ impl Provider {
         })
     }
 
-    /// Each comparison lets whoever controls the other account try one value, so there are few.
+    /// Counts a comparison against its daily limit. Each lets whoever controls the other account guess one value.
     async fn count_comparison(&self, id: &str) -> Result<(), Error> {
-        let limit = self.settings.linking.comparisons.unwrap_or(COMPARISONS);
+        let limit = self.settings.linking.comparisons.unwrap_or(DEFAULT_COMPARISONS);
         let count = move |old: &Attributes| {
-            let times = live::<Vec<i64>>(old, COMPARED.1)
-                .unwrap_or_default()
-                .into_iter()
-                .filter(|time| *time > now() - DAY);
-            let over = || {
-                Error::new(
+            let mut times: Vec<i64> = read_live(old, COMPARISONS.attribute).unwrap_or_default();
+            times.retain(|time| *time > unix_seconds() - DAY);
+            times.push(unix_seconds());
+            if times.len() > limit {
+                return Err(Error::new(
                     StatusCode::TOO_MANY_REQUESTS,
                     format_args!("this account has had the limit of {limit} comparisons in a day"),
-                )
-            };
-            let times = Some(Vec::from_iter(times.chain([now()])))
-                .filter(|times| times.len() <= limit)
-                .ok_or_else(over)?;
-            Ok([attribute(COMPARED.1, &times, Some(now() + DAY))].into_iter().collect())
+                ));
+            }
+            Ok(Attributes::from_iter([attribute(COMPARISONS.attribute, &times, Some(unix_seconds() + DAY))]))
         };
-        self.update(EntityKey::new(COMPARED.0, id), count).await.map(drop)
+        self.update(COMPARISONS.key(id), count).await?;
+        Ok(())
     }
 
+    /// Blinds the points in a peer's report a second time, with the secrets of our first step.
     async fn finish(&self, token: &str) -> Result<Vec<Option<String>>, attrium_model::Invalid> {
-        let (Report { iss, blinded, .. }, _) = self.of_peer(&Unchecked::parse(token, kind::REPORT)?).await?;
+        let (Report { iss, blinded, .. }, _) =
+            self.verify_from_peer(&UnverifiedToken::parse_typed(token, kind::REPORT)?).await?;
         let Some(Blinded { session, concepts, points, .. }) =
             blinded.filter(|blinded| blinded.peer == self.settings.name)
         else {
@@ -168,25 +165,17 @@ impl Provider {
         Ok(secrets.iter().zip(points).map(|((_, secret), point)| secret.blind_again(&point?)).collect())
     }
 
-    /// It is not told which service this is for.
-    pub(crate) async fn state(self: Arc<Self>, Signed { jwt }: Signed) -> Result<Signed, Error> {
+    /// States some of a member's attributes to the member. The provider is not told which service they are for.
+    pub(crate) async fn handle_statement(self: Arc<Self>, Signed { jwt }: Signed) -> Result<Signed, Error> {
         let (sign_in, attributes) = self.signed_in(&jwt, self.url()).await?;
         self.resume(&sign_in.aud, &sign_in.nonce).map_err(forbidden("the sign-in"))?;
-        let Wish::Release { names, jkt, salt } = sign_in.wish else {
+        let Intent::Release { names, jkt, salt } = sign_in.intent else {
             return Ok(refuse("the sign-in asks for no release")?);
         };
         let state = |name: &String| {
-            Some((
-                name.clone(),
-                (
-                    value(&attributes, name)?,
-                    attributes
-                        .get(name.split('.').next()?)
-                        .or(attributes.get(name))?
-                        .expires
-                        .map(|end| end / 1000),
-                ),
-            ))
+            let stored = attributes.get(name.split('.').next()?).or(attributes.get(name))?;
+            let expires = stored.expires.map(|millis| millis / 1000);
+            Some((name.clone(), (value(&attributes, name)?, expires)))
         };
         let values = self
             .settings
@@ -196,16 +185,14 @@ impl Provider {
             .filter(|name| names.contains(name))
             .filter_map(state)
             .collect();
-        let (statement, subject) = (
-            Statement {
-                iss: self.settings.name.clone(),
-                exp: now() + MESSAGE_SECONDS,
-                account: account(&salt, &sign_in.sub),
-                jkt,
-                values,
-            },
-            self.subject(&sign_in.sub)?,
-        );
+        let statement = Statement {
+            iss: self.settings.name.clone(),
+            exp: unix_seconds() + MESSAGE_SECONDS,
+            account: account(&salt, &sign_in.sub),
+            jkt,
+            values,
+        };
+        let subject = self.subject(&sign_in.sub)?;
         self.authority.record_release(&json!({"to": "holder", "entity": {"type": subject.type_name(), "id": subject.id()}, "names": Vec::from_iter(statement.values.keys())}))?;
         Ok(Signed { jwt: self.sign(kind::STATEMENT, &statement)? })
     }

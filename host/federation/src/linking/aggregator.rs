@@ -3,22 +3,26 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use attrium_jose::{UnverifiedToken, encoding};
 use attrium_runtime::Similarity;
+use attrium_system::clock::unix_seconds;
 use attrium_transport::{Error, Token, json_response, read_json};
 use axum::Router;
-use axum::extract::{Path, Request};
+use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, StatusCode};
 use axum::routing::{delete, get, put};
 use serde_json::json;
 
-use super::Ontology;
 use super::evidence::{Evidence, Pair};
-use super::messages::{Item, Link, Linked, Order, Report, SignIn, SignIns, Step, Way, Wish, home, kind};
+use super::messages::{
+    Intent, Item, Link, LinkKind, Linked, Order, Report, SignIn, SignIns, Step, home, kind,
+};
+use super::ontology::Ontology;
 use super::relations::{Relations, has_proposals, pairs};
-use crate::jwt::{self, Unchecked};
-use crate::messages::{self, MESSAGE_SECONDS, PREFIX, Signed};
-use crate::provider::{count, forbidden};
-use crate::{Provider, now, refuse};
+use crate::messages;
+use crate::messages::{MESSAGE_SECONDS, PREFIX, Signed, verify_holder};
+use crate::provider::state::{Provider, count_exchange};
+use crate::refusal::{forbidden, refuse};
 
 /// Two accounts, and up to two bridges between them.
 const MAX_PATH: usize = 4;
@@ -27,11 +31,11 @@ pub struct Aggregator {
     pub provider: Arc<Provider>,
     pub ontology: Ontology,
     pub plugin: Similarity,
-    /// What each step of a link must reach.
+    /// The strength of evidence that each step of a link must reach.
     pub strength: u32,
 }
 
-/// One whose provider has said that the sign-in is good.
+/// An account whose provider has confirmed the sign-in.
 pub(super) struct Account {
     token: String,
     pub sign_in: SignIn,
@@ -53,59 +57,63 @@ impl Aggregator {
 
     pub fn routes(self, admin: Token) -> Router {
         let aggregator = Arc::new(self);
-        let [asked, lister, ruler, undoer] = [(); 4].map(|()| (aggregator.clone(), admin.clone()));
-        let relations = async move |headers: HeaderMap| {
-            lister.1.check(&headers)?;
-            lister.0.all_relations().await.map(|all| json_response(json!(all).to_string()))
+        let serve = {
+            let aggregator = aggregator.clone();
+            move |_, message| aggregator.clone().serve(message)
         };
-        let rule = async move |Path((provider, name)): Path<(String, String)>, request: Request| {
-            ruler.1.check(request.headers())?;
+        let relations = async |State((aggregator, admin)): State<(Arc<Self>, Token)>, headers: HeaderMap| {
+            admin.check(&headers)?;
+            aggregator.all_relations().await.map(|all| json_response(json!(all).to_string()))
+        };
+        let rule = async |State((aggregator, admin)): State<(Arc<Self>, Token)>,
+                          Path((provider, name)): Path<(String, String)>,
+                          request: Request| {
+            admin.check(request.headers())?;
             let ruling = serde_json::from_value(read_json(request.into_body()).await?)
                 .or_else(|_| refuse(r#"send {"concept": "birthdate"}, or null for none"#))?;
-            ruler
-                .0
-                .rule(&provider, name, ruling)
-                .await
-                .map(|relations| json_response(json!(relations).to_string()))
+            let relations = aggregator.rule(&provider, name, ruling).await?;
+            Ok::<_, Error>(json_response(json!(relations).to_string()))
         };
-        let undo = async move |Path(id): Path<String>, headers: HeaderMap| {
-            undoer.1.check(&headers)?;
-            undoer.0.undo(&id).await.map(|()| StatusCode::NO_CONTENT)
+        let undo = async |State((aggregator, admin)): State<(Arc<Self>, Token)>,
+                          Path(id): Path<String>,
+                          headers: HeaderMap| {
+            admin.check(&headers)?;
+            aggregator.undo(&id).await.map(|()| StatusCode::NO_CONTENT)
         };
         Router::new()
-            .route(
-                &format!("{PREFIX}/links"),
-                aggregator.provider.takes(move |_, message| asked.0.clone().serve(message)),
-            )
             .route("/v1/relations", get(relations))
             .route("/v1/relations/{provider}/{name}", put(rule))
             .route("/v1/links/{id}", delete(undo))
+            .with_state((aggregator.clone(), admin))
+            .route(&format!("{PREFIX}/links"), aggregator.provider.message_route(serve))
     }
 
     async fn serve(self: Arc<Self>, SignIns { sign_ins }: SignIns) -> Result<serde_json::Value, Error> {
         let accounts = self.sign_in(sign_ins).await?;
-        let wishes: Vec<&Wish> = accounts.iter().map(|account| &account.sign_in.wish).collect();
-        Ok(match (&accounts[..], &wishes[..]) {
-            ([one, other, bridges @ ..], all) if all.iter().all(|wish| matches!(wish, Wish::Link { .. })) => {
+        let intents: Vec<&Intent> = accounts.iter().map(|account| &account.sign_in.intent).collect();
+        Ok(match (&accounts[..], &intents[..]) {
+            ([one, other, bridges @ ..], all)
+                if all.iter().all(|intent| matches!(intent, Intent::Link { .. })) =>
+            {
                 let linked = self.link([one, other], bridges).await?;
-                count("linked", linked.linked);
+                count_exchange("linked", linked.linked);
                 json!(linked)
             }
-            ([own], [Wish::List]) => json!(self.links(&own.sign_in.sub).await?),
-            ([own], [Wish::Undo { link }]) => json!(self.undo_own(&own.sign_in.sub, link).await?),
-            ([one, other], [wish @ Wish::Introduce { service, jkt, salt }, same]) if wish == same => {
+            ([own], [Intent::List]) => json!(self.links(&own.sign_in.sub).await?),
+            ([own], [Intent::Undo { link }]) => json!(self.undo_own(&own.sign_in.sub, link).await?),
+            ([one, other], [intent @ Intent::Introduce { service, jkt, salt }, same]) if intent == same => {
                 json!(self.introduce([&one.sign_in.sub, &other.sign_in.sub], service, jkt, salt).await?)
             }
             _ => refuse("the sign-ins do not ask for one thing")?,
         })
     }
 
-    /// All must answer one nonce of ours, each at another provider.
+    /// Checks a user's sign-ins. All must answer one nonce of ours, and each must be at a different provider.
     async fn sign_in(self: &Arc<Self>, tokens: Vec<String>) -> Result<Vec<Account>, Error> {
         let mut accounts: Vec<Account> = Vec::new();
         for token in tokens {
             let read = || {
-                let (sign_in, _) = Unchecked::parse(&token, kind::SIGN_IN)?.verify_holder::<SignIn>()?;
+                let (sign_in, _) = verify_holder::<SignIn>(&token, kind::SIGN_IN)?;
                 match accounts.first() {
                     None => self.provider.resume(&sign_in.aud, &sign_in.nonce).map(|_| sign_in),
                     Some(first) if first.sign_in.nonce != sign_in.nonce => {
@@ -130,7 +138,7 @@ impl Aggregator {
         Ok(accounts)
     }
 
-    /// Returns the report, and the same as it was signed.
+    /// Sends an order to a provider. Returns its report, both parsed and as it was signed.
     pub(super) async fn order(&self, provider: &str, step: Step) -> Result<(Report, String), Error> {
         let Some(trust) = self.provider.settings.providers.get(provider) else {
             return Err(Error::new(
@@ -141,7 +149,7 @@ impl Aggregator {
         let order = Order {
             iss: self.provider.settings.name.clone(),
             aud: trust.id.clone(),
-            exp: now() + MESSAGE_SECONDS,
+            exp: unix_seconds() + MESSAGE_SECONDS,
             step,
         };
         let order = Signed { jwt: self.provider.sign(kind::ORDER, &order)? };
@@ -152,8 +160,11 @@ impl Aggregator {
                 &order,
             )
             .await?;
-            let (report, _) = self.provider.of_peer::<Report>(&Unchecked::parse(&jwt, kind::REPORT)?).await?;
-            if report.iss == provider && report.digest == jwt::digest(&order.jwt) {
+            let (report, _) = self
+                .provider
+                .verify_from_peer::<Report>(&UnverifiedToken::parse_typed(&jwt, kind::REPORT)?)
+                .await?;
+            if report.iss == provider && report.digest == encoding::digest(&order.jwt) {
                 Ok((report, jwt))
             } else {
                 refuse("it answered another order")
@@ -196,18 +207,19 @@ impl Aggregator {
         ends @ [one, other]: [&Account; 2],
         bridges: &[Account],
     ) -> Result<Linked, Error> {
-        // Which one it is stays unsaid, so that a failed link tells neither user about the other.
+        // The attribute is not named, so that a failed link tells neither user about the other.
         const CONFLICT: &str = "the accounts differ in an attribute that identifies a person";
         let direct = self.compare(ends).await?;
         if direct.has_conflict {
-            self.part([&one.sign_in.sub, &other.sign_in.sub]).await?;
+            self.unlink([&one.sign_in.sub, &other.sign_in.sub]).await?;
             return Ok(unlinked(CONFLICT));
         }
         if self.ontology.strength(&direct.equal) >= self.strength {
             return self.conclude(&ends, vec![direct]).await;
         }
 
-        let (relations, mut sign_in_at) = (self.all_relations().await?, Vec::new());
+        let relations = self.all_relations().await?;
+        let mut sign_in_at = Vec::new();
         let mut compared: BTreeMap<[&str; 2], Evidence> = BTreeMap::new();
         'paths: for path in self.paths(&relations, vec![one.home()], other.home()) {
             let account =
@@ -247,16 +259,16 @@ impl Aggregator {
         })
     }
 
-    /// The ways on from `path` to `end` over at least one bridge, on which each step could be strong enough. Shorter ones come first.
+    /// The paths from `path` to `end` over at least one bridge, on which each step could be strong enough. Shorter
+    /// ones come first.
     fn paths<'r>(
         &self,
         relations: &'r BTreeMap<String, Relations>,
         path: Vec<&'r str>,
         end: &str,
     ) -> Vec<Vec<&'r str>> {
-        let (Some(last), mut found) = (path.last().and_then(|last| relations.get(*last)), Vec::new()) else {
-            return Vec::new();
-        };
+        let Some(last) = path.last().and_then(|last| relations.get(*last)) else { return Vec::new() };
+        let mut found = Vec::new();
         for (next, theirs) in relations.iter().filter(|(name, _)| !path.contains(&name.as_str())) {
             let is_on_the_way = if next == end { path.len() > 1 } else { path.len() + 1 < MAX_PATH };
             if is_on_the_way && self.ontology.strength(&pairs(last, theirs)) >= self.strength {
@@ -270,10 +282,12 @@ impl Aggregator {
 
     async fn conclude(&self, path: &[&Account], steps: Vec<Evidence>) -> Result<Linked, Error> {
         let equal = || steps.iter().flat_map(|step| &step.equal);
-        let way = match equal().all(|Pair { names: [one, other], .. }| one == other) {
-            _ if steps.len() > 1 => Way::Bridged,
-            true => Way::Direct,
-            false => Way::Ontology,
+        let way = if steps.len() > 1 {
+            LinkKind::Bridged
+        } else if equal().all(|Pair { names: [one, other], .. }| one == other) {
+            LinkKind::Direct
+        } else {
+            LinkKind::Ontology
         };
         let link = Link {
             id: String::new(),
@@ -291,6 +305,6 @@ impl Aggregator {
             is_undone: false,
             way,
         };
-        Ok(Linked { linked: true, link: Some(self.keep(link).await?), ..Linked::default() })
+        Ok(Linked { linked: true, link: Some(self.store_link(link).await?), ..Linked::default() })
     }
 }

@@ -3,20 +3,22 @@
 //! Each side's secret serves for one value in one comparison, and a side multiplies only what its peer
 //! has signed. So whoever carries the points can try no value of their own.
 
+use attrium_jose::encoding;
 use attrium_model::Invalid;
 use curve25519_dalek::ristretto::{CompressedRistretto, RistrettoPoint};
 use curve25519_dalek::scalar::Scalar;
 use curve25519_dalek::traits::IsIdentity;
 use sha2::{Digest, Sha512};
 
-use crate::jwt;
+/// A comparison between its two steps: each concept, with its secret.
+pub type Secrets = Vec<(String, Secret)>;
 
 #[derive(Clone)]
 pub struct Secret(Scalar);
 
 impl Secret {
     pub fn new() -> Result<Self, Invalid> {
-        Ok(Self(Scalar::from_bytes_mod_order_wide(&jwt::random()?)))
+        Ok(Self(Scalar::from_bytes_mod_order_wide(&encoding::random()?)))
     }
 
     pub fn blind(&self, session: &str, concept: &str, value: &str) -> String {
@@ -24,14 +26,14 @@ impl Secret {
         self.multiply(RistrettoPoint::from_uniform_bytes(&Sha512::digest(input).into()))
     }
 
-    /// The identity would equal itself under any secret.
+    /// Blinds a peer's point. The identity point is refused, since it would match itself under any secret.
     pub fn blind_again(&self, point: &str) -> Option<String> {
-        let point = CompressedRistretto::from_slice(&jwt::decode(point)?).ok()?.decompress()?;
+        let point = CompressedRistretto::from_slice(&encoding::decode(point)?).ok()?.decompress()?;
         (!point.is_identity()).then(|| self.multiply(point))
     }
 
     fn multiply(&self, point: RistrettoPoint) -> String {
-        jwt::encode((point * self.0).compress().as_bytes())
+        encoding::encode((point * self.0).compress().as_bytes())
     }
 }
 
@@ -42,13 +44,16 @@ mod tests {
     #[test]
     fn only_equal_values_meet_and_never_at_the_same_point_twice() {
         let compare = |x, y| {
-            let (a, b) = (Secret::new().unwrap(), Secret::new().unwrap());
+            let a = Secret::new().unwrap();
+            let b = Secret::new().unwrap();
             (b.blind_again(&a.blind("s", "c", x)).unwrap(), a.blind_again(&b.blind("s", "c", y)).unwrap())
         };
-        let (first, second, unequal) = (compare("ann", "ann"), compare("ann", "ann"), compare("ann", "bo"));
+        let first = compare("ann", "ann");
+        let second = compare("ann", "ann");
+        let unequal = compare("ann", "bo");
         assert!(first.0 == first.1 && first != second && unequal.0 != unequal.1);
         assert_eq!(
-            [jwt::encode([0; 32]), jwt::encode([255; 32])]
+            [encoding::encode([0; 32]), encoding::encode([255; 32])]
                 .map(|point| Secret::new().unwrap().blind_again(&point)),
             [None, None]
         );

@@ -1,9 +1,9 @@
-//! What equal and unequal attributes come to.
+//! Weighs the evidence that equal and unequal attributes give.
 
-use super::Ontology;
+use super::ontology::Ontology;
 
-/// The most that all which a household shares can add. With a birthday, it is still too little for twins.
-const HOUSEHOLD: u32 = 15;
+/// The most strength that attributes shared by a household can add. Even with a birthday, twins stay unlinked.
+const MAX_HOUSEHOLD_STRENGTH: u32 = 15;
 
 /// One concept, as two providers have it.
 #[derive(Clone)]
@@ -21,16 +21,21 @@ pub struct Evidence {
 }
 
 impl Ontology {
-    /// A concept adds nothing beside one that it is a part of.
+    /// The strength of some equal attributes. A concept adds nothing if one that it is a part of is also equal.
     pub(super) fn strength(&self, equal: &[Pair]) -> u32 {
         let concepts = || equal.iter().filter_map(|pair| self.concepts.get_key_value(&pair.concept));
         let counted = concepts().filter(|(name, _)| !concepts().any(|(_, whole)| whole.parts.contains(name)));
-        let (mut own, mut shared) = (0, 0);
+        let mut own = 0;
+        let mut shared = 0;
         for (_, concept) in counted {
-            *(if concept.household == Some(true) { &mut shared } else { &mut own }) +=
-                u32::from(concept.strength.unwrap_or(0));
+            let strength = u32::from(concept.strength.unwrap_or(0));
+            if concept.household == Some(true) {
+                shared += strength;
+            } else {
+                own += strength;
+            }
         }
-        own + shared.min(HOUSEHOLD)
+        own + shared.min(MAX_HOUSEHOLD_STRENGTH)
     }
 
     /// Each result is whether the values are equal, or `None` if either was missing.
@@ -39,7 +44,9 @@ impl Ontology {
         for (pair, is_equal) in results {
             evidence.has_conflict |= is_equal == Some(false)
                 && self.concepts.get(&pair.concept).is_some_and(|concept| concept.identifying == Some(true));
-            evidence.equal.extend((is_equal == Some(true)).then_some(pair));
+            if is_equal == Some(true) {
+                evidence.equal.push(pair);
+            }
         }
         evidence
     }

@@ -2,42 +2,42 @@
 
 use std::collections::BTreeSet;
 
+use attrium_jose::encoding;
 use attrium_model::json::quoted;
+use attrium_model::reserved::{ACCOUNT_LINK, LINKS_OF_ACCOUNT};
 use attrium_model::{Attributes, EntityKey};
+use attrium_system::clock::unix_seconds;
 use attrium_transport::Error;
 use aws_lc_rs::hmac;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::Aggregator;
+use super::aggregator::Aggregator;
 use super::messages::{Introduction, Link, Step, account, home, kind};
 use crate::messages::{MESSAGE_SECONDS, Signed};
-use crate::provider::records::{attribute, live};
-use crate::{jwt, now};
+use crate::provider::user_record::{attribute, read_live};
 
-const LINK: (&str, &str) = ("__link", "link");
-/// By account, the ids of its links. It may name one that is gone, and never lacks one.
-const INDEX: (&str, &str) = ("__links_of", "links");
 const MAX_LINKS: usize = 100;
 
 #[derive(Serialize, Deserialize)]
-struct Kept {
+struct StoredLink {
     link: Link,
-    /// Pseudonyms are made from it.
+    /// The key from which each service's pseudonym is derived.
     secret: String,
 }
 
-impl Kept {
+impl StoredLink {
     fn pseudonym(&self, service: &str) -> String {
         let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, self.secret.as_bytes()), service.as_bytes());
-        jwt::encode(tag.as_ref().get(..18).unwrap_or_default())
+        encoding::encode(tag.as_ref().get(..18).unwrap_or_default())
     }
 }
 
-/// Two accounts have one link at most.
+/// The id of the link between two accounts. It is the same in either order, so they can have only one.
 fn id_of<'a>(accounts: impl IntoIterator<Item = &'a String>) -> String {
-    let digest = jwt::decode(&jwt::digest(&serde_json::json!(BTreeSet::from_iter(accounts)).to_string()))
-        .unwrap_or_default();
+    let digest =
+        encoding::decode(&encoding::digest(&serde_json::json!(BTreeSet::from_iter(accounts)).to_string()))
+            .unwrap_or_default();
     digest.iter().take(16).map(|byte| format!("{byte:02x}")).collect()
 }
 
@@ -49,50 +49,67 @@ impl Aggregator {
     async fn change(
         &self,
         id: &str,
-        change: impl FnOnce(Option<Kept>) -> Result<Option<Kept>, Error> + Send + 'static,
-    ) -> Result<Option<Kept>, Error> {
+        change: impl FnOnce(Option<StoredLink>) -> Result<Option<StoredLink>, Error> + Send + 'static,
+    ) -> Result<Option<StoredLink>, Error> {
         let change = |old: &Attributes| {
-            Ok(change(live(old, LINK.1))?.map(|kept| attribute(LINK.1, &kept, None)).into_iter().collect())
+            Ok(change(read_live(old, ACCOUNT_LINK.attribute))?
+                .map(|stored_link| attribute(ACCOUNT_LINK.attribute, &stored_link, None))
+                .into_iter()
+                .collect())
         };
-        Ok(live(&self.provider.update(EntityKey::checked(LINK.0, id, "")?, change).await?, LINK.1))
+        Ok(read_live(
+            &self.provider.update(EntityKey::checked(ACCOUNT_LINK.type_name, id, "")?, change).await?,
+            ACCOUNT_LINK.attribute,
+        ))
     }
 
-    async fn index(&self, link: &Link, is_listed: bool) -> Result<(), Error> {
+    /// Changes the list of links of each of a link's accounts. A list may name a link that is gone, but never lacks one.
+    async fn update_index(
+        &self,
+        link: &Link,
+        edit: fn(&mut BTreeSet<String>, String) -> bool,
+    ) -> Result<(), Error> {
         for account in &link.accounts {
             let id = link.id.clone();
             let change = move |old: &Attributes| {
-                let mut ids: BTreeSet<String> = live(old, INDEX.1).unwrap_or_default();
-                _ = if is_listed { ids.insert(id) } else { ids.remove(&id) };
-                let full = || {
-                    Error::new(
+                let mut ids: BTreeSet<String> =
+                    read_live(old, LINKS_OF_ACCOUNT.attribute).unwrap_or_default();
+                edit(&mut ids, id);
+                if ids.len() > MAX_LINKS {
+                    return Err(Error::new(
                         StatusCode::CONFLICT,
                         format_args!("an account has the limit of {MAX_LINKS} links"),
-                    )
-                };
-                (ids.len() <= MAX_LINKS)
-                    .then(|| (!ids.is_empty()).then(|| attribute(INDEX.1, &ids, None)).into_iter().collect())
-                    .ok_or_else(full)
+                    ));
+                }
+                Ok((!ids.is_empty())
+                    .then(|| attribute(LINKS_OF_ACCOUNT.attribute, &ids, None))
+                    .into_iter()
+                    .collect())
             };
-            self.provider.update(EntityKey::checked(INDEX.0, account, "")?, change).await?;
+            self.provider
+                .update(EntityKey::checked(LINKS_OF_ACCOUNT.type_name, account, "")?, change)
+                .await?;
         }
         Ok(())
     }
 
-    /// Linking again keeps the pseudonyms.
-    pub(super) async fn keep(&self, link: Link) -> Result<Link, Error> {
-        let (link, secret) = (Link { id: id_of(&link.accounts), ..link }, jwt::encode(jwt::random::<32>()?));
-        self.index(&link, true).await?;
+    /// Stores a link. If the accounts were already linked, their pseudonyms stay the same.
+    pub(super) async fn store_link(&self, link: Link) -> Result<Link, Error> {
+        let link = Link { id: id_of(&link.accounts), ..link };
+        let secret = encoding::encode(encoding::random::<32>()?);
+        self.update_index(&link, BTreeSet::insert).await?;
         let id = link.id.clone();
-        let kept = self.change(&id, |old| match old {
+        let stored_link = self.change(&id, |old| match old {
             Some(old) if old.link.is_undone => {
                 Err(Error::new(StatusCode::CONFLICT, "this link is still being undone; undo it again first"))
             }
-            Some(old) => {
-                Ok(Some(Kept { link: Link { services: old.link.services, ..link }, secret: old.secret }))
-            }
-            None => Ok(Some(Kept { link, secret })),
+            Some(old) => Ok(Some(StoredLink {
+                link: Link { services: old.link.services, ..link },
+                secret: old.secret,
+            })),
+            None => Ok(Some(StoredLink { link, secret })),
         });
-        kept.await?.map(|kept| kept.link).ok_or_else(no_link)
+        stored_link.await?.map(|stored_link| stored_link.link).ok_or_else(no_link)
     }
 
     pub(super) async fn links(&self, account: &str) -> Result<Vec<Link>, Error> {
@@ -104,13 +121,21 @@ impl Aggregator {
                 .map(|stored| stored.entity.attributes)
         };
         let mut links = Vec::new();
-        for id in live::<Vec<String>>(&read(INDEX.0, account).await?, INDEX.1).unwrap_or_default() {
-            links.extend(live::<Kept>(&read(LINK.0, &id).await?, LINK.1).map(|kept| kept.link));
+        for id in read_live::<Vec<String>>(
+            &read(LINKS_OF_ACCOUNT.type_name, account).await?,
+            LINKS_OF_ACCOUNT.attribute,
+        )
+        .unwrap_or_default()
+        {
+            links.extend(
+                read_live::<StoredLink>(&read(ACCOUNT_LINK.type_name, &id).await?, ACCOUNT_LINK.attribute)
+                    .map(|stored_link| stored_link.link),
+            );
         }
         Ok(links)
     }
 
-    /// The service is noted first, so that an undoing cannot miss it.
+    /// Tells a service that two accounts are linked. The service is stored first, so that an undoing cannot miss it.
     pub(super) async fn introduce(
         &self,
         accounts: [&String; 2],
@@ -126,21 +151,23 @@ impl Aggregator {
             ));
         };
         let noted = service.clone();
-        let note = |old: Option<Kept>| {
-            let mut kept = old.filter(|old| !old.link.is_undone).ok_or_else(no_link)?;
-            kept.link.services =
-                BTreeSet::from_iter(kept.link.services.into_iter().chain([noted])).into_iter().collect();
-            Ok(Some(kept))
+        let note = |old: Option<StoredLink>| {
+            let mut stored_link = old.filter(|old| !old.link.is_undone).ok_or_else(no_link)?;
+            stored_link.link.services =
+                BTreeSet::from_iter(stored_link.link.services.into_iter().chain([noted]))
+                    .into_iter()
+                    .collect();
+            Ok(Some(stored_link))
         };
-        let (exp, kept) =
-            (now() + MESSAGE_SECONDS, self.change(&id_of(accounts), note).await?.ok_or_else(no_link)?);
+        let exp = unix_seconds() + MESSAGE_SECONDS;
+        let stored_link = self.change(&id_of(accounts), note).await?.ok_or_else(no_link)?;
         let introduction = Introduction {
             iss: self.provider.settings.name.clone(),
             aud: url.into(),
             jkt: jkt.into(),
-            pseudonym: kept.pseudonym(service),
-            assurance: kept.link.assurance,
-            strength: kept.link.strength,
+            pseudonym: stored_link.pseudonym(service),
+            assurance: stored_link.link.assurance,
+            strength: stored_link.link.strength,
             accounts: accounts.iter().map(|id| (home(id).into(), account(salt, id))).collect(),
             exp,
         };
@@ -155,24 +182,25 @@ impl Aggregator {
         }
     }
 
-    /// It returns when no service's decision can use what was released under the link.
+    /// Undoes a link. Returns when no service's decision can use what was released under it.
     pub(super) async fn undo(&self, id: &str) -> Result<(), Error> {
-        let mark =
-            |old: Option<Kept>| Ok(old.map(|old| Kept { link: Link { is_undone: true, ..old.link }, ..old }));
-        let (kept, mut unreached) = (self.change(id, mark).await?.ok_or_else(no_link)?, Vec::new());
-        let (trusted, dropped): (Vec<_>, Vec<_>) = kept
+        let mark = |old: Option<StoredLink>| {
+            Ok(old.map(|old| StoredLink { link: Link { is_undone: true, ..old.link }, ..old }))
+        };
+        let stored_link = self.change(id, mark).await?.ok_or_else(no_link)?;
+        let mut unreached = Vec::new();
+        let (trusted, dropped): (Vec<_>, Vec<_>) = stored_link
             .link
             .services
             .iter()
             .map(String::as_str)
             .partition(|service| self.provider.settings.providers.contains_key(*service));
         for service in trusted {
-            unreached.extend(
-                self.order(service, Step::Undo { pseudonym: kept.pseudonym(service) })
-                    .await
-                    .err()
-                    .map(|error| error.message),
-            );
+            if let Err(error) =
+                self.order(service, Step::Undo { pseudonym: stored_link.pseudonym(service) }).await
+            {
+                unreached.push(error.message);
+            }
         }
         if !unreached.is_empty() {
             let cause = format_args!(
@@ -181,17 +209,17 @@ impl Aggregator {
             );
             return Err(Error::new(StatusCode::SERVICE_UNAVAILABLE, cause));
         }
-        self.index(&kept.link, false).await?;
+        self.update_index(&stored_link.link, |ids, id| ids.remove(&id)).await?;
         self.change(id, |old| Ok(old.filter(|old| !old.link.is_undone))).await?;
         let untold = format_args!(
             "the link is gone, but the aggregator no longer trusts {} and cannot tell it; its proofs stand until they expire",
             dropped.join(" or ")
         );
-        dropped.is_empty().then_some(()).ok_or_else(|| Error::new(StatusCode::BAD_GATEWAY, untold))
+        if dropped.is_empty() { Ok(()) } else { Err(Error::new(StatusCode::BAD_GATEWAY, untold)) }
     }
 
     /// Undoes the link between two accounts, if there is one.
-    pub(super) async fn part(&self, accounts @ [one, _]: [&String; 2]) -> Result<(), Error> {
+    pub(super) async fn unlink(&self, accounts @ [one, _]: [&String; 2]) -> Result<(), Error> {
         let id = id_of(accounts);
         if self.links(one).await?.iter().any(|link| link.id == id) { self.undo(&id).await } else { Ok(()) }
     }

@@ -17,7 +17,7 @@ pub mod kind {
     pub const ARRIVAL: &str = "attrium-arrival+jwt";
 }
 
-/// A member's word, under their wallet's key, on what an aggregator or their provider may do this once.
+/// What a member allows an aggregator or their provider to do once, signed with their wallet's key.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SignIn {
     pub aud: String,
@@ -26,12 +26,12 @@ pub struct SignIn {
     pub exp: i64,
     pub sub: String,
     #[serde(flatten)]
-    pub wish: Wish,
+    pub intent: Intent,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "to", rename_all = "snake_case")]
-pub enum Wish {
+pub enum Intent {
     /// The account may be compared with accounts at these providers.
     Link {
         with: Vec<String>,
@@ -40,13 +40,13 @@ pub enum Wish {
     Undo {
         link: String,
     },
-    /// `jkt` is a key made for this once, and `salt` hides the accounts' ids from the service.
+    /// `jkt` is the thumbprint of a key that is used only once. `salt` hides the accounts' ids from the service.
     Introduce {
         service: String,
         jkt: String,
         salt: String,
     },
-    /// Said to the account's own provider.
+    /// Asks the account's own provider for a statement.
     Release {
         names: Vec<String>,
         jkt: String,
@@ -54,7 +54,7 @@ pub enum Wish {
     },
 }
 
-/// The first two are the accounts in question, and any others are bridges.
+/// The first two sign-ins are for the accounts in question, and any others are for bridges.
 #[derive(Serialize, Deserialize)]
 pub struct SignIns {
     pub sign_ins: Vec<String>,
@@ -73,7 +73,7 @@ pub struct Order {
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "step", rename_all = "snake_case")]
 pub enum Step {
-    /// Asks which names it compares, and with a sign-in, whether that is good.
+    /// Asks which names the provider compares, and has it check a sign-in if there is one.
     Describe {
         sign_in: Option<String>,
     },
@@ -86,7 +86,7 @@ pub enum Step {
     Finish {
         report: String,
     },
-    /// To a service.
+    /// Tells a service that a link is undone.
     Undo {
         pseudonym: String,
     },
@@ -104,9 +104,9 @@ pub struct Item {
 #[serde(default)]
 pub struct Report {
     pub iss: String,
-    /// Of the order.
+    /// The digest of the order.
     pub digest: String,
-    /// Each with its assurance.
+    /// The names that the provider compares, each with its assurance.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub names: BTreeMap<String, u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -127,7 +127,7 @@ pub struct Blinded {
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Way {
+pub enum LinkKind {
     Direct,
     Ontology,
     Bridged,
@@ -137,15 +137,15 @@ pub enum Way {
 pub struct Link {
     pub id: String,
     pub accounts: Vec<String>,
-    pub way: Way,
+    pub way: LinkKind,
     /// The providers from one end to the other.
     pub path: Vec<String>,
     pub assurance: u8,
-    /// That of each attribute that matched, at each provider.
+    /// The assurance of each attribute that matched, at each provider.
     pub path_assurance: Vec<u8>,
     pub strength: u32,
     pub services: Vec<String>,
-    /// It has been undone, and these services have yet to hear of it.
+    /// Whether the link is undone, and kept only until its services have heard of that.
     pub is_undone: bool,
 }
 
@@ -161,7 +161,7 @@ pub struct Linked {
     pub sign_in_at: Vec<String>,
 }
 
-/// A provider's word on a member's attributes.
+/// A provider's signed statement of a member's attributes.
 #[derive(Serialize, Deserialize)]
 pub struct Statement {
     pub iss: String,
@@ -169,11 +169,11 @@ pub struct Statement {
     pub jkt: String,
     /// The account's id, hashed with the salt.
     pub account: String,
-    /// Each with its expiry, if it has one.
+    /// Each attribute's value, with its expiry if it has one.
     pub values: BTreeMap<String, (Value, Option<i64>)>,
 }
 
-/// An aggregator's word to one service that two accounts are linked.
+/// An aggregator's signed statement to one service that two accounts are linked.
 #[derive(Serialize, Deserialize)]
 pub struct Introduction {
     pub iss: String,
@@ -183,11 +183,11 @@ pub struct Introduction {
     pub pseudonym: String,
     pub assurance: u8,
     pub strength: u32,
-    /// By provider, as in a statement.
+    /// Each account's id, hashed as in a statement, by its provider.
     pub accounts: BTreeMap<String, String>,
 }
 
-/// From the user to the service, under the key that was made for this once.
+/// What the user sends to the service, signed with the key that is used only once.
 #[derive(Serialize, Deserialize)]
 pub struct Arrival {
     pub aud: String,
@@ -202,14 +202,16 @@ pub struct Arrival {
 pub struct Admitted {
     pub subject: crate::messages::Subject,
     pub access_token: String,
-    /// By attribute, its provider.
+    /// The provider of each attribute.
     pub sources: BTreeMap<String, String>,
 }
 
+/// An account's id, hashed with a salt.
 pub(crate) fn account(salt: &str, id: &str) -> String {
-    crate::jwt::digest(&serde_json::json!([salt, id]).to_string())
+    attrium_jose::encoding::digest(&serde_json::json!([salt, id]).to_string())
 }
 
+/// The provider in an id of the form `name@provider`.
 pub(crate) fn home(id: &str) -> &str {
     id.rsplit_once('@').map_or("", |(_, home)| home)
 }

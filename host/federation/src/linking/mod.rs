@@ -6,36 +6,18 @@
 
 mod accounts;
 mod aggregator;
-mod blinding;
+pub(crate) mod blinding;
 mod evidence;
 mod links;
 pub mod messages;
 mod normal;
 mod ontology;
+mod relation_store;
 mod relations;
-mod service;
+pub(crate) mod service;
+pub(crate) mod settings;
 
-use std::collections::BTreeMap;
-
-use serde::Deserialize;
-
-pub(crate) use accounts::Secrets;
 pub use aggregator::Aggregator;
 pub use normal::DateOrder;
 pub use ontology::Ontology;
-pub(crate) use service::PSEUDONYM;
-
-/// A provider's part, as one that holds accounts or as a service.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Linking {
-    /// Among its `providers`.
-    pub aggregators: Vec<String>,
-    /// The attributes that may be compared, each with its assurance.
-    pub compare: BTreeMap<String, u8>,
-    /// Those that a member may release to a service.
-    pub release: Vec<String>,
-    pub date_order: Option<DateOrder>,
-    /// For one account in a day.
-    pub comparisons: Option<usize>,
-}
+pub use settings::Linking;

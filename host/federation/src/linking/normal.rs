@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use unicode_normalization::UnicodeNormalization;
 
-/// What stands where a value is not known. Two of them are no match.
+/// What people enter where a value is not known. Two such values are no match.
 const BLANKS: [&str; 8] = ["n/a", "na", "none", "null", "unknown", "tbd", "0001-01-01", "1900-01-01"];
 /// How each month's name begins in English, French, German, Italian, Portuguese and Spanish.
 const MONTHS: [&str; 12] = [
@@ -28,10 +28,10 @@ const MONTHS: [&str; 12] = [
 pub enum Form {
     #[default]
     Text,
-    /// Only its letters and digits count.
+    /// A code, of which only the letters and digits count.
     Code,
     Date,
-    /// It counts only as `someone@somewhere`.
+    /// An address, which counts only in the form `someone@somewhere`.
     Email,
 }
 
@@ -43,7 +43,7 @@ pub enum DateOrder {
     Mdy,
 }
 
-/// Of a list, as SCIM has for emails, the primary item or else the first.
+/// A value as text. Of a list, such as SCIM's emails, it takes the primary item or else the first.
 fn text_of(value: &Value) -> Option<String> {
     match value {
         Value::String(text) => Some(text.clone()),
@@ -56,9 +56,9 @@ fn text_of(value: &Value) -> Option<String> {
     }
 }
 
-/// `None` if it cannot be compared.
+/// The normal form of a value, or `None` if it cannot be compared.
 pub fn normalise(value: &Value, form: Form, order: Option<DateOrder>) -> Option<String> {
-    // By way of capitals, ß is ss and every sigma is one.
+    // Going by way of capitals makes ß equal to ss, and all forms of sigma equal.
     let folded = text_of(value)?
         .nfkc()
         .collect::<String>()
@@ -77,7 +77,7 @@ pub fn normalise(value: &Value, form: Form, order: Option<DateOrder>) -> Option<
         .join(" ");
     let normal = match form {
         Form::Text => plain,
-        // One character over and over fills a field that could not be left empty.
+        // One repeated character is what people enter in a field that they cannot leave empty.
         Form::Code => Some(String::from_iter(plain.chars().filter(|c| c.is_alphanumeric())))
             .filter(|code| code.chars().min() != code.chars().max())?,
         Form::Email => Some(plain).filter(|address| {
@@ -92,7 +92,7 @@ pub fn normalise(value: &Value, form: Form, order: Option<DateOrder>) -> Option<
     })
 }
 
-/// One that could be two days is not guessed.
+/// Reads a date. If it could be either of two days, it is not guessed.
 fn date(text: &str, order: Option<DateOrder>) -> Option<Date> {
     let numbers: Vec<&str> =
         text.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty()).collect();

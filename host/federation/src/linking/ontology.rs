@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use attrium_model::{Problem, text};
+use attrium_model::Problem;
 use attrium_runtime::{Described, Similarity, Uses};
+use attrium_system::text;
 use serde::Deserialize;
 use unicode_normalization::UnicodeNormalization;
 
@@ -31,7 +32,7 @@ pub struct Concept {
 #[derive(Default)]
 pub struct Ontology {
     pub concepts: BTreeMap<String, Concept>,
-    /// By each name, as [`plain`] gives it.
+    /// The concept of each listed name, by the form that [`plain`] gives the name.
     listed: BTreeMap<String, String>,
 }
 
@@ -43,7 +44,7 @@ const NAMESPACES: [&str; 4] = [
     "http://schemas.xmlsoap.org/ws/2005/05/identity/claims/",
 ];
 
-/// Case and punctuation tell no two names apart, but for the dots of an object identifier.
+/// A name without its case and punctuation, which tell no two names apart. An object identifier keeps its dots.
 fn plain(name: &str) -> String {
     let name = String::from_iter(name.nfkc().flat_map(char::to_lowercase));
     let own = NAMESPACES.iter().find_map(|namespace| name.strip_prefix(namespace)).unwrap_or(&name);
@@ -57,18 +58,22 @@ impl Concept {
 }
 
 impl Ontology {
-    /// The built-in one, with what an operator's file adds to it.
+    /// Loads the built-in ontology, and adds an operator's file to it.
     pub fn load(more: Option<&Path>) -> Result<Self, Problem> {
         let mut ontology = Self::default();
         ontology.extend(Path::new("ontology.toml"), BUILT_IN)?;
-        more.map_or(Ok(()), |path| ontology.extend(path, &text::read(path, 1 << 20)?)).map(|()| ontology)
+        if let Some(path) = more {
+            ontology.extend(path, &text::read(path, 1 << 20)?)?;
+        }
+        Ok(ontology)
     }
 
     fn extend(&mut self, path: &Path, text: &str) -> Result<(), Problem> {
         let read: BTreeMap<toml::Spanned<String>, Concept> = toml::from_str(text)
             .map_err(|error| Problem::at(path, text, error.span().unwrap_or_default(), error.message()))?;
         for (name, new) in &read {
-            let (at, name) = (|cause: String| Problem::at(path, text, name.span(), cause), name.get_ref());
+            let at = |cause: String| Problem::at(path, text, name.span(), cause);
+            let name = name.get_ref();
             for alias in new.aliases().chain([name]) {
                 if let Some(other) =
                     self.listed.insert(plain(alias), name.clone()).filter(|other| other != name)
@@ -84,11 +89,9 @@ impl Ontology {
                 return Err(at(format!("there is no concept `{part}`")));
             }
             let known = self.concepts.entry(name.clone()).or_default();
-            (known.strength, known.identifying, known.form) = (
-                new.strength.or(known.strength),
-                new.identifying.or(known.identifying),
-                new.form.or(known.form),
-            );
+            known.strength = new.strength.or(known.strength);
+            known.identifying = new.identifying.or(known.identifying);
+            known.form = new.form.or(known.form);
             known.household = new.household.or(known.household);
             known.names.extend(new.aliases().cloned());
             known.parts.extend(new.parts.iter().cloned());
@@ -110,7 +113,7 @@ impl Ontology {
         &self,
         plugin: &Similarity,
         names: &[String],
-    ) -> Result<Vec<Option<(String, f64)>>, String> {
+    ) -> Result<Vec<Option<(String, f64)>>, attrium_runtime::Failure> {
         let describe = |name: &String, aliases| Described {
             name: name.clone(),
             aliases,
@@ -129,11 +132,7 @@ impl Ontology {
                 .filter(|(_, score)| *score >= PROPOSED)
                 .max_by(|a, b| a.1.total_cmp(&b.1))
         };
-        Ok(scores
-            .map_err(|failure| format!("the similarity plugin {} {failure}", plugin.code.name))?
-            .into_iter()
-            .map(best)
-            .collect())
+        Ok(scores?.into_iter().map(best).collect())
     }
 }
 

@@ -1,127 +1,72 @@
-//! What a provider keeps of a user: the key that holds the id, and each proof with its expiry.
+//! How a provider reads, stores and revokes its records of users.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_authority::{Edit, Precondition};
-use attrium_coherence::INACTIVE;
-use attrium_model::terms::{Proof, Terms};
-use attrium_model::{Attribute, Attributes, EntityKey, clock};
+use attrium_model::reserved::{INACTIVE, REVOKED_TICKETS};
+use attrium_model::terms::Terms;
+use attrium_model::{Attributes, EntityKey, reserved};
+use attrium_system::clock;
+use attrium_system::clock::unix_seconds;
 use attrium_transport::Error;
 use axum::http::StatusCode;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::Provider;
+use super::state::Provider;
+use super::user_record::{GUEST, Holder, Proofs, UserRecord, attribute, read_live};
 use crate::messages::PREFIX;
-use crate::{now, status};
+use crate::status;
 
 /// A member's attribute: the thumbprint of their wallet's key, or a list of them.
 const HOLDER_KEY: &str = "holder_key";
-const HOLDER: &str = "__holder";
-/// The entity and the attribute that hold, by its place in the status list, until when each revoked ticket was good.
-const REVOKED: (&str, &str) = ("__tickets", "revoked");
-/// What a temporary id begins with.
-pub const GUEST: char = '~';
+const STATUS_LIST_SECONDS: i64 = 2 * 3600;
+const CLEANING_INTERVAL: Duration = Duration::from_secs(3600);
 
-/// Each proof with its expiry, by its condition's name.
-pub type Proofs = BTreeMap<String, (Proof, i64)>;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Holder {
-    pub key: String,
-    /// The place in our status list of every ticket that we give this user.
-    pub status: u32,
-    pub until: i64,
-}
-
-/// A user as this provider knows them now.
-#[derive(Clone, Default)]
-pub struct Known {
-    pub holder: Option<Holder>,
-    pub proofs: Proofs,
-    /// The subject's own attributes that have not expired.
-    pub local: Attributes,
-}
-
-pub fn attribute(name: &str, value: &impl Serialize, until: Option<i64>) -> Attribute {
-    Attribute {
-        name: name.into(),
-        json: serde_json::to_string(value).unwrap_or_default().into(),
-        expires: until.map(|until| until.saturating_mul(1000)),
-    }
-}
-
-pub fn live<T: DeserializeOwned>(attributes: &Attributes, name: &str) -> Option<T> {
-    serde_json::from_str(
-        &attributes.get(name).filter(|attribute| attribute.is_live(clock::unix_millis()))?.json,
-    )
-    .ok()
-}
-
-impl Known {
-    fn read(record: &Attributes, local: Attributes) -> Self {
-        let proof = |Attribute { name, expires, .. }: &Attribute| {
-            Some((name.to_string(), (live(record, name)?, (*expires)? / 1000)))
-        };
-        Self { holder: live(record, HOLDER), proofs: record.iter().filter_map(proof).collect(), local }
-    }
-
-    pub fn holding<'t>(&self, terms: &'t Terms) -> BTreeSet<&'t str> {
-        terms.holding(|name| live::<Value>(&self.local, name), self.proofs.values().map(|(proof, _)| proof))
-    }
-
-    pub fn is_held_by(&self, key: &str) -> Option<&Holder> {
-        self.holder.as_ref().filter(|holder| holder.key == key)
-    }
-
-    pub fn to_attributes(&self) -> Attributes {
-        let proofs = self.proofs.iter().map(|(name, (proof, until))| attribute(name, proof, Some(*until)));
-        proofs.chain(self.holder.iter().map(|holder| attribute(HOLDER, holder, Some(holder.until)))).collect()
-    }
+/// The entity that says, for each revoked place in the status list, until when its tickets would have been good.
+fn revoked_tickets() -> EntityKey {
+    REVOKED_TICKETS.key(REVOKED_TICKETS.attribute)
 }
 
 impl Provider {
-    /// The id of one of our own members within its type, if a federated id is of that form.
+    /// The id of one of our own members within its type, if the federated id is a member's.
     pub(crate) fn member<'a>(&self, id: &'a str) -> Option<&'a str> {
         id.rsplit_once('@')
             .filter(|(name, home)| *home == self.settings.name && !name.starts_with(GUEST))
             .map(|(name, _)| name)
     }
 
-    /// Others' users have a type of their own, so that no provider can name one of ours.
+    /// The entity for a federated id. Guests have a type of their own, so that no provider can name our members.
     pub(crate) fn subject(&self, id: &str) -> Result<EntityKey, Error> {
         let Terms { member_type, guest_type, .. } = &*self.settings.terms;
         let (type_name, id) = self.member(id).map_or((guest_type, id), |name| (member_type, name));
         Ok(EntityKey::checked(type_name, id, "sub")?)
     }
 
-    pub(crate) async fn known(&self, id: &str) -> Result<Known, Error> {
+    pub(crate) async fn read_record(&self, id: &str) -> Result<UserRecord, Error> {
         let subject = self.subject(id)?;
-        let record = self.authority.read(&Terms::record(&subject)).await?.entity.attributes;
-        Ok(Known::read(&record, self.authority.read(&subject).await?.entity.attributes))
+        let record = self.authority.read(&reserved::proofs_key(&subject)).await?.entity.attributes;
+        Ok(UserRecord::read(&record, self.authority.read(&subject).await?.entity.attributes))
     }
 
-    /// Until when we can say that an id is this key's: a member's, or one that has negotiated here.
-    pub(crate) async fn vouch(&self, id: &str, known: &Known, key: &str) -> Result<Option<i64>, Error> {
+    /// Until when we vouch that an id belongs to a key. We do so for members, and for users who have negotiated here.
+    pub(crate) async fn vouch(&self, id: &str, known: &UserRecord, key: &str) -> Result<Option<i64>, Error> {
         let Some(name) = self.member(id) else { return Ok(known.is_held_by(key).map(|holder| holder.until)) };
-        let keys = live::<Vec<String>>(&known.local, HOLDER_KEY)
-            .or_else(|| live(&known.local, HOLDER_KEY).map(|one| vec![one]));
+        let keys = read_live::<Vec<String>>(&known.local, HOLDER_KEY)
+            .or_else(|| read_live(&known.local, HOLDER_KEY).map(|one| vec![one]));
         let is_inactive = self
             .authority
-            .read(&EntityKey::new(INACTIVE.0, name))
+            .read(&EntityKey::new(INACTIVE.type_name, name))
             .await?
             .entity
             .attributes
-            .get(INACTIVE.1)
+            .get(INACTIVE.attribute)
             .is_some();
         let is_member = keys.unwrap_or_default().iter().any(|listed| listed == key) && !is_inactive;
-        Ok(is_member.then(|| now() + self.settings.guests_last.as_secs().cast_signed()))
+        Ok(is_member.then(|| unix_seconds() + self.settings.guests_last.as_secs().cast_signed()))
     }
 
-    /// Changes an entity of ours within the store's transaction. An empty one is removed.
+    /// Changes one of our entities within the store's transaction. If no attribute is left, it is removed.
     pub(crate) async fn update(
         &self,
         key: EntityKey,
@@ -131,25 +76,25 @@ impl Provider {
             move |old: &Attributes| change(old).map(|new| Some(new).filter(|new| new.iter().len() > 0));
         Ok(self
             .authority
-            .write(key, Edit::With(Box::new(change)), Precondition::default())
+            .write(key, Edit::Update(Box::new(change)), Precondition::default())
             .await?
             .entity
             .attributes)
     }
 
-    /// Adds proofs to a user's record. It fails if `before` was read and has been revoked since.
-    pub(crate) async fn keep(
+    /// Adds proofs to a user's record. It fails if the record has been revoked since `before` was read.
+    pub(crate) async fn store_proofs(
         &self,
         id: &str,
-        before: Known,
+        before: UserRecord,
         key: String,
         until: i64,
         new: Proofs,
-    ) -> Result<Known, Error> {
-        let (status, expected) =
-            (status::random_place()?, before.is_held_by(&key).map(|holder| holder.status));
+    ) -> Result<UserRecord, Error> {
+        let status = status::random_place()?;
+        let expected = before.is_held_by(&key).map(|holder| holder.status);
         let change = move |old: &Attributes| {
-            let mut known = Some(Known::read(old, Attributes::default()))
+            let mut known = Some(UserRecord::read(old, Attributes::default()))
                 .filter(|known| known.is_held_by(&key).is_some())
                 .unwrap_or_default();
             if expected
@@ -162,7 +107,10 @@ impl Provider {
             known.proofs.extend(new.into_iter().map(|(name, (proof, end))| (name, (proof, end.min(until)))));
             Ok(known.to_attributes())
         };
-        Ok(Known::read(&self.update(Terms::record(&self.subject(id)?), change).await?, before.local))
+        Ok(UserRecord::read(
+            &self.update(reserved::proofs_key(&self.subject(id)?), change).await?,
+            before.local,
+        ))
     }
 
     /// Removes a user's proofs, as any revocation does, and voids every ticket that we gave them.
@@ -173,20 +121,25 @@ impl Provider {
                 format_args!("a federated id names its provider, as in ann@{}", self.settings.name),
             ));
         }
-        let record = Terms::record(&self.subject(id)?);
-        if let Some(Holder { status, until, .. }) = self.known(id).await?.holder {
+        let record = reserved::proofs_key(&self.subject(id)?);
+        let mut listed = Ok(Attributes::default());
+        if let Some(Holder { status, until, .. }) = self.read_record(id).await?.holder {
             let add = move |old: &Attributes| {
-                let mut revoked: BTreeMap<u32, i64> = live(old, REVOKED.1).unwrap_or_default();
-                revoked.retain(|place, end| *end > now() && (*place != status || *end > until));
+                let mut revoked: BTreeMap<u32, i64> =
+                    read_live(old, REVOKED_TICKETS.attribute).unwrap_or_default();
+                revoked.retain(|place, end| *end > unix_seconds() && (*place != status || *end > until));
                 revoked.entry(status).or_insert(until);
-                Ok(Attributes::default()
-                    .with(&[], &[attribute(REVOKED.1, &revoked, None)].into_iter().collect())?)
+                Ok(Attributes::default().with(
+                    &[],
+                    &[attribute(REVOKED_TICKETS.attribute, &revoked, None)].into_iter().collect(),
+                )?)
             };
-            // The proofs go even if the list is full.
-            let listed = self.update(EntityKey::new(REVOKED.0, REVOKED.1), add).await;
-            return self.update(record, |_| Ok(Attributes::default())).await.and(listed).map(drop);
+            listed = self.update(revoked_tickets(), add).await;
         }
-        self.update(record, |_| Ok(Attributes::default())).await.map(drop)
+        // The proofs are removed even if the list of revoked tickets is full.
+        self.update(record, |_| Ok(Attributes::default())).await?;
+        listed?;
+        Ok(())
     }
 
     pub(super) fn status_url(&self) -> String {
@@ -194,16 +147,17 @@ impl Provider {
     }
 
     pub(super) async fn status_list(&self) -> Result<String, Error> {
-        let stored = self.authority.read(&EntityKey::new(REVOKED.0, REVOKED.1)).await?.entity.attributes;
-        let revoked = live::<BTreeMap<u32, i64>>(&stored, REVOKED.1)
+        let stored = self.authority.read(&revoked_tickets()).await?.entity.attributes;
+        let revoked = read_live::<BTreeMap<u32, i64>>(&stored, REVOKED_TICKETS.attribute)
             .unwrap_or_default()
             .into_iter()
-            .filter(|(_, until)| *until > now());
-        Ok(status::sign(&self.keyring()?.key, &self.status_url(), revoked.map(|(place, _)| place), 2 * 3600)?)
+            .filter(|(_, until)| *until > unix_seconds());
+        let places = revoked.map(|(place, _)| place);
+        Ok(status::sign(self.keyring()?.signing_key(), &self.status_url(), places, STATUS_LIST_SECONDS)?)
     }
 
-    /// What has expired counts for nothing, and should not be kept either.
-    pub(super) async fn keep_tidy(self: Arc<Self>) {
+    /// Removes expired proofs from time to time. They count for nothing, and personal data should not linger.
+    pub(super) async fn remove_expired_proofs(self: Arc<Self>) {
         let unexpired = |old: &Attributes| {
             old.iter()
                 .filter(|attribute| attribute.is_live(clock::unix_millis()))
@@ -212,8 +166,8 @@ impl Provider {
         };
         loop {
             for type_name in [&self.settings.terms.member_type, &self.settings.terms.guest_type] {
-                let mut after = Terms::record(&EntityKey::new(type_name, ""));
-                while let Ok(page) = self.authority.page(&after).await
+                let mut after = reserved::proofs_key(&EntityKey::new(type_name, ""));
+                while let Ok(page) = self.authority.entities_after(&after).await
                     && let Some(last) = page.last()
                 {
                     after = last.key.clone();
@@ -224,7 +178,7 @@ impl Provider {
                     }
                 }
             }
-            tokio::time::sleep(Duration::from_secs(3600)).await;
+            tokio::time::sleep(CLEANING_INTERVAL).await;
         }
     }
 }

@@ -1,20 +1,21 @@
 //! Session tickets and trust tickets: checking them, and giving them.
 
+use attrium_jose::UnverifiedToken;
 use attrium_model::Invalid;
 use attrium_model::terms::{Proof, Service};
+use attrium_system::clock::unix_seconds;
 use attrium_transport::Error;
 use serde_json::{Value, json};
 
-use super::Provider;
-use super::records::{GUEST, Holder, Known, Proofs};
-use crate::jwt::Unchecked;
+use super::state::Provider;
+use super::user_record::{GUEST, Holder, Proofs, UserRecord};
 use crate::messages::{Grant, Subject, Thumbprint, Ticket, kind};
-use crate::status::{Place, Status};
-use crate::{now, refuse};
+use crate::refusal::refuse;
+use crate::status::{Status, StatusReference};
 
 const MAX_VISITS: usize = 16;
 const ACCESS_SECONDS: i64 = 300;
-/// How long a session lasts that rests on no proof, but on the subject's own attributes.
+/// How long a session lasts if it rests on the subject's own attributes, and on no proof.
 const PLAIN_SESSION_SECONDS: i64 = 3600;
 
 /// A trust ticket that has been checked.
@@ -22,52 +23,49 @@ const PLAIN_SESSION_SECONDS: i64 = 3600;
 pub struct History {
     /// Until when the id's own provider vouches for it.
     pub vouched: Option<i64>,
-    /// Those that stand, latest first.
+    /// The visits that are valid, latest first.
     pub visits: Vec<Ticket>,
-    /// All that have not expired, even of providers that we do not trust.
+    /// All visits that have not expired, even those at providers that we do not trust.
     pub unexpired: Vec<String>,
 }
 
 impl Provider {
     /// Checks a ticket of ours or of a trusted provider, with its holder and its status.
     async fn ticket(&self, token: &str, kind: &str, holder: &str) -> Result<Ticket, Invalid> {
-        let token = Unchecked::parse(token, kind)?;
-        let (ticket, trust) = match token.text("iss") == self.settings.name {
-            true => (
-                token.verify::<Ticket>(&self.keyring().or_else(|error| refuse(error.message))?.public())?,
-                None,
-            ),
-            false => self.of_peer(&token).await.map(|(ticket, trust)| (ticket, Some(trust)))?,
+        let token = UnverifiedToken::parse_typed(token, kind)?;
+        let (ticket, trust): (Ticket, _) = if token.string_claim("iss") == self.settings.name {
+            let keyring = self.keyring().or_else(|error| refuse(error.message))?;
+            (token.verify(&keyring.public_keys())?, None)
+        } else {
+            let (ticket, trust) = self.verify_from_peer(&token).await?;
+            (ticket, Some(trust))
         };
         if ticket.cnf.jkt != holder {
             return refuse("it is another holder's");
         }
-        match trust {
-            Some(trust) => self
-                .published
-                .check_status(&ticket.status, &trust.keys, trust.status.as_deref())
-                .await
-                .map(|()| ticket),
-            None => {
-                match self.known(&ticket.sub).await.or_else(|error| refuse(error.message))?.is_held_by(holder)
-                {
-                    Some(Holder { status, .. }) if *status == ticket.status.status_list.idx => Ok(ticket),
-                    _ => refuse("it is revoked"),
-                }
-            }
+        if let Some(trust) = trust {
+            self.published.check_status(&ticket.status, &trust.keys, trust.status.as_deref()).await?;
+            return Ok(ticket);
+        }
+        let known = self.read_record(&ticket.sub).await.or_else(|error| refuse(error.message))?;
+        match known.is_held_by(holder) {
+            Some(Holder { status, .. }) if *status == ticket.status.status_list.idx => Ok(ticket),
+            _ => refuse("it is revoked"),
         }
     }
 
     pub(super) async fn session(&self, token: &str, service: &str, holder: &str) -> Result<Ticket, Invalid> {
-        if Unchecked::parse(token, kind::SESSION)?.text("iss") != self.settings.name {
+        if UnverifiedToken::parse_typed(token, kind::SESSION)?.string_claim("iss") != self.settings.name {
             return refuse("it is another provider's");
         }
-        Some(self.ticket(token, kind::SESSION, holder).await?)
-            .filter(|ticket| ticket.service == service)
-            .map_or_else(|| refuse("it is for another service"), Ok)
+        let ticket = self.ticket(token, kind::SESSION, holder).await?;
+        if ticket.service != service {
+            return refuse("it is for another service");
+        }
+        Ok(ticket)
     }
 
-    /// A visit that does not stand is passed over, with a line in `refused`.
+    /// Checks a trust ticket. A visit that is not valid is left out, with a line in `refused`.
     pub(super) async fn history(
         &self,
         token: &str,
@@ -75,15 +73,16 @@ impl Provider {
         holder: &str,
         refused: &mut Vec<String>,
     ) -> Result<History, Invalid> {
-        let (ticket, mut history) = (self.ticket(token, kind::TRUST, holder).await?, History::default());
+        let ticket = self.ticket(token, kind::TRUST, holder).await?;
+        let mut history = History::default();
         if ticket.sub != id {
             return refuse("it is for another id");
         }
         for token in ticket.visits.into_iter().take(MAX_VISITS) {
-            if Unchecked::parse(&token, kind::VISIT)
+            if UnverifiedToken::parse_typed(&token, kind::VISIT)
                 .ok()
-                .and_then(|visit| visit.claims.get("exp").and_then(Value::as_i64))
-                .is_none_or(|end| end <= now())
+                .and_then(|visit| visit.claims().get("exp").and_then(Value::as_i64))
+                .is_none_or(|end| end <= unix_seconds())
             {
                 continue;
             }
@@ -102,7 +101,7 @@ impl Provider {
         Ok(history)
     }
 
-    /// What follows from a visit, where its service's policy is known and the user let that be federated.
+    /// The proofs that follow from a visit: what its service is known to require, where the user let that be federated.
     pub(super) fn implied(&self, visit: &Ticket) -> Proofs {
         let Some(trust) = self.settings.providers.get(&visit.iss) else { return Proofs::new() };
         let required = trust.services.get(&visit.service).into_iter().flatten();
@@ -121,18 +120,21 @@ impl Provider {
             .map(|(name, condition)| {
                 (
                     name.clone(),
-                    (Proof::secondhand(&condition.test, &visit.iss), self.settings.end(name, visit.exp)),
+                    (
+                        Proof::secondhand(&condition.test, &visit.iss),
+                        self.settings.proof_end(name, visit.exp),
+                    ),
                 )
             })
             .collect()
     }
 
-    /// `session` is the one that the user came with, which is never prolonged.
+    /// Makes a user's tickets. `session` is the end of the session that they came with, which is never prolonged.
     pub(super) fn grant(
         &self,
         id: &str,
         (name, service): (&str, &Service),
-        known: &Known,
+        known: &UserRecord,
         earlier: Vec<String>,
         session: Option<i64>,
     ) -> Result<Grant, Error> {
@@ -147,13 +149,13 @@ impl Provider {
             known.proofs.values().filter(|(proof, _)| tests.clone().any(|test| proof.proves(test))).collect();
         let end = session
             .or(behind.iter().map(|(_, end)| *end).min())
-            .unwrap_or(now() + PLAIN_SESSION_SECONDS)
+            .unwrap_or(unix_seconds() + PLAIN_SESSION_SECONDS)
             .min(holder.until);
         let ticket = |exp, service: &str| Ticket {
             iss: self.settings.name.clone(),
             sub: id.into(),
             cnf: Thumbprint { jkt: holder.key.clone() },
-            status: Status { status_list: Place { idx: holder.status, uri: self.status_url() } },
+            status: Status { status_list: StatusReference { idx: holder.status, uri: self.status_url() } },
             service: service.into(),
             federated: Vec::new(),
             visits: Vec::new(),
@@ -171,8 +173,9 @@ impl Provider {
                 ..ticket(shared.map(|(_, end)| *end).min().unwrap_or(end), name)
             };
             let is_replaced = |token: &String| {
-                Unchecked::parse(token, kind::VISIT)
-                    .is_ok_and(|old| old.text("iss") == visit.iss && old.text("service") == name)
+                UnverifiedToken::parse_typed(token, kind::VISIT).is_ok_and(|old| {
+                    old.string_claim("iss") == visit.iss && old.string_claim("service") == name
+                })
             };
             let visits = [self.sign(kind::VISIT, &visit)?]
                 .into_iter()
@@ -193,6 +196,6 @@ impl Provider {
 
     /// A short bearer token, by which a gate in front of the service knows a guest.
     pub(crate) fn access_token(&self, id: &str, service: &str, end: i64) -> Result<String, Error> {
-        self.sign(kind::ACCESS, &json!({"iss": self.url(), "aud": service, "sub": id, "iat": now(), "exp": end.min(now() + ACCESS_SECONDS)}))
+        self.sign(kind::ACCESS, &json!({"iss": self.url(), "aud": service, "sub": id, "iat": unix_seconds(), "exp": end.min(unix_seconds() + ACCESS_SECONDS)}))
     }
 }

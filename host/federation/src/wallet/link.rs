@@ -2,27 +2,30 @@
 
 use std::path::PathBuf;
 
+use attrium_jose::{Keyring, SigningKey, UnverifiedToken, encoding};
 use attrium_model::json::quoted;
 use attrium_model::{Invalid, Problem};
+use attrium_system::clock::unix_seconds;
 use attrium_transport::Client;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::{User, Wallet};
-use crate::jwt::{self, Key, Unchecked};
-use crate::linking::messages::{Admitted, Arrival, Link, Linked, SignIn, SignIns, Wish, home, kind};
-use crate::messages::{self, Hello, MESSAGE_SECONDS, Signed};
-use crate::{Keyring, now, refuse};
+use super::file::Wallet;
+use super::user::User;
+use crate::linking::messages::{Admitted, Arrival, Intent, Link, Linked, SignIn, SignIns, home, kind};
+use crate::messages;
+use crate::messages::{Hello, MESSAGE_SECONDS, Signed};
+use crate::refusal::refuse;
 
 /// A member's wallet.
 pub struct Account {
     id: String,
-    key: Key,
+    key: SigningKey,
 }
 
 pub struct Linker<'a, 'u> {
-    /// The aggregator's.
+    /// The aggregator's URL.
     pub url: &'a str,
     pub client: &'a Client,
     pub user: &'a mut User<'u>,
@@ -31,26 +34,30 @@ pub struct Linker<'a, 'u> {
 impl Account {
     pub fn read_all(paths: &[PathBuf]) -> Result<Vec<Self>, Problem> {
         let read = |path: &PathBuf| {
-            let Keyring { key, rest: Wallet { member, .. }, .. } = Keyring::read(path)?;
+            let keyring = Keyring::<Wallet>::read(path)?;
             let help = "`attrium key FILE --member NAME@PROVIDER` says whose it is";
             Ok(Self {
-                id: member.ok_or_else(|| Problem::in_file(path, "this is no member's wallet").help(help))?,
-                key,
+                id: keyring
+                    .contents
+                    .member
+                    .clone()
+                    .ok_or_else(|| Problem::in_file(path, "this is no member's wallet").help(help))?,
+                key: keyring.signing_key().clone(),
             })
         };
         paths.iter().map(read).collect()
     }
 
-    fn sign_in(&self, audience: &str, nonce: &str, wish: Wish) -> Result<String, Invalid> {
-        self.key.sign_showing(
+    fn sign_in(&self, audience: &str, nonce: &str, intent: Intent) -> Result<String, Invalid> {
+        self.key.sign_with_embedded_key(
             kind::SIGN_IN,
             &SignIn {
                 aud: audience.into(),
                 nonce: nonce.into(),
-                iat: now(),
-                exp: now() + MESSAGE_SECONDS,
+                iat: unix_seconds(),
+                exp: unix_seconds() + MESSAGE_SECONDS,
                 sub: self.id.clone(),
-                wish,
+                intent,
             },
         )
     }
@@ -60,17 +67,17 @@ impl Linker<'_, '_> {
     async fn ask<T: DeserializeOwned + Serialize>(
         &mut self,
         accounts: &[&Account],
-        wish: Wish,
+        intent: Intent,
     ) -> Result<T, Invalid> {
         let Hello { nonce, .. } = self.user.send(self.client, self.url, "hello", &json!({})).await?;
         let sign_ins = accounts
             .iter()
-            .map(|account| account.sign_in(self.url, &nonce, wish.clone()))
+            .map(|account| account.sign_in(self.url, &nonce, intent.clone()))
             .collect::<Result<_, _>>()?;
         self.user.send(self.client, self.url, "links", &SignIns { sign_ins }).await
     }
 
-    /// A bridge is used only if the aggregator asks for its provider.
+    /// Links two accounts. A bridge is used only if the aggregator asks for its provider.
     pub async fn link(&mut self, ends: &[Account], bridges: &[Account]) -> Result<Linked, Invalid> {
         let mut accounts: Vec<&Account> = ends.iter().collect();
         loop {
@@ -84,7 +91,7 @@ impl Linker<'_, '_> {
             let linked: Linked = self
                 .ask(
                     &accounts,
-                    Wish::Link { with: accounts.iter().map(|account| home(&account.id).into()).collect() },
+                    Intent::Link { with: accounts.iter().map(|account| home(&account.id).into()).collect() },
                 )
                 .await?;
             let before = accounts.len();
@@ -98,14 +105,14 @@ impl Linker<'_, '_> {
     }
 
     pub async fn list(&mut self, account: &Account) -> Result<Vec<Link>, Invalid> {
-        self.ask(&[account], Wish::List).await
+        self.ask(&[account], Intent::List).await
     }
 
     pub async fn undo(&mut self, account: &Account, link: String) -> Result<bool, Invalid> {
-        self.ask(&[account], Wish::Undo { link }).await
+        self.ask(&[account], Intent::Undo { link }).await
     }
 
-    /// Each provider states those of `names` that it has, and the user is asked before any goes on.
+    /// Has each provider state those of `names` that it has, and with the user's consent shows them to a service.
     pub async fn release(
         &mut self,
         accounts: &[Account],
@@ -113,8 +120,10 @@ impl Linker<'_, '_> {
         url: &str,
     ) -> Result<Admitted, Invalid> {
         let (url, service) = messages::split_service(url);
-        let (key, salt, mut statements, mut stated) =
-            (Key::parse(&Key::generate()?)?, jwt::nonce()?, Vec::new(), Vec::new());
+        let key = SigningKey::generate()?;
+        let salt = encoding::nonce()?;
+        let mut statements = Vec::new();
+        let mut stated = Vec::new();
         let Hello { providers, .. } = self.user.send(self.client, self.url, "hello", &json!({})).await?;
         for account in accounts {
             let Some(provider) = providers.get(home(&account.id)) else {
@@ -128,12 +137,12 @@ impl Linker<'_, '_> {
             let sign_in = account.sign_in(
                 provider,
                 &nonce,
-                Wish::Release { names: names.into(), jkt: key.id.clone(), salt: salt.clone() },
+                Intent::Release { names: names.into(), jkt: key.id().into(), salt: salt.clone() },
             )?;
             let Signed { jwt } =
                 self.user.send(self.client, provider, "statement", &Signed { jwt: sign_in }).await?;
-            let values = Unchecked::parse(&jwt, kind::STATEMENT)?
-                .claims
+            let values = UnverifiedToken::parse_typed(&jwt, kind::STATEMENT)?
+                .claims()
                 .get("values")
                 .and_then(|values| values.as_object().cloned())
                 .unwrap_or_default();
@@ -152,19 +161,24 @@ impl Linker<'_, '_> {
         )) {
             return refuse("you did not consent");
         }
-        let wish = Wish::Introduce { service: url.into(), jkt: key.id.clone(), salt };
-        let Signed { jwt: introduction } = self.ask(&Vec::from_iter(accounts), wish).await?;
+        let intent = Intent::Introduce { service: url.into(), jkt: key.id().into(), salt };
+        let Signed { jwt: introduction } = self.ask(&Vec::from_iter(accounts), intent).await?;
         let hello: Hello = self.user.send(self.client, url, "hello", &json!({})).await?;
         let arrival = Arrival {
             aud: url.into(),
             service: hello.service(url, service)?,
             nonce: hello.nonce,
-            exp: now() + MESSAGE_SECONDS,
+            exp: unix_seconds() + MESSAGE_SECONDS,
             introduction,
             statements,
         };
         self.user
-            .send(self.client, url, "arrive", &Signed { jwt: key.sign_showing(kind::ARRIVAL, &arrival)? })
+            .send(
+                self.client,
+                url,
+                "arrive",
+                &Signed { jwt: key.sign_with_embedded_key(kind::ARRIVAL, &arrival)? },
+            )
             .await
     }
 }

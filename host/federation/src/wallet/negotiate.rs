@@ -4,29 +4,32 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::Duration;
 
+use attrium_jose::{Keyring, UnverifiedToken, encoding};
 use attrium_model::json::quoted;
 use attrium_model::{Invalid, Problem};
+use attrium_system::clock::unix_seconds;
 use attrium_transport::Client;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::{Held, Requirement, User, Wallet};
+use super::file::{HeldCredential, Requirement, Wallet};
+use super::user::User;
 use crate::credential::Credential;
-use crate::jwt::{self, Unchecked};
+use crate::messages;
 use crate::messages::{
-    self, Asking, Hello, MAX_ROUNDS, MESSAGE_SECONDS, Need, Offer, Opening, Reply, Signed, Subject, Turn,
+    Hello, MAX_ROUNDS, MESSAGE_SECONDS, Need, Offer, Opening, Reply, ServiceRequest, Signed, Subject, Turn,
     kind,
 };
-use crate::published::Published;
-use crate::{Keyring, now, refuse};
+use crate::peer_documents::PeerDocuments;
+use crate::refusal::refuse;
 
 const MAX_IDS: usize = 1000;
 
 #[derive(Default, Serialize)]
 pub struct Outcome {
     pub granted: bool,
-    /// The names of the credentials.
+    /// The names of the credentials that were shown.
     pub disclosed: Vec<String>,
     /// How many other providers were asked.
     pub provider_rounds: usize,
@@ -40,7 +43,7 @@ pub struct Outcome {
 }
 
 /// An exchange between a wallet and one provider.
-pub(crate) struct Visit<'a, 'u> {
+struct Exchange<'a, 'u> {
     pub keyring: Keyring<Wallet>,
     pub url: &'a str,
     pub client: &'a Client,
@@ -49,29 +52,73 @@ pub(crate) struct Visit<'a, 'u> {
     has_tried_id: bool,
 }
 
-/// What has passed so far.
+/// What has happened so far in a negotiation.
 #[derive(Default)]
-struct Memory {
+struct Progress {
+    /// The requirements that the provider has met, and those for which it showed a bad credential.
     met: Vec<Requirement>,
     failed: Vec<Requirement>,
+    /// The types of credential that the provider has been asked for.
     asked_for: BTreeSet<String>,
-    /// Credentials that the user would not show, and claims of credentials that have been shown.
+    /// The credentials that the user would not show.
     declined: BTreeSet<String>,
-    sent: BTreeSet<(String, String, String)>,
+    sent: BTreeSet<SentClaim>,
 }
 
-/// By credential: each claim to show, and the need that it meets.
-type Plan<'a> = BTreeMap<&'a String, (&'a Held, Vec<(&'a str, &'a Need)>)>;
+/// A claim of a credential that has been shown for a need.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SentClaim {
+    credential: String,
+    claim: String,
+    need: String,
+}
+
+impl SentClaim {
+    fn new(credential: &str, claim: &str, need: &Need) -> Self {
+        Self { credential: credential.into(), claim: claim.into(), need: need.name.clone() }
+    }
+}
+
+impl Progress {
+    /// Whether a credential must wait for the provider to show one of its own.
+    fn holds_back(&self, held: &HeldCredential) -> bool {
+        held.requires.iter().any(|required| !self.met.contains(required))
+    }
+
+    /// Whether a credential could still be shown to meet a need in a certain way.
+    fn could_show(
+        &self,
+        name: &str,
+        held: &HeldCredential,
+        need: &Need,
+        way: &messages::ProofOption,
+    ) -> bool {
+        let Ok(credential) = Credential::parse(&held.sd_jwt) else { return false };
+        // ServiceRequest for the provider's credential must not tell it whether a guarded value passes the test.
+        let claim = if self.holds_back(held) { way.claim_in(&credential) } else { way.value(&credential) };
+        let has_failed = |required| !self.met.contains(required) && self.failed.contains(required);
+        credential.issuer() == way.issuer
+            && !credential.has_expired()
+            && claim.is_some()
+            && !self.declined.contains(name)
+            && !held.requires.iter().any(has_failed)
+            && !self.sent.contains(&SentClaim::new(name, &way.claim.attribute, need))
+    }
+}
+
+/// For each credential to show, by name: its claims to show, each with the need that it meets.
+type Plan<'a> = BTreeMap<&'a String, (&'a HeldCredential, Vec<(&'a str, &'a Need)>)>;
 
 fn subject_of(ticket: &str, kind: &str) -> Option<String> {
-    let ticket = Unchecked::parse(ticket, kind)
+    let ticket = UnverifiedToken::parse_typed(ticket, kind)
         .ok()
-        .filter(|ticket| ticket.claims.get("exp").and_then(|end| end.as_i64()) > Some(now()))?;
-    Some(ticket.text("sub").into())
+        .filter(|ticket| ticket.claims().get("exp").and_then(|end| end.as_i64()) > Some(unix_seconds()))?;
+    Some(ticket.string_claim("sub").into())
 }
 
 impl Wallet {
-    /// `url` is a provider's, or a service's as a denial names it. With `is_anonymous`, no id or ticket is shown, and no ticket kept.
+    /// Negotiates at a provider's URL, or at a service's as a denial names it. With `is_anonymous`, no id or ticket
+    /// is shown, and no ticket is kept.
     pub async fn negotiate(
         path: &Path,
         url: &str,
@@ -80,17 +127,17 @@ impl Wallet {
         user: &mut User<'_>,
     ) -> Result<Outcome, Problem> {
         let (url, service) = messages::split_service(url);
-        let (mut visit, mut outcome) = (
-            Visit { keyring: Keyring::read(path)?, url, client, user, has_tried_id: false },
-            Outcome::default(),
-        );
+        let mut exchange = Exchange { keyring: Keyring::read(path)?, url, client, user, has_tried_id: false };
+        let mut outcome = Outcome::default();
         let (service, reply) =
-            visit.negotiate(service, is_anonymous, &mut outcome).await.map_err(Problem::new)?;
+            exchange.negotiate(service, is_anonymous, &mut outcome).await.map_err(Problem::new)?;
         if let Some(grant) = reply.granted {
             let id = subject_of(&grant.session_ticket, kind::SESSION);
-            (outcome.granted, outcome.subject, outcome.access_token) =
-                (true, Some(grant.subject), grant.access_token);
-            Keyring::<Self>::update(path, |Keyring { rest: wallet, .. }| {
+            outcome.granted = true;
+            outcome.subject = Some(grant.subject);
+            outcome.access_token = grant.access_token;
+            Keyring::<Self>::update(path, |keyring| {
+                let wallet = &mut keyring.contents;
                 let ids = wallet.ids.entry(url.into()).or_default();
                 *ids = id
                     .iter()
@@ -106,7 +153,8 @@ impl Wallet {
                         .insert(service, grant.session_ticket);
                     let held =
                         wallet.trust_ticket.as_ref().and_then(|ticket| subject_of(ticket, kind::TRUST));
-                    if grant.trust_ticket.is_some() && (held.is_none() || held == id || visit.has_tried_id) {
+                    if grant.trust_ticket.is_some() && (held.is_none() || held == id || exchange.has_tried_id)
+                    {
                         wallet.trust_ticket = grant.trust_ticket;
                     }
                 }
@@ -124,23 +172,26 @@ impl Wallet {
         user: &mut User<'_>,
     ) -> Result<bool, Problem> {
         let (url, _) = messages::split_service(url);
-        let (mut visit, mut was_known) =
-            (Visit { keyring: Keyring::read(path)?, url, client, user, has_tried_id: false }, false);
-        for id in visit.keyring.rest.ids.get(url).cloned().unwrap_or_default() {
+        let mut exchange = Exchange { keyring: Keyring::read(path)?, url, client, user, has_tried_id: false };
+        let mut was_known = false;
+        for id in exchange.keyring.contents.ids.get(url).cloned().unwrap_or_default() {
             let forget = async {
-                let hello = visit.hello().await?;
-                visit.send::<bool>("forget", &Signed { jwt: visit.request("", hello.nonce, Some(id))? }).await
+                let hello = exchange.hello().await?;
+                exchange
+                    .send::<bool>("forget", &Signed { jwt: exchange.request("", hello.nonce, Some(id))? })
+                    .await
             };
             was_known |= forget.await.map_err(Problem::new)?;
         }
         Keyring::<Self>::update(path, |keyring| {
-            Ok((keyring.rest.session_tickets.remove(url), keyring.rest.ids.remove(url)))
+            keyring.contents.session_tickets.remove(url);
+            keyring.contents.ids.remove(url);
+            Ok(was_known)
         })
-        .map(|_| was_known)
     }
 }
 
-impl Visit<'_, '_> {
+impl Exchange<'_, '_> {
     pub async fn send<T: DeserializeOwned + Serialize>(
         &mut self,
         route: &str,
@@ -154,14 +205,14 @@ impl Visit<'_, '_> {
     }
 
     fn request(&self, service: &str, nonce: String, sub: Option<String>) -> Result<String, Invalid> {
-        self.keyring.key.sign_showing(
+        self.keyring.signing_key().sign_with_embedded_key(
             kind::REQUEST,
-            &Asking {
+            &ServiceRequest {
                 aud: self.url.into(),
                 service: service.into(),
                 nonce,
-                iat: now(),
-                exp: now() + MESSAGE_SECONDS,
+                iat: unix_seconds(),
+                exp: unix_seconds() + MESSAGE_SECONDS,
                 sub,
             },
         )
@@ -175,7 +226,7 @@ impl Visit<'_, '_> {
     ) -> Result<(String, Reply), Invalid> {
         let mut hello = self.hello().await?;
         let service = hello.service(self.url, service)?;
-        let wallet = &self.keyring.rest;
+        let wallet = &self.keyring.contents;
         let session_ticket = wallet
             .session_tickets
             .get(self.url)
@@ -197,7 +248,7 @@ impl Visit<'_, '_> {
             outcome.refused.append(&mut reply.refused);
             hello = self.hello().await?;
         }
-        let wallet = &self.keyring.rest;
+        let wallet = &self.keyring.contents;
         let trust_ticket = wallet.trust_ticket.clone().filter(|_| wallet.member.is_none());
         let id = wallet
             .member
@@ -219,23 +270,31 @@ impl Visit<'_, '_> {
             session_ticket: None,
         };
 
-        let (mut reply, mut memory) = (self.send::<Reply>("open", &opening).await?, Memory::default());
-        (outcome.provider_rounds, self.has_tried_id) =
-            (reply.consulted.len(), has_shown_id && !reply.is_stranger);
+        let mut reply = self.send::<Reply>("open", &opening).await?;
+        let mut progress = Progress::default();
+        outcome.provider_rounds = reply.consulted.len();
+        self.has_tried_id = has_shown_id && !reply.is_stranger;
         for _ in 0..MAX_ROUNDS {
             outcome.refused.append(&mut reply.refused);
             let Some(nonce) = reply.nonce.clone().filter(|_| reply.granted.is_none()) else { break };
-            let turn = match self.turn(&reply.needs, nonce, &mut memory, outcome) {
+            let turn = match self.turn(&reply.needs, nonce, &mut progress, outcome) {
                 Ok(turn) => turn,
-                Err(Invalid(cause)) => return Ok((outcome.cause = Some(cause), (service, reply)).1),
+                Err(Invalid(cause)) => {
+                    outcome.cause = Some(cause);
+                    return Ok((service, reply));
+                }
             };
-            reply =
-                self.send("turn", &Signed { jwt: self.keyring.key.sign_showing(kind::TURN, &turn)? }).await?;
-            self.examine(&reply.credentials, &turn.challenge, &mut memory, outcome).await;
+            reply = self
+                .send(
+                    "turn",
+                    &Signed { jwt: self.keyring.signing_key().sign_with_embedded_key(kind::TURN, &turn)? },
+                )
+                .await?;
+            self.check_credentials(&reply.credentials, &turn.challenge, &mut progress, outcome).await;
         }
         outcome.refused.append(&mut reply.refused);
         let waits =
-            memory.asked_for.iter().find(|wanted| memory.met.iter().all(|met| met.type_name != **wanted));
+            progress.asked_for.iter().find(|wanted| progress.met.iter().all(|met| met.type_name != **wanted));
         let cause = waits.map_or("the provider ended the negotiation".into(), |wanted| {
             format!("the provider showed no good credential of the type {}", quoted(wanted))
         });
@@ -243,33 +302,22 @@ impl Visit<'_, '_> {
         Ok((service, reply))
     }
 
-    /// For each need, the credential that waits for nothing if there is one, and otherwise discloses least.
-    fn plan<'a>(wallet: &'a Wallet, needs: &'a [Vec<Need>], memory: &Memory) -> Result<Plan<'a>, Invalid> {
+    /// Chooses a credential for each need: one that need not wait if there is one, and of those the least revealing.
+    fn plan<'a>(
+        wallet: &'a Wallet,
+        needs: &'a [Vec<Need>],
+        progress: &Progress,
+    ) -> Result<Plan<'a>, Invalid> {
         let mut plan = Plan::new();
-        let waits = |held: &Held| held.requires.iter().any(|required| !memory.met.contains(required));
         for any in needs {
             let ways = any.iter().flat_map(|need| need.ways.iter().map(move |way| (need, way)));
             let options = ways
                 .flat_map(|(need, way)| {
                     wallet.credentials.iter().map(move |(name, held)| (need, way, name, held))
                 })
-                .filter(|(need, way, name, held)| {
-                    let fits = Credential::parse(&held.sd_jwt).is_ok_and(|credential| {
-                        credential.issuer() == way.issuer
-                            && !credential.has_expired()
-
-                            // Asking for the provider's credential must not tell it whether a guarded value passes.
-                            && if waits(held) { way.claim_in(&credential) } else { way.value(&credential) }.is_some()
-                    });
-                    fits && !memory.declined.contains(*name) && held.requires.iter().all(|required| memory.met.contains(required) || !memory.failed.contains(required))
-                        && !memory.sent.contains(&(
-                            (*name).clone(),
-                            way.claim.attribute.clone(),
-                            need.name.clone(),
-                        ))
-                });
+                .filter(|(need, way, name, held)| progress.could_show(name, held, need, way));
             let Some((need, way, name, held)) = options.min_by_key(|(_, way, name, held)| {
-                (waits(held), !way.claim.is_flag(), !plan.contains_key(name))
+                (progress.holds_back(held), !way.claim.is_flag(), !plan.contains_key(name))
             }) else {
                 let tests: Vec<String> = any.iter().map(|need| need.test.to_string()).collect();
                 return refuse(format_args!(
@@ -282,25 +330,23 @@ impl Visit<'_, '_> {
         Ok(plan)
     }
 
-    /// The provider is asked for its credentials before any of ours is shown.
+    /// Makes the wallet's next message. The provider is asked for its credentials before any of ours is shown.
     fn turn(
         &mut self,
         needs: &[Vec<Need>],
         nonce: String,
-        memory: &mut Memory,
+        progress: &mut Progress,
         outcome: &mut Outcome,
     ) -> Result<Turn, Invalid> {
         'planning: loop {
-            let mut plan = Self::plan(&self.keyring.rest, needs, memory)?;
+            let mut plan = Self::plan(&self.keyring.contents, needs, progress)?;
             let required = plan
                 .values()
                 .flat_map(|(held, _)| &held.requires)
-                .filter(|required| !memory.met.contains(required));
+                .filter(|required| !progress.met.contains(required));
             let wants: BTreeSet<String> = required.map(|required| required.type_name.clone()).collect();
-            let is_first_asking = !wants.is_subset(&memory.asked_for);
-            plan.retain(|_, (held, _)| {
-                !is_first_asking && held.requires.iter().all(|required| memory.met.contains(required))
-            });
+            let is_first_asking = !wants.is_subset(&progress.asked_for);
+            plan.retain(|_, (held, _)| !is_first_asking && !progress.holds_back(held));
             if plan.is_empty() && !is_first_asking {
                 return refuse(format_args!(
                     "both sides wait: the provider has shown no good {}",
@@ -310,65 +356,69 @@ impl Visit<'_, '_> {
 
             let mut credentials = Vec::new();
             for (name, (held, uses)) in &plan {
-                let (credential, claims) =
-                    (Credential::parse(&held.sd_jwt)?, Vec::from_iter(uses.iter().map(|(claim, _)| *claim)));
-                let (revealed, tests) = (
-                    credential.revealed(&claims).join(", "),
-                    Vec::from_iter(uses.iter().map(|(_, need)| quoted(&need.test.to_string()))).join(", "),
-                );
+                let credential = Credential::parse(&held.sd_jwt)?;
+                let claims = Vec::from_iter(uses.iter().map(|(claim, _)| *claim));
+                let revealed = credential.revealed(&claims).join(", ");
+                let tests =
+                    Vec::from_iter(uses.iter().map(|(_, need)| quoted(&need.test.to_string()))).join(", ");
                 let onward =
                     if held.federate { ", which it may tell other providers that you visit" } else { "" };
                 if !(self.user.agrees)(&format!(
                     "Show {} {revealed} from {name}, to prove {tests}{onward}?",
                     self.url
                 )) {
-                    memory.declined.insert((*name).clone());
+                    progress.declined.insert((*name).clone());
                     continue 'planning;
                 }
                 credentials.push(Offer {
-                    presentation: credential.present(&claims, &self.keyring.key, self.url, &nonce)?,
+                    presentation: credential.present(
+                        &claims,
+                        self.keyring.signing_key(),
+                        self.url,
+                        &nonce,
+                    )?,
                     proves: uses.iter().map(|(_, need)| need.name.clone()).collect(),
                     federate: held.federate,
                 });
             }
             for (name, (_, uses)) in plan {
-                memory.sent.extend(
-                    uses.iter().map(|(claim, need)| (name.clone(), (*claim).into(), need.name.clone())),
-                );
-                outcome.disclosed.extend((!outcome.disclosed.contains(name)).then(|| name.clone()));
+                progress.sent.extend(uses.iter().map(|(claim, need)| SentClaim::new(name, claim, need)));
+                if !outcome.disclosed.contains(name) {
+                    outcome.disclosed.push(name.clone());
+                }
             }
-            memory.asked_for.extend(wants.clone());
+            progress.asked_for.extend(wants.clone());
             return Ok(Turn {
                 aud: self.url.into(),
                 nonce,
-                exp: now() + MESSAGE_SECONDS,
+                exp: unix_seconds() + MESSAGE_SECONDS,
                 credentials,
                 wants: wants.into_iter().collect(),
-                challenge: jwt::nonce()?,
+                challenge: encoding::nonce()?,
             });
         }
     }
 
-    /// A provider presents to its own URL, so no other can pass its credential on.
-    async fn examine(
+    /// Checks the provider's credentials. Their audience must be its own URL, so no other provider can pass them on.
+    async fn check_credentials(
         &mut self,
         shown: &[String],
         challenge: &str,
-        memory: &mut Memory,
+        progress: &mut Progress,
         outcome: &mut Outcome,
     ) {
         let published =
-            Published::new(self.client.clone(), self.keyring.path.with_file_name(""), Duration::ZERO);
+            PeerDocuments::new(self.client.clone(), self.keyring.path().with_file_name(""), Duration::ZERO);
         for credential in shown.iter().take(16).filter_map(|text| Credential::parse(text).ok()) {
-            let requirements = self.keyring.rest.credentials.values().flat_map(|held| &held.requires);
+            let requirements = self.keyring.contents.credentials.values().flat_map(|held| &held.requires);
             for required in requirements.filter(|required| required.type_name == credential.type_name()) {
                 match published
                     .verify(&credential, &required.keys, required.status.as_deref(), self.url, challenge)
                     .await
                 {
-                    Ok(_) => memory.met.push(required.clone()),
+                    Ok(_) => progress.met.push(required.clone()),
                     Err(cause) => {
-                        memory.failed.push(required.clone());
+                        progress.failed.push(required.clone());
                         outcome.refused.push(format!("the provider's {}: {cause}", required.type_name))
                     }
                 }

@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use attrium_model::Invalid;
 use gamlastan::core::namespace::{SAML_METADATA_NS, SAML_PROTOCOL_NS};
 use gamlastan::crypto::keys::loader::load_x509_cert_der;
 use gamlastan::crypto::{KeysManager, SamlVerifier, build_x509_key_info};
@@ -10,22 +11,20 @@ use gamlastan::profiles::sso::web_browser::bindings::HTTP_REDIRECT;
 use gamlastan::xml::helpers::{find_child_element, optional_attribute, parse_datetime};
 use gamlastan::xml::{SamlDeserialize, XmlWriter, parse_secure_metadata};
 
-use super::Saml;
-
 const MAX_CERTIFICATES: usize = 8;
 
 pub struct IdentityProvider {
     pub descriptor: IdpSsoDescriptor,
     pub sign_on_url: String,
-    /// One for each signing certificate, since a verifier tries one key only.
+    /// A verifier for each signing certificate, since a verifier tries only one key.
     pub verifiers: Vec<SamlVerifier>,
 }
 
 impl IdentityProvider {
     /// Finds `issuer` in a document that may describe others too.
-    pub fn parse(text: &str, issuer: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, issuer: &str) -> Result<Self, Invalid> {
         let document = parse_secure_metadata(text.trim_start())
-            .map_err(|error| format!("this is no SAML metadata: {error}"))?;
+            .map_err(|error| Invalid(format!("this is no SAML metadata: {error}")))?;
         let providers = document.descendants(document.root()).into_iter().filter_map(|entity| {
             let role = find_child_element(&document, entity, SAML_METADATA_NS, "IDPSSODescriptor")?;
             Some((optional_attribute(&document, entity, "entityID")?, role))
@@ -33,21 +32,22 @@ impl IdentityProvider {
         let providers: Vec<_> = providers.collect();
         let &(_, role) =
             providers.iter().find(|(name, _)| *name == issuer).ok_or_else(|| match providers.first() {
-                Some((name, _)) => {
-                    format!("the identity provider calls itself {name:?}, and `issuer` must be just that")
-                }
-                None => "this describes no SAML identity provider".into(),
+                Some((name, _)) => Invalid(format!(
+                    "the identity provider calls itself {name:?}, and `issuer` must be just that"
+                )),
+                None => Invalid("this describes no SAML identity provider".into()),
             })?;
         let mut ends = std::iter::successors(Some(role), |node| document.parent(*node))
             .filter_map(|node| optional_attribute(&document, node, "validUntil"));
         if let Some(end) =
             ends.find(|end| parse_datetime(end).map_or(true, |end| SystemTime::from(end) < SystemTime::now()))
         {
-            return Err(format!("the metadata was valid until {end}"));
+            return Err(Invalid(format!("the metadata was valid until {end}")));
         }
 
-        let descriptor =
-            IdpSsoDescriptorRef::from_xml(&document, role).map_err(|error| error.to_string())?.to_owned();
+        let descriptor = IdpSsoDescriptorRef::from_xml(&document, role)
+            .map_err(|error| Invalid(error.to_string()))?
+            .to_owned();
         let verifier = |certificate: &Vec<u8>| {
             let mut keys = KeysManager::new();
             keys.add_key(load_x509_cert_der(certificate).ok()?);
@@ -58,28 +58,39 @@ impl IdentityProvider {
         };
         let verifiers: Vec<_> = descriptor.signing_certificates_der().iter().filter_map(verifier).collect();
         if !(1..=MAX_CERTIFICATES).contains(&verifiers.len()) {
-            return Err(format!(
+            return Err(Invalid(format!(
                 "the identity provider must have from 1 to {MAX_CERTIFICATES} signing certificates"
-            ));
+            )));
         }
         let service = descriptor.single_sign_on_service(HTTP_REDIRECT);
         let sign_on_url = service
-            .ok_or("the identity provider has no sign-on service with the HTTP-Redirect binding")?
+            .ok_or_else(|| {
+                Invalid("the identity provider has no sign-on service with the HTTP-Redirect binding".into())
+            })?
             .location
             .clone();
         Ok(Self { descriptor, sign_on_url, verifiers })
     }
 }
 
-impl Saml {
-    /// It offers no key for encryption, so that assertions come unencrypted.
-    pub fn metadata(&self) -> String {
+/// Our own side, as metadata describes it.
+pub struct ServiceProvider<'a> {
+    pub entity_id: &'a str,
+    pub callback: &'a str,
+    pub binding: &'a str,
+    /// The certificate of the key that signs our requests, in base64.
+    pub certificate: Option<&'a str>,
+}
+
+impl ServiceProvider<'_> {
+    /// Our metadata. It offers no key for encryption, so that assertions come unencrypted.
+    pub fn to_xml(&self) -> String {
         let mut xml = XmlWriter::new();
         xml.start_element(
             "md:EntityDescriptor",
-            &[("xmlns:md", SAML_METADATA_NS), ("entityID", &self.entity_id)],
+            &[("xmlns:md", SAML_METADATA_NS), ("entityID", self.entity_id)],
         );
-        let signs = if self.signer.is_some() { "true" } else { "false" };
+        let signs = if self.certificate.is_some() { "true" } else { "false" };
         xml.start_element(
             "md:SPSSODescriptor",
             &[
@@ -88,14 +99,14 @@ impl Saml {
                 ("WantAssertionsSigned", "true"),
             ],
         );
-        if let Some(signer) = &self.signer {
+        if let Some(certificate) = self.certificate {
             xml.start_element("md:KeyDescriptor", &[("use", "signing")]);
-            xml.raw(&build_x509_key_info(&[&signer.certificate]));
+            xml.raw(&build_x509_key_info(&[certificate]));
             xml.end_element("md:KeyDescriptor");
         }
         xml.empty_element(
             "md:AssertionConsumerService",
-            &[("Binding", self.binding()), ("Location", &self.callback), ("index", "0")],
+            &[("Binding", self.binding), ("Location", self.callback), ("index", "0")],
         );
         xml.end_element("md:SPSSODescriptor");
         xml.end_element("md:EntityDescriptor");

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use attrium_jose::{Claims, DocumentLocation, Published};
 use attrium_model::Problem;
 use axum::http::{Request, StatusCode, header};
 use gamlastan::bindings::artifact::SamlArtifact;
@@ -26,14 +27,14 @@ use gamlastan::security::config::SecurityConfig;
 use gamlastan::security::replay::InMemoryReplayCache;
 use gamlastan::xml::helpers::find_child_element;
 use gamlastan::xml::{Document, NodeId, SamlDeserialize, SamlSerialize, parse_secure};
+use metadata::{IdentityProvider, ServiceProvider};
 use serde_json::Value;
-
-use super::flow::{Answer, Failure, Form, Pending};
-use crate::identity::published::{Location, Published};
-use crate::identity::settings::{Binding, SamlSettings};
-use crate::identity::{Claims, Issuer};
-use metadata::IdentityProvider;
 use signatures::{RSA_SHA256, Signer};
+
+use super::exchange::{Assertion, Failure, Form, Pending};
+use crate::identity::documents;
+use crate::identity::issuers::Issuer;
+use crate::identity::settings::{Binding, SamlSettings};
 
 const MAX_MESSAGE_BYTES: usize = 256 << 10;
 const LEEWAY_SECONDS: u64 = 60;
@@ -45,7 +46,7 @@ pub struct Saml {
     callback: String,
     binding: Binding,
     signer: Option<Signer>,
-    /// Only assertions with a good signature get here, and they leave when they expire.
+    /// The assertions that have been used. Only those with a good signature get here, and they leave when they expire.
     used: InMemoryReplayCache,
 }
 
@@ -58,18 +59,20 @@ impl Saml {
         own_url: String,
         callback: String,
     ) -> Result<Self, Problem> {
-        let (location, of) = (Location::new(&settings.metadata, folder), issuer.clone());
+        let location = DocumentLocation::new(&settings.metadata, folder);
+        let of = issuer.clone();
         let is_file = location.is_file();
         let load = move || {
-            let (location, of) = (location.clone(), of.clone());
-            Box::pin(async move {
+            let location = location.clone();
+            let of = of.clone();
+            async move {
                 location.read(&of.client, |text| IdentityProvider::parse(text, &of.settings.issuer)).await
-            }) as _
+            }
         };
         let files = settings.certificate.as_ref().zip(settings.key.as_ref());
         Ok(Self {
             issuer,
-            provider: Published::new(is_file, Box::new(load)).await.map_err(Problem::new)?,
+            provider: documents::open(is_file, load).await.map_err(Problem::new)?,
             entity_id: settings.entity_id.clone().unwrap_or(own_url),
             callback,
             binding: settings.binding,
@@ -78,6 +81,17 @@ impl Saml {
                 .transpose()?,
             used: InMemoryReplayCache::new(),
         })
+    }
+
+    pub fn metadata(&self) -> String {
+        let certificate = self.signer.as_ref().map(|signer| &*signer.certificate);
+        ServiceProvider {
+            entity_id: &self.entity_id,
+            callback: &self.callback,
+            binding: self.binding(),
+            certificate,
+        }
+        .to_xml()
     }
 
     fn binding(&self) -> &'static str {
@@ -110,25 +124,33 @@ impl Saml {
         .map_err(Failure::of)
     }
 
-    pub async fn finish(self: &Arc<Self>, form: &Form, pending: &Pending) -> Result<Answer, Failure> {
+    pub async fn finish(self: &Arc<Self>, form: &Form, pending: &Pending) -> Result<Assertion, Failure> {
         let provider = self.provider.get(|_| true).await.map_err(Failure::unreachable)?;
         let (xml, resolved) = match (self.binding, form.get("SAMLResponse"), form.get("SAMLart")) {
             (Binding::Post, Some(posted), _) => {
                 let xml = base64_decode(posted).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-                (xml.ok_or("the response is not base64 of UTF-8")?, None)
+                (xml.ok_or_else(|| Failure::of("the response is not base64 of UTF-8"))?, None)
             }
             (Binding::Artifact, _, Some(artifact)) => {
                 self.resolve(&provider, artifact).await.map(|(xml, id)| (xml, Some(id)))?
             }
-            _ => return Err("the identity provider answered in another binding than `binding` says".into()),
+            _ => {
+                return Err(Failure::of(
+                    "the identity provider answered in another binding than `binding` says",
+                ));
+            }
         };
         if xml.len() > MAX_MESSAGE_BYTES {
-            return Err(format!("the response is over the limit of {} KiB", MAX_MESSAGE_BYTES >> 10).into());
+            return Err(Failure::of(format_args!(
+                "the response is over the limit of {} KiB",
+                MAX_MESSAGE_BYTES >> 10
+            )));
         }
-        // Anyone can send XML to be checked, and no decision should wait behind it.
-        let (this, id) = (self.clone(), request_id(pending));
+        // Anyone can send XML to be checked, so that happens on another thread, where no decision waits behind it.
+        let this = self.clone();
+        let id = request_id(pending);
         let read = move || this.read(&provider, &xml, resolved.as_deref(), &id);
-        tokio::task::spawn_blocking(read).await.map_err(|_| "the response cannot be read")?
+        tokio::task::spawn_blocking(read).await.map_err(|_| Failure::of("the response cannot be read"))?
     }
 
     /// Fetches what an artifact stands for. Returns the SOAP envelope, and the ID that it must answer.
@@ -140,20 +162,24 @@ impl Saml {
         let decoded = SamlArtifact::decode(artifact)
             .ok()
             .filter(|decoded| decoded.matches_entity(&self.issuer.settings.issuer));
-        let index = decoded.ok_or("the artifact is not this identity provider's")?.endpoint_index;
-        // Providers are careless of the index, and each of these is in their metadata.
+        let index = decoded
+            .ok_or_else(|| Failure::of("the artifact is not this identity provider's"))?
+            .endpoint_index;
+        // Providers often give a wrong index, so any service in their metadata will do if none has this one.
         let services = provider.descriptor.sso_base.artifact_resolution_services.iter();
         let service = services
             .filter(|service| service.endpoint.binding == bindings::SOAP)
             .min_by_key(|service| service.index != index);
-        let url =
-            &service.ok_or("the identity provider has no artifact resolution service")?.endpoint.location;
+        let url = &service
+            .ok_or_else(|| Failure::of("the identity provider has no artifact resolution service"))?
+            .endpoint
+            .location;
 
         let resolve = create_artifact_resolve(&self.entity_id, artifact, Some(url));
         let signed = self
             .signer
             .as_ref()
-            .ok_or("there is no key to sign with")?
+            .ok_or_else(|| Failure::of("there is no key to sign with"))?
             .sign(&resolve.to_xml_string().map_err(Failure::of)?, &resolve.id)?;
         let request = Request::post(url)
             .header(header::CONTENT_TYPE, "text/xml; charset=utf-8")
@@ -172,10 +198,10 @@ impl Saml {
         xml: &str,
         resolved: Option<&str>,
         request_id: &str,
-    ) -> Result<Answer, Failure> {
-        let document =
-            parse_secure(xml).map_err(|error| format!("the response is not acceptable XML: {error}"))?;
-        let root = document.document_element().ok_or("the response is empty")?;
+    ) -> Result<Assertion, Failure> {
+        let document = parse_secure(xml)
+            .map_err(|error| Failure::of(format_args!("the response is not acceptable XML: {error}")))?;
+        let root = document.document_element().ok_or_else(|| Failure::of("the response is empty"))?;
         let (wrapper, node) = resolved.map_or(Ok((None, root)), |id| {
             unwrap(&document, root, id).map(|(outer, inner)| (Some(outer), inner))
         })?;
@@ -183,18 +209,17 @@ impl Saml {
         let status = &response.base.status;
         if !status.is_success() {
             let code = status.status_code.sub_status.as_deref().unwrap_or(&status.status_code);
-            return Err(format!(
+            return Err(Failure::of(format_args!(
                 "the identity provider refused, with `{:.64}`",
                 code.value.rsplit(':').next().unwrap_or_default()
-            )
-            .into());
+            )));
         }
         if !response.encrypted_assertions.is_empty() {
-            return Err("the assertion is encrypted; have the identity provider only sign it".into());
+            return Err(Failure::of("the assertion is encrypted; have the identity provider only sign it"));
         }
         let assertion = find_child_element(&document, node, SAML_ASSERTION_NS, "Assertion")
             .filter(|_| response.assertions.len() == 1);
-        let assertion = assertion.ok_or("the response must hold one assertion")?;
+        let assertion = assertion.ok_or_else(|| Failure::of("the response must hold one assertion"))?;
 
         // Each of these holds the assertion, so any one's signature covers it.
         let holders: Vec<NodeId> = wrapper.into_iter().chain([node, assertion]).collect();
@@ -219,18 +244,18 @@ impl Saml {
         if self.issuer.settings.subject_claim == "sub"
             && result.name_id_format.as_deref() == Some(NAMEID_TRANSIENT)
         {
-            return Err(
-                "the NameID is transient, so it names no one; set `subject_claim` to an attribute".into()
-            );
+            return Err(Failure::of(
+                "the NameID is transient, so it names no one; set `subject_claim` to an attribute",
+            ));
         }
-        Ok(Answer {
+        Ok(Assertion {
             expires: result.session_not_on_or_after.map(|end| end.timestamp_millis()),
             claims: claims(result),
         })
     }
 }
 
-/// An XML ID may not begin with a digit.
+/// The ID of our request. It has a prefix, since an XML ID may not begin with a digit.
 fn request_id(pending: &Pending) -> String {
     format!("_{}", pending.nonce)
 }
@@ -240,7 +265,7 @@ fn unwrap<'a>(document: &'a Document<'a>, envelope: NodeId, id: &str) -> Result<
     let body = find_child_element(document, envelope, SOAP11_NS, "Body");
     let outer =
         body.and_then(|body| find_child_element(document, body, SAML_PROTOCOL_NS, "ArtifactResponse"));
-    let outer = outer.ok_or("the identity provider did not resolve the artifact")?;
+    let outer = outer.ok_or_else(|| Failure::of("the identity provider did not resolve the artifact"))?;
     process_artifact_response(
         &ArtifactResponseRef::from_xml(document, outer).map_err(Failure::of)?.to_owned(),
         id,
@@ -249,11 +274,11 @@ fn unwrap<'a>(document: &'a Document<'a>, envelope: NodeId, id: &str) -> Result<
     Ok((
         outer,
         find_child_element(document, outer, SAML_PROTOCOL_NS, "Response")
-            .ok_or("the artifact is used up or has expired")?,
+            .ok_or_else(|| Failure::of("the artifact is used up or has expired"))?,
     ))
 }
 
-/// An attribute is always a list, since nothing tells one that may have several values.
+/// An assertion's claims. Every attribute is a list, since SAML does not say which may have several values.
 fn claims(result: AuthnResult) -> Claims {
     let value = |value: &AttributeValue| match value {
         AttributeValue::String(text) | AttributeValue::DateTime(text) => Some(Value::from(text.as_str())),

@@ -15,8 +15,10 @@ use gamlastan::xml::helpers::{find_child_element, find_child_elements, optional_
 use gamlastan::xml::{Document, NodeId};
 use rustls::SignatureScheme;
 
+use crate::sign_in::exchange::Failure;
+
 pub const RSA_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#rsa-sha256";
-/// All that SAML allows. Others could leave a part of the element out of its digest.
+/// The only transforms that SAML allows. Others could leave a part of the element out of its digest.
 const TRANSFORMS: [&str; 3] = [
     "http://www.w3.org/2000/09/xmldsig#enveloped-signature",
     "http://www.w3.org/2001/10/xml-exc-c14n#",
@@ -25,11 +27,11 @@ const TRANSFORMS: [&str; 3] = [
 
 pub struct Signer {
     pub key: SamlSigner,
-    /// In base64.
+    /// The key's certificate, in base64.
     pub certificate: String,
 }
 
-/// The private key stays with AWS-LC, whose RSA takes constant time, as the SAML library's does not.
+/// Signs with AWS-LC, whose RSA takes constant time. The SAML library's own does not.
 struct Rsa(Arc<dyn rustls::sign::SigningKey>);
 
 impl Signer {
@@ -49,12 +51,12 @@ impl Signer {
     }
 
     /// Signs a request of ours, whose ID is `id`.
-    pub fn sign(&self, xml: &str, id: &str) -> Result<String, String> {
+    pub fn sign(&self, xml: &str, id: &str) -> Result<String, Failure> {
         const ISSUER_END: &str = "</saml:Issuer>";
         let template = signature_template(id, &self.certificate, RSA_SHA256);
         self.key
             .sign_enveloped(&xml.replacen(ISSUER_END, &format!("{ISSUER_END}{template}"), 1))
-            .map_err(|error| error.to_string())
+            .map_err(Failure::of)
     }
 }
 
@@ -81,7 +83,7 @@ pub fn verify<'a>(
     document: &'a Document<'a>,
     allowed: &[NodeId],
     verifiers: &[SamlVerifier],
-) -> Result<Vec<&'a str>, String> {
+) -> Result<Vec<&'a str>, Failure> {
     let all = document.descendants(document.root());
     let is_named = |node: &&NodeId, name| {
         document.element(**node).is_some_and(|element| element.matches_name_ns(XMLDSIG_NS, name))
@@ -114,12 +116,12 @@ pub fn verify<'a>(
     let ids: Vec<&str> = signatures
         .map(covered)
         .collect::<Option<_>>()
-        .ok_or("a signature is not of the form that SAML asks for")?;
+        .ok_or_else(|| Failure::of("a signature is not of the form that SAML asks for"))?;
     if !(1..=allowed.len()).contains(&ids.len()) {
-        return Err("the assertion is not signed".into());
+        return Err(Failure::of("the assertion is not signed"));
     }
 
-    let mut cause = "the signature is not the identity provider's".into();
+    let mut failure = Failure::of("the signature is not the identity provider's");
     for verifier in verifiers {
         match verifier.verify_all_enveloped(xml) {
             Ok(results)
@@ -129,8 +131,8 @@ pub fn verify<'a>(
                 return Ok(ids);
             }
             Ok(_) => {}
-            Err(error) => cause = format!("the signature cannot be verified: {error}"),
+            Err(error) => failure = Failure::of(format_args!("the signature cannot be verified: {error}")),
         }
     }
-    Err(cause)
+    Err(failure)
 }

@@ -1,0 +1,170 @@
+//! Puts an authority together, whether it serves a fleet or one sidecar.
+
+use std::sync::Arc;
+
+use attrium_authority::{Authority, Settings, SyncServer, TraceRecorder};
+use attrium_coherence::Layout;
+use attrium_enforcement::CONSENT_PATH;
+use attrium_model::Problem;
+use attrium_runtime::Predictor;
+use attrium_sources::{Mappings, OriginAddress, OriginSettings, Origins, Scim, entity_routes};
+use attrium_store::Store;
+use attrium_transport::{Client, Token};
+use axum::Router;
+
+use super::federation;
+use crate::project::Project;
+use crate::reload::plugins::PluginReloader;
+use crate::sets::plan::SetPlan;
+use crate::state;
+use crate::state::{ADMIN_TOKEN, SCIM_TOKEN_VARIABLE};
+
+/// The parts of an authority that come from files.
+pub struct AuthorityBuilder {
+    plugins: PluginReloader,
+    predictor: Predictor,
+    layout: Layout,
+    origins: Vec<OriginSettings>,
+}
+
+/// Whether the variables that hold secrets must be set. A check may run where they are not.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Secrets {
+    Required,
+    Optional,
+}
+
+/// How an authority is deployed.
+pub struct Deployment {
+    pub has_own_sidecar: bool,
+    /// The authority's own address, for the other replicas to pass on.
+    pub url: Option<String>,
+    /// The site of its consent page, if that is not `sign_in.url`.
+    pub site: Option<String>,
+    pub max_subscriptions: usize,
+    pub recorder: Option<TraceRecorder>,
+}
+
+pub struct RunningAuthority {
+    pub authority: Authority,
+    /// Whether any attribute needs consent.
+    pub has_consent: bool,
+    origins: Origins,
+}
+
+fn mappings(project: &Project) -> Result<Mappings, Problem> {
+    let scim = &project.config.scim;
+    Mappings::new(&scim.users, &scim.groups)
+        .map_err(|cause| project.config_problem(format_args!("in [scim], {cause}")))
+}
+
+fn origins(project: &Project, secrets: Secrets) -> Result<Vec<OriginSettings>, Problem> {
+    let mut origins = Vec::new();
+    for origin in project.config.origins.iter().map(|origin| origin.get_ref()) {
+        let mut token = None;
+        if let Some(variable) = &origin.token_variable {
+            token = state::from_environment(variable)?;
+            if token.is_none() && secrets == Secrets::Required {
+                let cause = format_args!(
+                    "the variable in `token_variable` of the origin `{}` is not set",
+                    origin.name
+                );
+                return Err(project.config_problem(cause));
+            }
+        }
+        origins.push(origin.settings(Client::for_documents(project.trust(origin.ca.as_ref())?), token));
+    }
+    Ok(origins)
+}
+
+/// Refuses consent on what comes through a pointer. Such an answer is cached by its URL, which does not say whose it is.
+fn check_consent(project: &Project, origin: &OriginSettings, layout: &Layout) -> Result<(), Problem> {
+    let OriginAddress::Pointer { attribute, .. } = &origin.address else { return Ok(()) };
+    let needs_consent = |name: &&String| layout.find(&origin.type_name, name).1.consent.is_some();
+    let Some(name) = origin.attributes.iter().find(needs_consent) else { return Ok(()) };
+    let problem =
+        project.config_problem(format_args!("`{name}` comes through a pointer, so it cannot take `consent`"));
+    Err(problem.help(format_args!("ask for consent to `{attribute}` instead")))
+}
+
+impl AuthorityBuilder {
+    /// Loads and checks all that the authority needs, apart from its store. This blocks.
+    pub fn load(project: &Project, secrets: Secrets) -> Result<Self, Problem> {
+        let (plugins, predictor) = PluginReloader::load(project)?;
+        let origins = origins(project, secrets)?;
+        mappings(project)?;
+        let layout = plugins.sets().layout(plugins.similarity(), project.config.sets.threshold.0, None)?;
+        for origin in &origins {
+            check_consent(project, origin, &layout)?;
+        }
+        federation::check(project, &layout)?;
+        Ok(Self { plugins, predictor, layout, origins })
+    }
+
+    pub fn sets(&self) -> &SetPlan {
+        self.plugins.sets()
+    }
+
+    pub fn has_consent(&self) -> bool {
+        self.layout.has_consent()
+    }
+
+    /// Starts the authority. The caller starts the reloading of its plugins, if it wants that.
+    pub async fn start(
+        self,
+        project: &Project,
+        store: Store,
+        deployment: Deployment,
+    ) -> Result<(RunningAuthority, PluginReloader), Problem> {
+        let Deployment { has_own_sidecar, url, site, max_subscriptions, recorder } = deployment;
+        let has_consent = self.has_consent();
+        let origins = Origins::new(self.origins);
+        let consent_url = project
+            .config
+            .sign_in
+            .as_ref()
+            .map(|sign_in| site.unwrap_or_else(|| sign_in.get_ref().url.to_string()) + CONSENT_PATH);
+        let settings = Settings {
+            layout: self.layout,
+            observes: self.plugins.similarity().observes,
+            origins: origins.sources(),
+            scim_user_type: mappings(project)?.user_type().into(),
+            deny_inactive: project.config.scim.deny_inactive,
+            expects_scim: std::env::var_os(SCIM_TOKEN_VARIABLE).is_some(),
+            predictor: Box::new(self.predictor),
+            lease: project.config.consistency.lease.0,
+            has_own_sidecar,
+            url,
+            consent_url,
+            max_subscriptions,
+            recorder,
+            log: project.log.clone(),
+            terms: federation::terms(project),
+        };
+        let authority = Authority::start(store, settings).await.map_err(Problem::new)?;
+        Ok((RunningAuthority { authority, has_consent, origins }, self.plugins))
+    }
+}
+
+impl RunningAuthority {
+    pub fn sync_server(&self) -> &Arc<SyncServer> {
+        self.authority.sync_server()
+    }
+
+    /// The routes of every way in for attributes.
+    pub fn routes(&self, project: &Project) -> Result<Router, Problem> {
+        let authority = &self.authority;
+        let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
+        let token =
+            state::from_environment(SCIM_TOKEN_VARIABLE)?.map(|secret| Token::new("SCIM token", &secret));
+        let scim = Scim {
+            authority: authority.clone(),
+            mappings: mappings(project)?,
+            site: project.site(),
+            admin: admin.clone(),
+            token,
+        };
+        let entities = entity_routes(authority.clone(), self.origins.clone(), admin.clone());
+        Ok(entities.merge(scim.routes()).merge(federation::routes(project, authority, admin)?))
+    }
+}

@@ -1,0 +1,98 @@
+//! The settings of the proxy, the gateways and sign-in.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use attrium_enforcement::{IdentityHeaders, IssuerSettings, Route, Routes};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::error::SettingError;
+use super::sections::Tls;
+use super::values::{Address, Header, Network, Origin, Time};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct Proxy {
+    #[serde(default = "Proxy::listen")]
+    pub listen: Address,
+    pub upstream: Origin,
+    #[serde(default = "Proxy::timeout")]
+    pub timeout: Time<10, 86_400>,
+    pub tls: Option<Tls>,
+    pub ca: Option<PathBuf>,
+}
+
+impl Proxy {
+    fn listen() -> Address {
+        Address((Ipv4Addr::LOCALHOST, 8080).into())
+    }
+
+    fn timeout() -> Time<10, 86_400> {
+        Time(Duration::from_secs(60))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Enforcement {
+    pub dry_run: bool,
+    pub cors_preflight: bool,
+    pub policy_headers: Vec<Header>,
+    pub upstream_attributes: IdentityHeaders,
+    pub trusted_proxies: Vec<Network>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct SignIn {
+    pub url: Origin,
+    #[serde(default = "SignIn::lifetime")]
+    pub lifetime: Time<1000, { 30 * 86_400 }>,
+    #[serde(default)]
+    pub trusted_origins: Vec<Origin>,
+}
+
+impl SignIn {
+    fn lifetime() -> Time<1000, { 30 * 86_400 }> {
+        Time(Duration::from_secs(8 * 3600))
+    }
+}
+
+/// Checks that the issuers, the sign-in and the routes fit together, and makes the table of routes.
+pub fn route_table(
+    issuers: &[Spanned<IssuerSettings>],
+    sign_in: Option<&Spanned<SignIn>>,
+    routes: &[Spanned<Route>],
+) -> Result<Routes, SettingError> {
+    let mut earlier = Vec::new();
+    for issuer in issuers {
+        issuer.get_ref().check(&earlier).map_err(|cause| SettingError::at(issuer, cause))?;
+        earlier.push(issuer.get_ref());
+    }
+    match (issuers.iter().find(|issuer| issuer.get_ref().signs_in()), sign_in) {
+        (Some(issuer), None) => {
+            return Err(SettingError::at(
+                issuer,
+                "sign-in needs the site's address: set `url` under [sign_in]",
+            ));
+        }
+        (None, Some(sign_in)) => {
+            return Err(SettingError::at(sign_in, "sign-in needs an issuer with `client_id` or `saml`"));
+        }
+        _ => {}
+    }
+    if issuers.is_empty()
+        && let Some(route) = routes.iter().find(|route| !route.get_ref().public)
+    {
+        return Err(SettingError::at(
+            route,
+            "no one could use this route; add [[issuers]], or make it `public`",
+        ));
+    }
+    Routes::new(routes.iter().map(|route| route.get_ref().clone()).collect()).map_err(|error| SettingError {
+        span: routes.get(error.index).map(Spanned::span).unwrap_or_default(),
+        cause: error.to_string(),
+    })
+}

@@ -1,0 +1,143 @@
+//! Suggests what was meant by a setting or a choice that does not exist.
+//!
+//! The TOML library's errors are only text. So after a failure the file is read a second time, by a deserializer whose
+//! errors keep the unknown name and the known ones apart.
+
+use std::fmt::Display;
+use std::ops::Range;
+
+use serde::de::value::{MapDeserializer, SeqDeserializer};
+use serde::de::{self, DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
+use serde_spanned::de::{SpannedDeserializer, is_spanned};
+use toml::Value;
+
+/// How alike two names must be, from 0 to 1, for one to be suggested in place of the other.
+const MIN_LIKENESS: f64 = 0.75;
+
+pub struct Explanation {
+    pub cause: String,
+    pub help: String,
+}
+
+/// Explains why `text` is no `T`, if the fault at `span` is one that can be explained better than the library does.
+pub fn explain<T: DeserializeOwned>(text: &str, span: Range<usize>) -> Option<Explanation> {
+    let document = Value::Table(toml::from_str(text).ok()?);
+    match T::deserialize(Probe(document)).err()? {
+        Mismatch::Unknown { kind, written, known }
+            if text.get(span).is_some_and(|faulty| faulty.contains(&written)) =>
+        {
+            let likeness = |name: &str| strsim::jaro_winkler(&written.to_lowercase(), name);
+            let help = match known
+                .iter()
+                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+                .filter(|name| likeness(name) > MIN_LIKENESS)
+            {
+                Some(name) => format!("did you mean `{name}`?"),
+                None => format!("the choices here are `{}`", known.join("`, `")),
+            };
+            Some(Explanation { cause: format!("there is no {kind} `{written}`"), help })
+        }
+        Mismatch::TableForList => Some(Explanation {
+            cause: "expected a list".into(),
+            help: "a list of tables has double brackets, as in [[routes]]".into(),
+        }),
+        Mismatch::Unknown { .. } | Mismatch::Other => None,
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the settings do not fit")]
+enum Mismatch {
+    Unknown { kind: &'static str, written: String, known: &'static [&'static str] },
+    TableForList,
+    Other,
+}
+
+impl de::Error for Mismatch {
+    fn custom<T: Display>(_: T) -> Self {
+        Self::Other
+    }
+
+    fn unknown_field(written: &str, known: &'static [&'static str]) -> Self {
+        Self::Unknown { kind: "setting", written: written.into(), known }
+    }
+
+    fn unknown_variant(written: &str, known: &'static [&'static str]) -> Self {
+        Self::Unknown { kind: "choice", written: written.into(), known }
+    }
+}
+
+struct Probe(Value);
+
+impl IntoDeserializer<'_, Mismatch> for Probe {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}
+
+impl<'de> Deserializer<'de> for Probe {
+    type Error = Mismatch;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
+        match self.0 {
+            Value::String(text) => visitor.visit_string(text),
+            Value::Integer(number) => visitor.visit_i64(number),
+            Value::Float(number) => visitor.visit_f64(number),
+            Value::Boolean(truth) => visitor.visit_bool(truth),
+            Value::Datetime(_) => Err(Mismatch::Other),
+            Value::Array(items) => visitor.visit_seq(SeqDeserializer::new(items.into_iter().map(Self))),
+            Value::Table(table) => {
+                let members = table.into_iter().map(|(name, value)| (Self(name.into()), Self(value)));
+                visitor.visit_map(MapDeserializer::new(members))
+            }
+        }
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
+        if self.0.is_table() { Err(Mismatch::TableForList) } else { self.deserialize_any(visitor) }
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
+        visitor.visit_some(self)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Mismatch> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        _: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Mismatch> {
+        if is_spanned(name) {
+            visitor.visit_map(SpannedDeserializer::new(self, 0..0))
+        } else {
+            self.deserialize_any(visitor)
+        }
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Mismatch> {
+        match self.0 {
+            Value::String(choice) => visitor.visit_enum(choice.into_deserializer()),
+            _ => Err(Mismatch::Other),
+        }
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf unit unit_struct tuple tuple_struct map
+        identifier ignored_any
+    }
+}

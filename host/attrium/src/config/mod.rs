@@ -1,0 +1,20 @@
+//! attrium.toml: every setting, and its default. Start at [`Config`].
+
+mod attributes;
+pub(crate) mod consumers;
+mod enforcement;
+mod error;
+#[cfg_attr(not(feature = "federation"), path = "without_federation.rs")]
+mod federation;
+mod log;
+mod misspelling;
+pub(crate) mod plugins;
+pub(crate) mod root;
+pub(crate) mod sections;
+mod sources;
+pub(crate) mod values;
+
+pub use plugins::Remote;
+pub use root::Config;
+pub use sections::{LogFormat, Logging};
+pub use values::{Threshold, Url, address, length_of_time};

@@ -1,0 +1,99 @@
+//! A project's decision tests, in the form of AuthZEN's interop cases.
+
+use std::path::Path;
+
+use attrium_decision::Logged;
+use attrium_enforcement::authzen::Endpoint;
+use attrium_model::json::{Object, quoted};
+use attrium_model::{Invalid, Problem};
+use attrium_system::text;
+use serde_json::Value;
+
+pub const MAX_FILE_BYTES: u64 = 64 << 20;
+
+pub struct Case {
+    /// The case's file, its place there, and its description if it has one.
+    pub name: String,
+    pub endpoint: Endpoint,
+    pub request: Value,
+    /// The expected answer, in the form that [`gist`] gives.
+    pub expected: Value,
+    /// The facts to decide the case on, if it was saved from a log.
+    pub logged: Option<Value>,
+}
+
+/// Every case in the project's tests folder.
+pub fn find(project: &Path) -> Result<Vec<Case>, Problem> {
+    let folder = project.join("tests");
+    let mut cases = Vec::new();
+    let files = if folder.symlink_metadata().is_ok() { text::files_in(&folder)? } else { Vec::new() };
+    for file in files.iter().filter(|file| text::has_extension(file, "json")) {
+        let document = text::read_json(file, MAX_FILE_BYTES)?;
+        cases.extend(parse(file, document).map_err(|error| Problem::in_file(file, error))?);
+    }
+    Ok(cases)
+}
+
+/// The first single request that a test expects to be permitted.
+pub fn first_permit(project: &Path) -> Option<Value> {
+    let mut cases = find(project).ok()?.into_iter();
+    cases
+        .find(|case| case.endpoint == Endpoint::Evaluation && case.expected == true && case.logged.is_none())
+        .map(|case| case.request)
+}
+
+/// What a test compares of an expected answer: the decision, the list of decisions, or the sorted results.
+fn gist(answer: &Value) -> Option<Value> {
+    match answer.get("decision").or_else(|| answer.get("evaluations")).unwrap_or(answer) {
+        Value::Bool(decision) => Some((*decision).into()),
+        Value::Array(decisions) => decisions.iter().map(gist).collect(),
+        other => Some(results_gist(other.get("results")?.as_array()?.clone())),
+    }
+}
+
+pub(super) fn results_gist(mut results: Vec<Value>) -> Value {
+    results.sort_by_cached_key(Value::to_string);
+    Value::from_iter([("results", results)])
+}
+
+fn parse(file: &Path, document: Value) -> Result<Vec<Case>, Invalid> {
+    let mut document = Object::new(document, "")?;
+    let mut cases = Vec::new();
+    for (list, endpoint) in [("evaluation", Endpoint::Evaluation), ("evaluations", Endpoint::Evaluations)] {
+        for (at, case) in document.list(list)?.into_iter().flatten().enumerate() {
+            let path = format!("{list}[{at}]");
+            let mut case = Object::new(case, &path)?;
+            let request =
+                Value::from(case.map("request")?.ok_or_else(|| case.invalid("request", "is required"))?);
+            let expected = case.take("expected").as_ref().and_then(gist);
+            let expected = expected.ok_or_else(|| {
+                case.invalid("expected", r#"must be true, false, a list of decisions or {"results": […]}"#)
+            })?;
+            let is_search = expected.is_object();
+            let endpoint = if is_search { Endpoint::search_for(&request) } else { Some(endpoint) };
+            let endpoint = endpoint.ok_or_else(|| {
+                case.invalid("request", "must leave out the id or the action that it searches for")
+            })?;
+            let description =
+                case.string("description")?.map(|text| format!(" ({text})")).unwrap_or_default();
+            let logged = case.take("logged");
+            if let Some(Err(cause)) = logged.as_ref().map(|logged| Logged::new(request.clone(), logged)) {
+                return Err(case.invalid("logged", format_args!("cannot be used: {cause}")));
+            }
+            cases.push(Case {
+                logged,
+                name: format!("{}: {path}{description}", file.display()),
+                endpoint,
+                request,
+                expected,
+            });
+        }
+    }
+    match document.rest().keys().find(|key| !key.starts_with('$')) {
+        Some(stray) => Err(Invalid(format!(
+            "{} is no list of tests; those are `evaluation` and `evaluations`",
+            quoted(stray)
+        ))),
+        None => Ok(cases),
+    }
+}

@@ -1,0 +1,76 @@
+//! Validates a project's settings, policies, data and tests.
+
+use attrium_decision::Policies;
+use attrium_model::Problem;
+
+use super::cases;
+use super::scratch::{ScratchSidecar, ScratchStore};
+use crate::assembly::gate::GateBuilder;
+use crate::consumers::ConsumerReader;
+use crate::project::Project;
+use crate::sets::plan::SetPlan;
+use crate::warnings;
+
+/// What a valid project holds.
+pub enum Contents {
+    /// It has no policies, so only an authority can serve it.
+    DataOnly {
+        entities: u64,
+    },
+    Whole {
+        policy_files: usize,
+        routes: usize,
+        entities: u64,
+        tests: usize,
+    },
+}
+
+/// Reads the files that only a server needs: certificates, issuers' keys and consumers' tokens.
+async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Result<(), Problem> {
+    project.acceptor(project.config.server.tls.as_ref())?;
+    GateBuilder::check(project).await?;
+    // A fault in the sets is reported with the data.
+    if let Ok(sets) = SetPlan::load(&project.folder, &project.config) {
+        let reader = ConsumerReader { folder: project.folder.clone(), sets, shared_token: None };
+        found.extend(reader.read(&project.config)?.1);
+    }
+    Ok(())
+}
+
+/// Checks a project, and adds its warnings to `found`.
+pub async fn check(project: &Project, found: &mut Vec<Problem>) -> Result<Contents, Vec<Problem>> {
+    found.extend(warnings::about_gate(project));
+    let server_files = check_server_files(project, found).await;
+    if project.only_holds_data() {
+        let scratch = server_files.and(ScratchStore::seed(project).await).map_err(|problem| vec![problem])?;
+        found.extend(warnings::about_data(project, &scratch.store).await);
+        scratch.store.close().await;
+        return Ok(Contents::DataOnly { entities: scratch.entities });
+    }
+
+    let mut shadow: Policies = project.shadow_loader().load()?;
+    found.extend(shadow.take_warnings());
+    let sidecar = ScratchSidecar::start(project, found).await;
+    let cases = cases::find(&project.folder);
+    let (sidecar, cases) = match (sidecar, cases) {
+        (Ok(sidecar), Ok(cases)) if server_files.is_ok() => (sidecar, cases),
+        (sidecar, cases) => {
+            return Err(sidecar
+                .err()
+                .into_iter()
+                .flatten()
+                .chain(cases.err())
+                .chain(server_files.err())
+                .collect());
+        }
+    };
+    found.extend(warnings::about_actions(project, &sidecar.policies()));
+    let contents = Contents::Whole {
+        policy_files: sidecar.policies().files(),
+        routes: project.config.route_table.len(),
+        entities: sidecar.entities(),
+        tests: cases.len(),
+    };
+    sidecar.close().await;
+    Ok(contents)
+}

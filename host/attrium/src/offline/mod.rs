@@ -1,0 +1,12 @@
+//! What can be done from a project's files alone: checking it, testing it, and deciding one request.
+//!
+//! These decide just as a server does, but on a throwaway store, so they can run beside one.
+
+pub mod cases;
+mod check;
+mod scratch;
+pub(crate) mod testing;
+
+pub use check::{Contents, check};
+pub use scratch::ScratchSidecar;
+pub use testing::{CaseResult, run_tests, summarize_tests};

@@ -1,0 +1,83 @@
+//! A sidecar on a throwaway store, which is seeded from the project's data.
+
+use std::sync::Arc;
+
+use attrium_authority::Authority;
+use attrium_decision::{Decider, Detail, Policies};
+use attrium_enforcement::authzen;
+use attrium_enforcement::authzen::{Endpoint, Reply};
+use attrium_model::Problem;
+use attrium_sources::SeedMode;
+use attrium_store::Store;
+use attrium_transport::Error;
+use serde_json::Value;
+
+use crate::assembly::authority::{AuthorityBuilder, Secrets};
+use crate::assembly::sidecar;
+use crate::assembly::sidecar::Embedded;
+use crate::project::Project;
+use crate::warnings;
+
+/// A seeded store in a temporary folder, and the rest that an authority starts from.
+pub(super) struct ScratchStore {
+    pub store: Store,
+    pub entities: u64,
+    builder: AuthorityBuilder,
+    folder: tempfile::TempDir,
+}
+
+impl ScratchStore {
+    pub async fn seed(project: &Project) -> Result<Self, Problem> {
+        let failed = |error: &dyn std::fmt::Display| {
+            Problem::new(format_args!("cannot make a temporary store: {error}"))
+        };
+        let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
+        let store =
+            Store::sqlite(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
+        let entities = project.seed_files()?.seed(&store, SeedMode::Always).await?.written;
+        let builder = AuthorityBuilder::load(project, Secrets::Optional)?;
+        Ok(Self { store, entities, builder, folder })
+    }
+}
+
+pub struct ScratchSidecar {
+    decider: Arc<Decider>,
+    authority: Authority,
+    entities: u64,
+    _folder: tempfile::TempDir,
+}
+
+impl ScratchSidecar {
+    /// Starts the sidecar, and adds to `warnings`. If it fails, it reports the policies' and the data's faults together.
+    pub async fn start(project: &Project, warnings: &mut Vec<Problem>) -> Result<Self, Vec<Problem>> {
+        let (mut policies, scratch) = match (project.policies(), ScratchStore::seed(project).await) {
+            (Ok(policies), Ok(scratch)) => (policies, scratch),
+            (policies, scratch) => {
+                return Err(policies.err().into_iter().flatten().chain(scratch.err()).collect());
+            }
+        };
+        let ScratchStore { store, entities, builder, folder } = scratch;
+        warnings.extend(policies.take_warnings());
+        warnings.extend(warnings::about_data(project, &store).await);
+        let Embedded { decider, authority, .. } =
+            sidecar::embedded(project, policies, store, builder).await.map_err(|problem| vec![problem])?;
+        Ok(Self { decider, authority: authority.authority, entities, _folder: folder })
+    }
+
+    pub(super) fn policies(&self) -> Arc<Policies> {
+        self.decider.policies()
+    }
+
+    pub(super) fn entities(&self) -> u64 {
+        self.entities
+    }
+
+    pub async fn ask(&self, endpoint: Endpoint, request: Value, detail: Detail) -> Result<Reply, Error> {
+        authzen::dispatch(&self.decider, endpoint, request, None, detail).await
+    }
+
+    pub async fn close(self) {
+        self.decider.link().close().await;
+        self.authority.close().await;
+    }
+}

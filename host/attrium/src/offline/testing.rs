@@ -1,0 +1,140 @@
+//! Runs a project's decision tests.
+
+use attrium_decision::{Decision, Detail, Logged, Policies, Replayed};
+use attrium_enforcement::authzen::{Reply, SearchResult};
+use attrium_model::{Invalid, Problem};
+use attrium_runtime::PolicyRole;
+use serde_json::{Value, json};
+
+use super::cases;
+use super::cases::Case;
+use super::scratch::ScratchSidecar;
+use crate::project::Project;
+use crate::reload::test_gate::{MAX_NAMED, TestSummary};
+
+pub struct CaseResult {
+    pub case: Case,
+    /// The answer as the API would give it, or why there is none.
+    pub answer: Result<Value, Invalid>,
+    pub passed: bool,
+}
+
+/// The answer to a case.
+struct Answered {
+    /// The part that is compared with what the case expects.
+    gist: Value,
+    /// The message of the first fault, if a fault denied any of it.
+    fault: Option<String>,
+    json: Value,
+}
+
+async fn ask(sidecar: &ScratchSidecar, case: &Case) -> Result<Answered, Invalid> {
+    let mut request = case.request.clone();
+    let mut results = Vec::new();
+    loop {
+        let reply = sidecar
+            .ask(case.endpoint, request.clone(), Detail::Values)
+            .await
+            .map_err(|error| Invalid(error.message))?;
+        let (gist, decisions): (Value, &[Decision]) = match &reply {
+            Reply::Decision(one) => (one.permit.into(), std::slice::from_ref(one)),
+            Reply::Batch(all) => (all.iter().map(|one| one.permit).collect(), all),
+            Reply::Search(page) => {
+                results.extend(page.results.iter().map(SearchResult::to_json));
+                // A case that asks for a page gets only that one.
+                if let Some(token) = page.continuation().filter(|_| case.request.get("page").is_none())
+                    && let Some(request) = request.as_object_mut()
+                {
+                    request.insert("page".into(), json!({"token": token}));
+                    continue;
+                }
+                return Ok(Answered {
+                    json: json!({"results": results}),
+                    gist: cases::results_gist(results),
+                    fault: None,
+                });
+            }
+        };
+        let fault =
+            decisions.iter().find_map(|decision| decision.fault.as_ref()).map(|fault| fault.message.clone());
+        return Ok(Answered { gist, fault, json: reply.into_json() });
+    }
+}
+
+async fn replay(case: &Case, logged: &Value, policies: &Policies<Logged>) -> Result<Answered, Invalid> {
+    match Logged::new(case.request.clone(), logged)?.decide(policies).await {
+        Replayed::Decided { permit, reasons } => Ok(Answered {
+            gist: permit.into(),
+            fault: None,
+            json: json!({"decision": permit, "context": {"reasons": reasons}}),
+        }),
+        Replayed::Undecidable(cause) => Err(Invalid(format!("{cause}; add it under `logged.attributes`"))),
+    }
+}
+
+async fn run_cases(
+    project: &Project,
+    sidecar: &ScratchSidecar,
+    cases: Vec<Case>,
+    warnings: &mut Vec<Problem>,
+) -> Result<Vec<CaseResult>, Vec<Problem>> {
+    let has_logged = cases.iter().any(|case| case.logged.is_some());
+    let for_logged =
+        has_logged.then(|| project.loader(project.policies_folder(), PolicyRole::Live).load()).transpose()?;
+    let mut results = Vec::new();
+    for case in cases {
+        let answered = match case.logged.as_ref().zip(for_logged.as_ref()) {
+            Some((logged, policies)) => replay(&case, logged, policies).await,
+            None => ask(sidecar, &case).await,
+        };
+        let passed = answered.as_ref().is_ok_and(|answered| answered.gist == case.expected);
+        if passed && let Ok(Answered { fault: Some(fault), .. }) = &answered {
+            warnings.push(Problem::new(format_args!("{} passes on a fault: {fault}", case.name)).warning());
+        }
+        results.push(CaseResult { case, answer: answered.map(|answered| answered.json), passed });
+    }
+    Ok(results)
+}
+
+/// Runs every test, and adds to `warnings`. With a `digest`, the project's policies must be the ones that have it.
+pub async fn run_tests(
+    project: &Project,
+    digest: Option<&str>,
+    warnings: &mut Vec<Problem>,
+) -> Result<Vec<CaseResult>, Vec<Problem>> {
+    let cases = cases::find(&project.folder).map_err(|problem| vec![problem])?;
+    if cases.is_empty() && digest.is_none() {
+        let help = r#"add a .json file like {"evaluation": [{"request": {…}, "expected": true}]}"#;
+        return Err(vec![Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help)]);
+    }
+    let sidecar = ScratchSidecar::start(project, warnings).await?;
+    let results = if digest.is_some_and(|digest| digest != &**sidecar.policies().digest()) {
+        Err(vec![Problem::new(
+            "the policies on disk are not those that were loaded; if [plugins] has changed, restart",
+        )])
+    } else {
+        run_cases(project, &sidecar, cases, warnings).await
+    };
+    sidecar.close().await;
+    results
+}
+
+/// Tests the policies that have a digest, for a sidecar that holds them back until they pass.
+pub async fn summarize_tests(project: Result<Project, crate::failure::Failure>, digest: &str) -> TestSummary {
+    let results = match project {
+        Ok(project) => run_tests(&project, Some(digest), &mut Vec::new()).await,
+        Err(failure) => Err(failure.into_problems()),
+    };
+    let results = match results {
+        Ok(results) => results,
+        Err(problems) => {
+            return TestSummary::NotRun(problems.first().map(ToString::to_string).unwrap_or_default());
+        }
+    };
+    let (passed, failed): (Vec<_>, Vec<_>) = results.into_iter().partition(|result| result.passed);
+    if failed.is_empty() {
+        return TestSummary::Passed;
+    }
+    let first_names = failed.iter().take(MAX_NAMED).map(|result| result.case.name.clone()).collect();
+    TestSummary::Failed { passed: passed.len(), failed: failed.len(), first_names }
+}

@@ -1,0 +1,169 @@
+//! A project folder: its settings, its state folder, and the way to its policies and its data.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use attrium_archive::{Destination, Log, Redactor};
+use attrium_decision::{Loader, Policies};
+use attrium_model::Problem;
+use attrium_runtime::{PolicyRole, PolicySettings, Runtime};
+use attrium_sources::SeedFiles;
+use attrium_transport::{Client, Site, tls};
+use serde_json::json;
+
+use crate::config::root::Config;
+use crate::config::sections::Tls;
+use crate::config::values::Url;
+use crate::failure::Failure;
+use crate::plugins::paths::PluginPaths;
+use crate::state::{ARCHIVE_TOKEN, LOG_SECRET, StateFolder};
+
+#[derive(Clone)]
+pub struct Project {
+    pub folder: PathBuf,
+    pub config: Config,
+    pub state: StateFolder,
+    pub plugin_paths: PluginPaths,
+    pub runtime: Runtime,
+    /// The decision log. It is off until [`Self::open_log`] is called.
+    pub log: Log,
+}
+
+impl Project {
+    /// Reads a project's settings.
+    pub fn read_config(folder: &Path) -> Result<Config, Failure> {
+        if !folder.is_dir() {
+            let problem = Problem::in_file(folder, "there is no such folder");
+            return Err(Failure::Usage(
+                problem.help("name a project: a folder with policies/ and data/ in it"),
+            ));
+        }
+        Ok(Config::read(folder)?)
+    }
+
+    pub fn new(folder: PathBuf, state: Option<PathBuf>, config: Config, runtime: Runtime) -> Self {
+        let state = StateFolder::new(state.unwrap_or_else(|| folder.join(".attrium")));
+        let copy_of = |path: &toml::Spanned<String>| {
+            (folder.join(path.get_ref()), state.path().join("plugins").join(path.get_ref()))
+        };
+        let plugin_paths =
+            PluginPaths { fetched: config.plugins.keys().map(copy_of).collect(), folder: folder.clone() };
+        Self { folder, config, state, plugin_paths, runtime, log: Log::default() }
+    }
+
+    /// Opens the decision log, if the project keeps one. The caller must close it.
+    pub fn open_log(&mut self, role: &str) -> Result<(), Problem> {
+        let settings = &self.config.log;
+        if !settings.enabled {
+            return Ok(());
+        }
+        let destination = |url: &Url| {
+            warn_if_exposed(url);
+            let client = Client::for_documents(self.trust(settings.ca.as_ref())?);
+            let token = self.state.token_source(&ARCHIVE_TOKEN, None)?;
+            Ok::<_, Problem>(Destination { url: url.to_string(), client, token })
+        };
+        let host = std::env::var("HOSTNAME")
+            .or_else(|_| std::fs::read_to_string("/etc/hostname"))
+            .unwrap_or_default();
+        let log_settings = attrium_archive::Settings {
+            state: self.state.create()?.into(),
+            label: settings.name.clone().unwrap_or_else(|| format!("{role}-{}", host.trim())),
+            redactor: Redactor::new(&self.state.key(&LOG_SECRET)?),
+            when_full: settings.when_full,
+            buffer: settings.buffer.0.min(1 << 30) as usize,
+            segment_size: settings.segment_size.0,
+            size: settings.size.0,
+            keep: settings.keep.0,
+        };
+        let archiver = settings.archiver.as_ref().map(destination).transpose()?;
+        let start = json!({"role": role, "release": env!("CARGO_PKG_VERSION"), "dry_run": self.config.enforcement.dry_run});
+        self.log = Log::open(log_settings, archiver, &start)?;
+        Ok(())
+    }
+
+    /// A problem with the project's settings.
+    pub fn config_problem(&self, cause: impl Display) -> Problem {
+        Problem::in_file(&Config::path(&self.folder), cause)
+    }
+
+    pub fn policies_folder(&self) -> PathBuf {
+        self.folder.join("policies")
+    }
+
+    pub fn policies(&self) -> Result<Policies, Vec<Problem>> {
+        self.loader(self.policies_folder(), PolicyRole::Live).load()
+    }
+
+    pub fn loader(&self, folder: PathBuf, role: PolicyRole) -> Loader {
+        let mut fetched = self.plugin_paths.fetched.clone();
+        fetched.retain(|path, _| path.starts_with(&folder));
+        let settings = PolicySettings {
+            limits: self.config.policies.limits(),
+            isolate: self.config.policies.isolate,
+            role,
+        };
+        Loader::new(self.runtime.clone(), folder, settings, fetched)
+    }
+
+    pub fn shadow_loader(&self) -> Loader {
+        self.loader(self.folder.join("shadow"), PolicyRole::Shadow)
+    }
+
+    /// Trusts the certificates in one of the project's files, or else the system's.
+    pub fn trust(&self, ca: Option<&PathBuf>) -> Result<tls::Trust, Problem> {
+        tls::trust(ca.map(|ca| self.folder.join(ca)).as_deref())
+    }
+
+    /// Reads the files that some TLS settings name.
+    pub fn acceptor(&self, files: Option<&Tls>) -> Result<Option<tls::TlsAcceptor>, Problem> {
+        let Some(files) = files else { return Ok(None) };
+        tls::acceptor(&self.folder.join(&files.certificate), &self.folder.join(&files.key)).map(Some)
+    }
+
+    /// Whether the project is only for an authority: it has data or a federation, and no policies.
+    pub fn only_holds_data(&self) -> bool {
+        let policies = self.policies_folder();
+        (self.folder.join("data").is_dir() || self.config.federation.is_some())
+            && !self.plugin_paths.fetched.keys().any(|path| path.starts_with(&policies))
+            && policies.symlink_metadata().is_err()
+    }
+
+    pub fn site(&self) -> Site {
+        let server = &self.config.server;
+        Site { public_url: server.public_url.clone().map(|url| url.0), tls: server.tls.is_some() }
+    }
+
+    pub fn seed_files(&self) -> Result<SeedFiles, Problem> {
+        SeedFiles::find(&self.folder.join("data"))
+    }
+}
+
+/// Warns if a URL that will be sent a token is on another machine, and has no TLS.
+pub fn warn_if_exposed(url: &Url) {
+    if url.0.scheme_str() == Some("http") && !is_loopback(&url.0) {
+        tracing::warn!(
+            "{url} is reached without TLS, so the network can read its token and all that is sent"
+        );
+    }
+}
+
+pub fn is_loopback(url: &axum::http::Uri) -> bool {
+    url.host().is_some_and(|host| {
+        host == "localhost"
+            || host
+                .trim_matches(['[', ']'])
+                .parse()
+                .is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+    })
+}
+
+/// The WebAssembly runtime, with compiled code kept in the user's cache folder.
+pub fn runtime() -> Result<Runtime, Problem> {
+    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let below_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
+    let caches = variable("XDG_CACHE_HOME")
+        .or_else(|| variable("LOCALAPPDATA"))
+        .or_else(|| Some(variable("HOME")?.join(below_home)));
+    Runtime::new(caches.map(|caches| caches.join("attrium")))
+}

@@ -1,0 +1,98 @@
+//! Holds changed policies back until the project's tests pass with them.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use attrium_decision::Policies;
+use attrium_model::Problem;
+use attrium_system::text;
+use serde::{Deserialize, Serialize};
+
+use crate::plugins::paths::replace_file;
+use crate::project::Project;
+use crate::state::StateFolder;
+use crate::words::shell_word;
+
+/// The file in the state folder that holds the digest of the last set that passed.
+const PASSED: &str = "tested-policies";
+/// How many failed tests a refusal names.
+pub const MAX_NAMED: usize = 3;
+
+/// How the tests of one set of policies went.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TestSummary {
+    Passed,
+    Failed {
+        passed: usize,
+        failed: usize,
+        first_names: Vec<String>,
+    },
+    /// The tests could not be run, for this reason.
+    NotRun(String),
+}
+
+/// Runs the project's tests, and fails them unless its policies have the given digest.
+pub type TestRunner = Arc<dyn Fn(&str) -> std::io::Result<TestSummary> + Send + Sync>;
+
+/// Runs the tests by `attrium test --digest`. In a process of their own, they show in no metric and leave no memory behind.
+pub fn in_child_process(project: &Project) -> TestRunner {
+    let folder = project.folder.clone();
+    let state = project.state.path().to_owned();
+    Arc::new(move |digest| {
+        // On Linux, this path leads to the running program even after its file has been replaced.
+        let running = Path::new("/proc/self/exe");
+        let program = if running.exists() { running.into() } else { std::env::current_exe()? };
+        let mut command = Command::new(program);
+        command.args(["test", "--digest", digest, "--state"]).arg(&state).arg("--").arg(&folder);
+        let output = command.stdin(Stdio::null()).output()?;
+        Ok(serde_json::from_slice(&output.stdout)
+            .unwrap_or_else(|_| TestSummary::NotRun("they did not finish".into())))
+    })
+}
+
+pub struct TestGate {
+    folder: PathBuf,
+    state: StateFolder,
+    runner: TestRunner,
+}
+
+impl TestGate {
+    pub fn new(project: &Project, runner: TestRunner) -> Self {
+        Self { folder: project.folder.clone(), state: project.state.clone(), runner }
+    }
+
+    /// Fails unless the tests pass with these policies, or have passed with them before, or there are none.
+    pub fn check(&self, policies: &Policies) -> Result<(), Problem> {
+        let tests = self.folder.join("tests");
+        let record = self.state.path().join(PASSED);
+        let has_tests =
+            tests.is_dir() && text::files_in(&tests)?.iter().any(|file| text::has_extension(file, "json"));
+        if !has_tests && record.exists() {
+            tracing::warn!(
+                "{} had tests and now has none, so the policies go live untested",
+                tests.display()
+            );
+        }
+        let digest = &**policies.digest();
+        if !has_tests || text::read(&record, 1 << 10).is_ok_and(|passed| passed == digest) {
+            return Ok(());
+        }
+        let summary = (self.runner)(digest)
+            .map_err(|error| Problem::in_file(&tests, format_args!("the tests cannot be run: {error}")))?;
+        let cause = match summary {
+            TestSummary::Passed => {
+                // Without the record, the tests only run again at the next start.
+                self.state.create().and_then(|_| replace_file(&record, digest.as_bytes())).ok();
+                return Ok(());
+            }
+            TestSummary::Failed { passed, failed, first_names } => {
+                format!("{passed} passed, {failed} failed, among them {}", first_names.join("; "))
+            }
+            TestSummary::NotRun(cause) => cause,
+        };
+        Err(Problem::new(format_args!("the policies do not pass the project's tests: {cause}"))
+            .help(format_args!("`attrium test {}` says more", shell_word(self.folder.display()))))
+    }
+}

@@ -1,0 +1,156 @@
+//! The server of `attrium authority`: alone on SQLite, a replica on PostgreSQL, or a relay.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use attrium_authority::{Authority, RelaySettings, SyncServer, TraceRecorder};
+use attrium_model::Problem;
+use attrium_transport::dialer::Caller;
+use axum::Router;
+use tokio_util::sync::CancellationToken;
+
+use super::listener::Listener;
+use super::roles::Roles;
+use super::routes;
+use crate::assembly::authority::{AuthorityBuilder, Deployment, Secrets};
+use crate::assembly::gate::GateBuilder;
+use crate::assembly::sidecar::dialer;
+use crate::config::values::Url;
+use crate::failure::Failure;
+use crate::plugins::fetch;
+use crate::project::Project;
+use crate::reload::consumers::ConsumerReloader;
+use crate::reload::plugins::PluginReloader;
+use crate::reload::reloader::Reloader;
+use crate::state::is_postgres;
+use crate::{seeding, warnings};
+
+pub struct AuthorityOptions {
+    pub listen: Option<SocketAddr>,
+    pub store_url: Option<String>,
+    /// If there are any, the server is a relay of the nearest.
+    pub upstream: Vec<Url>,
+    /// Where sidecars reach this replica.
+    pub advertise: Option<Url>,
+    /// A new file for a trace.
+    pub record: Option<PathBuf>,
+}
+
+pub struct AuthorityServer {
+    pub listener: Listener,
+    pub has_console: bool,
+    parts: Parts,
+}
+
+struct Parts {
+    sync_server: Arc<SyncServer>,
+    /// `None` at a relay.
+    authority: Option<Authority>,
+    routes: Router,
+    _reloader: Reloader,
+}
+
+impl AuthorityOptions {
+    fn recorder(&self, project: &Project) -> Result<Option<TraceRecorder>, Problem> {
+        let create = |path: &PathBuf| {
+            TraceRecorder::create(path, project.config.consistency.lease.0).map_err(|error| {
+                Problem::in_file(path, error).help("--record makes a new file, and overwrites none")
+            })
+        };
+        self.record.as_ref().map(create).transpose()
+    }
+}
+
+async fn start_authority(
+    project: &Project,
+    options: &AuthorityOptions,
+) -> Result<(Listener, Parts), Failure> {
+    let builder =
+        fetch::load_or_fall_back(project, |project| AuthorityBuilder::load(project, Secrets::Required))?;
+    let consumers = ConsumerReloader::load(project, builder.sets())?;
+    let site = project.config.server.public_url.as_ref().map(ToString::to_string);
+    let consent_page =
+        if builder.has_consent() { Some(GateBuilder::load(project, site.clone()).await?) } else { None };
+    let store = project.state.open_store(options.store_url.as_deref()).await?;
+    let listener = Listener::of_server(project, options.listen).await?;
+    let found = seeding::prepare(project, &store, options.store_url.as_deref()).await?;
+
+    let deployment = Deployment {
+        has_own_sidecar: false,
+        url: options.advertise.as_ref().map(ToString::to_string),
+        site,
+        max_subscriptions: project.config.consistency.subscriptions.get(),
+        recorder: options.recorder(project)?,
+    };
+    let (running, plugins) = builder.start(project, store, deployment).await?;
+    let mut routes = running.routes(project)?;
+    if let Some(mut gate) = consent_page {
+        gate.add_consent_page(&running.authority);
+        routes = routes.merge(gate.into_sign_in_routes());
+    }
+    let sync_server = running.sync_server().clone();
+    let reloader = Reloader::new(project.config.policies.poll.0);
+    plugins.start(&reloader, sync_server.clone(), Some(running.authority.clone()))?;
+    consumers.start(&reloader, sync_server.clone())?;
+    warnings::log(&found);
+    Ok((listener, Parts { sync_server, authority: Some(running.authority), routes, _reloader: reloader }))
+}
+
+async fn start_relay(project: &Project, options: &AuthorityOptions) -> Result<(Listener, Parts), Failure> {
+    let (plugins, predictor) = fetch::load_or_fall_back(project, PluginReloader::load)?;
+    let consumers = ConsumerReloader::load(project, plugins.sets())?;
+    let listener = Listener::of_server(project, options.listen).await?;
+    let sync_server = SyncServer::start_relay(RelaySettings {
+        dialer: dialer(project, &options.upstream, Caller::Relay)?,
+        cache_bytes: project.config.cache.size.0,
+        idle: project.config.cache.idle.0,
+        max_subscriptions: project.config.consistency.subscriptions.get(),
+        predictor: Box::new(predictor),
+        log: project.log.clone(),
+        recorder: options.recorder(project)?,
+    });
+    let reloader = Reloader::new(project.config.policies.poll.0);
+    plugins.start(&reloader, sync_server.clone(), None)?;
+    consumers.start(&reloader, sync_server.clone())?;
+    Ok((listener, Parts { sync_server, authority: None, routes: Router::new(), _reloader: reloader }))
+}
+
+impl AuthorityServer {
+    pub async fn start(project: &Project, options: AuthorityOptions) -> Result<Self, Failure> {
+        if options.advertise.is_some() && !options.store_url.as_deref().is_some_and(is_postgres) {
+            return Err(Failure::Usage(
+                Problem::new("--advertise is for replicas").help("give them all one --store postgres://…"),
+            ));
+        }
+        let (listener, mut parts) = if options.upstream.is_empty() {
+            start_authority(project, &options).await?
+        } else {
+            start_relay(project, &options).await?
+        };
+        fetch::follow(project)?;
+
+        let sync_server = Some(parts.sync_server.clone());
+        let roles =
+            Roles { gate: None, sync_server, has_store: parts.authority.is_some(), log: project.log.clone() };
+        let console = routes::console(project, &roles);
+        let has_console = console.is_some();
+        let routes =
+            parts.sync_server.routes(project.site()).merge(parts.routes).merge(console.unwrap_or_default());
+        parts.routes = routes::complete(routes, roles);
+        Ok(Self { listener, has_console, parts })
+    }
+
+    /// Whether this is an authority, and not a relay.
+    pub fn has_store(&self) -> bool {
+        self.parts.authority.is_some()
+    }
+
+    pub async fn run(self, stop: CancellationToken) {
+        self.listener.run(self.parts.routes, stop).await;
+        match self.parts.authority {
+            Some(authority) => authority.close().await,
+            None => self.parts.sync_server.close(),
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! The three servers: a sidecar, an authority or relay, and an archiver. Each is started first, which checks all
+//! that it needs and binds its socket, and is then run until it is told to stop.
+
+mod archiver;
+mod authority;
+mod console;
+mod listener;
+mod roles;
+mod routes;
+mod sidecar;
+pub mod traces;
+
+pub use archiver::ArchiveServer;
+pub use authority::{AuthorityOptions, AuthorityServer};
+pub use listener::Listener;
+pub use sidecar::{SidecarOptions, SidecarServer};

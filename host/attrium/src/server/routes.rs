@@ -1,0 +1,80 @@
+//! The routes that every server has.
+
+use attrium_model::json;
+use attrium_transport::{Error, Token, json_response};
+use axum::Router;
+use axum::http::{Method, StatusCode, Uri, header};
+use axum::routing::get;
+
+use super::console;
+use super::roles::Roles;
+use crate::project::Project;
+use crate::state::ADMIN_TOKEN;
+
+/// The console's routes, unless there is no admin token and none can be made.
+pub fn console(project: &Project, roles: &Roles) -> Option<Router> {
+    match project.state.token(&ADMIN_TOKEN) {
+        Ok(secret) => Some(console::routes(
+            roles.clone(),
+            Token::new("admin token", &secret),
+            project.config.consistency.lease.0,
+        )),
+        Err(problem) => {
+            tracing::info!("there is no console without {}: {}", ADMIN_TOKEN.variable, problem.one_line());
+            None
+        }
+    }
+}
+
+/// Adds the probes, the metrics, the API's description, and the answers to requests that no route takes.
+pub fn complete(routes: Router, roles: Roles) -> Router {
+    let ready = {
+        let roles = roles.clone();
+        async move || roles.readiness().map(|()| "ready\n").map_err(Error::unavailable)
+    };
+    let no_route = {
+        let roles = roles.clone();
+        async move |uri: Uri| no_route(&roles, uri.path())
+    };
+    let metrics = async move || {
+        let text = prometheus::TextEncoder.encode_to_string(&roles.metrics());
+        let text = text.map_err(|error| Error::new(StatusCode::INTERNAL_SERVER_ERROR, error));
+        text.map(|text| ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+    };
+    let no_method = async |method: Method| {
+        Error::new(StatusCode::METHOD_NOT_ALLOWED, format_args!("this route does not take {method}"))
+    };
+    routes
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .route("/openapi.json", get(async || json_response(include_str!("../../../../docs/openapi.json"))))
+        .fallback(no_route)
+        .method_not_allowed_fallback(no_method)
+        .with_state(())
+}
+
+fn no_route(roles: &Roles, path: &str) -> Error {
+    let is_sidecar = roles.gate.is_some();
+    if !is_sidecar && roles.sync_server.is_none() {
+        return Error::new(StatusCode::NOT_FOUND, "this is an archiver, which only takes logs");
+    }
+    // A route of another role gets no 404, which a client would take for "no such entity".
+    let misdirected = |message| Error::new(StatusCode::MISDIRECTED_REQUEST, message);
+    match path.split('/').collect::<Vec<_>>()[..] {
+        ["", "v1", "entities" | "names" | "origins" | "proofs" | "links" | "relations", ..]
+        | ["", "scim" | "federation", ..]
+            if !roles.has_store =>
+        {
+            misdirected(if is_sidecar {
+                "this is a sidecar; entities are at its authority"
+            } else {
+                "this is a relay; entities are at its authority"
+            })
+        }
+        ["", "access", "v1", ..] | ["", "forward-auth"] if !is_sidecar => {
+            misdirected("this is an authority; decisions are made at its sidecars")
+        }
+        _ => Error::new(StatusCode::NOT_FOUND, format_args!("there is no route {}", json::quoted(path))),
+    }
+}

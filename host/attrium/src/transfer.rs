@@ -1,0 +1,217 @@
+//! A client for an authority's imports and exports.
+
+use std::io;
+use std::io::Write;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use attrium_model::Problem;
+use attrium_sources::files::{Defaults, Format};
+use attrium_sources::{ImportRefusal, files};
+use attrium_system::DataFile;
+use attrium_transport::{Client, tls};
+use axum::body::Body;
+use axum::http::{Method, Request, Response, StatusCode, header};
+use futures_util::{StreamExt, stream};
+use serde::de::DeserializeOwned;
+use tempfile::NamedTempFile;
+use tokio::sync::mpsc;
+
+use crate::config::values::Url;
+use crate::state::{ADMIN_TOKEN, StateFolder};
+
+const PIECE_BYTES: usize = 256 << 10;
+const MAX_REFUSAL_BYTES: usize = 16 << 10;
+const MAX_REPLY_BYTES: usize = 16 << 20;
+
+pub struct AuthorityClient {
+    pub url: Url,
+    /// The state folder with the admin token, in case that is not in the environment.
+    pub state: StateFolder,
+    pub ca: Option<PathBuf>,
+}
+
+/// An export that has come whole.
+pub struct Export {
+    copy: NamedTempFile,
+    is_empty: bool,
+}
+
+#[derive(serde::Deserialize)]
+struct Imported {
+    entities: u64,
+}
+
+fn no_scratch(error: io::Error) -> Problem {
+    Problem::new(format_args!("cannot write a temporary file: {error}"))
+}
+
+/// A file to import is read more than once, so this copies one that is a pipe, or is `-` for standard input.
+pub fn copy_if_piped(path: &Path) -> Result<Option<NamedTempFile>, Problem> {
+    let mut pipe: Box<dyn io::Read> = if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else if path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir()) {
+        Box::new(std::fs::File::open(path).map_err(no_scratch)?)
+    } else {
+        return Ok(None);
+    };
+    let mut copy = NamedTempFile::new().map_err(no_scratch)?;
+    io::copy(&mut pipe, &mut copy).map_err(no_scratch)?;
+    Ok(Some(copy))
+}
+
+/// Sends a file's entries to `sink` as pieces of one JSON list, and then `None`.
+fn send_pieces(
+    file: &DataFile,
+    defaults: &Defaults,
+    sink: &mpsc::Sender<Option<String>>,
+) -> Result<(), Problem> {
+    let mut piece = String::from("[");
+    let mut separator = "";
+    files::read(file, defaults, |entry| {
+        piece += separator;
+        piece += &entry.to_request();
+        separator = ",\n";
+        if piece.len() >= PIECE_BYTES && sink.blocking_send(Some(std::mem::take(&mut piece))).is_err() {
+            return ControlFlow::Break(());
+        }
+        ControlFlow::Continue(())
+    })?;
+    if sink.blocking_send(Some(piece + "]")).is_ok() {
+        sink.blocking_send(None).ok();
+    }
+    Ok(())
+}
+
+impl AuthorityClient {
+    /// What a file may leave unsaid, given the names that the authority has.
+    pub async fn defaults(&self, type_name: Option<String>) -> Result<Defaults, Problem> {
+        let reply = self.send(Method::GET, "/v1/names", Body::empty()).await?;
+        Ok(Defaults { type_name, names: self.read_json(reply).await? })
+    }
+
+    /// Imports a file, and returns how many entities it had. `on_sent` is called when all of it has been read.
+    pub async fn import(
+        &self,
+        file: DataFile,
+        defaults: Defaults,
+        merge: bool,
+        on_sent: impl FnOnce() + Send + 'static,
+    ) -> Result<u64, Problem> {
+        let name = file.name.clone();
+        let (sink, pieces) = mpsc::channel(2);
+        let reading =
+            tokio::task::spawn_blocking(move || send_pieces(&file, &defaults, &sink).map(|()| on_sent()));
+        // A fault in the file ends the body in an error, and the authority then writes nothing.
+        let body = Body::from_stream(stream::unfold(pieces, async |mut pieces| {
+            let piece = pieces.recv().await.ok_or_else(|| io::Error::from(io::ErrorKind::UnexpectedEof));
+            Some((piece.transpose()?, pieces))
+        }));
+        let reply =
+            self.send(Method::POST, if merge { "/v1/entities?merge" } else { "/v1/entities" }, body).await;
+        let outcome = match reply {
+            Ok(reply) => self.read_import_reply(reply, &name).await,
+            Err(problem) => Err(problem),
+        };
+        // A fault that we found in the file comes first, since it is why the request failed.
+        reading.await.map_err(Problem::new)??;
+        outcome
+    }
+
+    async fn read_import_reply(&self, reply: Response<Body>, name: &Path) -> Result<u64, Problem> {
+        if reply.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == ImportRefusal::MEDIA_TYPE) {
+            let refusal: ImportRefusal = self.parse(reply.into_body()).await?;
+            return Err(refusal.in_file(name));
+        }
+        Ok(self.read_json::<Imported>(reply).await?.entities)
+    }
+
+    /// Fetches an export into a temporary file, so that no one takes a part of it for the whole. `on_piece` is told the
+    /// size of each piece that comes.
+    pub async fn export(&self, type_name: Option<String>, on_piece: impl Fn(u64)) -> Result<Export, Problem> {
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(type_name.map(|name| ("type", name)))
+            .finish();
+        let reply = self.send(Method::GET, &format!("/v1/entities?{query}"), Body::empty()).await?;
+        let mut pieces = self.expect_success(reply).await?.into_data_stream();
+        let mut export = Export { copy: NamedTempFile::new().map_err(no_scratch)?, is_empty: true };
+        while let Some(piece) = pieces.next().await {
+            let piece = piece.map_err(|error| Problem::new(format_args!("the export broke off: {error}")))?;
+            export.copy.write_all(&piece).map_err(no_scratch)?;
+            export.is_empty &= piece.is_empty();
+            on_piece(piece.len() as u64);
+        }
+        Ok(export)
+    }
+
+    async fn send(&self, method: Method, target: &str, body: Body) -> Result<Response<Body>, Problem> {
+        let unset = || {
+            Problem::new(format_args!("{} is not set", ADMIN_TOKEN.variable))
+                .help("set it, or name the authority's .attrium folder with --state")
+        };
+        let token = self.state.find(&ADMIN_TOKEN)?.ok_or_else(unset)?;
+        let request = Request::builder().method(method).uri(format!("{}{target}", self.url));
+        let request = request
+            .header(header::AUTHORIZATION, format!("Bearer {token}"))
+            .header(header::ACCEPT, format!("{}, */*", ImportRefusal::MEDIA_TYPE))
+            .body(body)
+            .map_err(Problem::new)?;
+        let reply = Client::for_documents(tls::trust(self.ca.as_deref())?).send(request).await;
+        let reply =
+            reply.map_err(|cause| Problem::new(format_args!("{} gave no answer: {cause}", self.url.0)))?;
+        Ok(reply.map(Body::new))
+    }
+
+    async fn expect_success(&self, reply: Response<Body>) -> Result<Body, Problem> {
+        let status = reply.status();
+        if status == StatusCode::OK {
+            return Ok(reply.into_body());
+        }
+        let said = axum::body::to_bytes(reply.into_body(), MAX_REFUSAL_BYTES).await.unwrap_or_default();
+        Err(Problem::new(format_args!(
+            "{} answered {status}: {}",
+            self.url.0,
+            String::from_utf8_lossy(&said).trim()
+        )))
+    }
+
+    async fn read_json<T: DeserializeOwned>(&self, reply: Response<Body>) -> Result<T, Problem> {
+        self.parse(self.expect_success(reply).await?).await
+    }
+
+    async fn parse<T: DeserializeOwned>(&self, body: Body) -> Result<T, Problem> {
+        let bytes = axum::body::to_bytes(body, MAX_REPLY_BYTES).await.unwrap_or_default();
+        serde_json::from_slice(&bytes)
+            .map_err(|_| Problem::new(format_args!("{} did not answer as an authority does", self.url.0)))
+    }
+}
+
+impl Export {
+    /// Writes the export in a format, and returns how many entities it has. `on_progress` is told the bytes read so far.
+    pub fn write(
+        &self,
+        format: Format,
+        output: &mut dyn Write,
+        on_progress: impl Fn(u64) + Send + Sync + 'static,
+    ) -> Result<u64, Problem> {
+        let mut file = DataFile::named(self.copy.path(), Path::new("the export"), None)?;
+        file.progress = Some(Arc::new(on_progress));
+        files::write((!self.is_empty).then_some(&file), format, &mut io::BufWriter::new(output))
+    }
+
+    /// Writes the export to a file, which is replaced only once all of it is on the disk.
+    pub fn save(
+        &self,
+        format: Format,
+        path: &Path,
+        on_progress: impl Fn(u64) + Send + Sync + 'static,
+    ) -> Result<u64, Problem> {
+        let failed = |error| Problem::in_file(path, error);
+        let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(""))).map_err(failed)?;
+        let entities = self.write(format, &mut file, on_progress)?;
+        file.as_file().sync_all().map_err(failed)?;
+        file.persist(path).map_err(|error| failed(error.error))?;
+        Ok(entities)
+    }
+}

@@ -1,0 +1,122 @@
+//! Warnings about files and settings that look meant to protect something, and do not.
+
+use attrium_coherence::Layout;
+use attrium_decision::Policies;
+use attrium_model::reserved::CONSENT;
+use attrium_model::{PARENTS, Problem};
+use attrium_runtime::LANGUAGES;
+use attrium_store::{Names, Store};
+use axum::http::Uri;
+
+use crate::config::root::Config;
+use crate::project::{Project, is_loopback};
+
+/// Writes warnings to the process's log.
+pub fn log<'a>(warnings: impl IntoIterator<Item = &'a Problem>) {
+    for warning in warnings {
+        tracing::warn!("{}", warning.one_line());
+    }
+}
+
+/// The name among `known` that `written` is a likely slip for. There is none if `written` is itself known.
+fn likely_meant<T: AsRef<str>>(written: &str, known: impl Iterator<Item = T>) -> Option<T> {
+    let mut nearest: Option<(usize, T)> = None;
+    for name in known {
+        if name.as_ref() == written {
+            return None;
+        }
+        let distance = strsim::osa_distance(&written.to_lowercase(), &name.as_ref().to_lowercase());
+        if distance <= 2 && nearest.as_ref().is_none_or(|(least, _)| distance < *least) {
+            nearest = Some((distance, name));
+        }
+    }
+    nearest.map(|(_, name)| name)
+}
+
+/// The warnings for a process that holds the store.
+pub async fn about_data(project: &Project, store: &Store) -> Vec<Problem> {
+    let config = &project.config;
+    let mut found = misplaced_files(project);
+    if config.allows_stale() && config.layout.find("Action", PARENTS).1.max_stale.is_none() {
+        let cause =
+            "a Cedar rule with `action in` reads the action's `parents`, so an outage would still deny it";
+        found.push(project.config_problem(cause).help("give [attributes.Action.parents] a `max_stale` too"));
+    }
+    if config.layout.has_consent() && config.sign_in.is_none() {
+        let cause = "an attribute needs consent, and there is no page at which to give it";
+        found.push(
+            project
+                .config_problem(cause)
+                .help(format_args!("set up [sign_in], or write `{CONSENT}` from a page of your own")),
+        );
+    }
+    if !config.log.enabled && config.log != Default::default() {
+        found.push(project.config_problem("[log] has settings, and is off").help("add `enabled = true`"));
+    }
+    found.extend(misspelt_attributes(project, &store.names().await.unwrap_or_default()));
+    found.into_iter().map(Problem::warning).collect()
+}
+
+fn misplaced_files(project: &Project) -> Vec<Problem> {
+    let mut found = Vec::new();
+    for path in project.folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()) {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let help = if LANGUAGES.iter().any(|language| language.owns(&path)) {
+            "policies are read from policies/"
+        } else if name.starts_with("attrium.") && !Config::path(&project.folder).exists() {
+            "settings are read from attrium.toml"
+        } else {
+            continue;
+        };
+        found.push(Problem::in_file(&path, "this file is ignored").help(help));
+    }
+    found
+}
+
+fn misspelt_attributes(project: &Project, stored: &Names) -> Vec<Problem> {
+    let mut found = Vec::new();
+    for (type_name, attributes) in &project.config.attributes {
+        for name in attributes.keys() {
+            let spell = |kind: &str, stored: &str| {
+                format!("{kind}.{}", if name == Layout::REST { name } else { stored })
+            };
+            let written = spell(type_name.get_ref(), name);
+            let known =
+                stored.iter().flat_map(|(kind, names)| names.iter().map(|stored| spell(kind, stored)));
+            if let Some(meant) = likely_meant(&written, known) {
+                let cause = format_args!("`attributes.{written}` matches nothing in the store");
+                found.push(project.config_problem(cause).help(format_args!("did you mean `{meant}`?")));
+            }
+        }
+    }
+    found
+}
+
+/// Warns of each action of a route that no policy names, and that is a slip away from one that a policy does name.
+pub fn about_actions(project: &Project, policies: &Policies) -> Vec<Problem> {
+    let warn = |action: &str| {
+        let meant = likely_meant(action, policies.actions())?;
+        let problem = project.config_problem(format_args!("no policy names the action `{action}`"));
+        Some(problem.help(format_args!("did you mean `{meant}`?")).warning())
+    };
+    project.config.route_table.actions().filter_map(warn).collect()
+}
+
+/// The warnings for a process that stands in front of a service.
+pub fn about_gate(project: &Project) -> Vec<Problem> {
+    let config = &project.config;
+    let site = config.sign_in.as_ref().map(|sign_in| sign_in.get_ref().url.to_string());
+    let mut causes = Vec::new();
+    for url in config.issuers.iter().flat_map(|issuer| issuer.get_ref().urls()).chain(&site) {
+        if url.starts_with("http:") && !url.parse::<Uri>().is_ok_and(|url| is_loopback(&url)) {
+            causes.push(format!("{url} has no TLS, so anyone on the way to it can pass for any user"));
+        }
+    }
+    if config.enforcement.dry_run {
+        causes.push("`enforcement.dry_run` is on, so every request is let through".into());
+    }
+    if config.proxy.is_some() && config.route_table.is_empty() {
+        causes.push("there are no [[routes]], so the proxy takes no request".into());
+    }
+    causes.into_iter().map(|cause| project.config_problem(cause).warning()).collect()
+}

@@ -1,0 +1,269 @@
+//! Starts an authority, and is the front door to it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use attrium_archive::Log;
+use attrium_coherence::authority::LeaseSettings;
+use attrium_coherence::{Catalog, Layout};
+use attrium_model::reserved::INACTIVE;
+use attrium_model::terms::Terms;
+use attrium_model::{Entity, EntityKey, Moment, reserved};
+use attrium_store::{Store, Stored};
+use attrium_system::clock;
+use attrium_transport::Error;
+use attrium_transport::dialer::Connection;
+use tokio::task::AbortHandle;
+
+use crate::commit::edit::{Edit, Precondition, Write, Written};
+use crate::commit::pipeline::{Commit, Pipeline};
+use crate::commit::queue::WriteQueue;
+use crate::errors::{log_refused, store_failed};
+use crate::sync::data_sources::DataSources;
+use crate::sync::machine::Machine;
+use crate::sync::notifier::Notifier;
+use crate::sync::origins::{Origin, OriginSource};
+use crate::sync::peers::Peers;
+use crate::sync::predictor::{BoxedPredictor, MeteredPredictor};
+use crate::sync::releases;
+use crate::sync::server::SyncServer;
+use crate::sync::trace::TraceRecorder;
+use crate::{errors, metrics};
+
+pub struct Settings {
+    pub layout: Layout,
+    /// Whether to gather which attributes are used together.
+    pub observes: bool,
+    pub origins: Vec<OriginSource>,
+    /// The type of SCIM's users.
+    pub scim_user_type: String,
+    /// Whether deactivated users are denied, whatever the policies say.
+    pub deny_inactive: bool,
+    /// Whether sidecars look for deactivations from the start, and not only once SCIM has had a user.
+    pub expects_scim: bool,
+    pub lease: Duration,
+    /// Whether its one sidecar is in this process.
+    pub has_own_sidecar: bool,
+    /// Where the other replicas may send sidecars.
+    pub url: Option<String>,
+    /// Where users give their consent.
+    pub consent_url: Option<String>,
+    pub terms: Option<Arc<Terms>>,
+    pub max_subscriptions: usize,
+    pub predictor: BoxedPredictor,
+    pub recorder: Option<TraceRecorder>,
+    pub log: Log,
+}
+
+/// The lease of a sidecar in the same process, when nobody else writes to the store. That sidecar cannot outlive
+/// the authority or be cut off from it, so its lease should never run out under load.
+const LOCAL_LEASE: Duration = Duration::from_secs(3600);
+
+/// A running authority. It is cheap to clone.
+#[derive(Clone)]
+pub struct Authority {
+    store: Store,
+    server: Arc<SyncServer>,
+    sources: Arc<DataSources>,
+    pipeline: Pipeline,
+    queue: WriteQueue,
+    /// The task that runs a replica's rounds.
+    rounds: Option<AbortHandle>,
+    has_own_sidecar: bool,
+    /// The catalog as it was at the start. Writes obey its handling, which no regrouping changes.
+    rules: Arc<Catalog>,
+    scim_user_type: Arc<str>,
+}
+
+async fn first_catalog(store: &Store, settings: &Settings) -> Result<Catalog, attrium_store::Error> {
+    let mut layout = settings.layout.clone();
+    layout.place_inactive_marks(&settings.scim_user_type);
+    let mut catalog = Catalog::new(layout);
+    catalog.observes = settings.observes;
+    catalog.denies_inactive = settings.deny_inactive.then(|| settings.scim_user_type.clone());
+    catalog.consent_url = settings.consent_url.clone();
+    catalog.terms = settings.terms.clone();
+    for (type_name, names) in store.names().await? {
+        catalog.own(&type_name, names);
+    }
+    if settings.expects_scim {
+        catalog.own(INACTIVE.type_name, [INACTIVE.attribute.into()]);
+    }
+    for origin in &settings.origins {
+        catalog.add_origin(&origin.type_name, &origin.attributes, &origin.location());
+    }
+    Ok(catalog)
+}
+
+/// Records the lease that this authority grants, and returns the longest that an earlier one may have granted.
+async fn record_lease(store: &Store, lease: Duration) -> Result<Duration, attrium_store::Error> {
+    let recorded = store.summary().await?.lease;
+    if lease > recorded {
+        store.record_lease(lease).await?;
+    } else if lease < recorded {
+        // The longer lease stays on record until the last one of that length has ended.
+        let store = store.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(recorded).await;
+            store.record_lease(lease).await.ok();
+        });
+    }
+    // A store that was replaced does not know of the old one's leases, so assume that they were like ours.
+    Ok(lease.max(recorded))
+}
+
+impl Authority {
+    pub async fn start(store: Store, settings: Settings) -> Result<Self, attrium_store::Error> {
+        let catalog = first_catalog(&store, &settings).await?;
+        let rules = Arc::new(catalog.clone());
+        let is_alone = settings.has_own_sidecar && !store.is_shared();
+        let lease = if is_alone { Duration::ZERO } else { settings.lease };
+        let earlier_lease = record_lease(&store, lease).await?;
+        let leases = LeaseSettings {
+            length: if is_alone { LOCAL_LEASE } else { lease },
+            quiet_until: clock::now() + earlier_lease,
+            limit: if store.is_shared() { Moment::ZERO } else { Moment::MAX },
+        };
+
+        let (peers, commands) = Peers::new(lease);
+        let origins = settings.origins.into_iter().map(|source| Origin::new(source, &rules));
+        let sources =
+            Arc::new(DataSources::new(store.clone(), origins, store.is_shared().then_some(peers.clone())));
+        let predictor = MeteredPredictor::new(settings.predictor, settings.recorder);
+        let machine =
+            attrium_coherence::Authority::new(leases, settings.max_subscriptions, catalog, predictor);
+        let server = SyncServer::start(
+            Machine::Authority(machine.into()),
+            Some(sources.clone()),
+            settings.log.clone(),
+        );
+        let notifier = Notifier::new(server.clone(), sources.clone());
+
+        #[cfg(feature = "postgres")]
+        let rounds = if store.is_shared() {
+            let rounds = crate::sync::replica::Rounds::new(
+                store.clone(),
+                notifier.clone(),
+                peers,
+                commands,
+                lease,
+                settings.url,
+            )?;
+            Some(tokio::spawn(rounds.run()).abort_handle())
+        } else {
+            None
+        };
+        #[cfg(not(feature = "postgres"))]
+        let rounds = {
+            drop(commands);
+            None
+        };
+
+        let pipeline = Pipeline::new(store.clone(), rules.clone(), settings.log, notifier);
+        Ok(Self {
+            store,
+            server,
+            sources,
+            queue: WriteQueue::start(pipeline.clone()),
+            pipeline,
+            rounds,
+            has_own_sidecar: settings.has_own_sidecar,
+            rules,
+            scim_user_type: settings.scim_user_type.into(),
+        })
+    }
+
+    /// Makes one write. Returns once it is on the disk, and no decision that begins later can read what it replaced.
+    pub async fn write(
+        &self,
+        key: EntityKey,
+        edit: Edit,
+        precondition: Precondition,
+    ) -> Result<Written, Error> {
+        let began = Instant::now();
+        let written = self.queue.write(Write { key, edit, precondition }).await;
+        metrics::WRITE_SECONDS.observe(began.elapsed().as_secs_f64());
+        written
+    }
+
+    /// Begins several writes that are committed together, or not at all.
+    pub async fn begin(&self) -> Result<Commit, Error> {
+        self.pipeline.begin().await
+    }
+
+    /// Returns once no decision can use what an origin has said of an id so far. With no id, it only waits for
+    /// the notices that are under way.
+    pub async fn expire_origin_answer(&self, origin: &str, id: Option<&str>) -> Result<(), Error> {
+        let origin =
+            self.sources.origin(&reserved::origin_type(origin)).ok_or_else(|| errors::no_origin(origin))?;
+        self.pipeline.expire_origin_answer(origin, id).await
+    }
+
+    pub async fn read(&self, key: &EntityKey) -> Result<Stored, Error> {
+        self.store.load(key).await.map_err(store_failed)
+    }
+
+    /// The next entities of a key's type. The result is empty only when there are no more.
+    pub async fn entities_after(&self, after: &EntityKey) -> Result<Vec<Entity>, Error> {
+        let page = self.store.page(after.type_name(), after.id()).await.map_err(store_failed)?;
+        Ok(page.entities)
+    }
+
+    /// The store, for reading. A write that went around [`Self::begin`] would reach no sidecar.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// The handling that writes must obey.
+    pub fn rules(&self) -> &Catalog {
+        &self.rules
+    }
+
+    pub fn scim_user_type(&self) -> &str {
+        &self.scim_user_type
+    }
+
+    pub fn has_own_sidecar(&self) -> bool {
+        self.has_own_sidecar
+    }
+
+    /// Logs a release of attributes. If this fails, the caller must not release them.
+    pub fn record_release(&self, release: &serde_json::Value) -> Result<(), Error> {
+        self.server.log().try_append("release", release).map_err(log_refused)
+    }
+
+    /// Logs that the admin is about to be shown an entity. If this fails, the caller must not show it.
+    pub fn record_admin_read(&self, entity: &Entity) -> Result<(), Error> {
+        releases::record_entity(self.server.log(), "admin", entity).map_err(log_refused)
+    }
+
+    pub fn sync_server(&self) -> &Arc<SyncServer> {
+        &self.server
+    }
+
+    /// Connects a sidecar in this process. It speaks the same protocol as any other.
+    pub async fn connect(&self) -> std::io::Result<Connection> {
+        let (ours, theirs) = tokio::io::duplex(64 << 10);
+        let began = clock::now();
+        self.server.catch_up().await.map_err(std::io::Error::other)?;
+        tokio::spawn(self.server.clone().serve(Box::new(ours), None, began));
+        Ok(Connection { stream: Box::new(theirs), began })
+    }
+
+    /// Switches the whole fleet to other sets, and returns false if they are those in use. Each attribute must
+    /// keep the handling that it had at the start.
+    pub fn regroup(&self, mut layout: Layout, observes: bool) -> bool {
+        layout.place_inactive_marks(&self.scim_user_type);
+        let is_new = self.server.handle_layout(layout, observes);
+        metrics::REGROUPINGS.inc_by(is_new.into());
+        is_new
+    }
+
+    pub async fn close(&self) {
+        self.server.close();
+        if let Some(rounds) = &self.rounds {
+            rounds.abort();
+        }
+        self.store.close().await;
+    }
+}

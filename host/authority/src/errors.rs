@@ -1,0 +1,46 @@
+//! The errors that writes share, whichever source they come from.
+
+use attrium_archive::LogError;
+use attrium_coherence::MAX_NAMES;
+use attrium_model::EntityKey;
+use attrium_model::json::quoted;
+use attrium_transport::Error;
+use axum::http::StatusCode;
+
+pub fn not_found(key: &EntityKey) -> Error {
+    Error::new(StatusCode::NOT_FOUND, format_args!("there is no {key}"))
+}
+
+pub fn no_origin(name: &str) -> Error {
+    Error::new(StatusCode::NOT_FOUND, format_args!("there is no origin {}", quoted(name)))
+}
+
+pub fn stopping() -> Error {
+    Error::unavailable("the authority is stopping")
+}
+
+/// Logs a failure of the store, and makes the answer for it.
+pub fn store_failed(error: attrium_store::Error) -> Error {
+    tracing::error!("the store failed: {error}");
+    Error::unavailable(format_args!("the store failed: {error}"))
+}
+
+pub fn log_refused(cause: LogError) -> Error {
+    Error::unavailable(format_args!("this cannot be recorded: {cause}"))
+}
+
+pub fn no_room(cause: impl std::fmt::Display) -> Error {
+    Error::new(
+        StatusCode::INSUFFICIENT_STORAGE,
+        format_args!("cannot keep the import beside the store: {cause}"),
+    )
+}
+
+pub fn too_many_names() -> Error {
+    Error::new(
+        StatusCode::BAD_REQUEST,
+        format_args!(
+            "the store would have more than the limit of {MAX_NAMES} attribute names; keep data in values, not in names"
+        ),
+    )
+}

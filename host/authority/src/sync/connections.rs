@@ -1,0 +1,91 @@
+//! The open connections to sidecars, and who may have one.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use attrium_coherence::authority::{Leases, Outgoing};
+use attrium_coherence::{Down, ProtocolError, SessionId, Up};
+use attrium_transport::Outbox;
+use tokio::sync::oneshot;
+
+use super::consumers::{Consumers, Credential};
+use super::releases::Releases;
+
+#[derive(Default)]
+pub struct Connections {
+    open: HashMap<SessionId, Connection>,
+    consumers: Arc<Consumers>,
+}
+
+/// Dropping a connection closes it.
+pub struct Connection {
+    pub outbox: Outbox<Down>,
+    /// `None` for the sidecar in this process.
+    pub credential: Option<Credential>,
+    /// `None` if what it is sent is not logged.
+    pub releases: Option<Releases>,
+    /// Ends the task that reads from it, by being dropped.
+    pub _open: oneshot::Sender<()>,
+}
+
+impl Connection {
+    fn send(&mut self, message: &Down) -> io::Result<()> {
+        if let Some(releases) = &mut self.releases {
+            releases.record(message)?;
+        }
+        self.outbox.send(message)
+    }
+}
+
+impl Connections {
+    pub fn consumers(&self) -> &Arc<Consumers> {
+        &self.consumers
+    }
+
+    /// Changes who may connect, and closes each connection whose token no longer gives the same access.
+    pub fn set_consumers(&mut self, consumers: Consumers) {
+        self.open.retain(|_, connection| {
+            connection.credential.as_ref().is_none_or(|known| consumers.honours(known))
+        });
+        self.consumers = consumers.into();
+    }
+
+    pub fn insert(&mut self, session: SessionId, connection: Connection) {
+        self.open.insert(session, connection);
+    }
+
+    /// Closes a connection, and returns whether it was open.
+    pub fn remove(&mut self, session: SessionId) -> bool {
+        self.open.remove(&session).is_some()
+    }
+
+    /// Notes a sidecar's message for the log of releases.
+    pub fn note_received(&mut self, session: SessionId, message: &Up) -> Result<(), ProtocolError> {
+        match self.open.get_mut(&session).and_then(|connection| connection.releases.as_mut()) {
+            Some(releases) => releases.note_query(message),
+            None => Ok(()),
+        }
+    }
+
+    /// Sends all that waits. It takes `&mut self`, so one caller does so at a time, and messages keep their order.
+    pub fn flush(&mut self, leases: &Leases) {
+        while let Some(outgoing) = leases.poll_outgoing() {
+            match outgoing {
+                Outgoing::Send(session, message) => self.send(session, &message),
+                Outgoing::Close(session) => {
+                    self.remove(session);
+                }
+            }
+        }
+    }
+
+    fn send(&mut self, session: SessionId, message: &Down) {
+        if let Some(connection) = self.open.get_mut(&session)
+            && let Err(error) = connection.send(message)
+        {
+            tracing::warn!(session = session.0, "cut off a sidecar: {error}");
+            self.remove(session);
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! The side of an authority or a relay that keeps sidecars' caches right. Start at [`server`].
+
+mod connections;
+pub mod consumers;
+pub mod data_sources;
+pub mod machine;
+pub mod notifier;
+pub mod origins;
+pub mod peers;
+pub mod predictor;
+pub mod readiness;
+pub mod relay;
+mod relay_cache;
+pub mod releases;
+#[cfg(feature = "postgres")]
+pub mod replica;
+mod routes;
+pub mod server;
+pub mod trace;
+pub mod usage;

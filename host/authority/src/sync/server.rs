@@ -1,0 +1,435 @@
+//! Drives the protocol's state machine: feeds it connections, loads and changes, and does what it asks.
+//!
+//! There are three locks, taken in this order: the state's, the connections', and the leases'. A predictor runs only
+//! under the first, and a renewal takes only the other two.
+
+use std::collections::{BTreeSet, HashMap};
+use std::convert::Infallible;
+use std::io;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+use attrium_archive::Log;
+use attrium_coherence::authority::{Lease, Leases, Output};
+use attrium_coherence::{Catalog, Down, Layout, ProtocolError, SessionId, Up, WriteId};
+use attrium_model::{Attributes, Entity, EntityKey, Moment};
+use attrium_system::clock;
+use attrium_system::sync::lock;
+use attrium_transport::dialer::{CONNECT_TIME, Endpoint, Role};
+use attrium_transport::{Inbox, Metering, Stream, frames};
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout;
+
+use super::connections::{Connection, Connections};
+use super::consumers::{Consumers, Credential};
+use super::machine::{Machine, Upstream};
+use super::predictor::BoxedPredictor;
+use super::readiness::NotReady;
+use super::releases::Releases;
+use super::usage::Usage;
+use crate::metrics;
+use crate::sync::data_sources::DataSources;
+
+/// The longest that the timer sleeps. Its clock stops while the machine is suspended, and the lease clock does not.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+
+/// The side of an authority or a relay that sidecars see.
+pub struct SyncServer {
+    log: Log,
+    runtime: Handle,
+    /// `None` at a relay, which asks its upstream.
+    sources: Option<Arc<DataSources>>,
+    state: Mutex<State>,
+    connections: Mutex<Connections>,
+    leases: Leases,
+    /// Wakes the timer when something may be due sooner.
+    timer: Notify,
+}
+
+struct State {
+    machine: Machine,
+    usage: Usage,
+    /// Why a replica or a relay has lost touch with its store or its upstream.
+    trouble: Option<NotReady>,
+    /// The other replicas and relays that it has heard of.
+    others: Vec<Endpoint>,
+    /// What to call when each wait is over.
+    waits: HashMap<WriteId, Box<dyn FnOnce() + Send>>,
+    last_wait: WriteId,
+}
+
+impl State {
+    fn add_wait(&mut self, done: impl FnOnce() + Send + 'static) -> WriteId {
+        let id = self.last_wait.advance();
+        self.waits.insert(id, Box::new(done));
+        id
+    }
+}
+
+/// Starting, settings and status.
+impl SyncServer {
+    pub(crate) fn start(mut machine: Machine, sources: Option<Arc<DataSources>>, log: Log) -> Arc<Self> {
+        LazyLock::force(&metrics::WRITE_SECONDS);
+        let leases = machine.downstream().leases().clone();
+        let state = State {
+            machine,
+            usage: Usage::default(),
+            trouble: None,
+            others: Vec::new(),
+            waits: HashMap::new(),
+            last_wait: WriteId::default(),
+        };
+        let server = Arc::new(Self {
+            log,
+            runtime: Handle::current(),
+            sources,
+            state: Mutex::new(state),
+            connections: Mutex::default(),
+            leases,
+            timer: Notify::new(),
+        });
+        tokio::spawn(server.clone().run_timer());
+        server
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Fails if no lease can be granted now.
+    pub fn readiness(&self) -> Result<(), NotReady> {
+        match &lock(&self.state).trouble {
+            Some(trouble) => Err(trouble.clone()),
+            None if clock::now() < self.leases.limit() => Ok(()),
+            None => Err(NotReady::Silent),
+        }
+    }
+
+    /// Brings the gauges up to date, for a scrape.
+    pub fn update_gauges(&self) {
+        metrics::READY.set(self.readiness().is_ok().into());
+        if let Some(machine) = lock(&self.state).machine.relay() {
+            metrics::RELAY_ENTITIES.set(machine.local.cache.len().try_into().unwrap_or(i64::MAX));
+        }
+    }
+
+    /// The leases of the first `most` sidecars and relays.
+    pub fn leases(&self, most: usize) -> Vec<Lease> {
+        self.leases.list(most)
+    }
+
+    pub fn catalog(&self) -> Catalog {
+        lock(&self.state).machine.downstream().catalog().clone()
+    }
+
+    /// Which attributes have lately been read together, and changed together.
+    pub fn usage(&self) -> Usage {
+        lock(&self.state).usage.clone()
+    }
+
+    /// Replaces the predictor. Subscriptions stay as they are, and the new one chooses from the next message on.
+    pub fn swap_predictor(&self, predictor: BoxedPredictor) {
+        let old = lock(&self.state).machine.downstream().predictor.swap(predictor);
+        // Freeing a plugin's memory takes a while, so it is done outside the lock.
+        drop(old);
+    }
+
+    /// Changes who may connect, and closes each connection whose token no longer gives the same access.
+    pub fn set_consumers(&self, consumers: Consumers) {
+        lock(&self.connections).set_consumers(consumers);
+    }
+
+    /// Finishes the trace, if one is being recorded. This blocks.
+    pub fn close(&self) {
+        let recorder = lock(&self.state).machine.downstream().predictor.take_recorder();
+        if let Some(recorder) = recorder {
+            recorder.finish();
+        }
+    }
+
+    pub(crate) fn consumers(&self) -> Arc<Consumers> {
+        lock(&self.connections).consumers().clone()
+    }
+
+    pub(super) fn sidecars(&self) -> usize {
+        self.leases.count()
+    }
+
+    pub(super) fn role(&self) -> Role {
+        if self.sources.is_some() { Role::Authority } else { Role::Relay }
+    }
+
+    pub(super) fn others(&self) -> Vec<Endpoint> {
+        lock(&self.state).others.clone()
+    }
+}
+
+/// News of changes, at an authority.
+impl SyncServer {
+    pub(super) fn handle_names(self: &Arc<Self>, type_name: &str, names: &BTreeSet<String>) {
+        self.update(|state| {
+            state.machine.downstream().handle_names(type_name, names.iter().map(String::as_str))
+        });
+    }
+
+    pub(super) fn handle_change(self: &Arc<Self>, before: Option<&Attributes>, after: &Entity) {
+        self.update(|state| {
+            if let Some(before) = before
+                && state.machine.downstream().catalog().observes
+            {
+                state.usage.note_write(after.key.type_name(), before, &after.attributes);
+            }
+            state.machine.downstream().handle_change(before, after);
+        });
+    }
+
+    /// Takes the blank answer that `blank` makes. That runs under the lock, so that no answer with a later version
+    /// can be handled first.
+    pub(super) fn handle_origin_change(self: &Arc<Self>, blank: impl FnOnce() -> Entity) {
+        self.update(|state| state.machine.downstream().handle_change(None, &blank()));
+    }
+
+    pub(super) fn handle_unknown_changes(self: &Arc<Self>) {
+        self.update(|state| state.machine.downstream().handle_unknown_changes());
+    }
+
+    pub(crate) fn handle_layout(self: &Arc<Self>, layout: Layout, observes: bool) -> bool {
+        self.update(|state| state.machine.downstream().handle_layout(layout, observes))
+    }
+
+    /// Whether a sidecar holds an entity, or waits for it.
+    pub(super) fn tracks(&self, key: &EntityKey) -> bool {
+        lock(&self.state).machine.downstream().tracks(key)
+    }
+
+    /// Calls `done` when the notices so far are acknowledged or have lapsed: all, or `only` those about one entity.
+    pub(super) fn barrier(self: &Arc<Self>, only: Option<&EntityKey>, done: impl FnOnce() + Send + 'static) {
+        self.update(|state| {
+            let id = state.add_wait(done);
+            match only {
+                Some(key) => state.machine.downstream().handle_entity_barrier(id, key, clock::now()),
+                None => state.machine.downstream().handle_barrier(id, clock::now()),
+            }
+        });
+    }
+}
+
+/// News of a replica's store, or of a relay's upstream.
+impl SyncServer {
+    /// Takes the end of a replica's round. Returns whether there had been trouble before it.
+    pub(super) fn handle_round(self: &Arc<Self>, lease_limit: Moment, others: Vec<Endpoint>) -> bool {
+        self.update(|state| {
+            state.machine.downstream().handle_lease_limit(lease_limit);
+            state.others = others;
+            state.trouble.take().is_some()
+        })
+    }
+
+    /// Takes the loss of the store or the upstream, and returns the trouble that there was before.
+    pub(super) fn handle_trouble(self: &Arc<Self>, trouble: NotReady) -> Option<NotReady> {
+        self.update(|state| {
+            if let Some(machine) = state.machine.relay() {
+                machine.upstream = None;
+                machine.relay.handle_upstream_disconnect();
+                // Those who wait to catch up find their channels closed.
+                state.waits.clear();
+            }
+            state.trouble.replace(trouble)
+        })
+    }
+
+    pub(super) fn handle_upstream_connect(self: &Arc<Self>, upstream: Upstream, began: Moment) {
+        self.update(|state| {
+            if let Some(machine) = state.machine.relay() {
+                machine.relay.handle_upstream_connect(began);
+                machine.upstream = Some(upstream);
+            }
+        });
+    }
+
+    /// Takes a message from upstream. `discovered` gives the endpoints that the upstream has told of.
+    pub(super) fn handle_upstream_message(
+        self: &Arc<Self>,
+        message: Down,
+        discovered: impl FnOnce() -> Vec<Endpoint>,
+    ) -> Result<(), ProtocolError> {
+        let is_lease = matches!(message, Down::Welcome { .. } | Down::Grant { .. });
+        let handled = self.update(|state| {
+            if is_lease {
+                state.trouble = None;
+                state.others = discovered();
+            }
+            let Some(machine) = state.machine.relay() else { return Ok(()) };
+            machine.relay.handle_upstream_message(message, clock::now())
+        });
+        if is_lease {
+            self.timer.notify_one();
+        }
+        handled
+    }
+
+    /// Returns when this server has heard of all that a sidecar can have seen elsewhere (*catch up first*).
+    pub(crate) async fn catch_up(self: &Arc<Self>) -> Result<(), NotReady> {
+        let (done, caught_up) = oneshot::channel();
+        self.update(|state| self.begin_catch_up(state, done));
+        match timeout(CONNECT_TIME / 2, caught_up).await {
+            Ok(Ok(())) => Ok(()),
+            _ => self.readiness().and(Err(NotReady::Behind)),
+        }
+    }
+
+    /// Has `done` sent once the server has caught up, or drops it if the server cannot.
+    fn begin_catch_up(&self, state: &mut State, done: oneshot::Sender<()>) {
+        if state.trouble.is_some()
+            || state.machine.relay().is_some_and(|machine| !machine.relay.is_connected())
+        {
+            return;
+        }
+        match self.sources.as_ref().map(|sources| sources.peers()) {
+            Some(Some(peers)) => peers.catch_up(done),
+            // Nobody else writes to the store.
+            Some(None) => {
+                done.send(()).ok();
+            }
+            None => {
+                let id = state.add_wait(move || {
+                    done.send(()).ok();
+                });
+                if let Some(machine) = state.machine.relay() {
+                    machine.relay.catch_up(id);
+                }
+            }
+        }
+    }
+}
+
+/// The tasks that drive the machine.
+impl SyncServer {
+    /// Serves one sidecar until its connection ends. A sidecar with no credential is in this process.
+    pub(crate) async fn serve(
+        self: Arc<Self>,
+        stream: Box<dyn Stream>,
+        credential: Option<Credential>,
+        arrived: Moment,
+    ) {
+        let metering = if credential.is_some() { Metering::On } else { Metering::Off };
+        let (inbox, outbox) = frames(stream, metering);
+        let (open, closed) = oneshot::channel();
+        let releases = credential.as_ref().and_then(|known| Releases::new(&self.log, &known.access.consumer));
+        let connection = Connection { outbox, credential, releases, _open: open };
+        let Some(session) = self.open_session(connection, arrived) else { return };
+        self.timer.notify_one();
+        let error = tokio::select! {
+            _ = closed => return,
+            Err(error) = self.receive(session, inbox) => error,
+        };
+        if lock(&self.connections).remove(session) {
+            tracing::info!(session = session.0, "lost a sidecar: {error}");
+        }
+    }
+
+    fn open_session(self: &Arc<Self>, connection: Connection, arrived: Moment) -> Option<SessionId> {
+        self.update(|state| {
+            // This is held until the connection is listed, so that nobody flushes its welcome before.
+            let mut connections = lock(&self.connections);
+            let access = match &connection.credential {
+                Some(credential) if connections.consumers().honours(credential) => credential.access.clone(),
+                Some(_) => return None,
+                None => Arc::default(),
+            };
+            let session = state.machine.handle_connect(&access, arrived)?;
+            connections.insert(session, connection);
+            Some(session)
+        })
+    }
+
+    async fn receive(self: &Arc<Self>, session: SessionId, mut inbox: Inbox<Up>) -> io::Result<Infallible> {
+        loop {
+            let message = inbox.receive().await?;
+            self.handle_message(session, message).map_err(io::Error::other)?;
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    fn handle_message(self: &Arc<Self>, session: SessionId, message: Up) -> Result<(), ProtocolError> {
+        if message == Up::Renew {
+            self.leases.handle_renew(session, clock::now());
+            self.flush();
+            return Ok(());
+        }
+        if self.log.is_enabled() {
+            lock(&self.connections).note_received(session, &message)?;
+        }
+        self.update(|state| state.machine.handle_message(session, message))
+    }
+
+    async fn run_timer(self: Arc<Self>) {
+        loop {
+            let now = clock::now();
+            let (next, expired) = self.update(|state| {
+                let before = self.leases.count();
+                let next = state.machine.handle_timeout(now);
+                (next, before - self.leases.count())
+            });
+            metrics::EXPIRED_LEASES.inc_by(expired as u64);
+            if expired > 0 {
+                tracing::warn!(sidecars = expired, "leases ran out with no renewal");
+            }
+            timeout(next.saturating_sub(now).min(LONGEST_SLEEP), self.timer.notified()).await.ok();
+        }
+    }
+
+    /// Gives the machine an event, and then does all that it asks for.
+    fn update<T>(self: &Arc<Self>, event: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = lock(&self.state);
+        let result = event(&mut state);
+        while let Some(output) = state.machine.poll_output() {
+            self.act(&mut state, output);
+        }
+        metrics::SIDECARS.set(self.leases.count() as i64);
+        metrics::SUBSCRIPTIONS.set(state.machine.downstream().subscriptions() as i64);
+        drop(state);
+        self.flush();
+        result
+    }
+
+    fn flush(&self) {
+        lock(&self.connections).flush(&self.leases);
+    }
+
+    fn act(self: &Arc<Self>, state: &mut State, output: Output) {
+        match output {
+            Output::Done(id) => {
+                if let Some(done) = state.waits.remove(&id) {
+                    done();
+                }
+            }
+            Output::Used(type_name, names) => state.usage.note_read(type_name, names),
+            // Only a relay has a use for this, and its machine takes it.
+            Output::Read(..) => {}
+            question @ (Output::Load(_) | Output::List { .. } | Output::CatchUp { .. }) => {
+                self.runtime.spawn(self.clone().answer(question));
+            }
+        }
+    }
+
+    async fn answer(self: Arc<Self>, question: Output) {
+        let Some(sources) = &self.sources else { return };
+        match question {
+            Output::Load(key) => {
+                let loaded = sources.load(&key).await;
+                self.update(|state| state.machine.downstream().handle_loaded(&key, loaded));
+            }
+            Output::List { session, id, type_name, after } => {
+                let page = sources.list(&type_name, &after).await;
+                self.update(|state| state.machine.downstream().handle_listed(session, id, page));
+            }
+            Output::CatchUp { session, id } => {
+                let has_caught_up = self.catch_up().await.is_ok();
+                self.update(|state| state.machine.downstream().handle_caught_up(session, id, has_caught_up));
+            }
+            Output::Done(_) | Output::Used(..) | Output::Read(..) => {}
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! What an authority asks of its driver.
+
+use attrium_model::EntityKey;
+
+use crate::ids::{SessionId, WriteId};
+use crate::layout::SetId;
+use crate::message::Down;
+
+/// Something to do on a sidecar's connection. The driver must do these in the order that it gets them.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Outgoing {
+    Send(SessionId, Down),
+    /// The session is over; close its connection.
+    Close(SessionId),
+}
+
+/// Other work for the driver, and news for it.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Output {
+    /// Read the entity from the store, and call `handle_loaded`.
+    Load(EntityKey),
+    /// Read a page from the store, and call `handle_listed`.
+    List { session: SessionId, id: u64, type_name: String, after: String },
+    /// Take in all that has been written elsewhere, and call `handle_caught_up`.
+    CatchUp { session: SessionId, id: u64 },
+    /// No decision that begins from now on can read what the write replaced. Acknowledge it.
+    Done(WriteId),
+    /// Owned names of a type that one decision read together.
+    Used(String, Vec<String>),
+    /// Before a write came, a sidecar had read its copy of this set this many times.
+    Read(EntityKey, SetId, u32),
+}

@@ -1,0 +1,56 @@
+//! The state that a sidecar shares with its decisions: its lease, its catalog and its cache.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use attrium_model::Moment;
+
+use crate::catalog::Catalog;
+
+/// The sidecar's session, its lease, and the catalog that came with it.
+#[derive(Clone, Debug, Default)]
+pub struct LeaseState {
+    /// Counts this sidecar's sessions from 1.
+    pub session: u64,
+    /// A decision that begins before this may trust the session's subscriptions and catalog.
+    pub until: Moment,
+    pub catalog: Arc<Catalog>,
+    /// The last few sessions under the same layout, newest first, and when each one's lease ended.
+    /// `max_stale` may still use their copies.
+    earlier: Vec<(u64, Moment)>,
+}
+
+impl LeaseState {
+    /// The state after a welcome.
+    pub(super) fn next(&self, until: Moment, catalog: Catalog) -> Self {
+        let earlier = [(self.session, self.until)].into_iter().chain(self.earlier.iter().copied());
+        let earlier = earlier.take(if catalog.layout == self.catalog.layout { 64 } else { 0 }).collect();
+        Self { session: self.session + 1, until, catalog: Arc::new(catalog), earlier }
+    }
+
+    /// Whether a session's lease ended less than `limit` before `now`.
+    pub(super) fn ended_within(&self, session: u64, limit: Duration, now: Moment) -> bool {
+        let mut sessions = [(self.session, self.until)].into_iter().chain(self.earlier.iter().copied());
+        sessions.any(|(number, until)| number == session && now < until.saturating_add(limit))
+    }
+}
+
+/// The part of a sidecar that decisions share. Only the sidecar's state machine changes it.
+pub struct Local<C> {
+    pub cache: C,
+    pub(super) lease_state: ArcSwap<LeaseState>,
+    /// How many queries have been asked. A decision notes it at its start, to tell later queries from earlier ones.
+    pub(super) asked: AtomicU64,
+}
+
+impl<C> Local<C> {
+    pub fn new(cache: C) -> Self {
+        Self { cache, lease_state: ArcSwap::default(), asked: AtomicU64::new(0) }
+    }
+
+    pub fn lease_state(&self) -> Arc<LeaseState> {
+        self.lease_state.load_full()
+    }
+}

@@ -1,0 +1,234 @@
+//! The front door of a sidecar's decisions.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use attrium_archive::Log;
+use attrium_coherence::{Layout, Page};
+use attrium_model::json::quoted;
+use attrium_model::{Entity, EntityKey, Moment, Request};
+use attrium_system::clock;
+use tokio::runtime::Handle;
+
+use crate::admission::Admission;
+use crate::audit::auditor;
+use crate::audit::auditor::Auditor;
+use crate::audit::recent::Recent;
+use crate::decision::{Decision, Detail};
+use crate::evaluator::Evaluator;
+use crate::fault::{Cause, Fault};
+use crate::link::Link;
+use crate::policies::Policies;
+use crate::purpose::Purpose;
+use crate::shadow::Shadow;
+use crate::watch::Watch;
+use crate::{metrics, traces};
+
+pub struct DeciderSettings {
+    /// This sidecar's own handling of attributes. One is authoritative, or masked, if this or the authority says so.
+    pub layout: Layout,
+    /// How long a decision may wait for the authority.
+    pub timeout: Duration,
+    /// How many requests may be decided at once.
+    pub concurrency: usize,
+    pub log: Log,
+}
+
+pub struct Decider {
+    admission: Admission,
+    evaluator: Arc<Evaluator>,
+    auditor: Auditor,
+    recent: Recent,
+    shadow: ArcSwapOption<Shadow>,
+    disagreements: Arc<Recent>,
+}
+
+/// Making decisions.
+impl Decider {
+    /// Decides a request. Use one `policies` for all parts of an answer, so that it never mixes two sets.
+    pub async fn decide(&self, policies: &Policies, request: &Request, detail: Detail) -> Decision {
+        self.decide_and_measure(policies, request, Purpose::Api, detail).await
+    }
+
+    /// Decides, and in the same pass reads some attributes of the subject into [`Decision::passed`].
+    pub async fn decide_passing(&self, request: &Request, names: &Arc<[String]>, detail: Detail) -> Decision {
+        self.decide_and_measure(&self.policies(), request, Purpose::Gate { passed: names.clone() }, detail)
+            .await
+    }
+
+    /// Decides whether a stream may stay open. All that is read is subscribed to, and a change to it ends `watch`.
+    pub async fn decide_watched(&self, request: &Request, watch: &Arc<Watch>) -> Decision {
+        self.decide_and_audit(
+            &self.policies(),
+            request,
+            Purpose::Stream(watch.clone()),
+            None,
+            Detail::Plain,
+            clock::now(),
+        )
+        .await
+    }
+
+    /// Decides for one of a search's candidates. `listed` is the candidate as [`Self::list`] gave it.
+    pub async fn decide_candidate(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        listed: Option<Entity>,
+    ) -> Decision {
+        self.decide_and_audit(policies, request, Purpose::Search, listed, Detail::Plain, clock::now()).await
+    }
+
+    /// Decides a request that counts in metrics and traces, and that the shadow policies are asked about.
+    async fn decide_and_measure(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        purpose: Purpose,
+        detail: Detail,
+    ) -> Decision {
+        let began = clock::now();
+        let decision = self.decide_and_audit(policies, request, purpose, None, detail, began).await;
+        let took = clock::now().saturating_sub(began);
+        metrics::count_decision(&decision, took);
+        traces::decided(request, &decision, took);
+        if self.recent.is_watched(began) {
+            self.recent.add(request, &decision, took, Vec::new());
+        }
+        if let Some(shadow) = &*self.shadow.load() {
+            shadow.follow(request, &decision);
+        }
+        decision
+    }
+
+    async fn decide_and_audit(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        purpose: Purpose,
+        listed: Option<Entity>,
+        detail: Detail,
+        began: Moment,
+    ) -> Decision {
+        let mut reader = self.evaluator.reader(request, &purpose, listed, began);
+        let is_sampled = self.auditor.wants_sample(reader.lookup().catalog(), began);
+        if is_sampled || detail != Detail::Plain || self.auditor.is_recording() {
+            reader.keep_whole_trail();
+        }
+
+        let mut evaluation = self.evaluator.evaluate(policies, request, reader).await;
+
+        let decision = Decision {
+            permit: evaluation.verdict == Ok(true),
+            fault: auditor::masked_fault(&evaluation),
+            stale: evaluation.verdict.is_ok() && evaluation.reader.is_stale(),
+            needs: evaluation.reader.take_needs().filter(|_| evaluation.verdict == Ok(false)).map(Box::new),
+            explanation: auditor::explain(&evaluation, detail),
+            passed: evaluation.reader.take_passed(),
+        };
+        for (set, outcome) in evaluation.reader.lookup().view().outcomes() {
+            metrics::count_read(set, outcome);
+        }
+        if is_sampled {
+            auditor::send_sample(&evaluation, self.link());
+        }
+        match self.auditor.record(evaluation, &decision, &purpose, policies) {
+            Ok(()) => decision,
+            // The log refuses only where its settings say that an unrecorded decision must be a denial.
+            Err(refusal) => Decision { permit: false, fault: Some(refusal.into()), ..decision },
+        }
+    }
+
+    /// The entities of a type whose ids come after `after`, straight from the authority.
+    pub async fn list(&self, type_name: &str, after: &str) -> Result<Page, Fault> {
+        let catalog = self.link().local().lease_state().catalog.clone();
+        if catalog.access.has_type(type_name) {
+            let page = self.evaluator.in_time(clock::now(), self.link().list(type_name, after)).await;
+            return page.map_err(|cause| {
+                Fault::new(Cause::Unavailable, format_args!("the entities cannot be listed: {cause}"))
+            });
+        }
+        if !catalog.has_type(type_name) {
+            return Ok(Page::default());
+        }
+        let consumer = &catalog.access.consumer;
+        Err(Fault::new(
+            Cause::Withheld,
+            format_args!("the credential of `{consumer}` does not cover the type {}", quoted(type_name)),
+        ))
+    }
+
+    /// Makes a watch for [`Self::decide_watched`]. It ends by `expires`, or on [`Self::reconsider`].
+    pub fn watch(&self, subject: &EntityKey, expires: i64) -> Arc<Watch> {
+        let watch = self.link().watch(expires);
+        watch.add(subject);
+        Arc::new(watch)
+    }
+
+    /// Has a subject's open streams decided again.
+    pub fn reconsider(&self, subject: &EntityKey) {
+        self.link().end_watches(Some(subject));
+    }
+
+    /// Begins to fetch what is stored of a subject who is about to be asked about, and so brings it to each relay
+    /// on the way. It does not wait, and a failure costs only the head start.
+    pub fn prefetch(&self, subject: EntityKey) {
+        let evaluator = self.evaluator.clone();
+        tokio::spawn(async move { evaluator.prefetch(&subject).await });
+    }
+}
+
+/// Starting, policies and status.
+impl Decider {
+    pub fn new(link: Link, policies: Policies, settings: DeciderSettings) -> Arc<Self> {
+        metrics::register();
+        let auditor = Auditor::new(settings.log);
+        auditor.record_policies(&policies);
+        Arc::new(Self {
+            admission: Admission::new(settings.concurrency),
+            evaluator: Arc::new(Evaluator::new(link, policies, settings.layout, settings.timeout)),
+            auditor,
+            recent: Recent::default(),
+            shadow: ArcSwapOption::empty(),
+            disagreements: Arc::default(),
+        })
+    }
+
+    pub fn link(&self) -> &Link {
+        self.evaluator.link()
+    }
+
+    pub fn admission(&self) -> &Admission {
+        &self.admission
+    }
+
+    /// The latest decisions. They are kept only while someone looks at them.
+    pub fn recent(&self) -> &Recent {
+        &self.recent
+    }
+
+    /// The latest decisions that the shadow policies would have made otherwise.
+    pub fn disagreements(&self) -> &Recent {
+        &self.disagreements
+    }
+
+    /// The policies in force.
+    pub fn policies(&self) -> Arc<Policies> {
+        self.evaluator.policies()
+    }
+
+    /// Puts other policies in force, and has every open stream decided again.
+    pub fn swap(&self, policies: Policies) {
+        self.auditor.record_policies(&policies);
+        self.evaluator.set_policies(policies);
+        self.link().end_watches(None);
+    }
+
+    /// Replaces the shadow policies. A set with no files turns them off.
+    pub fn swap_shadow(&self, policies: Policies, runtime: Handle) {
+        let shadow = (policies.files() > 0)
+            .then(|| Shadow::start(policies, self.evaluator.clone(), self.disagreements.clone(), runtime));
+        self.shadow.store(shadow.map(Arc::new));
+    }
+}

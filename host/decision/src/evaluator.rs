@@ -1,0 +1,173 @@
+//! The policy loop: runs the policies, fetches what they lacked, and runs them again.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use attrium_coherence::sidecar::Next;
+use attrium_coherence::{Layout, View};
+use attrium_model::reserved::INACTIVE;
+use attrium_model::{Entity, EntityKey, Moment, Request};
+use attrium_system::clock;
+
+use crate::combine::CombinedVerdict;
+use crate::fault::{Cause, Fault};
+use crate::link::Link;
+use crate::link::status::LinkError;
+use crate::policies::Policies;
+use crate::purpose::Purpose;
+use crate::read::facts::Facts;
+use crate::read::lookup::{LocalState, Lookup};
+use crate::read::reader::Reader;
+use crate::traces;
+
+/// How many times the policies may run for one decision. Each level of nested groups takes one.
+const MAX_ROUNDS: usize = 100;
+
+pub struct Evaluator {
+    link: Link,
+    state: Arc<LocalState>,
+    policies: ArcSwap<Policies>,
+    /// How long a decision may wait for the authority.
+    timeout: Duration,
+}
+
+/// What the policies made of a request.
+pub struct Evaluation {
+    /// Whether they permit it.
+    pub verdict: Result<bool, Fault>,
+    pub reasons: Vec<String>,
+    /// The time that they were given, in milliseconds since 1970.
+    pub time: i64,
+    /// It holds what the last round read.
+    pub reader: Box<Reader>,
+}
+
+impl Evaluator {
+    pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration) -> Self {
+        let state = Arc::new(LocalState { local: link.local().clone(), layout: layout.into() });
+        Self { link, state, policies: ArcSwap::from_pointee(policies), timeout }
+    }
+
+    pub fn link(&self) -> &Link {
+        &self.link
+    }
+
+    pub fn policies(&self) -> Arc<Policies> {
+        self.policies.load_full()
+    }
+
+    pub fn set_policies(&self, policies: Policies) {
+        self.policies.store(Arc::new(policies));
+    }
+
+    /// Makes the reader for a decision that `began` just now. `listed` is an entity that needs no fetch.
+    pub fn reader(
+        &self,
+        request: &Request,
+        purpose: &Purpose,
+        listed: Option<Entity>,
+        began: Moment,
+    ) -> Box<Reader> {
+        let mut view = View::begin(&self.state.local, began, listed);
+        let mut watch = None;
+        let mut passed = None;
+        match purpose {
+            Purpose::Stream(watching) => {
+                view = view.subscribing();
+                watch = Some(watching.clone());
+            }
+            Purpose::Gate { passed: names } => passed = Some(names.clone()),
+            Purpose::Api | Purpose::Search => {}
+        }
+        let lookup = Lookup::new(self.state.clone(), view, request.clone(), watch);
+        Box::new(Reader::new(lookup, passed))
+    }
+
+    pub async fn evaluate(&self, policies: &Policies, request: &Request, reader: Box<Reader>) -> Evaluation {
+        let time = reader.lookup().time();
+        let mut reasons = Vec::new();
+        // Each policy borrows the reader from this slot, and may take it to another thread.
+        let mut slot = Some(reader);
+        let verdict = self.run_rounds(policies, request, time, &mut slot, &mut reasons).await;
+        let reader = slot.unwrap_or_else(|| self.reader(request, &Purpose::Api, None, clock::now()));
+        Evaluation { verdict, reasons, time, reader }
+    }
+
+    async fn run_rounds(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        time: i64,
+        slot: &mut Option<Box<Reader>>,
+        reasons: &mut Vec<String>,
+    ) -> Result<bool, Fault> {
+        for round in 0..MAX_ROUNDS {
+            if round > 0 {
+                slot.as_mut().ok_or_else(Fault::thread_failed)?.begin_next_round();
+            }
+            let mut combined = CombinedVerdict::of(policies, request, time, slot, reasons).await?;
+            let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
+            reader.read_passed();
+            combined.add_withheld_from_service(reader.take_withheld());
+            reader.check_round()?;
+            if let Some(expected) =
+                reader.lookup().view().is_pending().then(|| policies.expected(&request.action.name)).flatten()
+            {
+                reader.lookup_mut().prefetch(expected);
+            }
+            if self.finish_round(reader).await?.is_break() {
+                return combined.verdict();
+            }
+        }
+        Err(Fault::new(
+            Cause::Limit,
+            format_args!("the policies still lacked attributes after the limit of {MAX_ROUNDS} fetches"),
+        ))
+    }
+
+    /// Breaks if every read of the round was answered. Otherwise it waits for what was lacking.
+    pub async fn finish_round(&self, reader: &mut Reader) -> Result<ControlFlow<()>, Fault> {
+        let view = reader.lookup_mut().view_mut();
+        let began = view.began();
+        // The waits are boxed, so that a decision from the cache does not carry their state.
+        let waited = match view.finish_round(&self.state.local) {
+            Next::Done => return Ok(ControlFlow::Break(())),
+            Next::Again => Ok(()),
+            Next::Lease => Box::pin(self.in_time(began, self.link.lease(began))).await,
+            Next::Fetch(requests) => {
+                let _span = traces::begin("fetch");
+                Box::pin(self.in_time(began, self.link.fetch(view, requests))).await
+            }
+        };
+        waited.map_err(|cause| reader.unavailable(&cause))?;
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Fetches all that is stored of a subject into the cache.
+    pub async fn prefetch(&self, subject: &EntityKey) {
+        let local = &self.state.local;
+        let began = clock::now();
+        let mut view = View::begin(local, began, None);
+        let catalog = local.lease_state().catalog.clone();
+        let of_subject = catalog.owned().filter(|(type_name, _)| *type_name == subject.type_name());
+        for name in of_subject.flat_map(|(_, names)| names) {
+            view.prefetch(local, subject, name);
+        }
+        view.prefetch(local, &INACTIVE.key(subject.id()), INACTIVE.attribute);
+        if let Next::Fetch(requests) = view.finish_round(local) {
+            self.in_time(began, self.link.fetch(&mut view, requests)).await.ok();
+        }
+    }
+
+    /// Waits for the authority, for no longer than a decision that `began` then may.
+    pub async fn in_time<T>(
+        &self,
+        began: Moment,
+        wait: impl Future<Output = Result<T, LinkError>>,
+    ) -> Result<T, LinkError> {
+        let left = (began + self.timeout).saturating_sub(clock::now());
+        tokio::time::timeout(left, wait).await.unwrap_or(Err(LinkError::Timeout(self.timeout)))
+    }
+}

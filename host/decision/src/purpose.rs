@@ -1,0 +1,28 @@
+//! What a decision is made for.
+
+use std::sync::Arc;
+
+use crate::watch::Watch;
+
+pub enum Purpose {
+    /// A caller asked for it.
+    Api,
+    /// It is one of a search's candidates.
+    Search,
+    /// A proxy or a gateway asked for it, and will pass these attributes of the subject to the service.
+    Gate { passed: Arc<[String]> },
+    /// It keeps a stream open, for as long as the watch says that it stands.
+    Stream(Arc<Watch>),
+}
+
+impl Purpose {
+    /// The value of `via` in the log.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Api => "api",
+            Self::Search => "search",
+            Self::Gate { .. } => "gate",
+            Self::Stream(_) => "stream",
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! Finds the value of one attribute. The first of these that applies gives it:
+//!
+//! 1. the request's properties, unless the attribute is authoritative;
+//! 2. the attribute's origin, if it has one;
+//! 3. the store, if any entity of the type has ever had the name;
+//! 4. the subject's token, unless the attribute is authoritative.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use attrium_coherence::sidecar::{Found, Local, Read};
+use attrium_coherence::{Catalog, Handling, Layout, OriginLocation, View, Withheld};
+use attrium_model::json::quoted;
+use attrium_model::{EntityKey, Party, Request};
+use attrium_system::clock;
+
+use crate::cache::Cache;
+use crate::decision::AttributeSource;
+use crate::fault::{Cause, Fault};
+use crate::watch::Watch;
+
+/// How many stored entities one decision may touch.
+pub const MAX_ENTITIES: usize = 10_000;
+/// A stream that rests on an origin's answer is decided again no more often than this.
+const ORIGIN_MILLIS: i64 = 1000;
+
+/// What all of a sidecar's lookups share.
+pub struct LocalState {
+    pub local: Arc<Local<Cache>>,
+    /// This sidecar's own handling of attributes, which adds to the authority's.
+    pub layout: Arc<Layout>,
+}
+
+/// The outcome of a read that is not pending.
+pub struct Resolved {
+    /// The value as JSON, or `None` if the attribute is absent.
+    pub value: Option<String>,
+    /// The version of the stored entity, if the authority owns the name.
+    pub version: Option<u64>,
+    pub source: AttributeSource,
+}
+
+impl Resolved {
+    /// The same value from another source. A stale value stays marked as stale.
+    pub fn credited_to(self, source: AttributeSource) -> Self {
+        if self.source == AttributeSource::Stale { self } else { Self { source, ..self } }
+    }
+}
+
+/// The attributes that the policies may read for one action.
+#[derive(Default)]
+pub struct Expected {
+    pub subject: BTreeSet<String>,
+    pub resource: BTreeSet<String>,
+}
+
+/// The lookups of one decision. Each gives `None` if the value is pending or withheld.
+pub struct Lookup {
+    state: Arc<LocalState>,
+    view: View,
+    request: Request,
+    /// The watch that must hear of each entity before it is read.
+    watch: Option<Arc<Watch>>,
+    /// When the decision began by the calendar, for values that expire.
+    time: i64,
+    withheld: Option<Fault>,
+}
+
+/// Finding values.
+impl Lookup {
+    pub fn resolve(&mut self, key: &EntityKey, name: &str) -> Result<Option<Resolved>, Fault> {
+        if self.has_catalog()
+            && let Some(value) = self.property(key, name)?
+        {
+            return Ok(Some(Resolved {
+                value: Some(value),
+                version: None,
+                source: AttributeSource::Request,
+            }));
+        }
+        if self.view.entities() > MAX_ENTITIES {
+            return Ok(None);
+        }
+        if let Some(origin) = self.catalog().origin(key.type_name(), name).cloned() {
+            return self.at_origin(&origin, key, name);
+        }
+        let Some(stored) = self.stored(key, key, name) else { return Ok(None) };
+        if stored.version.is_none()
+            && let Some(claim) = self.claim(key, name)
+        {
+            return Ok(Some(Resolved { value: Some(claim), ..stored }.credited_to(AttributeSource::Token)));
+        }
+        Ok(Some(stored))
+    }
+
+    /// The value that the request gives for an attribute, if it gives one and is allowed to.
+    fn property(&self, key: &EntityKey, name: &str) -> Result<Option<String>, Fault> {
+        let of = |party| Party::property(party, name).filter(|_| party.key == *key);
+        match (of(&self.request.subject), of(&self.request.resource)) {
+            (None, None) => Ok(None),
+            _ if self.is_authoritative(key, name) => Ok(None),
+            (Some(one), Some(other)) if one != other => Err(Fault::new(
+                Cause::Invalid,
+                format_args!(
+                    "{key} is both the subject and the resource, with two values of {}",
+                    quoted(name)
+                ),
+            )),
+            (one, other) => Ok(one.or(other).map(ToString::to_string)),
+        }
+    }
+
+    fn at_origin(
+        &mut self,
+        origin: &OriginLocation,
+        key: &EntityKey,
+        name: &str,
+    ) -> Result<Option<Resolved>, Fault> {
+        let id = match &origin.pointer {
+            None => key.id().into(),
+            // A pointer is read from the store alone. Otherwise a caller could choose whose attributes it gets.
+            Some(pointer) => match self.stored(key, key, pointer) {
+                Some(Resolved { value: Some(json), .. }) => {
+                    let url = serde_json::from_str::<String>(&json).ok();
+                    let url = url.filter(|url| EntityKey::could_exist(&origin.type_name, url));
+                    url.ok_or_else(|| {
+                        Fault::new(Cause::Unavailable, format_args!("{} of {key} is no URL", quoted(pointer)))
+                    })?
+                }
+                pending_or_absent => return Ok(pending_or_absent),
+            },
+        };
+        let answer = EntityKey::new(&origin.type_name, &id);
+        if let Some(watch) = &self.watch {
+            watch.add(&answer);
+        }
+        let Some(expires) = self.view.origin_expiry(&self.state.local, &answer, self.time) else {
+            if !self.catalog().access.has(answer.type_name(), name) {
+                self.withhold(key, name, Withheld::Scope);
+            }
+            return Ok(None);
+        };
+        if let Some(watch) = &self.watch {
+            watch.expire_by(expires.max(self.time + ORIGIN_MILLIS));
+        }
+        let stored = self.stored(&answer, key, name);
+        Ok(stored.map(|stored| Resolved {
+            value: stored.value,
+            version: None,
+            source: AttributeSource::Origin,
+        }))
+    }
+
+    /// Reads the entity `key`, which holds an attribute of `owner`. The two differ for proofs and origins' answers.
+    pub fn stored(&mut self, key: &EntityKey, owner: &EntityKey, name: &str) -> Option<Resolved> {
+        if let Some(watch) = &self.watch {
+            watch.add(key);
+        }
+        let Found { attribute, version, stale } = match self.view.read(&self.state.local, key, name) {
+            Read::Found(found) => found,
+            Read::Pending => return None,
+            Read::Withheld(why) => {
+                self.withhold(owner, name, why);
+                return None;
+            }
+        };
+        let live = attribute.filter(|attribute| attribute.is_live(self.time));
+        let value = live.map(|attribute| String::from(&*attribute.json));
+        if let Some(watch) = &self.watch
+            && let Some(expires) = live.and_then(|attribute| attribute.expires)
+        {
+            watch.expire_by(expires);
+        }
+        let source = match (stale, version) {
+            (true, _) => AttributeSource::Stale,
+            (_, None) => AttributeSource::Unowned,
+            _ => AttributeSource::Cache,
+        };
+        Some(Resolved { value, version, source })
+    }
+
+    /// The value that the subject's token gives for an attribute, if it gives one and is allowed to.
+    fn claim(&self, key: &EntityKey, name: &str) -> Option<String> {
+        let claim = self.request.claims.as_ref()?.get(name)?;
+        (*key == self.request.subject.key && !self.is_authoritative(key, name)).then(|| claim.to_string())
+    }
+
+    /// Notes that a value is withheld. Of several, one that the subject can mend by consenting is reported first.
+    fn withhold(&mut self, key: &EntityKey, name: &str, why: Withheld) {
+        let catalog = self.view.catalog();
+        let what = format!("{} of {key} is withheld", quoted(name));
+        let consent = catalog.consent(key.type_name(), name).filter(|_| why == Withheld::Consent);
+        let fault = match consent {
+            None => Fault::new(
+                Cause::Withheld,
+                format_args!("{what}: the credential of `{}` does not cover it", catalog.access.consumer),
+            ),
+            Some(consent) => {
+                let recipient = catalog.access.recipient(consent);
+                let place = catalog
+                    .consent_url
+                    .as_ref()
+                    .map(|url| format!(", which can be given at {url}"))
+                    .unwrap_or_default();
+                let consent_url = catalog.consent_url.clone().filter(|_| *key == self.request.subject.key);
+                Fault {
+                    consent_url,
+                    ..Fault::new(
+                        Cause::Withheld,
+                        format_args!("{what}: `{recipient}` needs its consent{place}"),
+                    )
+                }
+            }
+        };
+        let is_better = |first: &Fault| first.consent_url.is_none() && fault.consent_url.is_some();
+        if self.withheld.as_ref().is_none_or(is_better) {
+            self.withheld = Some(fault);
+        }
+    }
+
+    /// Adds the attributes that the policies expect to read to this round's fetch, to save further rounds.
+    pub fn prefetch(&mut self, Expected { subject, resource }: &Expected) {
+        for (party, names) in [(&self.request.subject, subject), (&self.request.resource, resource)] {
+            for name in names {
+                if party.property(name).is_none() || self.is_authoritative(&party.key, name) {
+                    self.view.prefetch(&self.state.local, &party.key, name);
+                }
+            }
+        }
+    }
+}
+
+/// The decision's state, and how attributes are handled.
+impl Lookup {
+    pub fn new(state: Arc<LocalState>, view: View, request: Request, watch: Option<Arc<Watch>>) -> Self {
+        Self { state, view, request, watch, time: clock::unix_millis(), withheld: None }
+    }
+
+    pub fn begin_next_round(&mut self) {
+        self.withheld = None;
+        self.view.begin_round(&self.state.local);
+    }
+
+    pub fn take_withheld(&mut self) -> Option<Fault> {
+        self.withheld.take()
+    }
+
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    pub fn time(&self) -> i64 {
+        self.time
+    }
+
+    pub fn view(&self) -> &View {
+        &self.view
+    }
+
+    pub fn view_mut(&mut self) -> &mut View {
+        &mut self.view
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        self.view.catalog()
+    }
+
+    /// Whether the sidecar has ever connected. Until then it does not know what the authority overrules or masks.
+    pub fn has_catalog(&self) -> bool {
+        self.view.session() > 0
+    }
+
+    /// Makes a key. Most reads are of the subject or the resource, whose keys need no allocation.
+    pub fn key(&self, type_name: &str, id: &str) -> EntityKey {
+        let parties = [&self.request.subject.key, &self.request.resource.key];
+        let party = parties.into_iter().find(|key| key.id() == id && key.type_name() == type_name);
+        party.cloned().unwrap_or_else(|| EntityKey::new(type_name, id))
+    }
+
+    /// This sidecar's layout and the authority's, if that is known.
+    pub fn known_layouts(&self) -> Option<[Arc<Layout>; 2]> {
+        self.has_catalog().then(|| [self.state.layout.clone(), self.catalog().layout.clone()])
+    }
+
+    pub fn is_masked(&self, key: &EntityKey, name: &str) -> bool {
+        self.either_layout(key, name, |handling| handling.masked)
+    }
+
+    fn is_authoritative(&self, key: &EntityKey, name: &str) -> bool {
+        self.either_layout(key, name, |handling| handling.authoritative)
+    }
+
+    fn either_layout(&self, key: &EntityKey, name: &str, test: fn(Handling) -> bool) -> bool {
+        [&self.state.layout, &self.catalog().layout]
+            .iter()
+            .any(|layout| test(layout.find(key.type_name(), name).1))
+    }
+}

@@ -1,0 +1,8 @@
+//! The read path. A policy's read enters at `reader`, which asks `lookup`, which asks the decision's view of the
+//! cache. Only a name that federation defines goes by way of `proofs`.
+
+pub mod facts;
+pub mod lookup;
+mod proofs;
+pub mod reader;
+pub mod trail;

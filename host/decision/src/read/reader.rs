@@ -1,0 +1,185 @@
+//! Answers a policy's reads, and remembers how the round went.
+
+use std::sync::Arc;
+
+use attrium_model::json::quoted;
+use attrium_model::reserved::INACTIVE;
+use attrium_model::{Comparison, EntityKey, reserved};
+use attrium_runtime::{AttributeAnswer, Reads, Truth};
+
+use super::facts::Facts;
+use super::lookup::{Lookup, MAX_ENTITIES, Resolved};
+use super::proofs::Findings;
+use super::trail::Trail;
+use super::{facts, proofs};
+use crate::decision::{AttributeSource, Needs};
+use crate::fault::{Cause, Fault};
+use crate::link::status::LinkError;
+
+pub struct Reader {
+    lookup: Lookup,
+    trail: Trail,
+    /// The subject's attributes that are read for the service, whether or not a policy reads them.
+    passed_names: Option<Arc<[String]>>,
+    round: Round,
+}
+
+/// What is thrown away with a round's verdict.
+#[derive(Default)]
+struct Round {
+    stale: bool,
+    first_pending: Option<(EntityKey, String)>,
+    fault: Option<Fault>,
+    needs: Option<Needs>,
+    passed: Vec<Option<String>>,
+}
+
+impl Reads for Reader {
+    fn read(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer {
+        if !facts::could_exist(type_name, id, name) {
+            return AttributeAnswer::Absent;
+        }
+        let key = self.lookup.key(type_name, id);
+        let resolved = if proofs::defines(self.lookup.catalog(), &key, name) {
+            self.resolve_from_proofs(&key, name)
+        } else {
+            self.lookup.resolve(&key, name)
+        };
+        match resolved {
+            Ok(Some(resolved)) => {
+                self.round.stale |= resolved.source == AttributeSource::Stale;
+                self.trail.add(&self.lookup, &key, name, &resolved);
+                return resolved.value.map_or(AttributeAnswer::Absent, AttributeAnswer::Present);
+            }
+            Ok(None) => {
+                self.round.first_pending.get_or_insert_with(|| (key, name.into()));
+            }
+            Err(fault) => self.round.fault = Some(fault),
+        }
+        AttributeAnswer::Pending
+    }
+
+    fn holds(
+        &mut self,
+        type_name: &str,
+        id: &str,
+        name: &str,
+        comparison: Comparison,
+        operand: &str,
+    ) -> Truth {
+        facts::holds(self, type_name, id, name, comparison, operand)
+    }
+}
+
+impl Facts for Reader {
+    fn is_deactivated(&mut self) -> bool {
+        let catalog = self.lookup.catalog();
+        let subject = &self.lookup.request().subject.key;
+        // There are no marks until SCIM has had a user, but a sidecar that has no catalog yet cannot know that.
+        let has_marks = catalog.denies_inactive.as_deref() == Some(subject.type_name())
+            && catalog.owns(INACTIVE.type_name, INACTIVE.attribute);
+        if !has_marks && self.lookup.has_catalog() {
+            return false;
+        }
+        let subject = subject.clone();
+        matches!(self.read(INACTIVE.type_name, subject.id(), INACTIVE.attribute), AttributeAnswer::Present(_))
+    }
+
+    fn take_withheld(&mut self) -> Option<Fault> {
+        self.lookup.take_withheld()
+    }
+}
+
+impl Reader {
+    pub fn new(lookup: Lookup, passed_names: Option<Arc<[String]>>) -> Self {
+        Self { lookup, trail: Trail::default(), passed_names, round: Round::default() }
+    }
+
+    /// Has every read kept in the trail, for an explanation, a sample or the log.
+    pub fn keep_whole_trail(&mut self) {
+        self.trail.keep_whole();
+    }
+
+    pub fn begin_next_round(&mut self) {
+        self.round = Round::default();
+        self.trail.clear();
+        self.lookup.begin_next_round();
+    }
+
+    fn resolve_from_proofs(&mut self, key: &EntityKey, name: &str) -> Result<Option<Resolved>, Fault> {
+        let mut findings = Findings::default();
+        let resolved = proofs::resolve(&mut self.lookup, key, name, &mut findings);
+        self.round.stale |= findings.stale;
+        if findings.needs.is_some() {
+            self.round.needs = findings.needs;
+        }
+        if let Some(basis) = &findings.basis {
+            self.trail.add(&self.lookup, key, reserved::PROOFS, basis);
+        }
+        resolved
+    }
+
+    /// Reads the attributes that are to be passed to the service.
+    pub fn read_passed(&mut self) {
+        let Some(names) = self.passed_names.clone() else { return };
+        let subject = self.lookup.request().subject.key.clone();
+        let read = |name: &String| match self.read(subject.type_name(), subject.id(), name) {
+            AttributeAnswer::Present(json) => Some(json),
+            _ => None,
+        };
+        self.round.passed = names.iter().map(read).collect();
+    }
+
+    /// Fails if a read of this round can never be answered.
+    pub fn check_round(&mut self) -> Result<(), Fault> {
+        if self.lookup.view().entities() > MAX_ENTITIES {
+            return Err(Fault::new(
+                Cause::Limit,
+                format_args!("the policies read more than the limit of {MAX_ENTITIES} entities"),
+            ));
+        }
+        self.round.fault.take().map_or(Ok(()), Err)
+    }
+
+    /// The fault when what this round lacked cannot be fetched.
+    pub fn unavailable(&self, cause: &LinkError) -> Fault {
+        let what = self.round.first_pending.as_ref().map(|(key, name)| format!("{} of {key}", quoted(name)));
+        Fault::new(
+            Cause::Unavailable,
+            format_args!(
+                "{} cannot be shown to be fresh: {cause}",
+                what.as_deref().unwrap_or("an attribute")
+            ),
+        )
+    }
+
+    /// Whether this round used a value without a lease.
+    pub fn is_stale(&self) -> bool {
+        self.round.stale
+    }
+
+    /// What the subject could still prove, if a policy asked for its proofs in this round.
+    pub fn take_needs(&mut self) -> Option<Needs> {
+        self.round.needs.take()
+    }
+
+    pub fn take_passed(&mut self) -> Vec<Option<String>> {
+        std::mem::take(&mut self.round.passed)
+    }
+
+    pub fn lookup(&self) -> &Lookup {
+        &self.lookup
+    }
+
+    pub fn lookup_mut(&mut self) -> &mut Lookup {
+        &mut self.lookup
+    }
+
+    pub fn trail(&self) -> &Trail {
+        &self.trail
+    }
+
+    pub fn into_trail(self) -> Trail {
+        self.trail
+    }
+}

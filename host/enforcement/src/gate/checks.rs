@@ -1,0 +1,255 @@
+//! The one path that every request takes through the gate: map the route, authenticate, decide.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use attrium_decision::{Decider, Detail, LinkError};
+use attrium_jose::DocumentError;
+use attrium_model::{Action, Party, Request};
+use attrium_transport::Peer;
+use axum::http::{Extensions, HeaderMap, HeaderName, HeaderValue, header};
+
+use super::identity_headers::IdentityHeaders;
+use super::permit::{Asked, Basis, Permit};
+use super::refusal::{Outcome, Refusal};
+use super::request::{self, HttpRequest, Ingress};
+use super::trusted_proxies::TrustedProxies;
+use crate::identity::issuers::{Identity, Issuers};
+use crate::metrics;
+use crate::request_id::request_id;
+use crate::routes::{Mapped, Routes};
+use crate::sign_in::sessions::SignIn;
+
+pub struct GateSettings {
+    pub routes: Routes,
+    /// The headers that policies see.
+    pub policy_headers: Vec<HeaderName>,
+    pub identity_headers: IdentityHeaders,
+    pub trusted_proxies: TrustedProxies,
+    pub cors_preflight: bool,
+    pub dry_run: bool,
+}
+
+/// Why a gate cannot decide yet.
+#[derive(Debug, thiserror::Error)]
+pub enum NotReady {
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error(transparent)]
+    Issuer(#[from] DocumentError),
+}
+
+pub struct Gate {
+    decider: Arc<Decider>,
+    settings: GateSettings,
+    issuers: Issuers,
+    sign_in: Option<Arc<SignIn>>,
+}
+
+/// What is found out about a request on the way. A dry run and the log need it even if the request is refused.
+#[derive(Default)]
+struct Findings {
+    asked: Option<Asked>,
+    headers: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl Gate {
+    /// Starts to fetch what the issuers publish.
+    pub fn start(
+        decider: Arc<Decider>,
+        settings: GateSettings,
+        issuers: Issuers,
+        sign_in: Option<SignIn>,
+    ) -> Arc<Self> {
+        metrics::register(settings.dry_run);
+        for tokens in issuers.tokens() {
+            tokens.provider.keep_fresh();
+        }
+        if let Some(sign_in) = &sign_in {
+            sign_in.keep_fresh();
+        }
+        Arc::new(Self { decider, settings, issuers, sign_in: sign_in.map(Arc::new) })
+    }
+
+    pub fn decider(&self) -> &Arc<Decider> {
+        &self.decider
+    }
+
+    pub(crate) fn settings(&self) -> &GateSettings {
+        &self.settings
+    }
+
+    pub(crate) fn sign_in(&self) -> Option<&SignIn> {
+        self.sign_in.as_deref()
+    }
+
+    /// Fails unless attributes and every issuer's keys are at hand.
+    pub fn readiness(&self) -> Result<(), NotReady> {
+        self.decider.link().readiness()?;
+        for tokens in self.issuers.tokens() {
+            tokens.provider.current()?;
+        }
+        if let Some(sign_in) = &self.sign_in {
+            sign_in.readiness()?;
+        }
+        Ok(())
+    }
+
+    /// The address of the gateway that is asking, if it is allowed to ask. Only trusted gateways are, since a gateway
+    /// chooses the client's address, and is told the attributes that are meant for the upstream.
+    pub(crate) fn gateway(&self, request: &Extensions) -> Result<IpAddr, Refusal> {
+        let address = Peer::of(request).ok().map(|peer| peer.address);
+        address
+            .filter(|address| address.is_loopback() || self.settings.trusted_proxies.contains(*address))
+            .ok_or_else(|| {
+                let address = address.map(|address| address.to_string()).unwrap_or_default();
+                Refusal::new(
+                    Outcome::Undecided,
+                    format_args!("the gateway {address} is not in `enforcement.trusted_proxies`"),
+                )
+            })
+    }
+
+    /// Permits or refuses a request. In a dry run it only logs a refusal.
+    pub(crate) async fn check(self: &Arc<Self>, incoming: &HttpRequest<'_>) -> Result<Permit, Refusal> {
+        let mut found = Findings::default();
+        let outcome = self.examine(incoming, &mut found).await;
+        metrics::count_request(
+            incoming.ingress,
+            outcome.as_ref().map_or_else(|refusal| refusal.outcome, |outcome| *outcome),
+        );
+        if let Err(mut refusal) = outcome {
+            self.report(incoming, &found, &refusal);
+            if !self.settings.dry_run {
+                let may_sign_in = refusal.outcome == Outcome::Unauthenticated
+                    && !refusal.has_token
+                    && incoming.is_navigation();
+                refusal.sign_in = self
+                    .sign_in
+                    .as_ref()
+                    .filter(|_| may_sign_in)
+                    .and_then(|sign_in| sign_in.url(incoming.target));
+                return Err(refusal);
+            }
+        }
+        let basis = match found.asked {
+            Some(asked) if !self.settings.dry_run => {
+                Basis::decided(asked, self.decider.clone(), self.sign_in.clone())
+            }
+            _ => Basis::NONE,
+        };
+        Ok(Permit { headers: found.headers, basis })
+    }
+
+    async fn examine(&self, incoming: &HttpRequest<'_>, found: &mut Findings) -> Result<Outcome, Refusal> {
+        let GateSettings { routes, policy_headers, identity_headers, .. } = &self.settings;
+        incoming.check_disguises(policy_headers)?;
+        // A forward-auth gateway replaces the headers that we name, and passes on all of the client's others.
+        let is_forged = |name| request::is_forbidden(name) && !identity_headers.names().contains(name);
+        if matches!(incoming.ingress, Ingress::ForwardAuth) && incoming.headers.keys().any(is_forged) {
+            return Err(Refusal::new(
+                Outcome::Ambiguous,
+                "a client may send no `X-Attrium-*`, `X-Original-URL`, `X-Rewrite-URL` or `Proxy` header",
+            ));
+        }
+        let preflight = incoming.preflight().filter(|_| self.settings.cors_preflight);
+        let (action, resource) = match routes.map(preflight.unwrap_or(incoming.method), incoming.path())? {
+            Mapped::NoRoute => return Err(Refusal::new(Outcome::NoRoute, "no route takes this request")),
+            _ if preflight.is_some() => return Ok(Outcome::Preflight),
+            Mapped::Public => return Ok(Outcome::Public),
+            Mapped::Ask { action, resource } => (action, resource),
+        };
+
+        let identity = self.authenticate(incoming).await?;
+        let request = Request {
+            subject: Party { key: identity.subject.clone(), properties: None },
+            action: Arc::new(Action { name: action, properties: None }),
+            resource: Party { key: resource, properties: None },
+            context: Some(incoming.context(policy_headers, &identity.token)?.into()),
+            claims: Some(identity.attributes.clone()),
+            id: request_id(incoming.headers),
+        };
+        let _admitted = self
+            .decider
+            .admission()
+            .enter()
+            .map_err(|busy| Refusal::new(Outcome::Undecided, busy.message))?;
+        let explains = self.settings.dry_run || tracing::enabled!(tracing::Level::DEBUG);
+        let decision = self
+            .decider
+            .decide_passing(
+                &request,
+                &identity_headers.attributes,
+                if explains { Detail::Reasons } else { Detail::Plain },
+            )
+            .await;
+        let headers = identity_headers.headers(&identity.subject, &decision.passed);
+        found.asked = Some(Asked { identity, request });
+        if let Ok(headers) = &headers {
+            found.headers.clone_from(headers);
+        }
+        Refusal::check(&decision)?;
+        headers?;
+        Ok(Outcome::Permitted)
+    }
+
+    async fn authenticate(&self, incoming: &HttpRequest<'_>) -> Result<Arc<Identity>, Refusal> {
+        let identity = match (bearer_token(incoming.headers)?, &self.sign_in) {
+            (Some(token), _) => self.issuers.bearer(token).await?,
+            (None, None) => return Err(Refusal::anonymous("send a token as `Authorization: Bearer …`")),
+            (None, Some(sign_in)) => {
+                let identity = sign_in
+                    .identity(incoming.headers)
+                    .ok_or_else(|| Refusal::anonymous("sign in, or send a bearer token"))?;
+                if incoming.can_change_state()
+                    && sign_in.is_from_elsewhere(incoming.headers, sign_in.trusted_origins())
+                {
+                    return Err(Refusal::new(
+                        Outcome::Denied,
+                        "another site may not act with this site's cookie",
+                    ));
+                }
+                Arc::new(identity)
+            }
+        };
+        super::permit::check_identity(&identity, self.sign_in())?;
+        Ok(identity)
+    }
+
+    /// Logs a refusal. The query is left out, since it may hold a secret.
+    fn report(
+        &self,
+        incoming: &HttpRequest,
+        found: &Findings,
+        Refusal { outcome, message, detail, .. }: &Refusal,
+    ) {
+        let request = found.asked.as_ref().map(|asked| &asked.request);
+        macro_rules! report {
+            ($level:ident, $what:literal) => {
+                tracing::$level!(
+                    outcome = outcome.name(),
+                    method = incoming.method,
+                    path = incoming.path(),
+                    subject = request.map(|request| request.subject.key.to_string()),
+                    action = request.map(|request| &request.action.name),
+                    resource = request.map(|request| request.resource.key.to_string()),
+                    detail = Some(detail).filter(|detail| !detail.is_empty()),
+                    "{}: {message}",
+                    $what
+                )
+            };
+        }
+        if self.settings.dry_run { report!(info, "would refuse") } else { report!(debug, "refused") }
+    }
+}
+
+/// Finds a request's bearer token. Whatever an upstream might take for one is checked as one, even beside a cookie.
+fn bearer_token(headers: &HeaderMap) -> Result<Option<&str>, Refusal> {
+    let mut values = headers.get_all(header::AUTHORIZATION).iter();
+    let credentials = values.next().and_then(|value| value.as_bytes().split_first_chunk::<6>());
+    if values.next().is_some() {
+        return Err(Refusal::bad_token("`Authorization` is sent more than once"));
+    }
+    let token = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer"));
+    Ok(token.map(|(_, token)| str::from_utf8(token.trim_ascii()).unwrap_or_default()))
+}

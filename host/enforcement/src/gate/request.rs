@@ -1,0 +1,149 @@
+//! A request as each ingress hands it to the gate, and what a policy sees of it.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use attrium_model::Invalid;
+use axum::http::{HeaderMap, HeaderName, header};
+use serde::Serialize;
+
+const MAX_PARAMETERS: usize = 1000;
+/// Frameworks act on these in place of the method.
+const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+/// Frameworks take the path from the first two, and CGI programs take their own proxy from the last.
+const DIVERSIONS: [&str; 3] = ["x-original-url", "x-rewrite-url", "proxy"];
+
+/// How a request reached the gate.
+#[derive(Clone, Copy)]
+pub enum Ingress {
+    Proxy,
+    ForwardAuth,
+    Envoy,
+}
+
+impl Ingress {
+    /// The names in metrics, in the order of the variants.
+    pub const NAMES: [&str; 3] = ["proxy", "forward_auth", "envoy"];
+}
+
+pub struct HttpRequest<'a> {
+    pub ingress: Ingress,
+    pub method: &'a str,
+    /// The path and the query, as the upstream will get them.
+    pub target: &'a str,
+    pub headers: &'a HeaderMap,
+    /// The client's address, if it is known.
+    pub address: Option<IpAddr>,
+}
+
+/// What a policy sees as `context.request`.
+#[derive(Serialize)]
+struct RequestContext<'a> {
+    method: &'a str,
+    path: String,
+    /// Each parameter is a list, so that repeating one gets past no rule.
+    query: BTreeMap<String, Vec<String>>,
+    headers: BTreeMap<&'a str, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<IpAddr>,
+}
+
+impl HttpRequest<'_> {
+    pub fn path(&self) -> &str {
+        self.target.split_once('?').map_or(self.target, |(path, _)| path)
+    }
+
+    fn query(&self) -> form_urlencoded::Parse<'_> {
+        form_urlencoded::parse(self.target.split_once('?').unwrap_or_default().1.as_bytes())
+    }
+
+    fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    /// Refuses a request in which an upstream could see another method, or other values of the `chosen` headers.
+    pub(super) fn check_disguises(&self, chosen: &[HeaderName]) -> Result<(), Invalid> {
+        if self.target.contains('#') {
+            return Err(Invalid("the target has a `#` that is not percent-encoded".into()));
+        }
+        // PHP reads a dot in a name as `_`.
+        if self.query().any(|(name, _)| matches!(name.trim_start(), "_method" | ".method")) {
+            return Err(Invalid("the query overrides the method".into()));
+        }
+        for name in self.headers.keys() {
+            if OVERRIDES.iter().any(|known| spells(name, known)) {
+                return Err(Invalid("a header overrides the method".into()));
+            }
+            if !chosen.contains(name) && chosen.iter().any(|known| spells(name, known.as_str())) {
+                return Err(Invalid("a header is spelt with `_` for `-`".into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// The method that a CORS preflight asks about, if this is one and nothing more.
+    pub(super) fn preflight(&self) -> Option<&str> {
+        let more = [header::AUTHORIZATION, header::COOKIE, header::TRANSFER_ENCODING, header::UPGRADE];
+        let is_bare = self.method == "OPTIONS"
+            && self.headers.contains_key(header::ORIGIN)
+            && !more.iter().any(|name| self.headers.contains_key(name))
+            && self.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length == "0");
+        self.header(header::ACCESS_CONTROL_REQUEST_METHOD).filter(|_| is_bare)
+    }
+
+    /// Whether a browser is opening a page, and so can be sent to sign in.
+    pub(super) fn is_navigation(&self) -> bool {
+        self.method == "GET" && self.header(header::ACCEPT).is_some_and(|accept| accept.contains("text/html"))
+    }
+
+    /// Whether the request can do more than read. Another site must not be able to make such a one with our cookie.
+    pub(super) fn can_change_state(&self) -> bool {
+        !matches!(self.method, "GET" | "HEAD" | "OPTIONS")
+            || self.headers.contains_key(header::SEC_WEBSOCKET_KEY)
+    }
+
+    /// The request's context, as JSON. `token` is JSON too.
+    pub(super) fn context(&self, chosen: &[HeaderName], token: &str) -> Result<String, Invalid> {
+        let mut query = BTreeMap::<_, Vec<_>>::new();
+        for (count, (name, value)) in self.query().enumerate() {
+            if count == MAX_PARAMETERS {
+                return Err(Invalid(format!(
+                    "the query has more than the limit of {MAX_PARAMETERS} parameters"
+                )));
+            }
+            query.entry(name.into_owned()).or_default().push(value.into_owned());
+        }
+        let mut headers = BTreeMap::new();
+        for name in chosen {
+            let mut values =
+                self.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+            if let Some(value) = values.next() {
+                headers.insert(name.as_str(), value.into_owned());
+            }
+            // Of two values, some servers take the first, some the last, and some both.
+            if values.next().is_some() {
+                return Err(Invalid(format!("the header `{name}` is sent more than once")));
+            }
+        }
+        let path = percent_encoding::percent_decode_str(self.path()).decode_utf8_lossy().into_owned();
+        let seen = RequestContext { method: self.method, path, query, headers, address: self.address };
+        let seen = serde_json::to_string(&seen).map_err(|error| Invalid(error.to_string()))?;
+        Ok(format!(r#"{{"request":{seen},"token":{token}}}"#))
+    }
+}
+
+/// Whether no client may send this header to an upstream, whichever way it comes in.
+pub fn is_forbidden(name: &HeaderName) -> bool {
+    begins(name, "x-attrium-") || DIVERSIONS.iter().any(|known| spells(name, known))
+}
+
+/// Whether a header is `known` to a server that reads `_` and `.` as `-`, as CGI and its heirs do.
+pub fn spells(name: &HeaderName, known: &str) -> bool {
+    name.as_str().len() == known.len() && begins(name, known)
+}
+
+/// Whether a header's name begins with `prefix` to such a server.
+pub fn begins(name: &HeaderName, prefix: &str) -> bool {
+    let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
+    name.as_str().bytes().take(prefix.len()).map(plain).eq(prefix.bytes().map(plain))
+}

@@ -1,0 +1,99 @@
+//! What identifies an entity, and the limits on names and ids.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::json::{Object, quoted};
+use crate::problem::Invalid;
+
+const MAX_NAME_BYTES: usize = 256;
+/// The longest id. Together with the longest type, it still fits in a PostgreSQL index.
+pub const MAX_ID_BYTES: usize = 2048;
+
+/// Checks the name of a type, an attribute or an action. `what` says which field holds it.
+pub fn check_name(name: &str, what: impl fmt::Display) -> Result<(), Invalid> {
+    check_length(name, MAX_NAME_BYTES, what)
+}
+
+fn check_length(text: &str, limit: usize, what: impl fmt::Display) -> Result<(), Invalid> {
+    match text.len() {
+        0 => Err(Invalid(format!("{what} must not be empty"))),
+        length if length > limit => Err(Invalid(format!("{what} is over the limit of {limit} bytes"))),
+        // PostgreSQL's text type cannot hold a NUL.
+        _ if text.contains('\0') => Err(Invalid(format!("{what} must have no NUL character"))),
+        _ => Ok(()),
+    }
+}
+
+/// An entity's type and id. It is cheap to clone.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct EntityKey {
+    joined: Arc<str>,
+    type_length: usize,
+}
+
+impl EntityKey {
+    /// A key of any length, for looking up. Use [`Self::checked`] for one that may be stored.
+    pub fn new(type_name: &str, id: &str) -> Self {
+        Self { joined: [type_name, id].concat().into(), type_length: type_name.len() }
+    }
+
+    /// A key within the limits. `path` says where it stands in the input, or is empty.
+    pub fn checked(type_name: &str, id: &str, path: &str) -> Result<Self, Invalid> {
+        let dot = if path.is_empty() { "" } else { "." };
+        check_name(type_name, format_args!("`{path}{dot}type`"))?;
+        check_length(id, MAX_ID_BYTES, format_args!("`{path}{dot}id`"))?;
+        Ok(Self::new(type_name, id))
+    }
+
+    /// Takes `type` and `id` from an object at `path`.
+    pub fn take(object: &mut Object<'_>, path: &str) -> Result<Self, Invalid> {
+        Self::checked(&object.required_string("type")?, &object.required_string("id")?, path)
+    }
+
+    /// Whether an entity could be stored under this type and id.
+    pub fn could_exist(type_name: &str, id: &str) -> bool {
+        let fits = |text: &str, limit| (1..=limit).contains(&text.len()) && !text.contains('\0');
+        fits(type_name, MAX_NAME_BYTES) && fits(id, MAX_ID_BYTES)
+    }
+
+    pub fn type_name(&self) -> &str {
+        self.joined.get(..self.type_length).unwrap_or_default()
+    }
+
+    pub fn id(&self) -> &str {
+        self.joined.get(self.type_length..).unwrap_or_default()
+    }
+
+    /// The bytes of the type and the id together.
+    pub fn size(&self) -> usize {
+        self.joined.len()
+    }
+}
+
+impl fmt::Display for EntityKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}::{}", self.type_name().escape_debug(), quoted(self.id()))
+    }
+}
+
+impl fmt::Debug for EntityKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Serialize for EntityKey {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.type_name(), self.id()).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for EntityKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (type_name, id) = <(String, String)>::deserialize(deserializer)?;
+        Self::checked(&type_name, &id, "").map_err(serde::de::Error::custom)
+    }
+}

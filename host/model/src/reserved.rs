@@ -1,0 +1,114 @@
+//! The names that Attrium keeps for its own use. All begin with two underscores, and all are stored or sent, so
+//! none can change.
+
+use crate::entity_key::EntityKey;
+
+const PREFIX: &str = "__";
+
+/// Whether the name of a type or an attribute is Attrium's own.
+pub fn is_reserved(name: &str) -> bool {
+    name.starts_with(PREFIX)
+}
+
+/// A kind of record that Attrium stores as an entity of a reserved type, with its content in one attribute.
+#[derive(Clone, Copy)]
+pub struct RecordKind {
+    pub type_name: &'static str,
+    pub attribute: &'static str,
+}
+
+impl RecordKind {
+    pub fn key(self, id: &str) -> EntityKey {
+        EntityKey::new(self.type_name, id)
+    }
+}
+
+// Properties of any entity.
+
+/// The property that says when other properties' values expire.
+pub const EXPIRES: &str = "__expires";
+/// The attribute that holds a user's consents.
+pub const CONSENT: &str = "__consent";
+/// The attribute that holds a Cedar entity's tags.
+pub const TAGS: &str = "__tags";
+
+/// Whether a name is [`EXPIRES`], or a likely slip for it such as `_expiry`.
+pub fn looks_like_expires(name: &str) -> bool {
+    name.starts_with('_') && name.trim_start_matches('_').to_lowercase().starts_with("expir")
+}
+
+// Imports, exports and the decision log.
+
+/// The member with which Cedar's JSON wraps a reference to an entity.
+pub const CEDAR_ENTITY: &str = "__entity";
+/// The member of an imported entry that gives its line in the user's own file.
+pub const LINE: &str = "__line";
+/// The type of an export's entries that list names which are owned, and which no entity has at present.
+pub const NAMES_TYPE: &str = "__names";
+/// The one member of the object that stands for a masked value in the log.
+pub const MASKED: &str = "__masked";
+
+// SCIM.
+
+/// The mark, under a user's id, that the user is deactivated.
+pub const INACTIVE: RecordKind = RecordKind { type_name: "__inactive", attribute: "active" };
+pub const SCIM_USER_TYPE: &str = "__scim_user";
+pub const SCIM_GROUP_TYPE: &str = "__scim_group";
+pub const SCIM_INDEX_TYPE: &str = "__scim_index";
+
+/// Whether no sidecar and no log may see a type's entities. SCIM's records are such: they repeat users'
+/// attributes under other names, where no masking or consent applies.
+pub fn is_private_type(type_name: &str) -> bool {
+    type_name.starts_with("__scim")
+}
+
+// Origins.
+
+const ORIGIN_PREFIX: &str = "__origin_";
+/// The attribute of an origin's answer whose expiry says how long the answer holds.
+pub const FRESH: &str = "__fresh";
+
+/// The type of the entities that hold an origin's answers.
+pub fn origin_type(origin: &str) -> String {
+    format!("{ORIGIN_PREFIX}{origin}")
+}
+
+pub fn is_origin_type(type_name: &str) -> bool {
+    type_name.starts_with(ORIGIN_PREFIX)
+}
+
+// Federation.
+
+const PROOFS_PREFIX: &str = "__proven_";
+/// The computed attribute that lists a subject's proofs of comparisons.
+pub const PROOFS: &str = "__proofs";
+/// Among a subject's proofs: the key that they were made with.
+pub const HOLDER: &str = "__holder";
+/// Among a subject's proofs: the link under which the subject came.
+pub const LINK: &str = "__link";
+/// Among a subject's proofs: the mark that their link was undone.
+pub const UNDONE: &str = "__undone";
+/// When a user's tickets were last revoked.
+pub const REVOKED_TICKETS: RecordKind = RecordKind { type_name: "__tickets", attribute: "revoked" };
+/// How a provider's attribute names relate to an aggregator's concepts.
+pub const RELATIONS: RecordKind = RecordKind { type_name: "__relations", attribute: "names" };
+/// When an account was lately compared with others.
+pub const COMPARISONS: RecordKind = RecordKind { type_name: "__compared", attribute: "times" };
+/// A link between two accounts.
+pub const ACCOUNT_LINK: RecordKind = RecordKind { type_name: "__link", attribute: "link" };
+/// The links that one account is part of.
+pub const LINKS_OF_ACCOUNT: RecordKind = RecordKind { type_name: "__links_of", attribute: "links" };
+
+/// The type of the entities that hold the proofs of a type's subjects.
+pub fn proofs_type(subject_type: &str) -> String {
+    format!("{PROOFS_PREFIX}{subject_type}")
+}
+
+/// The entity that holds a subject's proofs, each under the name of its condition.
+pub fn proofs_key(subject: &EntityKey) -> EntityKey {
+    EntityKey::new(&proofs_type(subject.type_name()), subject.id())
+}
+
+pub fn is_proofs_type(type_name: &str) -> bool {
+    type_name.starts_with(PROOFS_PREFIX)
+}

@@ -1,0 +1,167 @@
+//! OCI registries, with plugins in the CNCF's Wasm artifact layout.
+
+use attrium_model::json;
+use attrium_runtime::Interface;
+use attrium_transport::{Client, MAX_BODY_BYTES};
+use axum::http::{Method, StatusCode, header};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use docker_credential::DockerCredential;
+use serde_json::{Value, json};
+
+use crate::digest::{digest, is_digest};
+use crate::error::TransferError;
+use crate::http::{Call, Credentials, MAX_PLUGIN_BYTES, Reply, expect_success, location, resolve};
+use crate::reference::Reference;
+
+const MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
+const CONFIG: &str = "application/vnd.wasm.config.v0+json";
+const LAYER: &str = "application/wasm";
+const BLOB: &str = "application/octet-stream";
+
+fn with_body(method: Method, media_type: &'static str, body: Vec<u8>) -> Call {
+    Call { method, media_type, body: body.into(), max_reply_bytes: MAX_BODY_BYTES }
+}
+
+pub struct Registry<'a> {
+    client: &'a Client,
+    reference: &'a Reference,
+    authorization: Option<String>,
+}
+
+impl<'a> Registry<'a> {
+    pub fn new(client: &'a Client, reference: &'a Reference) -> Self {
+        Self { client, reference, authorization: None }
+    }
+
+    /// Downloads the plugin. `held` is an earlier copy, which spares the download if it is still the same.
+    pub async fn pull(&mut self, held: Option<&[u8]>) -> Result<Vec<u8>, TransferError> {
+        let version = &self.reference.version;
+        let text = self
+            .call(&format!("manifests/{version}"), Call::get(MANIFEST, MAX_BODY_BYTES))
+            .await?
+            .into_body();
+        if self.reference.is_pinned() && digest(&text) != *version {
+            return Err(TransferError::WrongManifest);
+        }
+        let manifest = json::parse(&text).unwrap_or_default();
+        let layers = manifest.get("layers").and_then(Value::as_array).into_iter().flatten();
+        let layers = layers
+            .filter(|layer| layer.get("mediaType").is_some_and(|kind| kind == LAYER))
+            .filter_map(|layer| layer.get("digest")?.as_str().filter(|text| is_digest(text)));
+        let [layer] = Vec::from_iter(layers)[..] else {
+            return Err(TransferError::NotArtifact(LAYER));
+        };
+        let bytes = match held.filter(|held| digest(held) == layer) {
+            Some(held) => held.into(),
+            None => {
+                self.call(&format!("blobs/{layer}"), Call::get("*/*", MAX_PLUGIN_BYTES)).await?.into_body()
+            }
+        };
+        if digest(&bytes) == layer { Ok(bytes) } else { Err(TransferError::WrongContent) }
+    }
+
+    /// Uploads a plugin, and returns the reference that pins it. A core module has no `interface`.
+    pub async fn push(
+        &mut self,
+        plugin: Vec<u8>,
+        interface: Option<Interface>,
+    ) -> Result<Reference, TransferError> {
+        let os = if interface.is_some() { "wasip2" } else { "wasip1" };
+        let mut config = serde_json::Map::from_iter(
+            [("architecture", json!("wasm")), ("os", json!(os)), ("layerDigests", json!([digest(&plugin)]))]
+                .map(|(name, value)| (name.into(), value)),
+        );
+        if let Some(Interface { imports, exports }) = interface {
+            config.insert("component".into(), json!({"imports": imports, "exports": exports}));
+        }
+        let config = self.upload(CONFIG, json!(config).to_string().into()).await?;
+        let layer = self.upload(LAYER, plugin).await?;
+        let manifest =
+            json!({"schemaVersion": 2, "mediaType": MANIFEST, "config": config, "layers": [layer]})
+                .to_string();
+        let pinned = self.reference.pinned_to(digest(manifest.as_bytes()));
+        self.call(
+            &format!("manifests/{}", self.reference.version),
+            with_body(Method::PUT, MANIFEST, manifest.into()),
+        )
+        .await?;
+        Ok(pinned)
+    }
+
+    /// Uploads a blob, and returns its descriptor.
+    async fn upload(&mut self, media_type: &str, bytes: Vec<u8>) -> Result<Value, TransferError> {
+        let descriptor = json!({"mediaType": media_type, "digest": digest(&bytes), "size": bytes.len()});
+        let begun = self.call("blobs/uploads/", with_body(Method::POST, BLOB, Vec::new())).await?;
+        let mut url = location(&begun, &self.reference.url)?;
+        url.query_pairs_mut().append_pair("digest", &digest(&bytes));
+        self.call(url.as_str(), with_body(Method::PUT, BLOB, bytes)).await?;
+        Ok(descriptor)
+    }
+
+    /// Makes a request below the repository's URL, and signs in if the registry asks for that.
+    async fn call(&mut self, path: &str, call: Call) -> Result<Reply, TransferError> {
+        let url = resolve(&self.reference.url, Some(path))?;
+        let reply = call.send(self.client, url.clone(), self.credentials()).await?;
+        if reply.status() != StatusCode::UNAUTHORIZED {
+            return expect_success(reply);
+        }
+        let again = async {
+            self.authorization = self.sign_in(&reply).await?;
+            expect_success(call.send(self.client, url, self.credentials()).await?)
+        };
+        again.await.map_err(|cause| TransferError::SigningIn {
+            host: self.reference.host.clone(),
+            cause: cause.into(),
+        })
+    }
+
+    fn credentials(&self) -> Option<Credentials<'_>> {
+        Some(Credentials { authorization: self.authorization.as_deref()?, origin: &self.reference.url })
+    }
+
+    /// Meets a challenge, with Docker's stored credentials if there are any. Returns the `Authorization` to send.
+    async fn sign_in(&self, refusal: &Reply) -> Result<Option<String>, TransferError> {
+        let host = if self.reference.host == "docker.io" {
+            "https://index.docker.io/v1/"
+        } else {
+            &self.reference.host
+        }
+        .to_owned();
+        let basic = match tokio::task::spawn_blocking(move || docker_credential::get_credential(&host)).await
+        {
+            Ok(Ok(DockerCredential::UsernamePassword(user, password))) => {
+                Some(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+            }
+            _ => None,
+        };
+        let challenges = refusal
+            .headers()
+            .get_all(header::WWW_AUTHENTICATE)
+            .iter()
+            .filter_map(|value| http_auth::parse_challenges(value.to_str().ok()?).ok());
+        let Some(bearer) =
+            challenges.flatten().find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"))
+        else {
+            return Ok(basic);
+        };
+        let parameter = |name: &str| {
+            bearer
+                .params
+                .iter()
+                .find(|(key, _)| key.eq_ignore_ascii_case(name))
+                .map(|(_, value)| value.to_unescaped())
+        };
+        let mut realm = resolve(&self.reference.url, parameter("realm").as_deref())?;
+        realm
+            .query_pairs_mut()
+            .extend_pairs(["service", "scope"].into_iter().filter_map(|name| Some((name, parameter(name)?))));
+        let credentials = basic.as_deref().map(|authorization| Credentials { authorization, origin: &realm });
+        let reply = Call::get("application/json", MAX_BODY_BYTES)
+            .send(self.client, realm.clone(), credentials)
+            .await?;
+        let granted = json::parse(expect_success(reply)?.body()).unwrap_or_default();
+        Ok(["token", "access_token"]
+            .iter()
+            .find_map(|name| Some(format!("Bearer {}", granted.get(name)?.as_str()?))))
+    }
+}

@@ -1,0 +1,74 @@
+//! Where a plugin is downloaded from.
+
+use std::fmt::Display;
+
+use attrium_model::Invalid;
+use attrium_transport::Client;
+use serde::Deserialize;
+use tokio::time::timeout;
+
+use crate::error::TransferError;
+use crate::http::{Call, MAX_PLUGIN_BYTES, TRANSFER_TIME, expect_success};
+use crate::oci::Registry;
+use crate::reference::Reference;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum PluginSource {
+    Url(url::Url),
+    Registry(Reference),
+}
+
+impl TryFrom<String> for PluginSource {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match url::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https")) {
+            Some(url) if url.authority().contains('@') => {
+                Err(Invalid("a URL here cannot have a user or a password".into()))
+            }
+            Some(url) => Ok(Self::Url(url)),
+            None => text.trim().parse().map(Self::Registry),
+        }
+    }
+}
+
+/// Writes a URL without its query, which may hold a secret.
+impl Display for PluginSource {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Url(url) => f.write_str(&url[..url::Position::AfterPath]),
+            Self::Registry(reference) => reference.fmt(f),
+        }
+    }
+}
+
+impl PluginSource {
+    /// Downloads the plugin. `held` is an earlier copy, which spares a registry's download if it is still the same.
+    pub async fn download(&self, client: &Client, held: Option<&[u8]>) -> Result<Vec<u8>, TransferError> {
+        let download = async {
+            match self {
+                Self::Url(url) => {
+                    let reply = Call::get("*/*", MAX_PLUGIN_BYTES).send(client, url.clone(), None).await?;
+                    Ok(expect_success(reply)?.into_body())
+                }
+                Self::Registry(reference) => Registry::new(client, reference).pull(held).await,
+            }
+        };
+        let bytes =
+            timeout(TRANSFER_TIME, download).await.map_err(|_| TransferError::TooSlow(TRANSFER_TIME))??;
+        if bytes.starts_with(b"\0asm") { Ok(bytes) } else { Err(TransferError::NotWasm) }
+    }
+
+    /// The name that the plugin must be signed under.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Url(url) => url.path().rsplit('/').next().unwrap_or_default().trim_end_matches(".wasm"),
+            Self::Registry(reference) => reference.name(),
+        }
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        matches!(self, Self::Registry(reference) if reference.is_pinned())
+    }
+}

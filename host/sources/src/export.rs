@@ -1,0 +1,82 @@
+//! Exports: the store at one moment, as JSON Lines, in memory that does not grow with it.
+
+use std::io;
+use std::time::Duration;
+
+use attrium_authority::Authority;
+use attrium_authority::errors::store_failed;
+use attrium_model::reserved::INACTIVE;
+use attrium_model::{Entity, EntityKey};
+use attrium_store::{Names, Transaction};
+use attrium_transport::Error;
+use axum::body::Body;
+use futures_util::stream;
+use tokio::sync::mpsc;
+
+use crate::files::entry::{Entry, note_names};
+
+/// How long the reader may leave a piece unread.
+const SILENCE_TIME: Duration = Duration::from_secs(60);
+
+/// Streams the entities of one type or of all, and then the owned names that no entity has. If anything fails, the
+/// body ends in an error.
+pub async fn export(authority: &Authority, type_name: Option<String>) -> Result<Body, Error> {
+    let mut snapshot = authority.store().snapshot().await.map_err(store_failed)?;
+    let (sink, pieces) = mpsc::channel(2);
+    let release = serde_json::json!({"to": "admin", "export": type_name.as_deref().unwrap_or("*")});
+    authority.record_release(&release)?;
+    let owned = snapshot.names().await.map_err(store_failed)?;
+    // Without their marks, deactivated users would be active again in another store.
+    let needs_marks = type_name.as_deref() == Some(authority.scim_user_type());
+    let mut exporter = Exporter { snapshot, owned, sink };
+    tokio::spawn(async move {
+        exporter.send_type(type_name.as_deref()).await?;
+        if needs_marks {
+            exporter.send_type(Some(INACTIVE.type_name)).await?;
+        }
+        exporter.sink.send(None).await.ok()
+    });
+    Ok(Body::from_stream(stream::unfold(pieces, async |mut pieces| {
+        let piece = pieces.recv().await.ok_or_else(|| io::Error::from(io::ErrorKind::UnexpectedEof));
+        Some((piece.transpose()?, pieces))
+    })))
+}
+
+struct Exporter {
+    snapshot: Transaction,
+    owned: Names,
+    /// Takes pieces of the body, and then `None` for its proper end.
+    sink: mpsc::Sender<Option<String>>,
+}
+
+impl Exporter {
+    /// Sends one type, or with `None` all. Returns `None` if the store or the reader has failed.
+    async fn send_type(&mut self, only: Option<&str>) -> Option<()> {
+        let is_wanted = |type_name: &str| only.is_none_or(|wanted| wanted == type_name);
+        let mut used = Names::new();
+        let mut after = EntityKey::new(only.unwrap_or_default(), "");
+        loop {
+            let mut page = self.snapshot.after(&after).await.map_err(store_failed).ok()?;
+            page.retain(|entity| is_wanted(entity.key.type_name()));
+            let Some(last) = page.last() else { break };
+            after = last.key.clone();
+            let mut entries = Vec::new();
+            for Entity { key, attributes, .. } in page {
+                note_names(&key, &attributes, &mut used);
+                entries.push(Entry { key, attributes, absent: Vec::new(), line: 0 });
+            }
+            send(&self.sink, &entries).await?;
+        }
+        for (type_name, names) in self.owned.iter().filter(|(type_name, _)| is_wanted(type_name)) {
+            let is_used = |name: &String| used.get(type_name).is_some_and(|used| used.contains(name));
+            let unused: Vec<_> = names.iter().filter(|name| !is_used(name)).collect();
+            send(&self.sink, &Entry::owning(type_name, &unused).ok()?).await?;
+        }
+        Some(())
+    }
+}
+
+async fn send(sink: &mpsc::Sender<Option<String>>, entries: &[Entry]) -> Option<()> {
+    let lines: String = entries.iter().map(|entry| entry.to_json() + "\n").collect();
+    sink.send_timeout(Some(lines), SILENCE_TIME).await.ok()
+}

@@ -1,0 +1,17 @@
+//! SCIM 2.0 (RFC 7643 and 7644), as identity providers really speak it.
+//!
+//! Each change is one commit, and is answered when no sidecar can decide without it. Start at [`Scim`].
+
+mod directory;
+mod error;
+mod filter;
+mod mapping;
+pub(crate) mod memberships;
+mod patch;
+mod records;
+mod routes;
+mod schema;
+mod view;
+
+pub use mapping::{MappingError, MappingSettings, Mappings};
+pub use routes::Scim;

@@ -1,0 +1,113 @@
+//! Loads a project's data folder into the store: all of it, or none.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+
+use attrium_coherence::digest;
+use attrium_model::Problem;
+use attrium_store::{Seed, Store};
+use attrium_system::{DataFile, text};
+use sha2::{Digest, Sha256};
+
+use crate::files;
+use crate::files::chunks::Chunks;
+use crate::files::entry::{Defaults, Entry};
+
+/// The entity files of a data folder.
+pub struct SeedFiles {
+    files: Vec<PathBuf>,
+    digest: String,
+}
+
+/// Which stores a seeding applies to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SeedMode {
+    /// Only one that has never been written to.
+    IfNew,
+    Always,
+}
+
+pub struct SeedReport {
+    pub written: u64,
+    /// Entities that an earlier seeding wrote, and that the files no longer list.
+    pub removed: u64,
+}
+
+impl SeedFiles {
+    /// Lists a folder's files. A folder that is not there holds nothing. One that cannot be read whole is an error,
+    /// since the missing part might be a block list.
+    pub fn find(folder: &Path) -> Result<Self, Problem> {
+        let mut files = if folder.symlink_metadata().is_ok() { text::files_in(folder)? } else { Vec::new() };
+        files.retain(|file| !text::is_note(file));
+        let mut digest = Sha256::new();
+        for file in &files {
+            if !files::is_known(file) {
+                return Err(Problem::in_file(file, "only *.json, *.jsonl and *.csv files hold entities")
+                    .help("convert it, or move it away"));
+            }
+            digest.update(file.strip_prefix(folder).unwrap_or(file).as_os_str().as_encoded_bytes());
+            hash(file, &mut digest).map_err(|error| Problem::in_file(file, error))?;
+        }
+        Ok(Self { files, digest: hex::encode(digest.finalize()) })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    /// The digest of the files' names and bytes.
+    pub fn digest(&self) -> &str {
+        &self.digest
+    }
+
+    /// Applies what has changed in the files since they last seeded the store. An entry that has not changed is left
+    /// alone, so a later revocation stands.
+    ///
+    /// This runs before an authority starts, or in a process that has none, and so not through a commit pipeline.
+    /// Replicas hear of it through PostgreSQL, and the lock on a SQLite store keeps any authority out.
+    pub async fn seed(&self, store: &Store, mode: SeedMode) -> Result<SeedReport, Problem> {
+        let failed = |error| Problem::new(format_args!("cannot write to the store: {error}"));
+        let data_files = self.files.iter().map(|file| DataFile::new(file)).collect::<Result<Vec<_>, _>>()?;
+        let mut transaction = store.begin().await.map_err(failed)?;
+        let version = transaction.next_version().await.map_err(failed)?;
+        if mode == SeedMode::IfNew && version > 1 {
+            return Ok(SeedReport { written: 0, removed: 0 });
+        }
+        let mut written = 0;
+        for file in data_files {
+            if let Some(guess) = &file.guess {
+                tracing::warn!("{guess}; if that is wrong, save it as UTF-8");
+            }
+            let mut chunks = Chunks::start(
+                file,
+                Defaults { type_name: None, names: transaction.names().await.map_err(failed)? },
+            );
+            while let Some(entries) = chunks.next(&mut transaction).await? {
+                let seed = |Entry { key, attributes, .. }: &Entry| Seed {
+                    digest: digest(attributes),
+                    key: key.clone(),
+                    attributes: attributes.clone(),
+                };
+                let seeded = transaction
+                    .seed(version, &Vec::from_iter(entries.iter().map(seed)))
+                    .await
+                    .map_err(failed)?;
+                written += seeded.map_err(|duplicate| chunks.describe_duplicate(&entries, duplicate))? as u64;
+            }
+        }
+        let removed = transaction.finish_seed(version, &self.digest).await.map_err(failed)?;
+        transaction.commit().await.map_err(failed)?;
+        Ok(SeedReport { written, removed })
+    }
+}
+
+fn hash(path: &Path, digest: &mut Sha256) -> std::io::Result<()> {
+    let mut file = BufReader::with_capacity(1 << 16, File::open(path)?);
+    while let bytes @ [_, ..] = file.fill_buf()? {
+        digest.update(bytes);
+        let count = bytes.len();
+        file.consume(count);
+    }
+    Ok(())
+}

@@ -1,0 +1,37 @@
+//! Why the store failed.
+
+use attrium_model::Invalid;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("another attrium is using this store")]
+    InUse,
+    #[error("this database is not an Attrium store")]
+    Foreign,
+    #[error("this store has format {0}, from a later release of Attrium")]
+    TooNew(i64),
+    #[error("the URL has a parameter that is none of {}", .0.join(", "))]
+    UnknownParameter(&'static [&'static str]),
+    #[error("the URL is malformed; percent-encode its password, or put that in PGPASSWORD")]
+    MalformedUrl,
+    #[error("the database is in {0}, and must be in UTF8")]
+    Encoding(String),
+    #[error("no other process writes to SQLite")]
+    NotShared,
+    #[error("this build of Attrium has no PostgreSQL; build it with the feature `postgres`")]
+    PostgresNotBuilt,
+    #[error("the database did not answer in time")]
+    TimedOut,
+    #[error("{0}")]
+    Damaged(#[from] Invalid),
+    #[error("{0}")]
+    Io(#[from] std::io::Error),
+    #[error("{0}")]
+    Database(sqlx::Error),
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        if matches!(error, sqlx::Error::PoolTimedOut) { Self::TimedOut } else { Self::Database(error) }
+    }
+}

@@ -1,0 +1,158 @@
+//! An open store: its pools of connections, and the reads that need no transaction.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use attrium_coherence::Page;
+use attrium_model::EntityKey;
+use futures_util::TryStreamExt;
+
+use crate::backend::{OpenTransaction, Pool};
+use crate::error::Error;
+use crate::rows::{LOAD, Names, PAGE_BYTES, Stored, millis};
+use crate::timeouts;
+use crate::transaction::Transaction;
+
+/// A page ends at this many entities.
+const PAGE_ENTITIES: usize = 256;
+
+/// What the store knows of itself.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// Whether it has never been written to.
+    pub is_new: bool,
+    /// The digest of the files that it was last seeded from.
+    pub seed: Option<String>,
+    /// The longest lease that a sidecar may still hold from an earlier authority.
+    pub lease: Duration,
+}
+
+/// An open store. It is cheap to clone.
+#[derive(Clone)]
+pub struct Store {
+    pub(crate) readers: Pool,
+    /// For reads that may take long, so that decisions never wait behind them.
+    pub(crate) snapshots: Pool,
+    pub(crate) writer: Pool,
+    pub(crate) folder: Arc<Path>,
+    pub(crate) _lock: Option<Arc<File>>,
+}
+
+impl Store {
+    /// Always fails, since this build has no PostgreSQL.
+    #[cfg(not(feature = "postgres"))]
+    pub async fn postgres(_url: &str, _folder: &Path) -> Result<Self, Error> {
+        Err(Error::PostgresNotBuilt)
+    }
+
+    /// Waits for work in progress, and folds SQLite's write-ahead log into the file.
+    pub async fn close(&self) {
+        for pool in [&self.readers, &self.snapshots, &self.writer] {
+            let close = async {
+                either!(Pool, pool, |pool| pool.close().await);
+                Ok(())
+            };
+            self.in_time(close).await.ok();
+        }
+    }
+
+    /// Whether other processes may write to it.
+    pub fn is_shared(&self) -> bool {
+        !matches!(self.writer, Pool::Sqlite(_))
+    }
+
+    /// A folder for temporary files that are about to go into the store, such as an import.
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// A transaction that can only read, and sees no write after its first read.
+    pub async fn snapshot(&self) -> Result<Transaction, Error> {
+        Ok(Transaction::new(match &self.snapshots {
+            Pool::Sqlite(pool) => OpenTransaction::Sqlite(pool.begin().await?),
+            #[cfg(feature = "postgres")]
+            Pool::Postgres(pool) => OpenTransaction::Postgres(
+                pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?,
+            ),
+        }))
+    }
+
+    /// Begins a transaction, once no other is running in any process.
+    pub async fn begin(&self) -> Result<Transaction, Error> {
+        Ok(Transaction::new(match &self.writer {
+            Pool::Sqlite(pool) => OpenTransaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+            #[cfg(feature = "postgres")]
+            Pool::Postgres(pool) => {
+                OpenTransaction::Postgres(crate::postgres::connection::begin_writing(pool).await?)
+            }
+        }))
+    }
+
+    pub async fn load(&self, key: &EntityKey) -> Result<Stored, Error> {
+        let row = async {
+            Ok(either!(Pool, &self.readers, |pool| sqlx::query_as(LOAD)
+                .bind(key.type_name())
+                .bind(key.id())
+                .fetch_one(pool)
+                .await?))
+        };
+        Stored::new(key.clone(), self.in_time(row).await?)
+    }
+
+    /// The next entities of a type whose ids come after `after`, in bytewise order.
+    pub async fn page(&self, type_name: &str, after: &str) -> Result<Page, Error> {
+        let query =
+            "SELECT id, version, properties FROM entities WHERE type = $1 AND id > $2 ORDER BY id LIMIT $3";
+        let mut rows = either!(Pool, &self.readers, |pool| sqlx::query_as(query)
+            .bind(type_name)
+            .bind(after)
+            .bind(PAGE_ENTITIES as i64 + 1)
+            .fetch(pool));
+        let mut entities = Vec::new();
+        let mut bytes = 0;
+        while let Some::<(String, i64, String)>((id, version, properties)) =
+            self.in_time(async { Ok(rows.try_next().await?) }).await?
+        {
+            if entities.len() == PAGE_ENTITIES || bytes > PAGE_BYTES {
+                return Ok(Page { entities, more: true });
+            }
+            bytes += id.len() + properties.len();
+            entities.push(Stored::new(EntityKey::new(type_name, &id), (version, Some(properties)))?.entity);
+        }
+        Ok(Page { entities, more: false })
+    }
+
+    /// Every attribute name that has ever been written.
+    pub async fn names(&self) -> Result<Names, Error> {
+        self.snapshot().await?.names().await
+    }
+
+    pub async fn summary(&self) -> Result<Summary, Error> {
+        let (head, seed, lease): (i64, _, i64) = either!(Pool, &self.readers, |pool| sqlx::query_as(
+            "SELECT head, seed_digest, lease_ms FROM state"
+        )
+        .fetch_one(pool)
+        .await?);
+        Ok(Summary { is_new: head == 0, seed, lease: Duration::from_millis(lease.cast_unsigned()) })
+    }
+
+    /// Records the longest lease that sidecars may hold. It never records less than any replica's lease.
+    pub async fn record_lease(&self, lease: Duration) -> Result<(), Error> {
+        let query = if self.is_shared() {
+            "UPDATE state SET lease_ms = greatest($1, (SELECT max(lease_ms) FROM replicas))"
+        } else {
+            "UPDATE state SET lease_ms = $1"
+        };
+        either!(Pool, &self.writer, |pool| {
+            sqlx::query(query).bind(millis(lease)).execute(pool).await?;
+        });
+        Ok(())
+    }
+
+    /// Applies PostgreSQL's time limit. SQLite has none, since it cannot go silent.
+    async fn in_time<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        if self.is_shared() { timeouts::in_time(work).await } else { work.await }
+    }
+}

@@ -1,0 +1,152 @@
+//! The store's behaviour on SQLite. The end-to-end tests run the same statements on PostgreSQL.
+
+use std::time::Duration;
+
+use attrium_model::{Attributes, EntityKey};
+use tempfile::TempDir;
+
+use crate::error::Error;
+use crate::store::Store;
+use crate::transaction::{Duplicate, Seed};
+
+async fn open() -> (Store, TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    (Store::sqlite(&folder.path().join("store")).await.unwrap(), folder)
+}
+
+fn user(id: &str) -> EntityKey {
+    EntityKey::new("user", id)
+}
+
+fn role(name: &str) -> Attributes {
+    Attributes::from_json(&format!(r#"{{"role":"{name}"}}"#)).unwrap()
+}
+
+async fn put(store: &Store, key: &EntityKey, attributes: &Attributes) {
+    let mut transaction = store.begin().await.unwrap();
+    let version = transaction.next_version().await.unwrap();
+    transaction.put(key, version, attributes).await.unwrap();
+    transaction.commit().await.unwrap();
+}
+
+/// Seeds users with roles, and returns how many were written and how many removed.
+async fn seed(store: &Store, users: &[(&str, &str)]) -> (usize, u64) {
+    let seed = |(id, name): &(&str, &str)| Seed {
+        key: user(id),
+        attributes: role(name),
+        digest: attrium_coherence::digest(&role(name)),
+    };
+    let mut transaction = store.begin().await.unwrap();
+    let version = transaction.next_version().await.unwrap();
+    let written = transaction.seed(version, &Vec::from_iter(users.iter().map(seed))).await.unwrap().unwrap();
+    let removed = transaction.finish_seed(version, "digest").await.unwrap();
+    transaction.commit().await.unwrap();
+    (written, removed)
+}
+
+#[tokio::test]
+async fn a_transaction_that_is_dropped_changes_nothing() {
+    let (store, _folder) = open().await;
+    let mut transaction = store.begin().await.unwrap();
+    let version = transaction.next_version().await.unwrap();
+    transaction.put(&user("ann"), version, &role("admin")).await.unwrap();
+    assert!(transaction.own("user", &["role"], 10).await.unwrap());
+    assert!(transaction.load(&user("ann")).await.unwrap().exists);
+    drop(transaction);
+
+    assert!(!store.load(&user("ann")).await.unwrap().exists);
+    assert!(store.names().await.unwrap().is_empty());
+    assert!(store.summary().await.unwrap().is_new);
+}
+
+#[tokio::test]
+async fn a_deleted_entity_has_a_later_version_than_it_ever_had() {
+    let (store, _folder) = open().await;
+    put(&store, &user("ann"), &role("admin")).await;
+    let before = store.load(&user("ann")).await.unwrap();
+    let mut transaction = store.begin().await.unwrap();
+    transaction.next_version().await.unwrap();
+    transaction.delete(&user("ann")).await.unwrap();
+    transaction.commit().await.unwrap();
+
+    let after = store.load(&user("ann")).await.unwrap();
+    assert!(!after.exists && after.entity.version > before.entity.version);
+}
+
+#[tokio::test]
+async fn a_snapshot_sees_no_write_after_its_first_read() {
+    let (store, _folder) = open().await;
+    put(&store, &user("ann"), &role("admin")).await;
+    let mut snapshot = store.snapshot().await.unwrap();
+    snapshot.names().await.unwrap();
+    put(&store, &user("ann"), &role("guest")).await;
+    assert_eq!(snapshot.load(&user("ann")).await.unwrap().entity.attributes, role("admin"));
+    assert_eq!(store.load(&user("ann")).await.unwrap().entity.attributes, role("guest"));
+}
+
+#[tokio::test]
+async fn an_entity_that_one_write_lists_twice_is_found_within_a_chunk_and_across_chunks() {
+    let (store, _folder) = open().await;
+    let [ann, bo, cy] = ["ann", "bo", "cy"].map(user);
+    let row = |key| (key, "{}".to_owned());
+    let mut transaction = store.begin().await.unwrap();
+    assert_eq!(transaction.put_all(1, &[row(&ann), row(&bo), row(&ann)]).await.unwrap(), Err(Duplicate(2)));
+    assert_eq!(transaction.put_all(1, &[row(&ann), row(&bo)]).await.unwrap(), Ok(()));
+    assert_eq!(transaction.put_all(1, &[row(&cy), row(&bo)]).await.unwrap(), Err(Duplicate(1)));
+}
+
+#[tokio::test]
+async fn names_that_would_pass_the_limit_are_all_refused() {
+    let (store, _folder) = open().await;
+    let mut transaction = store.begin().await.unwrap();
+    assert!(transaction.own("user", &["a", "b"], 3).await.unwrap());
+    assert!(!transaction.own("doc", &["c", "d"], 3).await.unwrap());
+    assert!(transaction.own("user", &["a", "b", "c"], 3).await.unwrap(), "known names cost nothing");
+    assert_eq!(Vec::from_iter(transaction.names().await.unwrap().into_keys()), ["user"]);
+}
+
+#[tokio::test]
+async fn pages_give_each_entity_of_one_type_once_in_bytewise_order() {
+    let (store, _folder) = open().await;
+    let mut ids: Vec<String> = (0..600).map(|n| format!("{}{n}", ["a", "B", "é"][n % 3])).collect();
+    let keys: Vec<_> = ids.iter().map(|id| user(id)).chain([EntityKey::new("users", "other")]).collect();
+    let mut transaction = store.begin().await.unwrap();
+    let rows: Vec<_> = keys.iter().map(|key| (key, "{}".to_owned())).collect();
+    transaction.put_all(1, &rows).await.unwrap().unwrap();
+    transaction.commit().await.unwrap();
+
+    let mut listed: Vec<String> = Vec::new();
+    let mut more = Vec::new();
+    for _ in 0..3 {
+        let page = store.page("user", listed.last().map_or("", String::as_str)).await.unwrap();
+        listed.extend(page.entities.iter().map(|entity| entity.key.id().to_owned()));
+        more.push(page.more);
+    }
+    ids.sort();
+    assert_eq!(listed, ids);
+    assert_eq!(more, [true, true, false]);
+}
+
+#[tokio::test]
+async fn seeding_again_leaves_a_revocation_alone_unless_its_entry_changed() {
+    let (store, _folder) = open().await;
+    assert_eq!(seed(&store, &[("ann", "admin"), ("bo", "admin"), ("cy", "admin")]).await, (3, 0));
+    put(&store, &user("ann"), &role("revoked")).await;
+    assert_eq!(seed(&store, &[("ann", "admin"), ("bo", "editor")]).await, (1, 1));
+
+    assert_eq!(store.load(&user("ann")).await.unwrap().entity.attributes, role("revoked"));
+    assert_eq!(store.load(&user("bo")).await.unwrap().entity.attributes, role("editor"));
+    assert!(!store.load(&user("cy")).await.unwrap().exists);
+}
+
+#[tokio::test]
+async fn a_store_has_one_user_at_a_time_and_remembers_its_lease() {
+    let (store, folder) = open().await;
+    let path = folder.path().join("store");
+    store.record_lease(Duration::from_secs(4)).await.unwrap();
+    assert!(matches!(Store::sqlite(&path).await, Err(Error::InUse)));
+    store.close().await;
+    drop(store);
+    let reopened = Store::sqlite(&path).await.unwrap();
+    assert_eq!(reopened.summary().await.unwrap().lease, Duration::from_secs(4));
+}
