@@ -127,7 +127,7 @@ async fn closing_denies_all_and_leaves_the_store_to_the_binary() {
         permits(&reopened, Request::new(Entity::new("user", "bo"), "read", Entity::new("doc", "1"))).await
     );
     reopened.close().await;
-    assert_contains(&project.run(&["export", "--state", ".attrium"]).stdout, r#""bo""#);
+    assert!(project.serve().permits("user/bo", "read", "doc/1"));
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn likely_meant<T: AsRef<str>>(written: &str, known: impl Iterator<Item = T>) ->
 pub async fn about_data(project: &Project, store: &Store) -> Vec<Problem> {
     let config = &project.config;
     let mut found = misplaced_files(project);
-    if config.allows_stale() && config.layout.find("Action", PARENTS).1.max_stale.is_none() {
+    if config.allows_stale() && config.layout.handling_of("Action", PARENTS).max_stale.is_none() {
         let cause =
             "a Cedar rule with `action in` reads the action's `parents`, so an outage would still deny it";
         found.push(project.config_problem(cause).help("give [attributes.Action.parents] a `max_stale` too"));

@@ -80,9 +80,9 @@ impl Catalog {
             && let Some((owner, ..)) =
                 self.origins().find(|(_, known, location)| *known == name && location.type_name == type_name)
         {
-            return self.layout.find(owner, name).1;
+            return self.layout.handling_of(owner, name);
         }
-        self.layout.find(type_name, name).1
+        self.layout.handling_of(type_name, name)
     }
 
     /// The kind of consent that an attribute needs, if any.

@@ -164,7 +164,7 @@ impl Layout {
     /// Gives the marks of deactivation the same `max_stale` as the users' own attribute `active`.
     pub fn place_inactive_marks(&mut self, user_type: &str) {
         let type_name = INACTIVE.type_name;
-        let max_stale = self.find(user_type, INACTIVE.attribute).1.max_stale;
+        let max_stale = self.handling_of(user_type, INACTIVE.attribute).max_stale;
         let handling = Handling { max_stale, ..Handling::default() };
         self.0
             .entry(type_name.into())
@@ -197,6 +197,13 @@ impl Layout {
         (set, self.handling(type_name, set))
     }
 
+    /// The handling of one attribute.
+    pub fn handling_of(&self, type_name: &str, name: &str) -> Handling {
+        let (_, handling) = self.find(type_name, name);
+        handling
+    }
+
+    /// The handling of all attributes in a set.
     pub fn handling(&self, type_name: &str, set: SetId) -> Handling {
         self.set(type_name, set).map(|(_, handling)| *handling).unwrap_or_default()
     }

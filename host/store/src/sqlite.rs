@@ -75,7 +75,7 @@ impl Store {
             snapshots: read_only(),
             writer: Pool::Sqlite(writer),
             folder: std::path::absolute(path)?.with_file_name("").into(),
-            _lock: Some(lock.into()),
+            lock: Some(lock.into()),
         })
     }
 }

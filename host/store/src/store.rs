@@ -37,7 +37,7 @@ pub struct Store {
     pub(crate) snapshots: Pool,
     pub(crate) writer: Pool,
     pub(crate) folder: Arc<Path>,
-    pub(crate) _lock: Option<Arc<File>>,
+    pub(crate) lock: Option<Arc<File>>,
 }
 
 impl Store {
@@ -55,6 +55,14 @@ impl Store {
                 Ok(())
             };
             self.in_time(close).await.ok();
+        }
+    }
+
+    /// Lets another process open a SQLite store, even while clones of this one live. Call it only after
+    /// [`Self::close`], and only when this process can grant no more leases.
+    pub fn unlock(&self) {
+        if let Some(lock) = &self.lock {
+            lock.unlock().ok();
         }
     }
 

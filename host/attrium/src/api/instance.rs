@@ -38,7 +38,7 @@ pub struct Options {
 
 pub struct Instance {
     pub decider: Arc<Decider>,
-    /// The thread owns the authority, so that its store is free once the thread has ended.
+    /// The thread owns the authority, so that its memory is freed when the thread ends.
     pub authority: Option<Weak<Authority>>,
     pub runtime: Handle,
     pub stop: CancellationToken,
@@ -86,6 +86,11 @@ fn run(options: &Options, opened: oneshot::Sender<Result<Instance, Failure>>) {
         sidecar.close().await;
         project.log.close().await;
     });
+    drop(runtime);
+    // A reloading thread may hold the store a moment longer.
+    if let Some(authority) = authority {
+        authority.store().unlock();
+    }
 }
 
 struct Opened {

@@ -80,7 +80,7 @@ fn origins(project: &Project, secrets: Secrets) -> Result<Vec<OriginSettings>, P
 /// Refuses consent on what comes through a pointer. Such an answer is cached by its URL, which does not say whose it is.
 fn check_consent(project: &Project, origin: &OriginSettings, layout: &Layout) -> Result<(), Problem> {
     let OriginAddress::Pointer { attribute, .. } = &origin.address else { return Ok(()) };
-    let needs_consent = |name: &&String| layout.find(&origin.type_name, name).1.consent.is_some();
+    let needs_consent = |name: &&String| layout.handling_of(&origin.type_name, name).consent.is_some();
     let Some(name) = origin.attributes.iter().find(needs_consent) else { return Ok(()) };
     let problem =
         project.config_problem(format_args!("`{name}` comes through a pointer, so it cannot take `consent`"));

@@ -44,7 +44,7 @@ pub fn check(project: &Project, layout: &Layout) -> Result<(), Problem> {
     aggregation(project)?;
     for condition in provider.share.iter().filter_map(|name| provider.terms.conditions.get(name)) {
         let name = &condition.test.attribute;
-        if layout.find(&provider.terms.member_type, name).1.consent.is_some() {
+        if layout.handling_of(&provider.terms.member_type, name).consent.is_some() {
             return Err(project.config_problem(format_args!(
                 "`{name}` needs consent, so `federation.share` cannot always share it"
             )));

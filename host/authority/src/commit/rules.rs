@@ -37,7 +37,7 @@ pub fn check_change(
     };
     for attribute in old.iter() {
         let name = &*attribute.name;
-        let is_immutable = name != CONSENT && rules.layout.find(key.type_name(), name).1.immutable;
+        let is_immutable = name != CONSENT && rules.layout.handling_of(key.type_name(), name).immutable;
         if is_immutable && new.get(name) != Some(attribute) {
             return conflict(name, "is immutable, and has been set");
         }

@@ -203,7 +203,7 @@ impl<'a> RecordWriter<'a> {
         self.entry
             .layouts
             .as_ref()
-            .is_none_or(|layouts| layouts.iter().any(|layout| test(layout.find(type_name, name).1)))
+            .is_none_or(|layouts| layouts.iter().any(|layout| test(layout.handling_of(type_name, name))))
     }
 
     fn value(&self, name: &str, json: &str, is_masked: bool) -> Json {

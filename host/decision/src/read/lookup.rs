@@ -293,6 +293,6 @@ impl Lookup {
     fn either_layout(&self, key: &EntityKey, name: &str, test: fn(Handling) -> bool) -> bool {
         [&self.state.layout, &self.catalog().layout]
             .iter()
-            .any(|layout| test(layout.find(key.type_name(), name).1))
+            .any(|layout| test(layout.handling_of(key.type_name(), name)))
     }
 }

@@ -102,7 +102,7 @@ impl Store {
             snapshots: pool(4, 120),
             writer: pool(1, 5),
             folder: folder.into(),
-            _lock: None,
+            lock: None,
         })
     }
 }
