@@ -115,7 +115,7 @@ fn a_token_is_rotated_narrowed_and_revoked_with_no_restart() {
     shop.write("token", "second\n");
     project.write("shop", "second");
     eventually("the sidecar has taken up the new one", || {
-        sidecar.metric("attrium_sync_connections_total", &[]) == 2.0
+        sidecar.find_metric("attrium_sync_connections_total", &[]) == Some(2.0)
     });
     assert!(!knows("shop") && sidecar.permits("user/ann", "work", "doc/1"));
 

@@ -103,7 +103,9 @@ fn a_silent_sidecar_holds_up_one_write_and_nobody_s_reads() {
         1.0,
         "it is cut off, so no later write waits for it"
     );
-    eventually("its lease is counted", || authority.metric("attrium_leases_expired_total", &[]) == 1.0);
+    eventually("its lease is counted", || {
+        authority.find_metric("attrium_leases_expired_total", &[]) == Some(1.0)
+    });
 
     silent.signal(Signal::CONT);
     assert_eq!(ann_s_answer(&silent)["decision"], false);
@@ -116,7 +118,7 @@ fn a_sidecar_that_stops_gives_up_its_lease() {
     let sidecar = project.sidecar(&authority.url);
     assert_eq!(authority.metric("attrium_sidecars", &[]), 1.0);
     sidecar.stop();
-    eventually("its session is over", || authority.metric("attrium_sidecars", &[]) == 0.0);
+    eventually("its session is over", || authority.find_metric("attrium_sidecars", &[]) == Some(0.0));
 }
 
 #[test]
@@ -367,7 +369,7 @@ fn the_todo_example_rides_out_an_outage_as_the_manual_says() {
     sidecar.await_log("the authority's settings decide `max_stale`");
     assert!(sidecar.decides(&asked));
     authority.kill();
-    eventually("the lease ends", || sidecar.metric("attrium_lease_remaining_seconds", &[]) == 0.0);
+    eventually("the lease ends", || sidecar.find_metric("attrium_lease_remaining_seconds", &[]) == Some(0.0));
     assert_eq!(
         sidecar.ask("evaluation", &asked).json(),
         json!({"decision": true, "context": {"stale": true}})

@@ -146,13 +146,17 @@ fn a_broken_change_is_reported_and_leaves_the_last_good_set_in_force() {
         project.write("policies/main.cedar", permitting(name));
         server.signal(Signal::CONT);
         server.await_log(report);
-        eventually("the gauge shows it", || server.metric("attrium_plugin_broken", &["policy"]) == 1.0);
+        eventually("the gauge shows it", || {
+            server.find_metric("attrium_plugin_broken", &["policy"]) == Some(1.0)
+        });
         assert!(!server.permits("user/ann", name, "doc/1"), "no part of a broken set goes live");
         server.get("/readyz").expect(200, "ready");
 
         fs::remove_file(project.path("policies").join(name)).unwrap();
         await_permit(&server, name);
-        eventually("the gauge clears", || server.metric("attrium_plugin_broken", &["policy"]) == 0.0);
+        eventually("the gauge clears", || {
+            server.find_metric("attrium_plugin_broken", &["policy"]) == Some(0.0)
+        });
     }
 }
 

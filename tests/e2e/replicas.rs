@@ -49,7 +49,7 @@ fn replicas_that_start_together_migrate_and_seed_once() {
     });
     assert_eq!(postgres.sql("SELECT version, head FROM attrium.format, attrium.state"), "1|1");
     eventually("each has heard of the rest", || {
-        replicas.iter().all(|replica| replica.metric("attrium_replicas", &[]) == 5.0)
+        replicas.iter().all(|replica| replica.find_metric("attrium_replicas", &[]) == Some(5.0))
     });
 }
 
@@ -133,7 +133,9 @@ fn a_sidecar_fails_over_within_its_lease_and_keeps_its_cache() {
     // With this lease, a sidecar that waited for its end would outlast the test's patience.
     let project = admins(&PUSH.replace("1s", "2m")).on(&postgres);
     let [mut first, second] = [(); 2].map(|()| ready(project.replica(free_port())));
-    eventually("the first has heard of the second", || first.metric("attrium_replicas", &[]) == 2.0);
+    eventually("the first has heard of the second", || {
+        first.find_metric("attrium_replicas", &[]) == Some(2.0)
+    });
     let wire = Wire::to(&first);
     let sidecar = project.sidecar(&wire.url);
     let connected = wire.bytes();
@@ -141,7 +143,9 @@ fn a_sidecar_fails_over_within_its_lease_and_keeps_its_cache() {
     eventually("the sidecar has asked for the others", || wire.bytes() > connected.max(600));
 
     first.kill();
-    eventually("the second keeps the copy fresh", || second.metric("attrium_subscriptions", &[]) == 1.0);
+    eventually("the second keeps the copy fresh", || {
+        second.find_metric("attrium_subscriptions", &[]) == Some(1.0)
+    });
     assert!(ann(&sidecar));
     assert_eq!(sidecar.metric("attrium_cache_reads_total", &["miss"]), 1.0);
 }
@@ -165,7 +169,7 @@ fn a_replica_that_loses_the_store_grants_no_lease_and_delays_no_write_for_long()
     assert_contains(&sidecar.fault(&request("user/ann", "read", "doc/1")), "unavailable");
     cut_off.get("/readyz").expect(503, "store");
     assert_eq!(cut_off.metric("attrium_authority_ready", &[]), 0.0);
-    eventually("it is no longer waited for", || healthy.metric("attrium_replicas", &[]) == 1.0);
+    eventually("it is no longer waited for", || healthy.find_metric("attrium_replicas", &[]) == Some(1.0));
     wire.stall(false);
     sidecar.await_readiness(200);
     assert!(!ann(&sidecar));

@@ -19,7 +19,9 @@ fn a_new_set_goes_live_only_if_the_tests_pass_and_a_restart_is_no_way_round() {
     let server = project.serve();
     project.write("policies/new.cedar", FORBID);
     server.await_log("0 passed, 1 failed, among them ./tests/a.json: evaluation[0] (Ann reads)");
-    eventually("the gauge shows it", || server.metric("attrium_plugin_broken", &["policy"]) == 1.0);
+    eventually("the gauge shows it", || {
+        server.find_metric("attrium_plugin_broken", &["policy"]) == Some(1.0)
+    });
     assert!(
         server.permits("user/ann", "read", "doc/1") && server.metric("attrium_decisions_total", &[]) == 1.0
     );

@@ -51,6 +51,14 @@ static CHOICES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     register_int_counter_vec!("attrium_strategy_choices_total", help, &["set", "strategy"]).expect("unique")
 });
 
+/// Makes the series that every authority and relay has, so that the first scrape finds them.
+pub fn register() {
+    LazyLock::force(&WRITE_SECONDS);
+    LazyLock::force(&SIDECARS);
+    LazyLock::force(&SUBSCRIPTIONS);
+    LazyLock::force(&EXPIRED_LEASES);
+}
+
 pub fn count_choice(set: &str, strategy: Strategy) {
     CHOICES.with_label_values(&[set, strategy.name()]).inc();
 }

@@ -93,6 +93,6 @@ fn signing_in_brings_a_users_attributes_to_the_relay_ahead_of_any_decision() {
     let browser = Chromium::start(&site.project);
     browser.open(&format!("{url}/_attrium/sign-in?return=/open/page"));
     sign_in(&browser, "ann");
-    eventually("Ann has roamed", || relay.metric("attrium_relay_entities", &[]) == 1.0);
+    eventually("Ann has roamed", || relay.find_metric("attrium_relay_entities", &[]) == Some(1.0));
     assert_eq!(sidecar.metric("attrium_decisions_total", &[]), 0.0);
 }

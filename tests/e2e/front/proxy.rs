@@ -264,7 +264,7 @@ fn slow_peers_and_large_heads_meet_their_limits() {
     let deaf = proxy.open("GET /todos/zeros?1000", &[("authorization", &site.issuer.bearer("ann"))]);
     for open in [1.0, 0.0] {
         eventually("the stream is watched, and then dropped", || {
-            server.metric("attrium_streams", &[]) == open
+            server.find_metric("attrium_streams", &[]) == Some(open)
         });
     }
     assert!(Reply::read(deaf).text.len() < 100 << 20);

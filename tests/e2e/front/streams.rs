@@ -63,7 +63,7 @@ fn nothing_passes_after_a_revocation_is_acknowledged_whatever_the_predictor() {
             assert!(if round % 2 == 0 { !socket.echoes() } else { socket.is_closed_next() }, "{predictor}");
         }
         assert_eq!(sidecar.metric("attrium_streams_closed_total", &["denied"]), 10.0);
-        eventually("no stream is left", || sidecar.metric("attrium_streams", &[]) == 0.0);
+        eventually("no stream is left", || sidecar.find_metric("attrium_streams", &[]) == Some(0.0));
     }
 }
 
@@ -169,7 +169,7 @@ fn a_long_poll_is_cut_when_access_ends_and_a_slow_write_still_gets_its_answer() 
     let (server, proxy) = site.serve();
     let headers = [("authorization", &*site.issuer.bearer("ann")), ("connection", "close")];
     let [write, poll] = ["DELETE /todos/hold", "GET /todos/hold"].map(|line| proxy.open(line, &headers));
-    eventually("the poll is watched", || server.metric("attrium_streams", &[]) == 1.0);
+    eventually("the poll is watched", || server.find_metric("attrium_streams", &[]) == Some(1.0));
     server.put("user/ann", json!({"roles": []}));
     site.upstream.release();
     assert_eq!([write, poll].map(|stream| Reply::read(stream).status), [200, 403]);
@@ -184,7 +184,7 @@ fn an_upload_is_cut_when_access_ends() {
         &[("authorization", &site.issuer.bearer("ann")), ("content-length", "9"), ("connection", "close")],
     );
     upload.write_all(b"half").unwrap();
-    eventually("it is watched", || server.metric("attrium_streams", &[]) == 1.0);
+    eventually("it is watched", || server.find_metric("attrium_streams", &[]) == Some(1.0));
     server.put("user/ann", json!({"roles": []}));
     Reply::read(upload).expect(403, "access is denied");
 }

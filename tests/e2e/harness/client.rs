@@ -188,7 +188,7 @@ impl Client {
         sum.unwrap_or_else(|| panic!("there is no series of {name} with the labels {labels:?}"))
     }
 
-    /// As [`Self::metric`], for series that may not exist yet, or any more.
+    /// As [`Self::metric`], for series that may not exist yet, or any more. A test that waits for a value uses this.
     pub fn find_metric(&self, name: &str, labels: &[&str]) -> Option<f64> {
         let text = self.get("/metrics").text;
         let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));

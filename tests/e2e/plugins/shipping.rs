@@ -202,7 +202,9 @@ fn neither_a_release_that_fails_the_tests_nor_a_missing_shadow_keeps_a_sidecar_f
 
     let server = project.serve();
     assert!(reads_todos(&server));
-    eventually("the release is refused again", || server.metric("attrium_plugin_broken", &["policy"]) == 1.0);
+    eventually("the release is refused again", || {
+        server.find_metric("attrium_plugin_broken", &["policy"]) == Some(1.0)
+    });
     ship("todo.wasm", "next/todo");
     eventually("the shadow has come", || server.find_metric("attrium_plugin_info", &["shadow"]) == Some(1.0));
 }

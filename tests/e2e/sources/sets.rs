@@ -136,7 +136,7 @@ fn handling_follows_the_ratings_whatever_a_plugin_says() {
         sidecar.metric("attrium_sync_bytes_total", &[r#"message="value""#]) > before
     });
     authority.kill();
-    eventually("the lease ends", || sidecar.metric("attrium_lease_remaining_seconds", &[]) == 0.0);
+    eventually("the lease ends", || sidecar.find_metric("attrium_lease_remaining_seconds", &[]) == Some(0.0));
     let decision =
         |action| sidecar.ask("evaluation", request("user/ann", action, "doc/1")).json()["decision"].take();
     assert_eq!([decision("greet"), decision("rule")], [true, false]);
@@ -201,7 +201,7 @@ fn a_live_fleet_is_regrouped_with_no_stale_or_torn_decision() {
                     for _ in 0..5 {
                         write(acknowledged.load(SeqCst) + 1);
                     }
-                    authority.metric("attrium_regroupings_total", &[]) >= f64::from(count)
+                    authority.find_metric("attrium_regroupings_total", &[]) >= Some(f64::from(count))
                 });
             }
         };

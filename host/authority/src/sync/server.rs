@@ -6,7 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
 use std::io;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use attrium_archive::Log;
@@ -70,7 +70,7 @@ impl State {
 /// Starting, settings and status.
 impl SyncServer {
     pub(crate) fn start(mut machine: Machine, sources: Option<Arc<DataSources>>, log: Log) -> Arc<Self> {
-        LazyLock::force(&metrics::WRITE_SECONDS);
+        metrics::register();
         let leases = machine.downstream().leases().clone();
         let state = State {
             machine,
