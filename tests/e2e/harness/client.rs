@@ -184,8 +184,10 @@ impl Client {
     /// The sum of a metric's series whose labels have all of `labels` in them. There must be at least one.
     #[track_caller]
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
-        let sum = self.find_metric(name, labels);
-        sum.unwrap_or_else(|| panic!("there is no series of {name} with the labels {labels:?}"))
+        match self.find_metric(name, labels) {
+            Some(sum) => sum,
+            None => panic!("there is no series of {name} with the labels {labels:?}"),
+        }
     }
 
     /// As [`Self::metric`], for series that may not exist yet, or any more. A test that waits for a value uses this.
