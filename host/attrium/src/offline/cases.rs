@@ -16,7 +16,7 @@ pub struct Case {
     pub name: String,
     pub endpoint: Endpoint,
     pub request: Value,
-    /// The expected answer, in the form that [`gist`] gives.
+    /// The expected answer, cut down to the parts that a test compares.
     pub expected: Value,
     /// The facts to decide the case on, if it was saved from a log.
     pub logged: Option<Value>,
