@@ -22,7 +22,8 @@ LAYERS = [
     ["registry"],
     ["jose"],
     ["archive"],
-    ["transport", "store", "runtime"],
+    ["store"],
+    ["transport", "runtime"],
     ["coherence", "system"],
     ["model"],
 ]

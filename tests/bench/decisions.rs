@@ -100,6 +100,37 @@ fn with_users(project: Project) -> Project {
     project.with_data((0..USERS).map(user).collect())
 }
 
+/// Compares this build's warm decisions with those of the build that `ATTRIUM_COMPARE_WITH` names.
+pub fn builds() {
+    const PAIRS: usize = 21;
+    let Ok(other) = std::env::var("ATTRIUM_COMPARE_WITH") else {
+        println!("Set ATTRIUM_COMPARE_WITH to the path of another build of attrium, to compare the two.");
+        return;
+    };
+    println!("| policy | decisions a second, against the other build's | middle half |\n|---|--:|--:|");
+    for (name, example) in [("Cedar", "todo"), ("Rust", "todo-rust")] {
+        let builds = [env!("CARGO_BIN_EXE_attrium"), &other].map(|binary| {
+            let project = project(example);
+            let command = [binary, "serve", ".", "--listen", "127.0.0.1:0"];
+            let server = Server::start(crate::on_server_core(&project, &command));
+            (authzen(name, &server), server, project)
+        });
+        assert!(builds[0].0.answers() == builds[1].0.answers());
+        // Each build goes first in every other pair.
+        let ratio = |pair: usize| {
+            let mut rates = [0.0; 2];
+            for at in [pair % 2, 1 - pair % 2] {
+                rates[at] = builds[at].0.load(pair).0;
+            }
+            rates[0] / rates[1]
+        };
+        let mut ratios = Vec::from_iter((0..PAIRS).map(ratio));
+        ratios.sort_by(f64::total_cmp);
+        let [low, median, high] = [1, 2, 3].map(|quarter| ratios[quarter * PAIRS / 4]);
+        println!("| {name} | {median:.3} | {low:.3} to {high:.3} |");
+    }
+}
+
 /// Compares ten rules with a thousand. Each request is checked against all the rules of its action.
 pub fn rules() {
     let cases = [(10, 10), (10, 1), (1000, 100)].map(|(rules, actions)| {

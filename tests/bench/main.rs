@@ -13,7 +13,9 @@ mod growth;
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
 mod import;
+mod long_writes;
 mod memory;
+mod moment;
 mod names;
 mod predictors;
 mod proxy;
@@ -25,8 +27,9 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 18] = [
+const PARTS: [(&str, fn()); 21] = [
     ("decisions", decisions::run),
+    ("builds", decisions::builds),
     ("rules", decisions::rules),
     ("languages", decisions::languages),
     ("log", decisions::log),
@@ -40,6 +43,8 @@ const PARTS: [(&str, fn()); 18] = [
     ("sets", sets::run),
     ("import", import::run),
     ("writes", writes::run),
+    ("long-writes", long_writes::run),
+    ("moment", moment::run),
     ("replicas", replicas::run),
     ("distance", distance::run),
     ("sizing", replicas::sizing),

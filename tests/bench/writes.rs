@@ -96,20 +96,20 @@ impl Fleet {
 
 /// Subscribes, and keeps its lease.
 #[expect(clippy::arc_with_non_send_sync)]
-async fn sidecar(Connection { stream, began }: Connection, held: u32) {
+async fn sidecar(Connection { stream, protocol, began }: Connection, held: u32) {
     let (mut inbox, outbox) = frames::<Down, Up>(stream, Metering::Off);
     let local = Arc::new(Local::new(Unbounded::default()));
     let mut machine = Sidecar::new(local.clone());
-    machine.handle_connect(began);
-    machine.handle_message(inbox.receive().await.unwrap()).unwrap();
+    machine.handle_connect(protocol, began);
+    for message in inbox.receive_greeting().await.unwrap() {
+        machine.handle_message(message).unwrap();
+    }
     let mut view = View::begin(&local, clock::now(), None);
     for id in 0..held {
         view.prefetch(&local, &EntityKey::new("user", &id.to_string()), "step");
     }
-    let Next::Fetch(asks) = view.finish_round(&local) else { panic!("nothing to fetch") };
-    for ask in asks {
-        machine.ask(ask, ());
-    }
+    let Next::Fetch(request) = view.finish_round() else { panic!("nothing to fetch") };
+    machine.ask(request, ());
     loop {
         machine.handle_timeout(clock::now());
         while let Some(output) = machine.poll_output() {

@@ -201,7 +201,7 @@ fn revocation_holds_when_the_store_gives_no_word_of_a_change() {
     assert!(ann(&sidecar));
     // As after a commit whose success was never reported: the repeated write changes nothing.
     let unreported =
-        r#"UPDATE state SET head = 2; UPDATE entities SET version = 2, properties = '{"role":"guest"}'"#;
+        r#"UPDATE state SET head = 2; UPDATE entity_rows SET version = 2, properties = '{"role":"guest"}'"#;
     crate::store::execute(&project.path(".attrium/store.sqlite"), unreported);
     set_role(&authority, "guest");
     assert!(!ann(&sidecar));
@@ -324,8 +324,8 @@ fn only_a_sidecar_with_the_token_and_the_protocol_is_let_in() {
         String::from_utf8_lossy(&answer).into_owned()
     };
     assert_contains(
-        &offer("attrium-sync/2", b""),
-        r#"this authority speaks attrium-sync/1, and was offered "attrium-sync/2""#,
+        &offer("attrium-sync/3", b""),
+        r#"this authority speaks attrium-sync/2, attrium-sync/1, and was offered "attrium-sync/3""#,
     );
     for (frame, cause) in [
         (&[0, 0, 1, 99][..], "a frame is no message"),

@@ -60,6 +60,20 @@ async fn a_write_is_in_force_when_it_returns() {
 }
 
 #[tokio::test]
+async fn a_transaction_is_made_whole_or_not_at_all() {
+    let project = readers();
+    let attrium = builder(&project).open().await.unwrap();
+    let suspend = json!({"type": "user", "id": "ann", "patch": {"suspended": true}});
+    let guard = json!({"type": "doc", "id": "1", "if_match": "*"});
+    assert_eq!(attrium.transact(json!([suspend, guard])).await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(attrium.transact(json!([{"type": "doc"}])).await.unwrap_err().kind(), ErrorKind::Invalid);
+    assert!(permits(&attrium, ann_reads()).await);
+    attrium.transact(json!([suspend, {"type": "doc", "id": "1", "put": {}}])).await.unwrap();
+    assert!(!permits(&attrium, ann_reads()).await);
+    attrium.close().await;
+}
+
+#[tokio::test]
 async fn properties_and_context_reach_the_policies() {
     let project = readers();
     let attrium = builder(&project).open().await.unwrap();

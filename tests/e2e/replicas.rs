@@ -28,6 +28,7 @@ fn every_test_of_the_store_and_its_ways_in_passes_on_postgresql_too() {
         "sources::files::",
         "sources::scim::",
         "sources::transfer::",
+        "writes::",
         "--skip",
         "sqlite",
     ]);
@@ -47,7 +48,7 @@ fn replicas_that_start_together_migrate_and_seed_once() {
     let replicas = std::thread::scope(|scope| {
         [(); 5].map(|()| scope.spawn(|| project.authority())).map(|start| start.join().unwrap())
     });
-    assert_eq!(postgres.sql("SELECT version, head FROM attrium.format, attrium.state"), "1|1");
+    assert_eq!(postgres.sql("SELECT version, head FROM attrium.format, attrium.state"), "2|1");
     eventually("each has heard of the rest", || {
         replicas.iter().all(|replica| replica.find_metric("attrium_replicas", &[]) == Some(5.0))
     });
@@ -91,7 +92,7 @@ fn a_write_through_one_replica_holds_at_the_sidecars_of_all_even_with_notificati
     };
     revoke_everywhere();
 
-    let listeners = postgres.sql("SELECT pid FROM pg_stat_activity WHERE query LIKE 'LISTEN%'");
+    let listeners = postgres.sql("SELECT pid FROM pg_stat_activity WHERE query ~ 'LISTEN [a]ttrium|^NOTIFY'");
     let listeners: Vec<Pid> =
         listeners.lines().map(|pid| Pid::from_raw(pid.parse().unwrap()).unwrap()).collect();
     assert_eq!(listeners.len(), 3);

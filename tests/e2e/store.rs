@@ -135,6 +135,58 @@ pub fn execute(database: &std::path::Path, sql: &'static str) {
     });
 }
 
+/// The number that a query gives, in a database that Attrium is using.
+pub fn count(database: &std::path::Path, query: &str) -> i64 {
+    let options = sqlx::sqlite::SqliteConnectOptions::new().filename(database).read_only(true);
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let mut connection = sqlx::SqliteConnection::connect_with(&options).await.unwrap();
+        sqlx::query_scalar(sqlx::AssertSqlSafe(query)).fetch_one(&mut connection).await.unwrap()
+    })
+}
+
+#[test]
+#[ignore = "needs the sqlite3 program"]
+fn the_documented_backup_ends_under_writes_and_a_restore_can_hold_the_sidecars() {
+    let project = crate::fleet::admins("consistency.lease = '1s'");
+    let rows = (0..50_000)
+        .map(|n| json!({"type": "doc", "id": n.to_string(), "properties": {"title": "x".repeat(500)}}));
+    project.write("data/docs.jsonl", Vec::from_iter(rows.map(|row| row.to_string())).join("\n"));
+    let authority = project.authority();
+    let wire = crate::harness::Wire::to(&authority);
+    let sidecar = project.sidecar(&wire.url);
+
+    let docs = std::fs::read_to_string(crate::harness::repository("docs/operations.md")).unwrap();
+    let documented = docs.lines().find(|line| line.starts_with("sqlite3 ")).unwrap().replace("DIR", ".");
+    authority.put("other/0", json!({}));
+    let mut backup = project.outside("sh", &["-c", &documented]).spawn().unwrap();
+    let mut writes = 0;
+    crate::harness::eventually("the backup ends", || {
+        writes += 1;
+        authority.put("other/0", json!({"n": writes}));
+        backup.try_wait().unwrap().is_some()
+    });
+    assert!(backup.wait().unwrap().success());
+    crate::fleet::set_role(&authority, "revoked");
+
+    authority.stop();
+    let restore = "rm .attrium/store.sqlite* && mv backup.sqlite .attrium/store.sqlite";
+    assert!(project.program("sh", &["-c", restore]).status().unwrap().success());
+    let holding =
+        Server::start(project.command(&["authority", ".", "--listen", "127.0.0.1:0", "--hold-sidecars"]));
+    wire.lead_to(&holding);
+    sidecar.await_log("--hold-sidecars");
+    holding.get("/readyz").expect(503, "--hold-sidecars");
+    assert_eq!(holding.stored("user/ann"), json!({"role": "admin"}));
+    crate::fleet::set_role(&holding, "revoked");
+    assert_eq!(holding.metric("attrium_sidecars", &[]), 0.0);
+    holding.stop();
+
+    let authority = project.authority();
+    wire.lead_to(&authority);
+    sidecar.await_readiness(200);
+    assert!(!crate::fleet::ann(&sidecar));
+}
+
 #[test]
 fn a_sqlite_file_of_another_program_or_a_later_release_is_left_alone() {
     let project = Project::new();
@@ -154,7 +206,7 @@ fn an_entity_that_cannot_be_read_from_sqlite_denies() {
     let project = Project::cedar("permit (principal, action, resource) unless { principal has blocked };");
     let server = project.serve();
     server.put("user/eve", json!({"blocked": true}));
-    execute(&project.path(".attrium/store.sqlite"), "UPDATE entities SET properties = '{'");
+    execute(&project.path(".attrium/store.sqlite"), "UPDATE entity_rows SET properties = '{'");
     let fault = server.fault(&crate::harness::request("user/eve", "read", "doc/1"));
     crate::harness::assert_contains(
         &fault,

@@ -1,6 +1,6 @@
 //! Works out who may connect to an authority, and what each may read, from `[consumers]` and their token files.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use attrium_transport::Token;
 use crate::config::consumers::Consumer;
 use crate::config::root::Config;
 use crate::sets::plan::SetPlan;
-use crate::state::tokens_in;
+use crate::token_files::{self, Holder};
 
 pub struct ConsumerReader {
     pub folder: PathBuf,
@@ -22,45 +22,25 @@ pub struct ConsumerReader {
 }
 
 impl ConsumerReader {
-    /// Returns the consumers, and warnings. A token file that cannot be read holds no token, so deleting one revokes.
+    /// Returns the consumers, and warnings.
     pub fn read(&self, config: &Config) -> Result<(Consumers, Vec<Problem>), Problem> {
-        let mut consumers = Consumers::default();
-        let mut warnings = Vec::new();
-        let mut doubled = HashSet::new();
+        let mut holders = Vec::new();
         for (name, consumer) in &config.consumers {
             let name = name.get_ref();
-            let path = self.folder.join(&consumer.token_file);
-            let access = Arc::new(Access {
+            let access = Access {
                 consumer: name.clone(),
                 region: consumer.region.clone(),
                 scope: self.scope(name, consumer)?,
+            };
+            holders.push(Holder {
+                name,
+                path: self.folder.join(&consumer.token_file),
+                credential: Arc::new(access),
             });
-            let tokens = tokens_in(&path).unwrap_or_else(|problem| {
-                warnings.push(
-                    problem.help(format_args!("until it is mended, `{name}` cannot connect")).warning(),
-                );
-                Vec::new()
-            });
-            for token in tokens.iter().map(|token| Token::digest(token)) {
-                if let Some(other) =
-                    consumers.tokens.insert(token, access.clone()).filter(|other| *other != access)
-                {
-                    warnings.push(
-                        Problem::in_file(
-                            &path,
-                            format_args!(
-                                "`{}` has one of these tokens too, so it is good for neither",
-                                other.consumer
-                            ),
-                        )
-                        .warning(),
-                    );
-                    doubled.insert(token);
-                }
-            }
-            consumers.all.push(access);
         }
-        consumers.tokens.retain(|token, _| !doubled.contains(token));
+        let (tokens, warnings) = token_files::read(&holders, "connect");
+        let all = holders.into_iter().map(|holder| holder.credential).collect();
+        let mut consumers = Consumers { all, tokens, relays: Vec::new() };
         if let Some(shared) = self.shared_token.as_ref().filter(|_| config.consumers.is_empty()) {
             consumers.tokens.insert(Token::digest(shared), Arc::default());
             consumers.all.push(Arc::default());

@@ -40,6 +40,7 @@ mod server;
 mod sets;
 mod simulate;
 mod state;
+mod token_files;
 mod transfer;
 mod warnings;
 mod words;

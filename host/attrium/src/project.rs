@@ -16,7 +16,7 @@ use crate::config::sections::Tls;
 use crate::config::values::Url;
 use crate::failure::Failure;
 use crate::plugins::paths::PluginPaths;
-use crate::state::{ARCHIVE_TOKEN, LOG_SECRET, StateFolder};
+use crate::state::{ADMIN_TOKEN, ARCHIVE_TOKEN, LOG_SECRET, StateFolder};
 
 #[derive(Clone)]
 pub struct Project {
@@ -85,6 +85,19 @@ impl Project {
     /// A problem with the project's settings.
     pub fn config_problem(&self, cause: impl Display) -> Problem {
         Problem::in_file(&Config::path(&self.folder), cause)
+    }
+
+    /// The file of the admin's tokens. There is none if the environment gives the token, and no setting names a file.
+    pub fn admin_token_file(&self) -> Option<PathBuf> {
+        let named = self.config.server.admin_token_file.as_ref().map(|file| self.folder.join(file));
+        let is_in_environment = std::env::var_os(ADMIN_TOKEN.variable).is_some();
+        named.or_else(|| (!is_in_environment).then(|| self.state.path().join(ADMIN_TOKEN.file)))
+    }
+
+    /// Where the admin token comes from, for the operator.
+    pub fn describe_admin_token(&self) -> String {
+        self.admin_token_file()
+            .map_or_else(|| self.state.describe(&ADMIN_TOKEN), |file| file.display().to_string())
     }
 
     pub fn policies_folder(&self) -> PathBuf {

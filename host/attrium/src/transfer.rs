@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use attrium_model::Problem;
 use attrium_sources::files::{Defaults, Format};
-use attrium_sources::{ImportRefusal, files};
+use attrium_sources::{ImportOptions, ImportRefusal, ImportReport, files};
 use attrium_system::DataFile;
 use attrium_transport::{Client, tls};
 use axum::body::Body;
@@ -19,7 +19,7 @@ use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
 
 use crate::config::values::Url;
-use crate::state::{ADMIN_TOKEN, StateFolder};
+use crate::state::{ADMIN_TOKEN, StateFolder, tokens_in};
 
 const PIECE_BYTES: usize = 256 << 10;
 const MAX_REFUSAL_BYTES: usize = 16 << 10;
@@ -29,6 +29,8 @@ pub struct AuthorityClient {
     pub url: Url,
     /// The state folder with the admin token, in case that is not in the environment.
     pub state: StateFolder,
+    /// A file whose last token is used in place of the admin's.
+    pub token_file: Option<PathBuf>,
     pub ca: Option<PathBuf>,
 }
 
@@ -36,11 +38,6 @@ pub struct AuthorityClient {
 pub struct Export {
     copy: NamedTempFile,
     is_empty: bool,
-}
-
-#[derive(serde::Deserialize)]
-struct Imported {
-    entities: u64,
 }
 
 fn no_scratch(error: io::Error) -> Problem {
@@ -91,14 +88,14 @@ impl AuthorityClient {
         Ok(Defaults { type_name, names: self.read_json(reply).await? })
     }
 
-    /// Imports a file, and returns how many entities it had. `on_sent` is called when all of it has been read.
+    /// Imports a file. `on_sent` is called when all of it has been read.
     pub async fn import(
         &self,
         file: DataFile,
         defaults: Defaults,
-        merge: bool,
+        options: &ImportOptions,
         on_sent: impl FnOnce() + Send + 'static,
-    ) -> Result<u64, Problem> {
+    ) -> Result<ImportReport, Problem> {
         let name = file.name.clone();
         let (sink, pieces) = mpsc::channel(2);
         let reading =
@@ -108,8 +105,7 @@ impl AuthorityClient {
             let piece = pieces.recv().await.ok_or_else(|| io::Error::from(io::ErrorKind::UnexpectedEof));
             Some((piece.transpose()?, pieces))
         }));
-        let reply =
-            self.send(Method::POST, if merge { "/v1/entities?merge" } else { "/v1/entities" }, body).await;
+        let reply = self.send(Method::POST, &format!("/v1/entities?{}", options.to_query()), body).await;
         let outcome = match reply {
             Ok(reply) => self.read_import_reply(reply, &name).await,
             Err(problem) => Err(problem),
@@ -119,12 +115,12 @@ impl AuthorityClient {
         outcome
     }
 
-    async fn read_import_reply(&self, reply: Response<Body>, name: &Path) -> Result<u64, Problem> {
+    async fn read_import_reply(&self, reply: Response<Body>, name: &Path) -> Result<ImportReport, Problem> {
         if reply.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == ImportRefusal::MEDIA_TYPE) {
             let refusal: ImportRefusal = self.parse(reply.into_body()).await?;
             return Err(refusal.in_file(name));
         }
-        Ok(self.read_json::<Imported>(reply).await?.entities)
+        self.read_json(reply).await
     }
 
     /// Fetches an export into a temporary file, so that no one takes a part of it for the whole. `on_piece` is told the
@@ -148,9 +144,13 @@ impl AuthorityClient {
     async fn send(&self, method: Method, target: &str, body: Body) -> Result<Response<Body>, Problem> {
         let unset = || {
             Problem::new(format_args!("{} is not set", ADMIN_TOKEN.variable))
-                .help("set it, or name the authority's .attrium folder with --state")
+                .help("set it, give --token-file, or name the authority's .attrium folder with --state")
         };
-        let token = self.state.find(&ADMIN_TOKEN)?.ok_or_else(unset)?;
+        let token = match &self.token_file {
+            Some(file) => tokens_in(file)?.pop(),
+            None => self.state.find(&ADMIN_TOKEN)?,
+        };
+        let token = token.ok_or_else(unset)?;
         let request = Request::builder().method(method).uri(format!("{}{target}", self.url));
         let request = request
             .header(header::AUTHORIZATION, format!("Bearer {token}"))

@@ -3,7 +3,7 @@
 use attrium_coherence::Layout;
 use attrium_decision::Policies;
 use attrium_model::reserved::CONSENT;
-use attrium_model::{PARENTS, Problem};
+use attrium_model::{PARENTS, Problem, likely_meant};
 use attrium_runtime::LANGUAGES;
 use attrium_store::{Names, Store};
 use axum::http::Uri;
@@ -16,21 +16,6 @@ pub fn log<'a>(warnings: impl IntoIterator<Item = &'a Problem>) {
     for warning in warnings {
         tracing::warn!("{}", warning.one_line());
     }
-}
-
-/// The name among `known` that `written` is a likely slip for. There is none if `written` is itself known.
-fn likely_meant<T: AsRef<str>>(written: &str, known: impl Iterator<Item = T>) -> Option<T> {
-    let mut nearest: Option<(usize, T)> = None;
-    for name in known {
-        if name.as_ref() == written {
-            return None;
-        }
-        let distance = strsim::osa_distance(&written.to_lowercase(), &name.as_ref().to_lowercase());
-        if distance <= 2 && nearest.as_ref().is_none_or(|(least, _)| distance < *least) {
-            nearest = Some((distance, name));
-        }
-    }
-    nearest.map(|(_, name)| name)
 }
 
 /// The warnings for a process that holds the store.

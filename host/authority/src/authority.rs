@@ -5,19 +5,24 @@ use std::time::{Duration, Instant};
 
 use attrium_archive::Log;
 use attrium_coherence::authority::LeaseSettings;
-use attrium_coherence::{Catalog, Layout};
+use attrium_coherence::{Catalog, Layout, Protocol};
 use attrium_model::reserved::INACTIVE;
 use attrium_model::terms::Terms;
-use attrium_model::{Entity, EntityKey, Moment, reserved};
-use attrium_store::{Store, Stored};
+use attrium_model::{Entity, EntityKey, Invalid, Moment, reserved};
+use attrium_store::{Names, Store, Stored};
 use attrium_system::clock;
 use attrium_transport::Error;
 use attrium_transport::dialer::Connection;
 use tokio::task::AbortHandle;
 
+use crate::commit::author::Author;
 use crate::commit::edit::{Edit, Precondition, Write, Written};
+use crate::commit::long_write::LongWrite;
 use crate::commit::pipeline::{Commit, Pipeline};
 use crate::commit::queue::WriteQueue;
+use crate::commit::request::{Done, Idempotency, Request};
+use crate::commit::rules::Rules;
+use crate::commit::tidier;
 use crate::errors::{log_refused, store_failed};
 use crate::sync::data_sources::DataSources;
 use crate::sync::machine::Machine;
@@ -67,11 +72,10 @@ pub struct Authority {
     sources: Arc<DataSources>,
     pipeline: Pipeline,
     queue: WriteQueue,
-    /// The task that runs a replica's rounds.
-    rounds: Option<AbortHandle>,
+    /// The tidier, and the task that runs a replica's rounds.
+    tasks: Vec<AbortHandle>,
     has_own_sidecar: bool,
-    /// The catalog as it was at the start. Writes obey its handling, which no regrouping changes.
-    rules: Arc<Catalog>,
+    rules: Arc<Rules>,
     scim_user_type: Arc<str>,
 }
 
@@ -115,7 +119,7 @@ async fn record_lease(store: &Store, lease: Duration) -> Result<Duration, attriu
 impl Authority {
     pub async fn start(store: Store, settings: Settings) -> Result<Self, attrium_store::Error> {
         let catalog = first_catalog(&store, &settings).await?;
-        let rules = Arc::new(catalog.clone());
+        let rules = Arc::new(Rules::new(catalog.clone()));
         let is_alone = settings.has_own_sidecar && !store.is_shared();
         let lease = if is_alone { Duration::ZERO } else { settings.lease };
         let earlier_lease = record_lease(&store, lease).await?;
@@ -126,12 +130,15 @@ impl Authority {
         };
 
         let (peers, commands) = Peers::new(lease);
-        let origins = settings.origins.into_iter().map(|source| Origin::new(source, &rules));
+        let origins = settings.origins.into_iter().map(|source| Origin::new(source, &rules.catalog));
         let sources =
             Arc::new(DataSources::new(store.clone(), origins, store.is_shared().then_some(peers.clone())));
         let predictor = MeteredPredictor::new(settings.predictor, settings.recorder);
-        let machine =
+        let mut machine =
             attrium_coherence::Authority::new(leases, settings.max_subscriptions, catalog, predictor);
+        if !store.is_shared() {
+            machine.handle_commit(store.snapshot().await?.read_head().await?, &Names::new(), &[]);
+        }
         let server = SyncServer::start(
             Machine::Authority(machine.into()),
             Some(sources.clone()),
@@ -160,13 +167,14 @@ impl Authority {
         };
 
         let pipeline = Pipeline::new(store.clone(), rules.clone(), settings.log, notifier);
+        let tidier = tokio::spawn(tidier::run(pipeline.clone())).abort_handle();
         Ok(Self {
             store,
             server,
             sources,
             queue: WriteQueue::start(pipeline.clone()),
             pipeline,
-            rounds,
+            tasks: [tidier].into_iter().chain(rounds).collect(),
             has_own_sidecar: settings.has_own_sidecar,
             rules,
             scim_user_type: settings.scim_user_type.into(),
@@ -174,21 +182,40 @@ impl Authority {
     }
 
     /// Makes one write. Returns once it is on the disk, and no decision that begins later can read what it replaced.
-    pub async fn write(
-        &self,
-        key: EntityKey,
-        edit: Edit,
-        precondition: Precondition,
-    ) -> Result<Written, Error> {
-        let began = Instant::now();
-        let written = self.queue.write(Write { key, edit, precondition }).await;
-        metrics::WRITE_SECONDS.observe(began.elapsed().as_secs_f64());
-        written
+    pub async fn write(&self, author: &Author, key: EntityKey, edit: Edit) -> Result<Written, Error> {
+        self.write_if(author, Write { key, edit, precondition: Precondition::default() }).await
     }
 
-    /// Begins several writes that are committed together, or not at all.
+    /// As [`Self::write`], with a precondition.
+    pub async fn write_if(&self, author: &Author, write: Write) -> Result<Written, Error> {
+        let done = self.make(Request::single(write, author.clone())?).await?;
+        done.written.ok_or_else(|| Invalid("this write names no change".into()).into())
+    }
+
+    /// Makes all of some writes or none, with the same promise. Returns a version of the store that includes them.
+    pub async fn transact(
+        &self,
+        author: &Author,
+        writes: Vec<Write>,
+        idempotency: Option<Idempotency>,
+    ) -> Result<u64, Error> {
+        Ok(self.make(Request::transaction(writes, author.clone(), idempotency)?).await?.version)
+    }
+
+    async fn make(&self, request: Request) -> Result<Done, Error> {
+        let began = Instant::now();
+        let done = self.queue.make(request).await;
+        metrics::WRITE_SECONDS.observe(began.elapsed().as_secs_f64());
+        done
+    }
+
+    /// Begins a few writes that depend on what is read with them, and are committed together or not at all.
     pub async fn begin(&self) -> Result<Commit, Error> {
         self.pipeline.begin().await
+    }
+
+    pub async fn begin_long_write(&self) -> Result<LongWrite, Error> {
+        LongWrite::begin(self.pipeline.clone()).await
     }
 
     /// Returns once no decision can use what an origin has said of an id so far. With no id, it only waits for
@@ -214,8 +241,7 @@ impl Authority {
         &self.store
     }
 
-    /// The handling that writes must obey.
-    pub fn rules(&self) -> &Catalog {
+    pub fn rules(&self) -> &Rules {
         &self.rules
     }
 
@@ -232,9 +258,9 @@ impl Authority {
         self.server.log().try_append("release", release).map_err(log_refused)
     }
 
-    /// Logs that the admin is about to be shown an entity. If this fails, the caller must not show it.
-    pub fn record_admin_read(&self, entity: &Entity) -> Result<(), Error> {
-        releases::record_entity(self.server.log(), "admin", entity).map_err(log_refused)
+    /// Logs that a caller is about to be shown an entity. If this fails, the entity must not be shown.
+    pub fn record_read(&self, reader: &Author, entity: &Entity) -> Result<(), Error> {
+        releases::record_entity(self.server.log(), reader.name(), entity).map_err(log_refused)
     }
 
     pub fn sync_server(&self) -> &Arc<SyncServer> {
@@ -246,8 +272,8 @@ impl Authority {
         let (ours, theirs) = tokio::io::duplex(64 << 10);
         let began = clock::now();
         self.server.catch_up().await.map_err(std::io::Error::other)?;
-        tokio::spawn(self.server.clone().serve(Box::new(ours), None, began));
-        Ok(Connection { stream: Box::new(theirs), began })
+        tokio::spawn(self.server.clone().serve(Box::new(ours), Protocol::V2, None, began));
+        Ok(Connection { stream: Box::new(theirs), protocol: Protocol::V2, began })
     }
 
     /// Switches the whole fleet to other sets, and returns false if they are those in use. Each attribute must
@@ -261,8 +287,8 @@ impl Authority {
 
     pub async fn close(&self) {
         self.server.close();
-        if let Some(rounds) = &self.rounds {
-            rounds.abort();
+        for task in &self.tasks {
+            task.abort();
         }
         self.store.close().await;
     }

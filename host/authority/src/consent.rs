@@ -8,7 +8,8 @@ use attrium_model::EntityKey;
 use attrium_transport::Error;
 
 use crate::authority::Authority;
-use crate::commit::edit::{Edit, Precondition};
+use crate::commit::author::Author;
+use crate::commit::edit::Edit;
 
 /// By recipient and then by attribute, whether consent is given.
 pub type ConsentChoices = BTreeMap<String, BTreeMap<String, bool>>;
@@ -50,7 +51,7 @@ impl Authority {
         recipient: String,
         names: Vec<String>,
     ) -> Result<(), Error> {
-        self.write(user.clone(), Edit::GiveConsent { recipient, names }, Precondition::default()).await?;
+        self.write(&Author::trusted("user"), user.clone(), Edit::GiveConsent { recipient, names }).await?;
         Ok(())
     }
 
@@ -61,7 +62,8 @@ impl Authority {
         recipient: String,
         names: Vec<String>,
     ) -> Result<(), Error> {
-        self.write(user.clone(), Edit::WithdrawConsent { recipient, names }, Precondition::default()).await?;
+        self.write(&Author::trusted("user"), user.clone(), Edit::WithdrawConsent { recipient, names })
+            .await?;
         Ok(())
     }
 }

@@ -36,6 +36,13 @@ pub fn no_room(cause: impl std::fmt::Display) -> Error {
     )
 }
 
+pub fn too_much_to_load(limit: usize) -> Error {
+    Error::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        format_args!("the entities that this changes are over the limit of {} MiB together", limit >> 20),
+    )
+}
+
 pub fn too_many_names() -> Error {
     Error::new(
         StatusCode::BAD_REQUEST,

@@ -51,9 +51,22 @@ static CHOICES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     register_int_counter_vec!("attrium_strategy_choices_total", help, &["set", "strategy"]).expect("unique")
 });
 
+static MISFITS: LazyLock<[IntCounter; 2]> = LazyLock::new(|| {
+    let help = "Writes of an entity that did not fit the schema.";
+    let all = register_int_counter_vec!("attrium_schema_misfits_total", help, &["result"]).expect("unique");
+    ["stored", "refused"].map(|result| all.with_label_values(&[result]))
+});
+
+pub fn count_misfit(is_refused: bool) {
+    let [stored, refused] = &*MISFITS;
+    let counter = if is_refused { refused } else { stored };
+    counter.inc();
+}
+
 /// Makes the series that every authority and relay has, so that the first scrape finds them.
 pub fn register() {
     LazyLock::force(&WRITE_SECONDS);
+    LazyLock::force(&MISFITS);
     LazyLock::force(&SIDECARS);
     LazyLock::force(&SUBSCRIPTIONS);
     LazyLock::force(&EXPIRED_LEASES);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use attrium_coherence::{Down, Item, Layout, Predictor, SessionId, Strategy, Up, Want};
 use attrium_model::{Attributes, EntityKey};
-use attrium_store::Store;
+use attrium_store::{Staged, Store};
 use attrium_system::paused;
 use attrium_system::paused::advance;
 use attrium_transport::{Error, Inbox, Metering, Outbox, frames};
@@ -16,7 +16,12 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::authority::{Authority, Settings};
-use crate::commit::edit::{Edit, Precondition, Written, etag};
+use crate::commit::author::Author;
+use crate::commit::change::Change;
+use crate::commit::edit::{Edit, Precondition, Write, Written, etag};
+use crate::commit::long_write::LongWrite;
+use crate::commit::records::Provenance;
+use crate::commit::request::Idempotency;
 
 const LEASE: Duration = Duration::from_secs(5);
 /// A time that is short beside the lease.
@@ -28,6 +33,14 @@ fn user(id: &str) -> EntityKey {
 
 fn role(name: &str) -> Attributes {
     Attributes::from_json(&format!(r#"{{"role":"{name}"}}"#)).unwrap()
+}
+
+fn put(attributes: Attributes) -> Edit {
+    Edit::Change(Change::Put(attributes))
+}
+
+fn scim() -> Provenance {
+    Provenance { via: "scim", by: "scim".into() }
 }
 
 async fn start(folder: &TempDir, lease: Duration) -> Authority {
@@ -58,7 +71,7 @@ fn with_authority(test: impl AsyncFnOnce(Authority)) {
     let whole_test = async {
         let authority = start(&folder, LEASE).await;
         advance(LEASE + MOMENT).await;
-        write(&authority, "ann", Edit::Replace(role("admin"))).await.unwrap().unwrap();
+        write(&authority, "ann", put(role("admin"))).await.unwrap().unwrap();
         test(authority).await;
     };
     paused::run(whole_test).unwrap();
@@ -67,11 +80,11 @@ fn with_authority(test: impl AsyncFnOnce(Authority)) {
 fn write(authority: &Authority, id: &str, edit: Edit) -> JoinHandle<Result<Written, Error>> {
     let authority = authority.clone();
     let key = user(id);
-    tokio::spawn(async move { authority.write(key, edit, Precondition::default()).await })
+    tokio::spawn(async move { authority.write(&Author::admin(), key, edit).await })
 }
 
 fn demote_ann(authority: &Authority) -> JoinHandle<Result<Written, Error>> {
-    write(authority, "ann", Edit::Replace(role("viewer")))
+    write(authority, "ann", put(role("viewer")))
 }
 
 async fn stored_role(authority: &Authority, id: &str) -> Attributes {
@@ -159,7 +172,7 @@ fn a_silent_sidecar_does_not_hold_up_writes_to_other_entities() {
         let mut peer = Peer::holding_ann(&authority).await;
         let demotion = demote_ann(&authority);
         peer.expect_notice().await;
-        assert!(write(&authority, "bob", Edit::Replace(role("admin"))).await.unwrap().unwrap().created);
+        assert!(write(&authority, "bob", put(role("admin"))).await.unwrap().unwrap().created);
         assert!(!demotion.is_finished());
     });
 }
@@ -168,11 +181,11 @@ fn a_silent_sidecar_does_not_hold_up_writes_to_other_entities() {
 fn a_delete_that_finds_nothing_waits_for_the_notice_of_the_first() {
     with_authority(async |authority| {
         let mut peer = Peer::holding_ann(&authority).await;
-        let _first = write(&authority, "ann", Edit::Delete);
+        let _first = write(&authority, "ann", Edit::DeleteExisting);
         peer.expect_notice().await;
-        let second = write(&authority, "ann", Edit::Delete);
+        let second = write(&authority, "ann", Edit::DeleteExisting);
         // Writes are committed in their order, so the second delete has been refused when this one returns.
-        write(&authority, "bob", Edit::Replace(role("admin"))).await.unwrap().unwrap();
+        write(&authority, "bob", put(role("admin"))).await.unwrap().unwrap();
         assert_eq!(peer.hold_up(second).await.unwrap_err().status, StatusCode::NOT_FOUND);
     });
 }
@@ -182,24 +195,115 @@ fn several_writes_in_one_commit_give_one_notice_and_wait_for_it() {
     with_authority(async |authority| {
         let mut peer = Peer::holding_ann(&authority).await;
         let mut commit = authority.begin().await.unwrap();
-        commit.write(&user("ann"), Some(role("editor")), "scim").await.unwrap();
-        let last = commit.write(&user("ann"), Some(role("viewer")), "scim").await.unwrap();
-        let finish = tokio::spawn(commit.finish(Ok::<_, Error>(())));
+        commit.write(&user("ann"), &Change::Put(role("editor"))).await.unwrap();
+        let last = commit.write(&user("ann"), &Change::Put(role("viewer"))).await.unwrap();
+        let finish = tokio::spawn(commit.finish(scim(), Ok::<_, Error>(())));
         assert!(matches!(peer.receive().await, Down::Notice { version, .. } if version == last.version));
         peer.hold_up(finish).await.unwrap();
     });
 }
 
+/// Begins a long write, and stages that Ann is a viewer, that Bob is an admin, and that Cy is gone.
+async fn stage_three(authority: &Authority) -> LongWrite {
+    write(authority, "cy", put(role("admin"))).await.unwrap().unwrap();
+    let mut long_write = authority.begin_long_write().await.unwrap();
+    long_write.claim_stage().await.unwrap();
+    let rows = [
+        (user("ann"), Staged::Value(role("viewer").to_json())),
+        (user("bob"), Staged::Value(role("admin").to_json())),
+        (user("cy"), Staged::Removal),
+    ];
+    let mut step = long_write.step().await.unwrap();
+    long_write.stage(&mut step, &rows).await.unwrap();
+    long_write.end_step(step).await.unwrap();
+    long_write
+}
+
+async fn all_users(authority: &Authority) -> Vec<(String, Attributes)> {
+    let entities = authority.entities_after(&user("")).await.unwrap();
+    entities.into_iter().map(|entity| (entity.key.id().into(), entity.attributes)).collect()
+}
+
+async fn until_tidy(authority: &Authority) {
+    while authority.store().is_untidy(0).await.unwrap() {}
+}
+
 #[test]
-fn an_import_waits_for_the_sidecars() {
+fn staged_values_show_all_at_once_at_the_switch_which_waits_for_the_sidecars() {
     with_authority(async |authority| {
         let mut peer = Peer::holding_ann(&authority).await;
-        let mut commit = authority.begin().await.unwrap();
-        commit.import(&[(&user("ann"), role("viewer").to_json())]).await.unwrap().unwrap();
-        let finish = tokio::spawn(commit.finish(Ok::<_, Error>(())));
+        let mut long_write = stage_three(&authority).await;
+        assert_eq!(
+            all_users(&authority).await,
+            [("ann".into(), role("admin")), ("cy".into(), role("admin"))]
+        );
+
+        let last_step = long_write.step().await.unwrap();
+        let pending = long_write.publish(last_step, scim()).await.unwrap();
+        let switched = [("ann".into(), role("viewer")), ("bob".into(), role("admin"))];
+        let ann = authority.read(&user("ann")).await.unwrap();
+        assert_eq!(all_users(&authority).await, switched);
+        assert!(matches!(peer.receive().await, Down::Regrouped { .. }));
+        peer.hold_up(tokio::spawn(pending.wait())).await.unwrap();
+
+        until_tidy(&authority).await;
+        assert_eq!(all_users(&authority).await, switched);
+        assert_eq!(authority.read(&user("ann")).await.unwrap(), ann);
+    });
+}
+
+#[test]
+fn what_a_long_write_has_staged_is_discarded_when_it_is_dropped() {
+    with_authority(async |authority| {
+        drop(stage_three(&authority).await);
+        let mut next = authority.begin_long_write().await.unwrap();
+        let claim = tokio::spawn(async move { next.claim_stage().await.map(|()| next) });
+        while !claim.is_finished() {
+            authority.store().summary().await.unwrap();
+            advance(MOMENT / 10).await;
+        }
+        let mut next = claim.await.unwrap().unwrap();
+        let last_step = next.step().await.unwrap();
+        next.publish(last_step, scim()).await.unwrap();
+        assert_eq!(
+            all_users(&authority).await,
+            [("ann".into(), role("admin")), ("cy".into(), role("admin"))]
+        );
+    });
+}
+
+#[test]
+fn a_write_whose_caller_has_gone_before_its_turn_is_dropped() {
+    with_authority(async |authority| {
+        let turn = authority.begin().await.unwrap();
+        let abandoned = write(&authority, "ann", put(role("owner")));
+        advance(MOMENT).await;
+        abandoned.abort();
+        abandoned.await.unwrap_err();
+        drop(turn);
+        write(&authority, "bob", put(role("admin"))).await.unwrap().unwrap();
+        assert_eq!(stored_role(&authority, "ann").await, role("admin"));
+    });
+}
+
+#[test]
+fn a_transaction_that_is_sent_again_still_waits_for_the_sidecars() {
+    with_authority(async |authority| {
+        let mut peer = Peer::holding_ann(&authority).await;
+        let send = || {
+            let authority = authority.clone();
+            let demotion =
+                Write { key: user("ann"), edit: put(role("viewer")), precondition: Precondition::default() };
+            let idempotency = Idempotency { key: "k".into(), request: [0; 32] };
+            tokio::spawn(async move {
+                authority.transact(&Author::admin(), vec![demotion], Some(idempotency)).await
+            })
+        };
+        let first = send();
         peer.expect_notice().await;
-        peer.hold_up(finish).await.unwrap();
-        assert_eq!(stored_role(&authority, "ann").await, role("viewer"));
+        let second = send();
+        write(&authority, "bob", put(role("admin"))).await.unwrap().unwrap();
+        assert_eq!(peer.hold_up(second).await, first.await.unwrap());
     });
 }
 
@@ -207,14 +311,16 @@ fn an_import_waits_for_the_sidecars() {
 fn a_commit_that_fails_or_is_dropped_changes_nothing() {
     with_authority(async |authority| {
         let mut failed = authority.begin().await.unwrap();
-        failed.write(&user("ann"), None, "scim").await.unwrap();
-        assert!(failed.finish::<(), _>(Err(Error::unavailable("a later step failed"))).await.is_err());
+        failed.write(&user("ann"), &Change::Delete).await.unwrap();
+        assert!(
+            failed.finish::<(), _>(scim(), Err(Error::unavailable("a later step failed"))).await.is_err()
+        );
 
         let mut dropped = authority.begin().await.unwrap();
-        dropped.write(&user("ann"), None, "scim").await.unwrap();
+        dropped.write(&user("ann"), &Change::Delete).await.unwrap();
         drop(dropped);
 
-        write(&authority, "bob", Edit::Replace(role("admin"))).await.unwrap().unwrap();
+        write(&authority, "bob", put(role("admin"))).await.unwrap().unwrap();
         assert_eq!(stored_role(&authority, "ann").await, role("admin"));
     });
 }
@@ -224,8 +330,8 @@ fn sidecars_hear_of_a_commit_whose_caller_has_hung_up() {
     with_authority(async |authority| {
         let mut peer = Peer::holding_ann(&authority).await;
         let mut commit = authority.begin().await.unwrap();
-        commit.write(&user("ann"), Some(role("viewer")), "scim").await.unwrap();
-        let finished = futures_util::FutureExt::now_or_never(commit.finish(Ok::<_, Error>(())));
+        commit.write(&user("ann"), &Change::Put(role("viewer"))).await.unwrap();
+        let finished = futures_util::FutureExt::now_or_never(commit.finish(scim(), Ok::<_, Error>(())));
         assert!(finished.is_none());
         peer.expect_notice().await;
     });
@@ -237,7 +343,9 @@ fn a_write_with_an_old_etag_is_refused() {
         let tag = etag(&authority.read(&user("ann")).await.unwrap().entity);
         let write_if_unchanged = async |name| {
             let precondition = Precondition { if_match: Some(tag.clone()), if_none_match: None };
-            authority.write(user("ann"), Edit::Replace(role(name)), precondition).await
+            authority
+                .write_if(&Author::admin(), Write { key: user("ann"), edit: put(role(name)), precondition })
+                .await
         };
         write_if_unchanged("viewer").await.unwrap();
         assert_eq!(write_if_unchanged("owner").await.unwrap_err().status, StatusCode::PRECONDITION_FAILED);

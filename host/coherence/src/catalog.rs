@@ -16,6 +16,9 @@ use crate::layout::{Handling, Layout};
 /// How many names an authority may own, over all types. Every sidecar holds them all.
 pub const MAX_NAMES: usize = 10_000;
 
+/// Attribute names, by type.
+pub type Names = BTreeMap<String, BTreeSet<String>>;
+
 /// Where to find an attribute that an origin gives.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OriginLocation {
@@ -102,6 +105,20 @@ impl Catalog {
 
     pub fn own(&mut self, type_name: &str, names: impl IntoIterator<Item = String>) {
         Arc::make_mut(self.owned.entry(type_name.into()).or_default()).extend(names);
+    }
+
+    /// Owns names, and returns those that are new.
+    pub(crate) fn own_new(&mut self, names: &Names) -> Names {
+        let mut new = Names::new();
+        for (type_name, names) in names {
+            let names: BTreeSet<_> =
+                names.iter().filter(|name| !self.owns(type_name, name)).cloned().collect();
+            if !names.is_empty() {
+                self.own(type_name, names.iter().cloned());
+                new.insert(type_name.clone(), names);
+            }
+        }
+        new
     }
 
     /// Widens a scope by the reserved types that reading it takes: marks of deactivation, proofs, and origins' answers.

@@ -44,6 +44,11 @@ impl Sets {
         Self(self.0 & !others.0)
     }
 
+    #[must_use]
+    pub fn among(self, others: Self) -> Self {
+        Self(self.0 & others.0)
+    }
+
     pub fn add(&mut self, set: SetId) {
         *self = self.with(Self::one(set));
     }

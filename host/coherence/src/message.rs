@@ -1,7 +1,7 @@
 //! What a sidecar and an authority say to each other, and its bytes.
 //!
 //! A frame is a message in postcard. Its fields have no tags, so any change to these types needs a
-//! new [`PROTOCOL`].
+//! new [`Protocol`]. The second protocol adds messages to the first, and changes none.
 
 use std::time::Duration;
 
@@ -14,15 +14,42 @@ use crate::catalog::Catalog;
 use crate::layout::SetId;
 use crate::predictor::Strategy;
 
-/// The protocol and its version, as the two sides name it when they connect.
-pub const PROTOCOL: &str = "attrium-sync/1";
+/// A version of the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    V1,
+    /// Adds `Together`, `Confirm` and `Calendar`.
+    V2,
+}
 
-/// How many queries a sidecar may have unanswered. The authority cuts off one that sends more.
-pub(crate) const MAX_QUERIES: usize = 1024;
+impl Protocol {
+    /// Every version, the best first.
+    pub const ALL: [Self; 2] = [Self::V2, Self::V1];
+
+    /// What the two sides call it when they connect.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::V1 => "attrium-sync/1",
+            Self::V2 => "attrium-sync/2",
+        }
+    }
+
+    pub(crate) fn has_units(self) -> bool {
+        self != Self::V1
+    }
+
+    /// How many queries a sidecar may have unanswered. The authority cuts off one that sends more.
+    pub(crate) fn max_queries(self) -> usize {
+        if self.has_units() { QUERY_WINDOW + Up::MAX_UNIT } else { QUERY_WINDOW }
+    }
+}
+
+/// A sidecar begins no unit of queries while it has this many unanswered.
+pub(crate) const QUERY_WINDOW: usize = 1024;
 /// How many names [`Up::Used`] may have.
 pub const MAX_USED: usize = 48;
 
-/// Identifies the content of a set. EntityCache are validated by content and never by version, so a
+/// Identifies the content of a set. Copies are validated by content and never by version, so a
 /// store that was restored or replaced cannot pass off another value under a version seen before.
 pub type Digest = [u8; 16];
 
@@ -58,6 +85,11 @@ pub enum Up {
     CatchUp { id: u64 },
     /// Names that one decision read of one entity.
     Used { type_name: String, names: Vec<String> },
+    /// The next `count` messages are queries, to be answered from one state of the store and as one unit.
+    Together { count: usize },
+    /// As `Query`, for sets that the same decision has already been given. It is no new read, so the predictor does
+    /// not hear of it, and it subscribes only where the sets' handling requires that.
+    Confirm { id: u64, key: EntityKey, wants: Vec<Want> },
 }
 
 /// One set in a query.
@@ -85,7 +117,7 @@ pub enum Down {
     CaughtUp { id: u64 },
     /// Answers a question that the store could not, or that the credential does not allow.
     Failed { id: u64 },
-    /// All that one write means for this sidecar. A change with attributes is a push; one without
+    /// All that one commit means for this sidecar's copy of an entity. A change with attributes is a push; one without
     /// ends the subscription.
     Notice { key: EntityKey, version: u64, sets: Vec<Change> },
     /// Names that are owned from now on.
@@ -93,6 +125,11 @@ pub enum Down {
     /// Ends every subscription. From here on sets are numbered by this catalog, even in replies to
     /// earlier queries.
     Regrouped { catalog: Catalog },
+    /// The next `count` messages take effect as one: either replies, or all the news of one commit.
+    Together { count: usize },
+    /// The authority's calendar, in milliseconds since 1970. It comes ahead of a `Welcome` or a `Grant`, and was read
+    /// after the request for that arrived.
+    Calendar { millis: i64 },
 }
 
 /// One set in a reply or a notice.
@@ -122,6 +159,16 @@ pub trait Frame: Serialize + DeserializeOwned {
     const MAX_BYTES: usize;
     /// The label `direction` in metrics.
     const DIRECTION: &str;
+    /// How many messages a unit may have.
+    const MAX_UNIT: usize;
+
+    /// The message that begins a unit of `count` others.
+    fn unit_header(count: usize) -> Self;
+
+    /// How many messages follow, if this one begins a unit.
+    fn unit_length(&self) -> Option<usize>;
+
+    fn may_be_in_unit(&self) -> bool;
 
     /// The label `message` in metrics.
     fn kind(&self) -> &'static str;
@@ -141,11 +188,27 @@ pub trait Frame: Serialize + DeserializeOwned {
 impl Frame for Up {
     const MAX_BYTES: usize = 16 << 10;
     const DIRECTION: &str = "up";
+    /// Room for all the entities that one decision may read.
+    const MAX_UNIT: usize = 10_240;
+
+    fn unit_header(count: usize) -> Self {
+        Self::Together { count }
+    }
+
+    fn unit_length(&self) -> Option<usize> {
+        if let Self::Together { count } = self { Some(*count) } else { None }
+    }
+
+    fn may_be_in_unit(&self) -> bool {
+        matches!(self, Self::Query { .. } | Self::Confirm { .. })
+    }
 
     fn kind(&self) -> &'static str {
         match self {
             Self::Renew | Self::Release | Self::CatchUp { .. } => "lease",
             Self::Query { .. } => "query",
+            Self::Confirm { .. } => "confirmation",
+            Self::Together { .. } => "unit",
             Self::List { .. } => "list",
             Self::Ack { .. } => "ack",
             Self::Used { .. } => "usage",
@@ -163,11 +226,25 @@ impl Down {
 impl Frame for Down {
     const MAX_BYTES: usize = (16 << 20) - 1;
     const DIRECTION: &str = "down";
+    const MAX_UNIT: usize = 65_536;
+
+    fn unit_header(count: usize) -> Self {
+        Self::Together { count }
+    }
+
+    fn unit_length(&self) -> Option<usize> {
+        if let Self::Together { count } = self { Some(*count) } else { None }
+    }
+
+    fn may_be_in_unit(&self) -> bool {
+        matches!(self, Self::Reply { .. } | Self::Notice { .. } | Self::Owned { .. })
+    }
 
     fn kind(&self) -> &'static str {
         match self {
             Self::Welcome { .. } | Self::Owned { .. } | Self::Regrouped { .. } => "catalog",
-            Self::Grant { .. } | Self::CaughtUp { .. } => "lease",
+            Self::Grant { .. } | Self::CaughtUp { .. } | Self::Calendar { .. } => "lease",
+            Self::Together { .. } => "unit",
             Self::Reply { .. } if self.has_value() => "value",
             Self::Reply { .. } => "not_modified",
             Self::Listed { .. } => "list",
@@ -194,5 +271,14 @@ mod tests {
         let welcome = Down::Welcome { lease: Duration::ZERO, catalog: Catalog::default() }.encode().unwrap();
         let regrouped = Down::Regrouped { catalog: Catalog::default() }.encode().unwrap();
         assert_eq!(regrouped, [&[8], &welcome[3..]].concat());
+    }
+
+    #[test]
+    fn the_messages_of_the_second_protocol_keep_their_bytes() {
+        assert_eq!(Up::Together { count: 300 }.encode().unwrap(), [7, 0xac, 2]);
+        let confirm = Up::Confirm { id: 5, key: EntityKey::new("t", "a"), wants: Vec::new() };
+        assert_eq!(confirm.encode().unwrap(), [8, 5, 1, b't', 1, b'a', 0]);
+        assert_eq!(Down::Together { count: 2 }.encode().unwrap(), [9, 2]);
+        assert_eq!(Down::Calendar { millis: 3 }.encode().unwrap(), [10, 6]);
     }
 }

@@ -5,30 +5,37 @@
 //! and their leases end within its own.
 
 use std::borrow::Cow;
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::slice;
 use std::sync::Arc;
 
 use attrium_model::reserved::FRESH;
-use attrium_model::{EntityKey, Moment, reserved};
+use attrium_model::{Attributes, Moment, reserved};
 
 use crate::access::Access;
-use crate::authority::Authority;
+use crate::authority::announcement::Announcement;
+use crate::authority::answers::Shown;
 use crate::authority::leases::LeaseSettings;
 use crate::authority::output::Output;
-use crate::authority::subscriptions::Query;
-use crate::catalog::Catalog;
+use crate::authority::{Authority, Question};
+use crate::catalog::{Catalog, Names};
 use crate::ids::{SessionId, WriteId};
-use crate::message::{Down, ProtocolError, Up};
+use crate::layout::{Layout, SetId};
+use crate::message::{Down, Protocol, ProtocolError, Up};
 use crate::predictor::Predictor;
+use crate::query::{Intent, Query, QueryUnit};
 use crate::sidecar;
 use crate::sidecar::Sidecar;
 use crate::sidecar::cache::{CachedEntity, EntityCache};
-use crate::sidecar::fetch::{FetchRequest, Response};
+use crate::sidecar::fetch::{FetchRequest, Fetched, Response, Wanted};
 use crate::sidecar::local::Local;
+
+/// How often a unit is asked about again. Once is enough, unless the upstream speaks the first protocol.
+const MAX_RETRIES: u8 = 8;
 
 /// Who waits for an answer from upstream.
 enum Waiter {
-    Query(EntityKey, Query),
+    Queries { unit: QueryUnit, retries: u8 },
     List(SessionId, u64),
     CatchUp(SessionId, u64),
     Caller(WriteId),
@@ -79,9 +86,9 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
     }
 
     /// As for [`Sidecar::handle_connect`].
-    pub fn handle_upstream_connect(&mut self, began: Moment) {
+    pub fn handle_upstream_connect(&mut self, protocol: Protocol, began: Moment) {
         self.handle_upstream_disconnect();
-        self.upstream.handle_connect(began);
+        self.upstream.handle_connect(protocol, began);
     }
 
     /// Closes every sidecar's session. Their leases run on within the one that the upstream still counts, so the
@@ -98,30 +105,51 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
 
     /// Takes a message from upstream. After an error, close the connection and call [`Self::handle_upstream_disconnect`].
     pub fn handle_upstream_message(&mut self, message: Down, now: Moment) -> Result<(), ProtocolError> {
-        let passed = match &message {
-            Down::Reply { .. } | Down::Listed { .. } | Down::CaughtUp { .. } | Down::Failed { .. } => None,
-            news => Some(news.clone()),
+        let Some(unit) = self.upstream.assemble(message)? else { return Ok(()) };
+        let is_news = |message: &&Down| {
+            matches!(
+                message,
+                Down::Welcome { .. } | Down::Regrouped { .. } | Down::Notice { .. } | Down::Owned { .. }
+            )
         };
-        self.upstream.handle_message(message)?;
-        match passed {
-            Some(Down::Welcome { catalog, .. }) => self.downstream.reset(catalog),
-            Some(Down::Notice { key, version, sets }) => {
-                self.downstream.forward_notice(&key, version, sets);
-                self.downstream.handle_entity_barrier(self.last_notice.advance(), &key, now);
-            }
-            Some(Down::Owned { type_name, names }) => {
-                self.downstream.handle_names(&type_name, names.iter().map(String::as_str));
-                self.downstream.handle_barrier(self.last_notice.advance(), now);
-            }
-            Some(Down::Regrouped { catalog }) => {
-                self.downstream.reset(catalog);
-                self.downstream.handle_barrier(self.last_notice.advance(), now);
-            }
-            _ => {}
-        }
+        let news: Vec<Down> = unit.iter().filter(is_news).cloned().collect();
+        self.upstream.handle_unit(unit)?;
+        self.pass_on(&news, now);
         self.downstream.handle_lease_limit(self.local.lease_state().until);
         self.pump();
         Ok(())
+    }
+
+    /// Passes a unit of news down as one (*whole commits*), and begins a wait for each acknowledgement that is owed.
+    fn pass_on(&mut self, news: &[Down], now: Moment) {
+        let mut announcement = Announcement::default();
+        let mut owned = Names::new();
+        for message in news {
+            match message {
+                Down::Welcome { catalog, .. } | Down::Regrouped { catalog } => {
+                    self.downstream.reset(catalog.clone())
+                }
+                Down::Notice { key, version, sets } => {
+                    self.downstream.gather_notice(&mut announcement, key, *version, sets)
+                }
+                Down::Owned { type_name, names } => {
+                    owned.entry(type_name.clone()).or_default().extend(names.iter().cloned())
+                }
+                _ => {}
+            }
+        }
+        self.downstream.announce(announcement, &owned);
+        for message in news {
+            match message {
+                Down::Welcome { .. } => {}
+                Down::Notice { key, .. } => self.downstream.handle_entity_barrier(
+                    self.last_notice.advance(),
+                    slice::from_ref(key),
+                    now,
+                ),
+                _ => self.downstream.handle_barrier(self.last_notice.advance(), now),
+            }
+        }
     }
 
     /// Gives [`Output::Done`] once the relay has heard of all that any sidecar had seen when this was
@@ -132,10 +160,17 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
     }
 
     /// Opens a session, if the relay is connected. For consent, every sidecar behind a relay counts as the relay.
-    pub fn handle_connect(&mut self, access: &Access, arrived: Moment, now: Moment) -> Option<SessionId> {
+    pub fn handle_connect(
+        &mut self,
+        access: &Access,
+        protocol: Protocol,
+        arrived: Moment,
+        now: Moment,
+    ) -> Option<SessionId> {
         let catalog = self.downstream.catalog();
         let access = catalog.access.narrowed(&catalog.widen(access));
-        let session = self.is_connected().then(|| self.downstream.handle_connect(&access, arrived, now));
+        let session =
+            self.is_connected().then(|| self.downstream.handle_connect(&access, protocol, arrived, now));
         self.pump();
         session
     }
@@ -148,14 +183,12 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
         now: Moment,
         time: i64,
     ) -> Result<(), ProtocolError> {
-        match message {
-            Up::Query { id, key, wants, subscribe } => {
-                let query = Query { session, id, wants, subscribe };
-                if self.downstream.admit(&key, &query)? {
-                    self.look_up(key, query, time);
-                }
+        match self.downstream.receive(session, message, now)? {
+            Some(Question::Sets(unit)) => self.look_up(unit, self.local.lease_state().calendar(now, time)),
+            Some(Question::List { id, type_name, after }) => {
+                self.upstream.list(type_name, after, Waiter::List(session, id))
             }
-            other => self.downstream.handle_message(session, other, now)?,
+            None => {}
         }
         self.pump();
         Ok(())
@@ -181,33 +214,64 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
         self.outputs.pop_front()
     }
 
-    /// Answers a query from the relay's copy if that is subscribed and fresh, and otherwise asks upstream.
-    fn look_up(&mut self, key: EntityKey, query: Query, time: i64) {
-        let session = self.local.lease_state().session;
-        let sets = query.sets();
-        let is_fresh = |copy: &Arc<CachedEntity>| {
+    /// Answers a unit from the relay's copies if all are subscribed and fresh. Otherwise it asks upstream for the others.
+    fn look_up(&mut self, unit: QueryUnit, time: i64) {
+        let is_fresh = |query: &Query, copy: &CachedEntity| {
             let stamp = copy.slot(0).and_then(|slot| slot.held.attributes.get(FRESH));
-            let needs_stamp = reserved::is_origin_type(key.type_name());
-            copy.session == session
-                && sets.without(copy.subscribed).is_empty()
-                && (!needs_stamp || stamp.is_some_and(|stamp| stamp.is_live(time)))
+            !reserved::is_origin_type(query.key.type_name()) || stamp.is_some_and(|stamp| stamp.is_live(time))
         };
-        match self.local.cache.get(&key).filter(is_fresh) {
-            Some(copy) => {
-                for want in &query.wants {
-                    copy.count_reads(want.set, want.reads.saturating_add(1));
-                }
-                self.reply(&key, query, &copy);
+        let mut copies = Vec::new();
+        let mut lacking = Vec::new();
+        for query in &unit.queries {
+            let Some(copy) = self.cached(query).filter(|copy| is_fresh(query, copy)) else {
+                lacking.push(subscription_for(query));
+                continue;
+            };
+            for want in query.wants.iter().filter(|_| query.intent != Intent::Confirm) {
+                copy.count_reads(want.set, want.reads.saturating_add(1));
             }
-            None => self
-                .upstream
-                .ask(FetchRequest::subscribing(key.clone(), sets, session), Waiter::Query(key, query)),
+            copies.push(copy);
+        }
+        if lacking.is_empty() {
+            self.downstream.reply(unit, &copies);
+        } else {
+            self.ask_upstream(lacking, unit, 0);
         }
     }
 
-    fn reply(&mut self, key: &EntityKey, query: Query, copy: &CachedEntity) {
-        let part = |set| copy.slot(set).map(|slot| Cow::Borrowed(&slot.held.attributes)).unwrap_or_default();
-        self.downstream.reply(key, copy.version, vec![query], part);
+    /// The relay's copy, if it is subscribed to all that a query wants.
+    fn cached(&self, query: &Query) -> Option<Arc<CachedEntity>> {
+        self.local.cache.get(&query.key).filter(|copy| self.covers(copy, query))
+    }
+
+    fn covers(&self, copy: &CachedEntity, query: &Query) -> bool {
+        copy.session == self.local.lease_state().session && query.sets().without(copy.subscribed).is_empty()
+    }
+
+    /// `retries` counts how often the unit has been asked about before. From the second time on, all goes together.
+    fn ask_upstream(&mut self, entities: Vec<Wanted>, unit: QueryUnit, retries: u8) {
+        let session = self.local.lease_state().session;
+        let request = FetchRequest { entities, session, first_query: 0, is_together: retries > 0 };
+        self.upstream.ask(request, Waiter::Queries { unit, retries });
+    }
+
+    /// Answers a unit, unless some of it has been outdated or dropped while the rest was fetched.
+    fn handle_fetched(&mut self, unit: QueryUnit, Fetched(replies): Fetched, retries: u8) {
+        let position = self.local.lease_state().position;
+        let current = replies.into_iter().filter(|reply| reply.state.position == position);
+        let replies: HashMap<_, _> = current.map(|reply| (reply.key, reply.copy)).collect();
+        let copy = |query: &Query| {
+            let fetched = replies.get(&query.key).filter(|copy| self.covers(copy, query));
+            fetched.cloned().or_else(|| self.cached(query))
+        };
+        match unit.queries.iter().map(copy).collect::<Option<Vec<_>>>() {
+            Some(copies) => self.downstream.reply(unit, &copies),
+            None if retries < MAX_RETRIES => {
+                let all = unit.queries.iter().map(subscription_for).collect();
+                self.ask_upstream(all, unit, retries + 1);
+            }
+            None => self.downstream.fail(unit),
+        }
     }
 
     /// Carries each half's outputs to the other, before any further event can come between.
@@ -236,24 +300,20 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
                 self.downstream.abandon()
             }
             sidecar::Output::Answer(waiter, answer) => match (waiter, answer) {
-                (Waiter::Query(key, query), Response::Fetched(fetched))
-                    if query.sets().without(fetched.copy.subscribed).is_empty() =>
-                {
-                    self.reply(&key, query, &fetched.copy)
+                (Waiter::Queries { unit, retries }, Response::Fetched(fetched)) => {
+                    self.handle_fetched(unit, fetched, retries)
                 }
-                (Waiter::List(session, id), Response::Page(page)) => {
-                    self.downstream.answer_with_page(session, id, Some(page))
+                (Waiter::Queries { unit, .. }, _) => self.downstream.fail(unit),
+                (Waiter::List(session, id), Response::Listed(listed)) => {
+                    self.downstream.answer_with_page(session, id, listed.page)
                 }
                 (Waiter::CatchUp(session, id), Response::CaughtUp) => {
                     self.downstream.handle_caught_up(session, id, true)
                 }
                 (Waiter::Caller(id), Response::CaughtUp) => self.outputs.push_back(Output::Done(id)),
-                (
-                    Waiter::Query(_, Query { session, id, .. })
-                    | Waiter::List(session, id)
-                    | Waiter::CatchUp(session, id),
-                    _,
-                ) => self.downstream.answer(session, Down::Failed { id }),
+                (Waiter::List(session, id) | Waiter::CatchUp(session, id), _) => {
+                    self.downstream.answer(session, Down::Failed { id })
+                }
                 (Waiter::Caller(_), _) => {}
             },
             sidecar::Output::Switched(..) | sidecar::Output::Outdated(_) => {}
@@ -265,9 +325,6 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
             Output::Done(notice) => {
                 self.acknowledged.insert(notice);
             }
-            Output::List { session, id, type_name, after } => {
-                self.upstream.list(type_name, after, Waiter::List(session, id))
-            }
             Output::CatchUp { session, id } => self.upstream.catch_up(Waiter::CatchUp(session, id)),
             Output::Used(type_name, names) => self.upstream.report(type_name, names),
             // Unless the upstream hears of the sidecars' reads, it will stop pushing.
@@ -278,5 +335,19 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
             }
             other => self.outputs.push_back(other),
         }
+    }
+}
+
+fn subscription_for(query: &Query) -> Wanted {
+    Wanted { key: query.key.clone(), sets: query.sets(), intent: Intent::Subscribe }
+}
+
+impl Shown for Arc<CachedEntity> {
+    fn version(&self) -> u64 {
+        self.version
+    }
+
+    fn part(&self, _: &Layout, set: SetId) -> Cow<'_, Attributes> {
+        self.slot(set).map(|slot| Cow::Borrowed(&slot.held.attributes)).unwrap_or_default()
     }
 }

@@ -12,10 +12,10 @@ use crate::access::Access;
 use crate::authority::Authority;
 use crate::authority::leases::LeaseSettings;
 use crate::authority::output::Outgoing;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Names};
 use crate::costs::{Costs, Prices};
 use crate::ids::SessionId;
-use crate::message::{Down, ProtocolError, Up};
+use crate::message::{Down, Protocol, ProtocolError, Up};
 use crate::predictor::{Item, Predictor, Strategy};
 use crate::sidecar::Sidecar;
 use crate::sidecar::cache::Unbounded;
@@ -26,6 +26,8 @@ use crate::{authority, sidecar};
 
 /// Every entity has this one attribute, whose value is the entity's version.
 const NAME: &str = "value";
+/// Each write is announced at once, so no version is ever ahead of the announcements.
+const HEAD: u64 = u64::MAX;
 
 /// What a replay has cost so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -86,10 +88,12 @@ impl<P: Predictor> Replay<P> {
         }
         let settings =
             LeaseSettings { length: Duration::from_secs(1), quiet_until: Moment::ZERO, limit: Moment::MAX };
+        let mut authority = Authority::new(settings, usize::MAX, catalog, Resized { predictor, size: 0 });
+        authority.handle_commit(HEAD, &Names::new(), &[]);
         Self {
             totals: Totals::default(),
             prices,
-            authority: Authority::new(settings, usize::MAX, catalog, Resized { predictor, size: 0 }),
+            authority,
             sessions: HashMap::new(),
             readers: HashMap::new(),
             versions: HashMap::new(),
@@ -105,7 +109,7 @@ impl<P: Predictor> Replay<P> {
         let before = self.entity(key);
         self.totals.writes += 1;
         self.versions.insert(key.clone(), before.version + 1);
-        self.authority.handle_change(Some(&before.attributes), &self.entity(key));
+        self.authority.handle_commit(HEAD, &Names::new(), &[(Some(&before.attributes), &self.entity(key))]);
         self.deliver(&costs)?;
         Ok(())
     }
@@ -118,10 +122,8 @@ impl<P: Predictor> Replay<P> {
         self.totals.reads += 1;
         let mut view = View::begin(local, Moment::ZERO, None);
         view.read(local, key, NAME);
-        if let Next::Fetch(asks) = view.finish_round(local) {
-            for ask in asks {
-                machine.ask(ask, ());
-            }
+        if let Next::Fetch(request) = view.finish_round() {
+            machine.ask(request, ());
             self.send_up(session, &costs)?;
             if !self.deliver(&costs)? {
                 return Err(ProtocolError("a query was not answered"));
@@ -146,10 +148,11 @@ impl<P: Predictor> Replay<P> {
         if let Some(session) = self.sessions.get(&reader) {
             return Ok(*session);
         }
-        let session = self.authority.handle_connect(&Access::default(), Moment::ZERO, Moment::ZERO);
+        let session =
+            self.authority.handle_connect(&Access::default(), Protocol::V2, Moment::ZERO, Moment::ZERO);
         let local = Arc::new(Local::new(Unbounded::default()));
         let mut machine = Sidecar::new(local.clone());
-        machine.handle_connect(Moment::ZERO);
+        machine.handle_connect(Protocol::V2, Moment::ZERO);
         self.sessions.insert(reader, session);
         self.readers.insert(session, Reader { local, machine });
         self.deliver(costs)?;
@@ -162,7 +165,7 @@ impl<P: Predictor> Replay<P> {
         loop {
             while let Some(output) = self.authority.poll_output() {
                 if let authority::Output::Load(key) = output {
-                    self.authority.handle_loaded(&key, Some(self.entity(&key)));
+                    self.authority.handle_loaded(&key, Some(&self.entity(&key)));
                 }
             }
             let Some(outgoing) = self.authority.leases().poll_outgoing() else { return Ok(answered) };

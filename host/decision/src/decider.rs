@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use attrium_archive::Log;
-use attrium_coherence::{Layout, Page};
+use attrium_coherence::Layout;
+use attrium_coherence::sidecar::{Candidate, Listed};
 use attrium_model::json::quoted;
-use attrium_model::{Entity, EntityKey, Moment, Request};
+use attrium_model::{EntityKey, Moment, Request};
 use attrium_system::clock;
 use tokio::runtime::Handle;
 
@@ -70,14 +71,17 @@ impl Decider {
         .await
     }
 
-    /// Decides for one of a search's candidates. `listed` is the candidate as [`Self::list`] gave it.
+    /// Decides for one of a search's candidates. `listed` is the candidate as [`Self::list`] gave it. Only a result is
+    /// logged, so a permit is logged only if the search `has_room` for it.
     pub async fn decide_candidate(
         &self,
         policies: &Policies,
         request: &Request,
-        listed: Option<Entity>,
+        listed: Option<Candidate>,
+        has_room: bool,
     ) -> Decision {
-        self.decide_and_audit(policies, request, Purpose::Search, listed, Detail::Plain, clock::now()).await
+        let purpose = Purpose::Search { has_room };
+        self.decide_and_audit(policies, request, purpose, listed, Detail::Plain, clock::now()).await
     }
 
     /// Decides a request that counts in metrics and traces, and that the shadow policies are asked about.
@@ -107,7 +111,7 @@ impl Decider {
         policies: &Policies,
         request: &Request,
         purpose: Purpose,
-        listed: Option<Entity>,
+        listed: Option<Candidate>,
         detail: Detail,
         began: Moment,
     ) -> Decision {
@@ -126,6 +130,7 @@ impl Decider {
             needs: evaluation.reader.take_needs().filter(|_| evaluation.verdict == Ok(false)).map(Box::new),
             explanation: auditor::explain(&evaluation, detail),
             passed: evaluation.reader.take_passed(),
+            was_overtaken: evaluation.reader.lookup().view().is_overtaken(),
         };
         for (set, outcome) in evaluation.reader.lookup().view().outcomes() {
             metrics::count_read(set, outcome);
@@ -141,7 +146,7 @@ impl Decider {
     }
 
     /// The entities of a type whose ids come after `after`, straight from the authority.
-    pub async fn list(&self, type_name: &str, after: &str) -> Result<Page, Fault> {
+    pub async fn list(&self, type_name: &str, after: &str) -> Result<Listed, Fault> {
         let catalog = self.link().local().lease_state().catalog.clone();
         if catalog.access.has_type(type_name) {
             let page = self.evaluator.in_time(clock::now(), self.link().list(type_name, after)).await;
@@ -150,7 +155,7 @@ impl Decider {
             });
         }
         if !catalog.has_type(type_name) {
-            return Ok(Page::default());
+            return Ok(Listed::default());
         }
         let consumer = &catalog.access.consumer;
         Err(Fault::new(

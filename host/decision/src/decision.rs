@@ -18,6 +18,8 @@ pub struct Decision {
     pub explanation: Option<Explanation>,
     /// The subject's attributes that the caller asked to have passed on, as JSON, in the order asked.
     pub passed: Vec<Option<String>>,
+    /// Whether it had to run again or ask only because the cache had moved on from the moment that it began at.
+    pub was_overtaken: bool,
 }
 
 impl From<Fault> for Decision {

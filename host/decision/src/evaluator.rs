@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use attrium_coherence::sidecar::Next;
+use attrium_coherence::sidecar::{Candidate, Next};
 use attrium_coherence::{Layout, View};
 use attrium_model::reserved::INACTIVE;
-use attrium_model::{Entity, EntityKey, Moment, Request};
+use attrium_model::{EntityKey, Moment, Request};
 use attrium_system::clock;
 
 use crate::combine::CombinedVerdict;
@@ -67,7 +67,7 @@ impl Evaluator {
         &self,
         request: &Request,
         purpose: &Purpose,
-        listed: Option<Entity>,
+        listed: Option<Candidate>,
         began: Moment,
     ) -> Box<Reader> {
         let mut view = View::begin(&self.state.local, began, listed);
@@ -79,7 +79,7 @@ impl Evaluator {
                 watch = Some(watching.clone());
             }
             Purpose::Gate { passed: names } => passed = Some(names.clone()),
-            Purpose::Api | Purpose::Search => {}
+            Purpose::Api | Purpose::Search { .. } => {}
         }
         let lookup = Lookup::new(self.state.clone(), view, request.clone(), watch);
         Box::new(Reader::new(lookup, passed))
@@ -132,13 +132,13 @@ impl Evaluator {
         let view = reader.lookup_mut().view_mut();
         let began = view.began();
         // The waits are boxed, so that a decision from the cache does not carry their state.
-        let waited = match view.finish_round(&self.state.local) {
+        let waited = match view.finish_round() {
             Next::Done => return Ok(ControlFlow::Break(())),
             Next::Again => Ok(()),
             Next::Lease => Box::pin(self.in_time(began, self.link.lease(began))).await,
-            Next::Fetch(requests) => {
+            Next::Fetch(request) => {
                 let _span = traces::begin("fetch");
-                Box::pin(self.in_time(began, self.link.fetch(view, requests))).await
+                Box::pin(self.in_time(began, self.link.fetch(view, request))).await
             }
         };
         waited.map_err(|cause| reader.unavailable(&cause))?;
@@ -156,8 +156,8 @@ impl Evaluator {
             view.prefetch(local, subject, name);
         }
         view.prefetch(local, &INACTIVE.key(subject.id()), INACTIVE.attribute);
-        if let Next::Fetch(requests) = view.finish_round(local) {
-            self.in_time(began, self.link.fetch(&mut view, requests)).await.ok();
+        if let Next::Fetch(request) = view.finish_round() {
+            self.in_time(began, self.link.fetch(&mut view, request)).await.ok();
         }
     }
 

@@ -28,6 +28,7 @@ mod traces;
 mod watch;
 
 pub use admission::Admission;
+pub use attrium_coherence::sidecar::Candidate;
 pub use audit::recent::Recent;
 pub use decider::{Decider, DeciderSettings};
 pub use decision::{AttributeRead, AttributeSource, Decision, Detail, Explanation, Need, Needs};

@@ -7,8 +7,8 @@ use crate::watch::Watch;
 pub enum Purpose {
     /// A caller asked for it.
     Api,
-    /// It is one of a search's candidates.
-    Search,
+    /// It is one of a search's candidates, and is a result if it is permitted and the page has room.
+    Search { has_room: bool },
     /// A proxy or a gateway asked for it, and will pass these attributes of the subject to the service.
     Gate { passed: Arc<[String]> },
     /// It keeps a stream open, for as long as the watch says that it stands.
@@ -20,7 +20,7 @@ impl Purpose {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Api => "api",
-            Self::Search => "search",
+            Self::Search { .. } => "search",
             Self::Gate { .. } => "gate",
             Self::Stream(_) => "stream",
         }

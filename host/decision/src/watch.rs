@@ -88,10 +88,14 @@ impl Watch {
 
     /// How long the decision stands if nothing is written. A renewed lease makes it longer.
     fn left(&self) -> Duration {
-        let lease = self.local.lease_state().until;
+        let state = self.local.lease_state();
+        let lease = state.until;
         let until =
             if self.began < lease { lease.min(self.began + LONGEST) } else { self.began + WITHOUT_LEASE };
-        let unexpired = self.expires.load(Ordering::Relaxed).saturating_sub(clock::unix_millis());
+        let unexpired = self
+            .expires
+            .load(Ordering::Relaxed)
+            .saturating_sub(state.calendar(clock::now(), clock::unix_millis()));
         until.saturating_sub(clock::now()).min(Duration::from_millis(unexpired.try_into().unwrap_or(0)))
     }
 

@@ -9,16 +9,22 @@ mod condition;
 mod entity;
 mod entity_key;
 pub mod json;
+mod patch;
 mod problem;
 mod request;
 pub mod reserved;
+mod schema;
+mod spelling;
 pub mod terms;
 
 pub use condition::Comparison;
 pub use entity::{Attribute, Attributes, Entity, MAX_ENTITY_BYTES, PARENTS};
 pub use entity_key::{EntityKey, MAX_ID_BYTES, check_name};
+pub use patch::{Elements, Patch, PatchError};
 pub use problem::{Invalid, Location, Problem};
 pub use request::{Action, Party, Request, RequestParts};
+pub use schema::Schema;
+pub use spelling::likely_meant;
 
 /// A time on the lease clock, counted from an arbitrary start. It means nothing on another machine.
 pub type Moment = std::time::Duration;

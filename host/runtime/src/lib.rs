@@ -14,6 +14,7 @@ mod metrics;
 mod policy;
 mod predictor;
 mod sandbox;
+mod schema;
 mod similarity;
 mod wasi;
 mod world;

@@ -5,6 +5,7 @@
 //!
 //! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
+mod credentials;
 mod export;
 pub mod files;
 mod import;
@@ -12,9 +13,13 @@ mod origins;
 mod routes;
 mod scim;
 mod seed;
+mod transactions;
 
-pub use import::ImportRefusal;
+pub use credentials::Credentials;
+pub use import::refusal::ImportRefusal;
+pub use import::{Counts, ImportOptions, ImportReport};
 pub use origins::{OriginAddress, OriginSettings, Origins};
-pub use routes::{entity_properties, entity_routes};
+pub use routes::entity_routes;
 pub use scim::{MappingError, MappingSettings, Mappings, Scim};
 pub use seed::{SeedFiles, SeedMode, SeedReport};
+pub use transactions::{entity_properties, parse_transaction};

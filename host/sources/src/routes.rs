@@ -1,38 +1,47 @@
 //! The entity routes, and the origins' webhook.
 
+use std::sync::Arc;
+
 use attrium_authority::errors::{not_found, store_failed};
-use attrium_authority::{Authority, Edit, Precondition, Written, etag};
-use attrium_model::json::Object;
-use attrium_model::{Attributes, Entity, EntityKey, Invalid};
-use attrium_transport::{Error, Token, json_response, read_json};
+use attrium_authority::{Author, Authority, Change, Edit, Precondition, Right, Write, Written, etag};
+use attrium_model::{Attributes, Entity, EntityKey, Invalid, Patch};
+use attrium_transport::{Error, json_response, read_json};
 use axum::Router;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
+use crate::credentials::Credentials;
 use crate::export::export;
-use crate::import::{ImportError, ImportMode, ImportRefusal, import};
+use crate::import::refusal::{ImportError, ImportRefusal};
+use crate::import::{ImportOptions, Importer};
 use crate::origins::webhook::Origins;
+use crate::transactions::{Transactions, entity_properties};
 
 #[derive(Clone)]
 struct Shared {
     authority: Authority,
     origins: Origins,
-    token: Token,
+    credentials: Credentials,
+    importer: Arc<Importer>,
+    transactions: Arc<Transactions>,
 }
 
-/// `/v1/entities`, `/v1/names` and `/v1/origins`, behind the admin token.
-pub fn entity_routes(authority: Authority, origins: Origins, token: Token) -> Router {
+/// `/v1/entities`, `/v1/transactions`, `/v1/names` and `/v1/origins`.
+pub fn entity_routes(authority: Authority, origins: Origins, credentials: Credentials) -> Router {
     let methods = get(entity).put(entity).patch(entity).delete(entity);
+    let importer = Importer::new(authority.clone()).into();
+    let transactions = Transactions::new(authority.clone()).into();
     Router::new()
         .route("/v1/entities/{type}/{id}", methods)
-        .route("/v1/entities", get(import_or_export).post(import_or_export))
+        .route("/v1/entities", get(export_entities).post(import_entities))
+        .route("/v1/transactions", post(transaction))
         .route("/v1/names", get(names))
         .route("/v1/origins/{name}/{id}", post(webhook))
-        .with_state(Shared { authority, origins, token })
+        .with_state(Shared { authority, origins, credentials, importer, transactions })
 }
 
 type Segments = Result<Path<(String, String)>, PathRejection>;
@@ -41,28 +50,26 @@ fn segments(path: Segments) -> Result<(String, String), Invalid> {
     path.map(|path| path.0).map_err(|_| Invalid("the path must be UTF-8, percent-encoded".into()))
 }
 
-async fn import_or_export(
-    State(Shared { authority, token, .. }): State<Shared>,
-    request: Request,
-) -> Result<Response, Error> {
-    let (head, body) = request.into_parts();
-    token.check(&head.headers)?;
-    let query: Vec<_> = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).collect();
-    let query: Vec<_> = query.iter().map(|(name, value)| (&**name, &**value)).collect();
-    let is_import = head.method == Method::POST;
-    let mode = match &query[..] {
-        [] if is_import => ImportMode::Replace,
-        [("merge", "" | "true")] if is_import => ImportMode::Merge,
-        [] | [("type", _)] if !is_import => {
-            let lines = export(&authority, query.first().map(|(_, name)| (*name).into())).await?;
-            return Ok(([(header::CONTENT_TYPE, "application/jsonl")], lines).into_response());
-        }
-        _ => return Err(Invalid("an import takes `?merge`, and an export `?type=`".into()).into()),
+async fn export_entities(State(shared): State<Shared>, request: Request) -> Result<Response, Error> {
+    let author = shared.credentials.authenticate(request.headers())?;
+    let query = Vec::from_iter(form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()));
+    let type_name = match &query[..] {
+        [] => None,
+        [(name, value)] if name == "type" => Some(value.to_string()),
+        _ => return Err(Invalid("an export takes `?type=`".into()).into()),
     };
+    let lines = export(&shared.authority, author, type_name).await?;
+    Ok(([(header::CONTENT_TYPE, "application/jsonl")], lines).into_response())
+}
+
+async fn import_entities(State(shared): State<Shared>, request: Request) -> Result<Response, Error> {
+    let (head, body) = request.into_parts();
+    let author = shared.credentials.authenticate(&head.headers)?;
+    let options = ImportOptions::parse(head.uri.query().unwrap_or_default())?;
     let accepts_json = header_list(&head.headers, header::ACCEPT)
         .is_some_and(|types| types.contains(ImportRefusal::MEDIA_TYPE));
-    match import(&authority, body, mode).await {
-        Ok(count) => Ok(json_response(json!({"entities": count}).to_string())),
+    match shared.importer.import(author, options, body).await {
+        Ok(report) => Ok(json_response(json!(report).to_string())),
         Err(ImportError::File(refusal)) if accepts_json => {
             let body = json!(refusal).to_string();
             let content_type = [(header::CONTENT_TYPE, ImportRefusal::MEDIA_TYPE)];
@@ -73,70 +80,72 @@ async fn import_or_export(
     }
 }
 
-async fn names(
-    State(Shared { authority, token, .. }): State<Shared>,
-    headers: HeaderMap,
-) -> Result<Response, Error> {
-    token.check(&headers)?;
-    Ok(json_response(json!(authority.store().names().await.map_err(store_failed)?).to_string()))
+async fn transaction(State(shared): State<Shared>, request: Request) -> Result<Response, Error> {
+    let (head, body) = request.into_parts();
+    let author = shared.credentials.authenticate(&head.headers)?;
+    let version = shared.transactions.make(&author, &head.headers, body).await?;
+    Ok(json_response(json!({"version": version}).to_string()))
+}
+
+async fn names(State(shared): State<Shared>, headers: HeaderMap) -> Result<Response, Error> {
+    let author = shared.credentials.authenticate(&headers)?;
+    let mut owned = shared.authority.store().names().await.map_err(store_failed)?;
+    owned.retain(|type_name, names| {
+        let rights = [Right::Write, Right::Read, Right::Export];
+        names.retain(|name| rights.iter().any(|right| author.has(*right, type_name, name)));
+        !names.is_empty()
+    });
+    Ok(json_response(json!(owned).to_string()))
 }
 
 async fn webhook(
-    State(Shared { authority, origins, token }): State<Shared>,
+    State(shared): State<Shared>,
     path: Segments,
     headers: HeaderMap,
 ) -> Result<StatusCode, Error> {
     let (name, id) = segments(path)?;
-    origins.authenticate(&name, &headers, &token)?;
-    origins.expire(&authority, &name, &id).await?;
+    shared.origins.authenticate(&name, &headers, shared.credentials.admin())?;
+    shared.origins.expire(&shared.authority, &name, &id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn entity(
-    State(Shared { authority, token, .. }): State<Shared>,
-    path: Segments,
-    request: Request,
-) -> Result<Response, Error> {
+async fn entity(State(shared): State<Shared>, path: Segments, request: Request) -> Result<Response, Error> {
     let (head, body) = request.into_parts();
-    token.check(&head.headers)?;
+    let author = shared.credentials.authenticate(&head.headers)?;
     let (type_name, id) = segments(path)?;
     let key = EntityKey::checked(&type_name, &id, "")?;
 
     let properties = async || Ok::<_, Error>(entity_properties(read_json(body).await?)?);
     let edit = match head.method {
-        Method::PUT => Edit::Replace(Attributes::from_properties(properties().await?)?),
-        Method::PATCH => Edit::Merge(properties().await?),
-        Method::DELETE => Edit::Delete,
-        _ => {
-            let stored = authority.read(&key).await?;
-            if !stored.exists {
-                return Err(not_found(&key));
-            }
-            authority.record_admin_read(&stored.entity)?;
-            return Ok(show(StatusCode::OK, &stored.entity));
-        }
+        Method::PUT => Edit::Change(Change::Put(Attributes::from_properties(properties().await?)?)),
+        Method::PATCH => Edit::Change(Change::Patch(Patch::merging(properties().await?))),
+        Method::DELETE => Edit::DeleteExisting,
+        _ => return read(&shared.authority, &author, &key).await,
     };
     let precondition = Precondition {
         if_match: header_list(&head.headers, header::IF_MATCH),
         if_none_match: header_list(&head.headers, header::IF_NONE_MATCH),
     };
-    let Written { entity, created } = authority.write(key, edit, precondition).await?;
+    let Written { entity, created } =
+        shared.authority.write_if(&author, Write { key, edit, precondition }).await?;
     Ok(match head.method {
         Method::DELETE => StatusCode::NO_CONTENT.into_response(),
-        _ => show(if created { StatusCode::CREATED } else { StatusCode::OK }, &entity),
+        _ => show(
+            if created { StatusCode::CREATED } else { StatusCode::OK },
+            &author.shown(Right::Read, &entity),
+        ),
     })
 }
 
-/// The properties in a request's body. A whole entity is refused: it would be stored as one attribute, and revoke nothing.
-pub fn entity_properties(body: Value) -> Result<Map<String, Value>, Invalid> {
-    let members = Object::new(body, "")?.into_map();
-    let wrapped = members.get("properties").is_some_and(Value::is_object);
-    if wrapped && members.keys().all(|name| matches!(name.as_str(), "type" | "id" | "properties")) {
-        return Err(Invalid(
-            "the body must be the properties themselves, with no `properties` around them".into(),
-        ));
+async fn read(authority: &Authority, author: &Author, key: &EntityKey) -> Result<Response, Error> {
+    author.require_type(Right::Read, key.type_name())?;
+    let stored = authority.read(key).await?;
+    if !stored.exists {
+        return Err(not_found(key));
     }
-    Ok(members)
+    let shown = author.shown(Right::Read, &stored.entity);
+    authority.record_read(author, &shown)?;
+    Ok(show(StatusCode::OK, &shown))
 }
 
 fn show(status: StatusCode, entity: &Entity) -> Response {

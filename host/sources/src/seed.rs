@@ -3,8 +3,10 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use attrium_coherence::digest;
+use attrium_authority::errors::too_many_names;
+use attrium_coherence::{MAX_NAMES, digest};
 use attrium_model::Problem;
 use attrium_store::{Seed, Store};
 use attrium_system::{DataFile, text};
@@ -13,6 +15,9 @@ use sha2::{Digest, Sha256};
 use crate::files;
 use crate::files::chunks::Chunks;
 use crate::files::entry::{Defaults, Entry};
+
+/// How often the transaction is kept alive while a file is slow to read.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The entity files of a data folder.
 pub struct SeedFiles {
@@ -70,7 +75,7 @@ impl SeedFiles {
         let failed = |error| Problem::new(format_args!("cannot write to the store: {error}"));
         let data_files = self.files.iter().map(|file| DataFile::new(file)).collect::<Result<Vec<_>, _>>()?;
         let mut transaction = store.begin().await.map_err(failed)?;
-        let version = transaction.next_version().await.map_err(failed)?;
+        let version = transaction.next_version();
         if mode == SeedMode::IfNew && version > 1 {
             return Ok(SeedReport { written: 0, removed: 0 });
         }
@@ -79,11 +84,17 @@ impl SeedFiles {
             if let Some(guess) = &file.guess {
                 tracing::warn!("{guess}; if that is wrong, save it as UTF-8");
             }
+            let name = file.name.clone();
             let mut chunks = Chunks::start(
                 file,
                 Defaults { type_name: None, names: transaction.names().await.map_err(failed)? },
             );
-            while let Some(entries) = chunks.next(&mut transaction).await? {
+            loop {
+                transaction.keep_alive().await.map_err(failed)?;
+                let Ok(chunk) = tokio::time::timeout(KEEP_ALIVE_INTERVAL, chunks.next()).await else {
+                    continue;
+                };
+                let Some(entries) = chunk? else { break };
                 let seed = |Entry { key, attributes, .. }: &Entry| Seed {
                     digest: digest(attributes),
                     key: key.clone(),
@@ -95,6 +106,8 @@ impl SeedFiles {
                     .map_err(failed)?;
                 written += seeded.map_err(|duplicate| chunks.describe_duplicate(&entries, duplicate))? as u64;
             }
+            let owned = transaction.own(chunks.names(), MAX_NAMES).await.map_err(failed)?;
+            owned.ok_or_else(|| Problem::in_file(&name, too_many_names()))?;
         }
         let removed = transaction.finish_seed(version, &self.digest).await.map_err(failed)?;
         transaction.commit().await.map_err(failed)?;

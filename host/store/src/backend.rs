@@ -1,5 +1,33 @@
 //! Lets one piece of code run its statements on either database.
 
+/// One run of one PostgreSQL server, by the microsecond at which it started. All SQLite stores have the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ServerId(pub(crate) i64);
+
+/// A store's connections, which all go to one server.
+pub struct Pools {
+    pub server: ServerId,
+    pub readers: Pool,
+    /// For reads that may take long, so that decisions never wait behind them.
+    pub snapshots: Pool,
+    pub writer: Pool,
+}
+
+impl Pools {
+    /// Waits for the connections in use, but not for a server that has gone silent.
+    pub async fn close(&self) {
+        for pool in [&self.readers, &self.snapshots, &self.writer] {
+            match pool {
+                Pool::Sqlite(pool) => pool.close().await,
+                #[cfg(feature = "postgres")]
+                Pool::Postgres(pool) => {
+                    tokio::time::timeout(crate::timeouts::SHORT_TIME, pool.close()).await.ok();
+                }
+            }
+        }
+    }
+}
+
 #[derive(Clone)]
 pub enum Pool {
     Sqlite(sqlx::SqlitePool),

@@ -14,6 +14,12 @@ pub enum Error {
     UnknownParameter(&'static [&'static str]),
     #[error("the URL is malformed; percent-encode its password, or put that in PGPASSWORD")]
     MalformedUrl,
+    #[error("{name} must be {expected}")]
+    Variable { name: &'static str, expected: &'static str },
+    #[error("{0}")]
+    Tls(String),
+    #[error("the database has restarted, or another server has taken its address")]
+    Moved,
     #[error("the database is in {0}, and must be in UTF8")]
     Encoding(String),
     #[error("no other process writes to SQLite")]
@@ -28,6 +34,18 @@ pub enum Error {
     Io(#[from] std::io::Error),
     #[error("{0}")]
     Database(sqlx::Error),
+}
+
+#[cfg(feature = "postgres")]
+impl Error {
+    /// Whether it is an error of the database with this SQLSTATE.
+    pub(crate) fn has_code(&self, code: &str) -> bool {
+        matches!(self, Self::Database(sqlx::Error::Database(error)) if error.code().as_deref() == Some(code))
+    }
+
+    pub(crate) fn tls(problem: attrium_model::Problem) -> Self {
+        Self::Tls(problem.one_line())
+    }
 }
 
 impl From<sqlx::Error> for Error {

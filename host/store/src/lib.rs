@@ -14,19 +14,34 @@ mod rows;
 
 mod error;
 mod journal;
+mod long_writes;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod receipts;
 mod scans;
+mod scratch;
+mod seeds;
 mod sqlite;
 mod store;
 #[cfg(test)]
 mod tests;
+mod tidying;
 mod timeouts;
 mod transaction;
 
+pub use attrium_coherence::Names;
+pub use backend::ServerId;
 pub use error::Error;
+pub use long_writes::{Edits, LongWriteId, Staged};
 #[cfg(feature = "postgres")]
-pub use postgres::feed::{Changes, Feed, News, Signal};
-pub use rows::{Names, Stored};
+pub use postgres::{
+    feed::{Changes, Feed, News},
+    signals::Signal,
+};
+pub use receipts::Receipt;
+pub use rows::{Duplicate, Stored};
+pub use scratch::{Effect, Scratch, ScratchRow};
+pub use seeds::Seed;
 pub use store::{Store, Summary};
-pub use transaction::{Duplicate, Seed, Transaction};
+pub use tidying::Tidying;
+pub use transaction::Transaction;

@@ -1,24 +1,18 @@
 //! Reads of many entities within a transaction.
 
+use attrium_coherence::Names;
 use attrium_model::{Entity, EntityKey};
 use futures_util::TryStreamExt;
 
 use crate::error::Error;
-use crate::rows::{NAMES, Names, PAGE_BYTES, Stored, by_type};
+use crate::rows::{NAMES, PAGE_BYTES, Stored, by_type};
 use crate::timeouts::{STATEMENT_TIME, within};
 use crate::transaction::Transaction;
 
 impl Transaction {
-    /// Loads up to 10,000 entities, in any order.
-    pub async fn load_all(&mut self, keys: &[&EntityKey]) -> Result<Vec<Stored>, Error> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        in_transaction!(&mut self.open, |open| load_all!(&mut **open, keys))
-    }
-
     /// The next entities after `key`, by type and then by id. The result is empty only at the end of the store.
     pub async fn after(&mut self, key: &EntityKey) -> Result<Vec<Entity>, Error> {
+        self.flush().await?;
         let query = "SELECT type, id, version, properties FROM entities WHERE (type, id) > ($1, $2) ORDER BY type, id LIMIT 1000";
         let mut rows = either!(OpenTransaction, &mut self.open, |open| sqlx::query_as(query)
             .bind(key.type_name())
@@ -38,6 +32,7 @@ impl Transaction {
 
     /// The ids of a type that begin with `prefix`, in order.
     pub async fn ids(&mut self, type_name: &str, prefix: &str) -> Result<Vec<String>, Error> {
+        self.flush().await?;
         let query = "SELECT id FROM entities WHERE type = $1 AND id >= $2 AND id < $3 ORDER BY id";
         let end = format!("{prefix}{}", char::MAX);
         if prefix.contains('\0') {
@@ -58,6 +53,7 @@ impl Transaction {
         skip: usize,
         limit: usize,
     ) -> Result<(Vec<String>, usize), Error> {
+        self.flush().await?;
         let [skip, limit] = [skip, limit].map(|number| i64::from(i32::try_from(number).unwrap_or(i32::MAX)));
         in_transaction!(&mut self.open, |open| {
             let query = sqlx::query_scalar("SELECT count(*) FROM entities WHERE type = $1");
@@ -66,6 +62,14 @@ impl Transaction {
                 sqlx::query_scalar("SELECT id FROM entities WHERE type = $1 ORDER BY id LIMIT $2 OFFSET $3");
             Ok((query.bind(type_name).bind(limit).bind(skip).fetch_all(&mut **open).await?, count as usize))
         })
+    }
+
+    /// The number of the latest write that a snapshot shows.
+    pub async fn read_head(&mut self) -> Result<u64, Error> {
+        let query = "SELECT head FROM state";
+        Ok(i64::cast_unsigned(in_transaction!(&mut self.open, |open| sqlx::query_scalar(query)
+            .fetch_one(&mut **open)
+            .await?)))
     }
 
     /// Every attribute name that has ever been written, by type.

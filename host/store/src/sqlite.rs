@@ -6,7 +6,7 @@ use std::path::Path;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, SqlitePool};
 
-use crate::backend::Pool;
+use crate::backend::{Pool, Pools, ServerId};
 use crate::error::Error;
 use crate::store::Store;
 
@@ -47,6 +47,43 @@ const STEPS: &[&str] = &["
         name TEXT NOT NULL,
         PRIMARY KEY (type, name)
     ) STRICT, WITHOUT ROWID;
+", "
+    ALTER TABLE state ADD edits INTEGER NOT NULL DEFAULT 0;  -- the number of the latest row of `edits`
+    ALTER TABLE state ADD stager INTEGER;                    -- the long write whose values are staged
+    ALTER TABLE state ADD switched INTEGER;                  -- the version from which those are in force
+
+    -- In `properties` and in `staged`, the empty text stands for no entity.
+    ALTER TABLE entities RENAME TO entity_rows;
+    ALTER TABLE entity_rows ADD staged TEXT;
+    CREATE INDEX staged_rows ON entity_rows (type, id) WHERE staged IS NOT NULL;
+    CREATE VIEW entities AS SELECT * FROM (
+        SELECT type, id,
+            CASE WHEN staged IS NULL THEN version ELSE coalesce((SELECT switched FROM state), version) END AS version,
+            CASE WHEN staged IS NULL OR (SELECT switched FROM state) IS NULL THEN properties ELSE staged END
+                AS properties
+        FROM entity_rows
+    ) WHERE properties <> '';
+
+    CREATE TABLE long_writes (
+        id INTEGER PRIMARY KEY,
+        since INTEGER NOT NULL,     -- it needs the edits after this one
+        expires INTEGER NOT NULL    -- in milliseconds since 1970
+    ) STRICT;
+
+    CREATE TABLE edits (
+        number INTEGER PRIMARY KEY,
+        type TEXT NOT NULL,
+        id TEXT NOT NULL,
+        edit TEXT NOT NULL          -- JSON
+    ) STRICT;
+
+    CREATE TABLE receipts (
+        key BLOB PRIMARY KEY,       -- the digest of a writer's name and its idempotency key
+        request BLOB NOT NULL,      -- the digest of the request
+        version INTEGER NOT NULL,
+        expires INTEGER NOT NULL
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX receipts_by_expiry ON receipts (expires);
 "];
 
 impl Store {
@@ -70,13 +107,17 @@ impl Store {
         // Switching to WAL changes the file, so it is done only once the file is known to be a store.
         sqlx::query("PRAGMA journal_mode = WAL").execute(&writer).await?;
         let read_only = || Pool::Sqlite(pool(READERS).connect_lazy_with(options.clone().read_only(true)));
-        Ok(Self {
+        // The process that began these is gone.
+        sqlx::query("DELETE FROM long_writes").execute(&writer).await?;
+        let pools = Pools {
+            server: ServerId::default(),
             readers: read_only(),
             snapshots: read_only(),
             writer: Pool::Sqlite(writer),
-            folder: std::path::absolute(path)?.with_file_name("").into(),
-            lock: Some(lock.into()),
-        })
+        };
+        let mut store = Self::new(pools, std::path::absolute(path)?.with_file_name("").into());
+        store.lock = Some(lock.into());
+        Ok(store)
     }
 }
 

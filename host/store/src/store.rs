@@ -5,18 +5,21 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_coherence::Page;
+use arc_swap::ArcSwap;
+use attrium_coherence::{Names, Page};
 use attrium_model::EntityKey;
 use futures_util::TryStreamExt;
 
-use crate::backend::{OpenTransaction, Pool};
+use crate::backend::{OpenTransaction, Pool, Pools, ServerId};
 use crate::error::Error;
-use crate::rows::{LOAD, Names, PAGE_BYTES, Stored, millis};
+use crate::rows::{LOAD, PAGE_BYTES, Stored, millis};
 use crate::timeouts;
 use crate::transaction::Transaction;
 
 /// A page ends at this many entities.
 const PAGE_ENTITIES: usize = 256;
+/// A write to PostgreSQL first checks which server has the address, unless that was done this lately.
+const MAX_CONFIRMATION_AGE: Duration = Duration::from_millis(100);
 
 /// What the store knows of itself.
 #[derive(Debug, PartialEq, Eq)]
@@ -32,15 +35,29 @@ pub struct Summary {
 /// An open store. It is cheap to clone.
 #[derive(Clone)]
 pub struct Store {
-    pub(crate) readers: Pool,
-    /// For reads that may take long, so that decisions never wait behind them.
-    pub(crate) snapshots: Pool,
-    pub(crate) writer: Pool,
-    pub(crate) folder: Arc<Path>,
+    /// They are replaced when another server takes a PostgreSQL store's address.
+    pub(crate) pools: Arc<ArcSwap<Pools>>,
+    folder: Arc<Path>,
     pub(crate) lock: Option<Arc<File>>,
+    #[cfg(feature = "postgres")]
+    pub(crate) shared: Option<Arc<crate::postgres::shared::Shared>>,
 }
 
 impl Store {
+    pub(crate) fn new(pools: Pools, folder: Arc<Path>) -> Self {
+        Self {
+            pools: ArcSwap::from_pointee(pools).into(),
+            folder,
+            lock: None,
+            #[cfg(feature = "postgres")]
+            shared: None,
+        }
+    }
+
+    pub(crate) fn pools(&self) -> Arc<Pools> {
+        self.pools.load_full()
+    }
+
     /// Always fails, since this build has no PostgreSQL.
     #[cfg(not(feature = "postgres"))]
     pub async fn postgres(_url: &str, _folder: &Path) -> Result<Self, Error> {
@@ -49,13 +66,7 @@ impl Store {
 
     /// Waits for work in progress, and folds SQLite's write-ahead log into the file.
     pub async fn close(&self) {
-        for pool in [&self.readers, &self.snapshots, &self.writer] {
-            let close = async {
-                either!(Pool, pool, |pool| pool.close().await);
-                Ok(())
-            };
-            self.in_time(close).await.ok();
-        }
+        self.pools().close().await;
     }
 
     /// Lets another process open a SQLite store, even while clones of this one live. Call it only after
@@ -68,7 +79,7 @@ impl Store {
 
     /// Whether other processes may write to it.
     pub fn is_shared(&self) -> bool {
-        !matches!(self.writer, Pool::Sqlite(_))
+        !matches!(self.pools.load().writer, Pool::Sqlite(_))
     }
 
     /// A folder for temporary files that are about to go into the store, such as an import.
@@ -78,29 +89,60 @@ impl Store {
 
     /// A transaction that can only read, and sees no write after its first read.
     pub async fn snapshot(&self) -> Result<Transaction, Error> {
-        Ok(Transaction::new(match &self.snapshots {
+        let pools = self.pools();
+        let open = match &pools.snapshots {
             Pool::Sqlite(pool) => OpenTransaction::Sqlite(pool.begin().await?),
             #[cfg(feature = "postgres")]
             Pool::Postgres(pool) => OpenTransaction::Postgres(
                 pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?,
             ),
-        }))
+        };
+        Ok(Transaction::new(open, pools.server))
     }
 
     /// Begins a transaction, once no other is running in any process.
     pub async fn begin(&self) -> Result<Transaction, Error> {
-        Ok(Transaction::new(match &self.writer {
-            Pool::Sqlite(pool) => OpenTransaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+        let pools = self.pools();
+        let mut transaction = match &pools.writer {
+            Pool::Sqlite(pool) => Transaction::new(
+                OpenTransaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+                pools.server,
+            ),
             #[cfg(feature = "postgres")]
             Pool::Postgres(pool) => {
-                OpenTransaction::Postgres(crate::postgres::connection::begin_writing(pool).await?)
+                self.confirm_server(MAX_CONFIRMATION_AGE).await?;
+                let open = crate::postgres::connection::begin_writing(pool).await?;
+                let mut transaction = Transaction::new(OpenTransaction::Postgres(open), pools.server);
+                transaction.shared = self.shared.clone();
+                transaction
             }
-        }))
+        };
+        transaction.read_state().await?;
+        Ok(transaction)
+    }
+
+    /// The server that reads and writes go to now.
+    pub fn server(&self) -> ServerId {
+        self.pools().server
+    }
+
+    /// Checks that a PostgreSQL store's address still leads to the server in use, unless that was done within `max_age`.
+    #[cfg(feature = "postgres")]
+    pub async fn confirm_server(&self, max_age: Duration) -> Result<(), Error> {
+        self.shared.as_ref().ok_or(Error::NotShared)?.confirm(self.server(), max_age).await
+    }
+
+    /// Loads entities, in any order. Each is as it was at some time during the call.
+    pub async fn load_all(&self, keys: &[&EntityKey]) -> Result<Vec<Stored>, Error> {
+        let pools = self.pools();
+        let loaded = async { Ok(either!(Pool, &pools.readers, |pool| load_all!(pool, keys, usize::MAX))) };
+        Ok(self.in_time(loaded).await?.unwrap_or_default())
     }
 
     pub async fn load(&self, key: &EntityKey) -> Result<Stored, Error> {
+        let pools = self.pools();
         let row = async {
-            Ok(either!(Pool, &self.readers, |pool| sqlx::query_as(LOAD)
+            Ok(either!(Pool, &pools.readers, |pool| sqlx::query_as(LOAD)
                 .bind(key.type_name())
                 .bind(key.id())
                 .fetch_one(pool)
@@ -113,7 +155,8 @@ impl Store {
     pub async fn page(&self, type_name: &str, after: &str) -> Result<Page, Error> {
         let query =
             "SELECT id, version, properties FROM entities WHERE type = $1 AND id > $2 ORDER BY id LIMIT $3";
-        let mut rows = either!(Pool, &self.readers, |pool| sqlx::query_as(query)
+        let pools = self.pools();
+        let mut rows = either!(Pool, &pools.readers, |pool| sqlx::query_as(query)
             .bind(type_name)
             .bind(after)
             .bind(PAGE_ENTITIES as i64 + 1)
@@ -138,7 +181,8 @@ impl Store {
     }
 
     pub async fn summary(&self) -> Result<Summary, Error> {
-        let (head, seed, lease): (i64, _, i64) = either!(Pool, &self.readers, |pool| sqlx::query_as(
+        let pools = self.pools();
+        let (head, seed, lease): (i64, _, i64) = either!(Pool, &pools.readers, |pool| sqlx::query_as(
             "SELECT head, seed_digest, lease_ms FROM state"
         )
         .fetch_one(pool)
@@ -153,14 +197,14 @@ impl Store {
         } else {
             "UPDATE state SET lease_ms = $1"
         };
-        either!(Pool, &self.writer, |pool| {
+        either!(Pool, &self.pools().writer, |pool| {
             sqlx::query(query).bind(millis(lease)).execute(pool).await?;
         });
         Ok(())
     }
 
     /// Applies PostgreSQL's time limit. SQLite has none, since it cannot go silent.
-    async fn in_time<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    pub(crate) async fn in_time<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         if self.is_shared() { timeouts::in_time(work).await } else { work.await }
     }
 }

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+use attrium_coherence::Names;
 use attrium_model::{Attributes, EntityKey};
 use tempfile::TempDir;
 
 use crate::error::Error;
+use crate::rows::Duplicate;
+use crate::scratch::{Effect, Scratch, ScratchRow};
+use crate::seeds::Seed;
 use crate::store::Store;
-use crate::transaction::{Duplicate, Seed};
 
 async fn open() -> (Store, TempDir) {
     let folder = tempfile::tempdir().unwrap();
@@ -22,10 +25,14 @@ fn role(name: &str) -> Attributes {
     Attributes::from_json(&format!(r#"{{"role":"{name}"}}"#)).unwrap()
 }
 
+fn names(type_name: &str, names: &[&str]) -> Names {
+    Names::from([(type_name.into(), names.iter().map(ToString::to_string).collect())])
+}
+
 async fn put(store: &Store, key: &EntityKey, attributes: &Attributes) {
     let mut transaction = store.begin().await.unwrap();
-    let version = transaction.next_version().await.unwrap();
-    transaction.put(key, version, attributes).await.unwrap();
+    let version = transaction.next_version();
+    transaction.write(key, version, Some(attributes.clone()));
     transaction.commit().await.unwrap();
 }
 
@@ -37,7 +44,7 @@ async fn seed(store: &Store, users: &[(&str, &str)]) -> (usize, u64) {
         digest: attrium_coherence::digest(&role(name)),
     };
     let mut transaction = store.begin().await.unwrap();
-    let version = transaction.next_version().await.unwrap();
+    let version = transaction.next_version();
     let written = transaction.seed(version, &Vec::from_iter(users.iter().map(seed))).await.unwrap().unwrap();
     let removed = transaction.finish_seed(version, "digest").await.unwrap();
     transaction.commit().await.unwrap();
@@ -48,9 +55,10 @@ async fn seed(store: &Store, users: &[(&str, &str)]) -> (usize, u64) {
 async fn a_transaction_that_is_dropped_changes_nothing() {
     let (store, _folder) = open().await;
     let mut transaction = store.begin().await.unwrap();
-    let version = transaction.next_version().await.unwrap();
-    transaction.put(&user("ann"), version, &role("admin")).await.unwrap();
-    assert!(transaction.own("user", &["role"], 10).await.unwrap());
+    let version = transaction.next_version();
+    transaction.write(&user("ann"), version, Some(role("admin")));
+    assert!(transaction.own(&names("user", &["role"]), 10).await.unwrap().is_some());
+    transaction.forget().await.unwrap();
     assert!(transaction.load(&user("ann")).await.unwrap().exists);
     drop(transaction);
 
@@ -65,8 +73,8 @@ async fn a_deleted_entity_has_a_later_version_than_it_ever_had() {
     put(&store, &user("ann"), &role("admin")).await;
     let before = store.load(&user("ann")).await.unwrap();
     let mut transaction = store.begin().await.unwrap();
-    transaction.next_version().await.unwrap();
-    transaction.delete(&user("ann")).await.unwrap();
+    let version = transaction.next_version();
+    transaction.write(&user("ann"), version, None);
     transaction.commit().await.unwrap();
 
     let after = store.load(&user("ann")).await.unwrap();
@@ -86,22 +94,23 @@ async fn a_snapshot_sees_no_write_after_its_first_read() {
 
 #[tokio::test]
 async fn an_entity_that_one_write_lists_twice_is_found_within_a_chunk_and_across_chunks() {
-    let (store, _folder) = open().await;
-    let [ann, bo, cy] = ["ann", "bo", "cy"].map(user);
-    let row = |key| (key, "{}".to_owned());
-    let mut transaction = store.begin().await.unwrap();
-    assert_eq!(transaction.put_all(1, &[row(&ann), row(&bo), row(&ann)]).await.unwrap(), Err(Duplicate(2)));
-    assert_eq!(transaction.put_all(1, &[row(&ann), row(&bo)]).await.unwrap(), Ok(()));
-    assert_eq!(transaction.put_all(1, &[row(&cy), row(&bo)]).await.unwrap(), Err(Duplicate(1)));
+    let folder = tempfile::tempdir().unwrap();
+    let mut scratch = Scratch::create(folder.path()).await.unwrap();
+    let row = |id| ScratchRow { key: user(id), effect: Effect::Created, properties: "{}".into() };
+    assert_eq!(scratch.add(&["a", "b", "a"].map(row)).await.unwrap(), Err(Duplicate(2)));
+    assert_eq!(scratch.add(&["c", "d"].map(row)).await.unwrap(), Ok(()));
+    assert_eq!(scratch.add(&["e", "d"].map(row)).await.unwrap(), Err(Duplicate(1)));
+    assert_eq!(scratch.add(&["c", "f"].map(row)).await.unwrap(), Err(Duplicate(0)));
 }
 
 #[tokio::test]
 async fn names_that_would_pass_the_limit_are_all_refused() {
     let (store, _folder) = open().await;
     let mut transaction = store.begin().await.unwrap();
-    assert!(transaction.own("user", &["a", "b"], 3).await.unwrap());
-    assert!(!transaction.own("doc", &["c", "d"], 3).await.unwrap());
-    assert!(transaction.own("user", &["a", "b", "c"], 3).await.unwrap(), "known names cost nothing");
+    assert!(transaction.own(&names("user", &["a", "b"]), 3).await.unwrap().is_some());
+    assert_eq!(transaction.own(&names("doc", &["c", "d"]), 3).await.unwrap(), None);
+    let new = transaction.own(&names("user", &["a", "b", "c"]), 3).await.unwrap();
+    assert_eq!(new, Some(names("user", &["c"])), "known names cost nothing");
     assert_eq!(Vec::from_iter(transaction.names().await.unwrap().into_keys()), ["user"]);
 }
 
@@ -111,8 +120,9 @@ async fn pages_give_each_entity_of_one_type_once_in_bytewise_order() {
     let mut ids: Vec<String> = (0..600).map(|n| format!("{}{n}", ["a", "B", "é"][n % 3])).collect();
     let keys: Vec<_> = ids.iter().map(|id| user(id)).chain([EntityKey::new("users", "other")]).collect();
     let mut transaction = store.begin().await.unwrap();
-    let rows: Vec<_> = keys.iter().map(|key| (key, "{}".to_owned())).collect();
-    transaction.put_all(1, &rows).await.unwrap().unwrap();
+    for key in &keys {
+        transaction.write(key, 1, Some(Attributes::default()));
+    }
     transaction.commit().await.unwrap();
 
     let mut listed: Vec<String> = Vec::new();

@@ -1,41 +1,108 @@
-//! Writes. A transaction that is dropped changes nothing.
+//! A transaction. One that is dropped changes nothing.
+//!
+//! Its writes wait in memory, where its own reads find them, and go to the database many at a time.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 
+use attrium_coherence::Names;
 use attrium_model::{Attributes, EntityKey};
 use sqlx::QueryBuilder;
 
-use crate::backend::OpenTransaction;
+use crate::backend::{OpenTransaction, ServerId};
 use crate::error::Error;
 use crate::journal::Journal;
-use crate::rows::{LOAD, Names, Stored};
-
-/// An entity as the seed files list it.
-pub struct Seed {
-    pub key: EntityKey,
-    pub attributes: Attributes,
-    /// The digest of the attributes.
-    pub digest: [u8; 16],
-}
-
-/// One write has listed an entity twice. This is the index of the second entry, among those just given.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Duplicate(pub usize);
+use crate::rows::{LOAD, ROWS_AT_ONCE, Stored, by_type, comes_again};
 
 pub struct Transaction {
     pub(crate) open: OpenTransaction,
-    journal: Journal,
-    owned: Names,
+    server: ServerId,
+    /// The row of `state` as a writing transaction found it, and as it will leave it.
+    found: State,
+    pub(crate) state: State,
+    pub(crate) journal: Journal,
+    /// The entities that have been preloaded or written.
+    known: HashMap<EntityKey, Stored>,
+    /// The writes that the database has yet to be given: a version and JSON, or `None` for a deletion.
+    unsent: BTreeMap<EntityKey, Option<(u64, String)>>,
+    /// The edits that it has yet to be given, with their numbers.
+    pub(crate) unsent_edits: Vec<(u64, EntityKey, String)>,
+    #[cfg(feature = "postgres")]
+    pub(crate) shared: Option<std::sync::Arc<crate::postgres::shared::Shared>>,
 }
 
-fn find_duplicate<'a>(keys: impl IntoIterator<Item = &'a EntityKey>) -> Option<Duplicate> {
-    let mut seen = HashSet::new();
-    keys.into_iter().position(|key| !seen.insert(key)).map(Duplicate)
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct State {
+    pub head: u64,
+    /// The number of the latest edit that was kept for long writes.
+    pub edits: u64,
+    /// The long write whose values are staged, if any are.
+    pub stager: Option<i64>,
+    /// The version from which the staged values are in force.
+    pub switched: Option<u64>,
+    /// How many long writes are registered, apart from any that this transaction is a step of.
+    pub long_writes: i64,
 }
 
 impl Transaction {
-    pub(crate) fn new(open: OpenTransaction) -> Self {
-        Self { open, journal: Journal::default(), owned: Names::new() }
+    pub(crate) fn new(open: OpenTransaction, server: ServerId) -> Self {
+        Self {
+            open,
+            server,
+            found: State::default(),
+            state: State::default(),
+            journal: Journal::default(),
+            known: HashMap::new(),
+            unsent: BTreeMap::new(),
+            unsent_edits: Vec::new(),
+            #[cfg(feature = "postgres")]
+            shared: None,
+        }
+    }
+
+    /// Reads the row of `state`, once the transaction has the writers' lock.
+    pub(crate) async fn read_state(&mut self) -> Result<(), Error> {
+        const COLUMNS: &str = "head, edits, stager, switched, (SELECT count(*) FROM long_writes)";
+        let (format, own_format) = match self.open {
+            // No other process can have changed the format of a SQLite store.
+            OpenTransaction::Sqlite(_) => ("0", 0),
+            #[cfg(feature = "postgres")]
+            OpenTransaction::Postgres(_) => ("(SELECT version FROM format)", crate::postgres::format::FORMAT),
+        };
+        let query = sqlx::AssertSqlSafe(format!("SELECT {COLUMNS}, {format} FROM state"));
+        let (head, edits, stager, switched, long_writes, format): (i64, i64, _, Option<i64>, _, i64) =
+            in_transaction!(&mut self.open, |open| sqlx::query_as(query).fetch_one(&mut **open).await?);
+        if format != own_format {
+            return Err(Error::TooNew(format));
+        }
+        self.found = State {
+            head: head.cast_unsigned(),
+            edits: edits.cast_unsigned(),
+            stager,
+            switched: switched.map(i64::cast_unsigned),
+            long_writes,
+        };
+        self.state = self.found;
+        Ok(())
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        !matches!(self.open, OpenTransaction::Sqlite(_))
+    }
+
+    /// The server that it runs on.
+    pub fn server(&self) -> ServerId {
+        self.server
+    }
+
+    /// The number of the latest write, this transaction's included.
+    pub fn head(&self) -> u64 {
+        self.state.head
+    }
+
+    /// Takes the number of the next write.
+    pub fn next_version(&mut self) -> u64 {
+        self.state.head += 1;
+        self.state.head
     }
 
     /// Call this while waiting for input, since PostgreSQL ends a transaction that is idle for five seconds.
@@ -47,193 +114,168 @@ impl Transaction {
     }
 
     pub async fn load(&mut self, key: &EntityKey) -> Result<Stored, Error> {
+        if let Some(known) = self.known.get(key) {
+            return Ok(known.clone());
+        }
         // PostgreSQL refuses a NUL. No stored id has one, so such a key is looked up as NULL, and is not found.
         let id = Some(key.id()).filter(|id| !id.contains('\0'));
-        Stored::new(
-            key.clone(),
-            in_transaction!(&mut self.open, |open| sqlx::query_as(LOAD)
-                .bind(key.type_name())
-                .bind(id)
-                .fetch_one(&mut **open)
-                .await?),
-        )
+        let row = in_transaction!(&mut self.open, |open| sqlx::query_as(LOAD)
+            .bind(key.type_name())
+            .bind(id)
+            .fetch_one(&mut **open)
+            .await?);
+        Stored::new(key.clone(), row)
     }
 
-    /// Takes the number of the next write.
-    pub async fn next_version(&mut self) -> Result<u64, Error> {
-        self.journal.has_version = true;
-        let query = "UPDATE state SET head = head + 1 RETURNING head";
-        Ok(i64::cast_unsigned(in_transaction!(&mut self.open, |open| sqlx::query_scalar(query)
-            .fetch_one(&mut **open)
-            .await?)))
+    /// Loads entities many at a time, so that [`Self::load`] finds them in memory. If they take more than `max_bytes`
+    /// together, it stops and returns false.
+    pub async fn preload(&mut self, keys: &[&EntityKey], max_bytes: usize) -> Result<bool, Error> {
+        let is_needed = |key: &&EntityKey| !self.known.contains_key(*key) && !key.id().contains('\0');
+        let mut keys: Vec<&EntityKey> = keys.iter().copied().filter(is_needed).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        let loaded = in_transaction!(&mut self.open, |open| load_all!(&mut **open, &keys, max_bytes));
+        let Some(loaded) = loaded else { return Ok(false) };
+        self.known.extend(loaded.into_iter().map(|stored| (stored.entity.key.clone(), stored)));
+        Ok(true)
+    }
+
+    /// Frees the memory of the entities that have been preloaded or written so far.
+    pub async fn forget(&mut self) -> Result<(), Error> {
+        self.flush().await?;
+        self.known = HashMap::new();
+        Ok(())
     }
 
     /// Tells the other replicas of a change to an entity that is not stored, such as an origin's answer.
     pub fn touch(&mut self, key: &EntityKey) {
-        self.journal.note([key]);
+        self.journal.note(key);
     }
 
-    pub async fn put(&mut self, key: &EntityKey, version: u64, attributes: &Attributes) -> Result<(), Error> {
-        // A version of its own is new to the entity, so this cannot be a duplicate.
-        self.put_all(version, &[(key, attributes.to_json())]).await?.ok();
+    /// Stores an entity, or with `None` deletes it, as part of the write numbered `version`.
+    pub fn write(&mut self, key: &EntityKey, version: u64, attributes: Option<Attributes>) {
+        self.journal.note(key);
+        self.unsent
+            .insert(key.clone(), attributes.as_ref().map(|attributes| (version, attributes.to_json())));
+        self.known.insert(key.clone(), Stored::of(key.clone(), version, attributes));
+    }
+
+    /// Gives the database the writes so far. Each replaces whatever was staged for its entity.
+    pub(crate) async fn flush(&mut self) -> Result<(), Error> {
+        let mut puts = Vec::new();
+        let mut deletions = Vec::new();
+        for (key, write) in std::mem::take(&mut self.unsent) {
+            match write {
+                Some((version, properties)) => puts.push((key, version, properties)),
+                None => deletions.push(key),
+            }
+        }
+        for rows in puts.chunks(ROWS_AT_ONCE) {
+            in_transaction!(&mut self.open, |open| {
+                let mut query = QueryBuilder::new("INSERT INTO entity_rows (type, id, version, properties) ");
+                query.push_values(rows, |mut row, (key, version, properties)| {
+                    row.push_bind(key.type_name())
+                        .push_bind(key.id())
+                        .push_bind(version.cast_signed())
+                        .push_bind(properties);
+                });
+                query.push(
+                    " ON CONFLICT (type, id) DO UPDATE
+                      SET version = excluded.version, properties = excluded.properties, staged = NULL",
+                );
+                query.build().persistent(comes_again(rows.len())).execute(&mut **open).await?;
+            });
+        }
+        for keys in deletions.chunks(ROWS_AT_ONCE) {
+            in_transaction!(&mut self.open, |open| {
+                let mut query = QueryBuilder::new("DELETE FROM entity_rows WHERE (type, id) IN ");
+                push_keys!(query, keys);
+                query.build().persistent(comes_again(keys.len())).execute(&mut **open).await?;
+            });
+        }
         Ok(())
     }
 
-    /// Writes up to 5,000 entities, with their properties as JSON, as part of the write numbered `version`.
-    pub async fn put_all(
-        &mut self,
-        version: u64,
-        rows: &[(&EntityKey, String)],
-    ) -> Result<Result<(), Duplicate>, Error> {
-        if rows.is_empty() {
-            return Ok(Ok(()));
+    /// Records names as owned, and returns those that are new. If that would make more than `limit` in all, it records
+    /// none and returns `None`.
+    pub async fn own(&mut self, names: &Names, limit: usize) -> Result<Option<Names>, Error> {
+        let all = names.iter().flat_map(|(type_name, names)| names.iter().map(move |name| (type_name, name)));
+        let all = Vec::from_iter(all.take(limit + 1));
+        let mut new: Vec<(String, String)> = Vec::new();
+        for pairs in all.chunks(ROWS_AT_ONCE) {
+            new.extend(in_transaction!(&mut self.open, |open| {
+                let mut query = QueryBuilder::new("SELECT column1, column2 FROM (");
+                query.push_values(pairs, |mut row, (type_name, name)| {
+                    row.push_bind(*type_name).push_bind(*name);
+                });
+                query.push(
+                    ") AS wanted LEFT JOIN names ON type = column1 AND name = column2 WHERE name IS NULL",
+                );
+                query.build_query_as().persistent(pairs.len() < 8).fetch_all(&mut **open).await?
+            }));
         }
-        if let Some(duplicate) = find_duplicate(rows.iter().map(|(key, _)| *key)) {
-            return Ok(Err(duplicate));
+        if new.is_empty() {
+            return Ok(Some(Names::new()));
         }
-        self.journal.note(rows.iter().map(|(key, _)| *key));
-        let written: Vec<(String, String)> = in_transaction!(&mut self.open, |open| {
-            let mut query = QueryBuilder::new("INSERT INTO entities ");
-            query.push_values(rows, |mut row, (key, properties)| {
-                row.push_bind(key.type_name())
-                    .push_bind(key.id())
-                    .push_bind(version.cast_signed())
-                    .push_bind(properties);
+        let owned: i64 =
+            in_transaction!(&mut self.open, |open| sqlx::query_scalar("SELECT count(*) FROM names")
+                .fetch_one(&mut **open)
+                .await?);
+        if owned as usize + new.len() > limit {
+            return Ok(None);
+        }
+        for pairs in new.chunks(ROWS_AT_ONCE) {
+            in_transaction!(&mut self.open, |open| {
+                let mut query = QueryBuilder::new("INSERT INTO names ");
+                query.push_values(pairs, |mut row, (type_name, name)| {
+                    row.push_bind(type_name).push_bind(name);
+                });
+                query.build().persistent(false).execute(&mut **open).await?;
             });
-            query.push(
-                " ON CONFLICT (type, id) DO UPDATE SET version = excluded.version, properties = excluded.properties
-                  WHERE entities.version < excluded.version RETURNING type, id",
-            );
-            // Only the statements for one row and for a full chunk come again, so only those are worth caching.
-            let is_usual_size = rows.len() % 1000 < 2;
-            query.build_query_as().persistent(is_usual_size).fetch_all(&mut **open).await?
-        });
-        let written: HashSet<_> = written.iter().map(|(kind, id)| (&**kind, &**id)).collect();
-        // A row that was not written already had this version, from an earlier call.
-        let skipped = rows.iter().position(|(key, _)| !written.contains(&(key.type_name(), key.id())));
-        Ok(skipped.map_or(Ok(()), |at| Err(Duplicate(at))))
-    }
-
-    pub async fn delete(&mut self, key: &EntityKey) -> Result<(), Error> {
-        self.journal.note([key]);
-        let query = "DELETE FROM entities WHERE type = $1 AND id = $2";
-        in_transaction!(&mut self.open, |open| {
-            sqlx::query(query).bind(key.type_name()).bind(key.id()).execute(&mut **open).await?;
-        });
-        Ok(())
-    }
-
-    /// Records names of a type as owned. If that would make more than `limit` in all, it records
-    /// none and returns false.
-    pub async fn own(&mut self, type_name: &str, names: &[&str], limit: usize) -> Result<bool, Error> {
-        let known = self.owned.get(type_name);
-        let names: Vec<&str> =
-            names.iter().copied().filter(|name| known.is_none_or(|known| !known.contains(*name))).collect();
-        if names.is_empty() {
-            return Ok(true);
         }
-        let fits = self.insert_names(type_name, &names, limit).await?;
-        if fits {
-            self.owned.entry(type_name.into()).or_default().extend(names.into_iter().map(String::from));
+        self.journal.has_names = true;
+        Ok(Some(by_type(new)))
+    }
+
+    pub async fn commit(mut self) -> Result<(), Error> {
+        self.flush().await?;
+        self.flush_edits().await?;
+        // Other replicas find a commit by its version.
+        if self.is_shared() && self.journal.has_news() && self.state.head == self.found.head {
+            self.next_version();
         }
-        Ok(fits)
-    }
-
-    /// All names that [`Self::own`] has accepted, whether or not the store had them before.
-    pub fn owned_names(&self) -> &Names {
-        &self.owned
-    }
-
-    async fn insert_names(&mut self, type_name: &str, names: &[&str], limit: usize) -> Result<bool, Error> {
-        in_transaction!(&mut self.open, |open| {
-            let mut new = Vec::new();
-            for &name in names.iter().take(limit + 1) {
-                let known = sqlx::query("SELECT 1 FROM names WHERE type = $1 AND name = $2")
-                    .bind(type_name)
-                    .bind(name);
-                if known.fetch_optional(&mut **open).await?.is_none() {
-                    new.push(name);
-                }
-            }
-            if !new.is_empty() {
-                let owned: i64 =
-                    sqlx::query_scalar("SELECT count(*) FROM names").fetch_one(&mut **open).await?;
-                if owned as usize + new.len() > limit {
-                    return Ok(Ok(false));
-                }
-            }
-            for name in new {
-                self.journal.has_names = true;
-                sqlx::query("INSERT INTO names VALUES ($1, $2)")
-                    .bind(type_name)
-                    .bind(name)
-                    .execute(&mut **open)
-                    .await?;
-            }
-            Ok(true)
-        })
-    }
-
-    /// Lists up to 5,000 entities in the seeding numbered `version`. It writes those that the last seeding did not
-    /// list or listed with other attributes, and returns how many that was.
-    pub async fn seed(&mut self, version: u64, seeds: &[Seed]) -> Result<Result<usize, Duplicate>, Error> {
-        if let Some(duplicate) = find_duplicate(seeds.iter().map(|seed| &seed.key)) {
-            return Ok(Err(duplicate));
+        if self.state != (State { long_writes: self.state.long_writes, ..self.found }) {
+            self.write_state().await?;
         }
-        let listed: Vec<(String, String, bool)> = in_transaction!(&mut self.open, |open| {
-            let mut query = QueryBuilder::new("INSERT INTO seeds ");
-            query.push_values(seeds, |mut row, Seed { key, digest, .. }| {
-                row.push_bind(key.type_name())
-                    .push_bind(key.id())
-                    .push_bind(digest.as_slice())
-                    .push(version)
-                    .push(version);
-            });
-            query.push(
-                " ON CONFLICT (type, id) DO UPDATE SET digest = excluded.digest, listed = excluded.listed,
-                  changed = CASE WHEN seeds.digest = excluded.digest THEN seeds.changed ELSE excluded.changed END
-                  WHERE seeds.listed < excluded.listed RETURNING type, id, changed = listed",
-            );
-            query.build_query_as().fetch_all(&mut **open).await?
-        });
-        let listed: HashMap<_, _> =
-            listed.iter().map(|(kind, id, changed)| ((&**kind, &**id), *changed)).collect();
-        let mut changed = Vec::new();
-        for (at, Seed { key, attributes, .. }) in seeds.iter().enumerate() {
-            match listed.get(&(key.type_name(), key.id())) {
-                Some(true) => changed.push((key, attributes.to_json())),
-                Some(false) => {}
-                None => return Ok(Err(Duplicate(at))),
-            }
-        }
-        Ok(self.put_all(version, &changed).await?.map(|()| changed.len()))
-    }
-
-    /// Ends a seeding: deletes what the last one listed and this one did not, and says how many.
-    pub async fn finish_seed(&mut self, version: u64, digest: &str) -> Result<u64, Error> {
-        let version = version.cast_signed();
-        let removed = in_transaction!(&mut self.open, std::time::Duration::from_secs(3600), |open| {
-            let unlisted = sqlx::query(
-                "DELETE FROM entities WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < $1)",
-            );
-            let removed = unlisted.bind(version).execute(&mut **open).await?.rows_affected();
-            sqlx::query("DELETE FROM seeds WHERE listed < $1").bind(version).execute(&mut **open).await?;
-            sqlx::query("UPDATE state SET seed_digest = $1").bind(digest).execute(&mut **open).await?;
-            removed
-        });
-        self.journal.is_everything |= removed > 0;
-        Ok(removed)
-    }
-
-    pub async fn commit(self) -> Result<(), Error> {
         match self.open {
             OpenTransaction::Sqlite(open) => Ok(open.commit().await?),
             #[cfg(feature = "postgres")]
             OpenTransaction::Postgres(mut open) => {
                 use crate::timeouts::{STATEMENT_TIME, in_time, within};
-                in_time(self.journal.write(&mut open)).await?;
-                within(STATEMENT_TIME, async { Ok(open.commit().await?) }).await
+                let has_version = self.state.head != self.found.head;
+                if has_version {
+                    in_time(self.journal.write(&mut open, self.state.head)).await?;
+                }
+                within(STATEMENT_TIME, async { Ok(open.commit().await?) }).await?;
+                if let Some(shared) = self.shared.filter(|_| has_version) {
+                    shared.signals.send(crate::postgres::signals::Signal::Changed);
+                }
+                Ok(())
             }
         }
+    }
+
+    async fn write_state(&mut self) -> Result<(), Error> {
+        let State { head, edits, stager, switched, .. } = self.state;
+        in_transaction!(&mut self.open, |open| {
+            sqlx::query("UPDATE state SET head = $1, edits = $2, stager = $3, switched = $4")
+                .bind(head.cast_signed())
+                .bind(edits.cast_signed())
+                .bind(stager)
+                .bind(switched.map(u64::cast_signed))
+                .execute(&mut **open)
+                .await?;
+        });
+        Ok(())
     }
 }

@@ -36,11 +36,15 @@ pub async fn read_body(mut body: Body, limit: usize) -> Result<Vec<u8>, Error> {
 
 /// Reads a request's body as JSON.
 pub async fn read_json(body: Body) -> Result<Value, Error> {
-    let bytes = read_body(body, MAX_BODY_BYTES).await?;
+    parse_json(&read_body(body, MAX_BODY_BYTES).await?)
+}
+
+/// Parses a request's body.
+pub fn parse_json(bytes: &[u8]) -> Result<Value, Error> {
     if bytes.is_empty() {
         return Err(Invalid("the body is empty; send a JSON object".into()).into());
     }
-    Ok(json::parse(&bytes).map_err(|error| Invalid(format!("the body is not acceptable JSON: {error}")))?)
+    Ok(json::parse(bytes).map_err(|error| Invalid(format!("the body is not acceptable JSON: {error}")))?)
 }
 
 /// Reads a body, or returns `None` as soon as it is known to be over the limit.

@@ -6,6 +6,7 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use attrium_coherence::Protocol;
 use attrium_system::clock;
 use attrium_system::clock::Moment;
 use attrium_system::sync::lock;
@@ -17,9 +18,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
 use crate::connection_error::ConnectionError;
-use crate::frames::Stream;
 use crate::tls::{TlsConnector, Trust};
 use crate::upgrade::Call;
+pub use crate::upgrade::Connection;
 
 pub const DISCOVERY_PATH: &str = "/v1/discovery";
 /// How many endpoints a list may have.
@@ -62,13 +63,6 @@ pub enum Caller {
     Sidecar,
     /// A relay uses no other relay that it has only discovered, so that relays cannot form a ring.
     Relay,
-}
-
-/// A new connection to an authority or a relay.
-pub struct Connection {
-    pub stream: Box<dyn Stream>,
-    /// A time from before the other end could have opened a session. The first lease counts from it.
-    pub began: Moment,
 }
 
 pub struct Dialer {
@@ -168,9 +162,16 @@ impl Dialer {
     async fn connect(&self, url: &Uri, token: &str) -> io::Result<Connection> {
         let upgrade = timeout(CONNECT_TIME, self.call(url, Some(token)).upgrade()).await;
         match upgrade.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-            Ok((stream, began)) => {
+            Ok(connection) => {
                 self.known().current = Some(url.clone());
-                Ok(Connection { stream, began })
+                if connection.protocol == Protocol::V1 {
+                    tracing::warn!(
+                        %url,
+                        "this speaks only {}; decisions see one moment only once the authority is upgraded",
+                        connection.protocol.name()
+                    );
+                }
+                Ok(connection)
             }
             Err(error) => {
                 self.known().refused.insert(url.clone(), clock::now());

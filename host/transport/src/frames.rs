@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use attrium_coherence::Frame;
+use attrium_coherence::{Down, Frame};
 use futures_util::{SinkExt, StreamExt};
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use tokio::io::{AsyncRead, AsyncWrite, ReadHalf, WriteHalf};
@@ -73,6 +73,17 @@ impl<M: Frame> Inbox<M> {
         let message = M::decode(&frame).map_err(io::Error::other)?;
         count(self.metered, &message, frame.len());
         Ok(message)
+    }
+}
+
+impl Inbox<Down> {
+    /// The first messages of a session: the welcome, and the calendar if that comes ahead of it.
+    pub async fn receive_greeting(&mut self) -> io::Result<Vec<Down>> {
+        let mut greeting = vec![self.receive().await?];
+        if matches!(greeting[..], [Down::Calendar { .. }]) {
+            greeting.push(self.receive().await?);
+        }
+        Ok(greeting)
     }
 }
 

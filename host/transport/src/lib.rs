@@ -19,7 +19,7 @@ pub mod tls;
 mod token;
 pub mod upgrade;
 
-pub use body::{MAX_BODY_BYTES, json_response, read_body, read_json};
+pub use body::{MAX_BODY_BYTES, json_response, parse_json, read_body, read_json};
 pub use client::{Client, HttpVersion, RequestError, RequestFailure};
 pub use connection_error::ConnectionError;
 pub use error::Error;

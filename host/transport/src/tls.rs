@@ -8,8 +8,9 @@ use attrium_system::text;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::aws_lc_rs::default_provider;
+pub use rustls::pki_types::ServerName;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
@@ -43,6 +44,24 @@ pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> 
 
 /// Trusts the certificates in `ca`, or else the system's.
 pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
+    trust_with(ca, NameCheck::On)
+}
+
+/// Whether a server's certificate must have the name by which it was reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NameCheck {
+    On,
+    Off,
+}
+
+/// Has a client show a certificate to servers that ask for one.
+pub fn identify(trust: &mut Trust, certificate: &Path, key: &Path) -> Result<(), Problem> {
+    trust.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(certified_key(certificate, key)?));
+    Ok(())
+}
+
+/// As [`trust`]. Anyone can get a certificate that the system trusts, so with those the name is always checked.
+pub fn trust_with(ca: Option<&Path>, name_check: NameCheck) -> Result<Trust, Problem> {
     let provider = Arc::new(default_provider());
     let mut roots = RootCertStore::empty();
     let builder = Trust::builder_with_provider(provider.clone())
@@ -59,7 +78,7 @@ pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
         .map_err(|error| Problem::in_file(ca, error))?;
     Ok(builder
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Listed { usual, listed }))
+        .with_custom_certificate_verifier(Arc::new(Listed { usual, listed, name_check }))
         .with_no_client_auth())
 }
 
@@ -69,6 +88,7 @@ pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
 struct Listed {
     usual: Arc<WebPkiServerVerifier>,
     listed: Vec<CertificateDer<'static>>,
+    name_check: NameCheck,
 }
 
 impl ServerCertVerifier for Listed {
@@ -80,7 +100,7 @@ impl ServerCertVerifier for Listed {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        match self.usual.verify_server_cert(leaf, chain, name, ocsp, now) {
+        let verdict = match self.usual.verify_server_cert(leaf, chain, name, ocsp, now) {
             // webpki checks the certificate's dates before it reports this error, so only the name is left to check.
             Err(rustls::Error::InvalidCertificate(CertificateError::Other(error)))
                 if matches!(error.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
@@ -89,6 +109,13 @@ impl ServerCertVerifier for Listed {
                 rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, name)
                     .map(|()| ServerCertVerified::assertion())
             }
+            verdict => verdict,
+        };
+        match verdict {
+            // The name is the last thing that is checked.
+            Err(rustls::Error::InvalidCertificate(
+                CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+            )) if self.name_check == NameCheck::Off => Ok(ServerCertVerified::assertion()),
             verdict => verdict,
         }
     }

@@ -1,22 +1,31 @@
 //! Bearer tokens that callers must present.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
 use axum::http::{HeaderMap, StatusCode, header};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use crate::error::Error;
 
-/// A required token. Only its digest is kept, so the token can reach no log, and comparing leaks no length.
+/// A required token, which may have several valid values while it is rotated. Clones share them. Only digests are
+/// kept, so a token can reach no log, and comparing leaks no length.
 #[derive(Clone)]
 pub struct Token {
-    digest: [u8; 32],
+    digests: Arc<ArcSwap<Vec<[u8; 32]>>>,
     /// What to call it in a refusal.
     name: &'static str,
 }
 
 impl Token {
     pub fn new(name: &'static str, secret: &str) -> Self {
-        Self { digest: Self::digest(secret), name }
+        Self { digests: ArcSwap::from_pointee(vec![Self::digest(secret)]).into(), name }
+    }
+
+    /// Replaces the valid values. With none, every request is refused.
+    pub fn rotate(&self, secrets: &[String]) {
+        self.digests.store(Arc::new(secrets.iter().map(|secret| Self::digest(secret)).collect()));
     }
 
     pub fn digest(secret: &str) -> [u8; 32] {
@@ -24,7 +33,9 @@ impl Token {
     }
 
     pub fn check(&self, headers: &HeaderMap) -> Result<(), Error> {
-        Self::find(self.name, headers, |digest| bool::from(digest.ct_eq(&self.digest)).then_some(()))
+        let is_valid =
+            |digest: [u8; 32]| self.digests.load().iter().any(|valid| bool::from(digest.ct_eq(valid)));
+        Self::find(self.name, headers, |digest| is_valid(digest).then_some(()))
     }
 
     /// Passes the digest of a request's bearer token to `known`, and gives a 401 if that finds nothing.

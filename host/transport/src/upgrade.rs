@@ -5,14 +5,14 @@
 use std::io;
 use std::time::Duration;
 
-use attrium_coherence::PROTOCOL;
+use attrium_coherence::Protocol;
 use attrium_model::json::quoted;
 use attrium_system::clock;
 use attrium_system::clock::Moment;
 use axum::body::Body;
 use axum::extract::Request;
 use axum::http::request::Builder;
-use axum::http::{HeaderValue, StatusCode, Uri, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
@@ -26,26 +26,50 @@ pub const SYNC_PATH: &str = "/v1/sync";
 /// How long the answer to an upgrade may take to leave.
 const UPGRADE_TIME: Duration = Duration::from_secs(10);
 
+/// The value of `Upgrade` that offers every version.
+fn all_protocols() -> String {
+    Protocol::ALL.map(Protocol::name).join(", ")
+}
+
+fn upgrade_header(headers: &HeaderMap) -> &str {
+    headers.get(header::UPGRADE).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}
+
+fn best_protocol(named: &str) -> Option<Protocol> {
+    Protocol::ALL.into_iter().find(|protocol| named.split(',').any(|name| name.trim() == protocol.name()))
+}
+
+/// A new connection to an authority or a relay.
+pub struct Connection {
+    pub stream: Box<dyn Stream>,
+    pub protocol: Protocol,
+    /// A time from before the other end could have opened a session. The first lease counts from it.
+    pub began: Moment,
+}
+
 /// Agrees to a sidecar's request, and passes the connection to `serve`.
 pub fn accept<F>(
     request: Request,
-    serve: impl FnOnce(Box<dyn Stream>) -> F + Send + 'static,
+    serve: impl FnOnce(Box<dyn Stream>, Protocol) -> F + Send + 'static,
 ) -> Result<Response, Error>
 where
     F: Future<Output = ()> + Send,
 {
-    let offered =
-        request.headers().get(header::UPGRADE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    if !offered.split(',').any(|protocol| protocol.trim() == PROTOCOL) {
-        let message = format!("this authority speaks {PROTOCOL}, and was offered {}", quoted(offered));
+    let offered = upgrade_header(request.headers());
+    let Some(protocol) = best_protocol(offered) else {
+        let message =
+            format!("this authority speaks {}, and was offered {}", all_protocols(), quoted(offered));
         return Err(Error::new(StatusCode::UPGRADE_REQUIRED, message));
-    }
+    };
     tokio::spawn(async move {
         if let Ok(Ok(upgraded)) = tokio::time::timeout(UPGRADE_TIME, hyper::upgrade::on(request)).await {
-            serve(Box::new(TokioIo::new(upgraded))).await;
+            serve(Box::new(TokioIo::new(upgraded)), protocol).await;
         }
     });
-    Ok((StatusCode::SWITCHING_PROTOCOLS, [(header::CONNECTION, "upgrade"), (header::UPGRADE, PROTOCOL)])
+    Ok((
+        StatusCode::SWITCHING_PROTOCOLS,
+        [(header::CONNECTION, "upgrade"), (header::UPGRADE, protocol.name())],
+    )
         .into_response())
 }
 
@@ -57,7 +81,7 @@ pub(crate) struct Call<'a> {
 }
 
 enum Outcome {
-    Upgraded(Box<dyn Stream>),
+    Upgraded(Box<dyn Stream>, Protocol),
     Text(TextResponse),
 }
 
@@ -81,12 +105,13 @@ impl TextResponse {
 }
 
 impl Call<'_> {
-    /// Returns the connection, and a time from before the authority could have opened a session on it.
-    pub async fn upgrade(self) -> io::Result<(Box<dyn Stream>, Moment)> {
-        let request =
-            self.request(SYNC_PATH)?.header(header::CONNECTION, "upgrade").header(header::UPGRADE, PROTOCOL);
+    pub async fn upgrade(self) -> io::Result<Connection> {
+        let request = self
+            .request(SYNC_PATH)?
+            .header(header::CONNECTION, "upgrade")
+            .header(header::UPGRADE, all_protocols());
         match self.send(request).await? {
-            (Outcome::Upgraded(stream), began) => Ok((stream, began)),
+            (Outcome::Upgraded(stream, protocol), began) => Ok(Connection { stream, protocol, began }),
             (Outcome::Text(response), _) => Err(response.into_error()),
         }
     }
@@ -94,7 +119,7 @@ impl Call<'_> {
     pub async fn get(self, path: &str) -> io::Result<TextResponse> {
         match self.send(self.request(path)?).await? {
             (Outcome::Text(response), _) => Ok(response),
-            (Outcome::Upgraded(_), _) => Err(io::Error::other("it switched protocols unasked")),
+            (Outcome::Upgraded(..), _) => Err(io::Error::other("it switched protocols unasked")),
         }
     }
 
@@ -127,18 +152,21 @@ impl Call<'_> {
         let request = request.body(Body::empty()).map_err(io::Error::other)?;
         let began = clock::now();
         let exchange = async move {
-            let response = sender.send_request(request).await?;
+            let response = sender.send_request(request).await.map_err(io::Error::other)?;
             if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-                return Ok(Outcome::Upgraded(Box::new(TokioIo::new(hyper::upgrade::on(response).await?))));
+                let unknown = || io::Error::other("it switched to a protocol that was not offered");
+                let protocol = best_protocol(upgrade_header(response.headers())).ok_or_else(unknown)?;
+                let upgraded = hyper::upgrade::on(response).await.map_err(io::Error::other)?;
+                return Ok(Outcome::Upgraded(Box::new(TokioIo::new(upgraded)), protocol));
             }
             let status = response.status();
             let body = axum::body::to_bytes(Body::new(response.into_body()), 64 << 10).await;
             let text = String::from_utf8_lossy(&body.unwrap_or_default()).into();
             let round_trip = clock::now().saturating_sub(began);
-            Ok::<_, hyper::Error>(Outcome::Text(TextResponse { status, text, round_trip }))
+            Ok::<_, io::Error>(Outcome::Text(TextResponse { status, text, round_trip }))
         };
         // The connection is driven here and not spawned, so that giving up on the attempt closes the socket.
         let (outcome, _) = tokio::join!(exchange, connection.with_upgrades());
-        Ok((outcome.map_err(io::Error::other)?, began))
+        Ok((outcome?, began))
     }
 }

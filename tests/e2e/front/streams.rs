@@ -57,13 +57,40 @@ fn nothing_passes_after_a_revocation_is_acknowledged_whatever_the_predictor() {
             authority.put("user/ann", json!({"roles": ["member"]}));
             let mut socket = socket(&site, &sidecar.proxy());
             authority.put("user/ann", json!({"roles": ["member", "other"]}));
-            assert!(socket.echoes(), "a escape_controls write closed it under {predictor}");
+            assert!(socket.echoes(), "a harmless write closed it under {predictor}");
             authority.put("user/ann", json!({"roles": []}));
             // The socket closes whether or not anything is sent on it.
             assert!(if round % 2 == 0 { !socket.echoes() } else { socket.is_closed_next() }, "{predictor}");
         }
         assert_eq!(sidecar.metric("attrium_streams_closed_total", &["denied"]), 10.0);
         eventually("no stream is left", || sidecar.find_metric("attrium_streams", &[]) == Some(0.0));
+    }
+}
+
+#[test]
+fn a_stream_stays_open_through_transactions_of_which_a_part_would_close_it() {
+    let policy = r#"permit (principal, action, resource); forbid (principal, action, resource) when { principal.side != team::"red".side };"#;
+    for predictor in ["validate", "invalidate", "push"] {
+        let site = Site::new(policy, &format!("[consistency]\npredictor = '{predictor}'"));
+        let authority = site.project.authority();
+        let sidecar = site.project.sidecar(&authority.url);
+        let set_sides = |user: usize, team: usize| {
+            let writes = json!([
+                {"type": "user", "id": "ann", "patch": {"side": user}},
+                {"type": "team", "id": "red", "patch": {"side": team}},
+            ]);
+            authority.transact(writes).expect(200, "");
+        };
+        set_sides(0, 0);
+        let mut socket = socket(&site, &sidecar.proxy());
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| (0..200).map(|side| set_sides(side, side)).count());
+            while !writer.is_finished() {
+                assert!(socket.echoes(), "{predictor}");
+            }
+        });
+        set_sides(0, 1);
+        assert!(!socket.echoes(), "{predictor}");
     }
 }
 

@@ -176,9 +176,33 @@ impl Client {
         assert!(matches!(reply.status, 200 | 201), "{reply:?}");
     }
 
+    /// An entity's properties, or null.
+    #[track_caller]
+    pub fn stored(&self, path: &str) -> Value {
+        let reply = self.entity("GET", path, "");
+        if reply.status == 404 { Value::Null } else { reply.json() }
+    }
+
+    #[track_caller]
+    pub fn as_admin(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
+        self.send(method, path, &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))], body)
+    }
+
+    pub fn try_transact(&self, writes: &Value, headers: &[(&str, &str)]) -> Result<Reply, ureq::Error> {
+        let bearer = format!("Bearer {ADMIN_TOKEN}");
+        let headers = [&[("authorization", &*bearer)], headers].concat();
+        self.try_send("POST", "/v1/transactions", &headers, json!({"writes": writes}).to_string().as_bytes())
+    }
+
+    /// Sends a list of writes as one transaction of the admin's.
+    #[track_caller]
+    pub fn transact(&self, writes: Value) -> Reply {
+        self.try_transact(&writes, &[]).unwrap()
+    }
+
     /// What the console shows.
     pub fn console(&self) -> Value {
-        self.send("GET", "/console/state", &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))], "").json()
+        self.as_admin("GET", "/console/state", "").json()
     }
 
     /// The sum of a metric's series whose labels have all of `labels` in them. There must be at least one.

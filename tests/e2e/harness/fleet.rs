@@ -68,6 +68,7 @@ pub struct Wire {
 struct State {
     target: Mutex<String>,
     stalled: AtomicBool,
+    hides_second_protocol: AtomicBool,
     bytes: AtomicU64,
     heard: Mutex<Option<Vec<u8>>>,
     round_trip: Mutex<Duration>,
@@ -101,8 +102,19 @@ impl Wire {
         self
     }
 
+    /// Takes the second protocol out of each offer, so that both ends speak as they would to a released peer.
+    pub fn of_first_protocol(self) -> Self {
+        self.state.hides_second_protocol.store(true, SeqCst);
+        self
+    }
+
     pub fn lead_to(&self, authority: &Server) {
-        *self.state.target.lock().unwrap() = authority.address().into();
+        self.lead_to_address(authority.address());
+    }
+
+    /// New connections go there, and open ones stay where they are.
+    pub fn lead_to_address(&self, address: &str) {
+        *self.state.target.lock().unwrap() = address.into();
     }
 
     /// While it is stalled, nothing arrives, not even the closing of a connection.
@@ -133,11 +145,14 @@ impl State {
             {}
         });
         loop {
-            let (left, bytes) = under_way.recv().unwrap_or_else(|_| (Instant::now(), Vec::new()));
+            let (left, mut bytes) = under_way.recv().unwrap_or_else(|_| (Instant::now(), Vec::new()));
             let arrives = left + *self.round_trip.lock().unwrap() / 2;
             std::thread::sleep(arrives.saturating_duration_since(Instant::now()));
             while self.stalled.load(SeqCst) {
                 std::thread::sleep(Duration::from_millis(5));
+            }
+            if self.hides_second_protocol.load(SeqCst) && bytes.starts_with(b"GET ") {
+                bytes = String::from_utf8(bytes).unwrap().replace("attrium-sync/2, ", "").into();
             }
             self.bytes.fetch_add(bytes.len() as u64, SeqCst);
             for heard in self.heard.lock().unwrap().iter_mut() {

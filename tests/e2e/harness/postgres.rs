@@ -1,11 +1,11 @@
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 
-use super::{eventually, free_port};
+use super::{Background, eventually, free_port};
 
 /// The user `nobody`, since PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65_534;
@@ -27,6 +27,19 @@ fn program(name: &str) -> Command {
         command.uid(NOBODY).gid(NOBODY);
     }
     command
+}
+
+/// Gives a file or a folder to the user that the servers run as.
+fn hand_over(path: &Path) {
+    if geteuid().is_root() {
+        std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+    }
+}
+
+fn server_folder() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    hand_over(folder.path());
+    folder
 }
 
 /// Runs a client, and returns what it printed or its complaint.
@@ -51,10 +64,7 @@ pub fn new_database(url: &str) -> String {
 impl Postgres {
     /// Starts a server whose collation is not bytewise, as on most users' servers.
     pub fn start() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        if geteuid().is_root() {
-            std::os::unix::fs::chown(folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
-        }
+        let folder = server_folder();
         let options = [
             "--no-sync",
             "--auth=trust",
@@ -70,13 +80,65 @@ impl Postgres {
         server
     }
 
+    /// Starts a streaming standby of this server.
+    pub fn standby(&self) -> Self {
+        let folder = server_folder();
+        let options =
+            ["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--dbname", &self.url(), "--pgdata"];
+        run(program("pg_basebackup").args(options).arg(folder.path().join("data"))).unwrap();
+        let mut server = Self { port: free_port(), folder, running: None };
+        server.resume();
+        server
+    }
+
+    /// Starts PgBouncer in front of this server, with no setting but its address and users. Returns its URL too.
+    pub fn pgbouncer(&self) -> (Background, String) {
+        let port = free_port();
+        let [settings, users] = ["pgbouncer.ini", "users"].map(|name| self.folder.path().join(name));
+        let text = format!(
+            "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = trust\nauth_file = {}\n",
+            self.port,
+            users.display()
+        );
+        std::fs::write(&settings, text).unwrap();
+        std::fs::write(&users, "\"me\" \"\"\n").unwrap();
+        let mut command = program("pgbouncer");
+        command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap())).arg(settings);
+        (Background::start(command, port), format!("postgres://me@127.0.0.1:{port}/postgres"))
+    }
+
+    /// Changes a setting of the running server.
+    pub fn set(&self, name: &str, value: &str) {
+        self.sql(&format!("ALTER SYSTEM SET {name} = '{value}'"));
+        self.sql("SELECT pg_reload_conf()");
+        eventually("the setting is in force", || self.sql(&format!("SHOW {name}")) == value);
+    }
+
+    pub fn serve_tls(&self, certificate: &Path, key: &Path) {
+        for (source, name) in [(certificate, "server.crt"), (key, "server.key")] {
+            let copy = self.folder.path().join("data").join(name);
+            std::fs::copy(source, &copy).unwrap();
+            hand_over(&copy);
+        }
+        self.set("ssl", "on");
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
     pub fn url(&self) -> String {
-        format!("postgres://me@127.0.0.1:{}/postgres", self.port)
+        format!("postgres://me@{}/postgres", self.address())
+    }
+
+    pub fn try_sql(&self, statement: &str) -> Result<String, String> {
+        sql(&self.url(), statement)
     }
 
     #[track_caller]
     pub fn sql(&self, statement: &str) -> String {
-        sql(&self.url(), statement).unwrap()
+        self.try_sql(statement).unwrap()
     }
 
     /// Runs `pg_dump` or `pg_restore` on a file of its own.

@@ -227,3 +227,16 @@ fn segments_expire_by_size_and_by_age_and_what_remains_verifies() {
     assert!(search(&project, &["--kind", "decision"]).is_empty());
     project.run(&["log", "verify", "."]).expect(0, "have expired");
 }
+
+#[test]
+fn a_search_logs_the_results_that_it_returns_and_no_others() {
+    let project = logging("");
+    let server = project.serve();
+    server.put("user/cy", json!({"role": "admin"}));
+    let mut asked = request("user", "read", "doc/1");
+    asked["page"] = json!({"limit": 1});
+    assert_eq!(server.ask("search/subject", asked).json()["results"], json!([{"type": "user", "id": "ann"}]));
+    server.stop();
+    let searched = search(&project, &[]).into_iter().filter(|record| record["via"] == "search");
+    assert_eq!(Vec::from_iter(searched.map(|record| record["request"]["subject"]["id"].clone())), ["ann"]);
+}

@@ -98,7 +98,7 @@ fn json_reads_as_a_list_or_as_lines_and_all_formats_seed_a_store() {
     }
     for (name, text) in [("data/a.ndjson", &*lines), ("data/Users.CSV", CLEAN)] {
         let project = Project::new().with(name, text);
-        assert_eq!(super::stored(&project.serve(), "user/007"), expected()[0]["properties"]);
+        assert_eq!(project.serve().stored("user/007"), expected()[0]["properties"]);
     }
 }
 
@@ -119,11 +119,11 @@ fn a_header_in_another_case_takes_the_spelling_in_use() {
     server.put("todo/1", json!({"ownerID": "ann"}));
     project.write("users.csv", "id;ownerid;pay\nann;x;1.234,5\n");
     project.run(&["import", "users.csv", "--authority", &server.url]).expect(0, "");
-    assert_eq!(super::stored(&server, "user/ann"), json!({"ownerid": "x", "pay": 1234.5}));
+    assert_eq!(server.stored("user/ann"), json!({"ownerid": "x", "pay": 1234.5}));
     project
         .run(&["import", "a.csv", "--type", "todo", "--authority", &server.url])
         .expect(0, "Imported 1 entity");
-    assert_eq!(super::stored(&server, "todo/2"), json!({"ownerID": "bo"}));
+    assert_eq!(server.stored("todo/2"), json!({"ownerID": "bo"}));
 }
 
 #[test]

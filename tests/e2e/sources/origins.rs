@@ -345,3 +345,30 @@ fn a_webhook_at_one_replica_outdates_the_answer_at_another() {
     assert_eq!(webhook(&one, ADMIN_TOKEN), 204);
     assert!(!ann(&sidecar));
 }
+
+#[test]
+#[ignore = "needs faketime"]
+fn no_answer_is_used_past_its_expiry_at_a_sidecar_whose_calendar_is_behind() {
+    let origin = Origin::start();
+    let project = project(BLOCK_LIST, &format!("predictor = 'push'\n{}", origin.settings("")));
+    let authority = project.authority();
+    // `faketime` itself would stay between the test and the process.
+    let library =
+        project.outside("faketime", &["-m", "now", "printenv", "LD_PRELOAD"]).output().unwrap().stdout;
+    let behind = project
+        .with_variable("LD_PRELOAD", Some(String::from_utf8(library).unwrap().trim()))
+        .with_variable("FAKETIME", Some("-30"))
+        .with_variable("FAKETIME_DONT_FAKE_MONOTONIC", Some("1"));
+    let relay = behind.relay(&authority.url);
+    let sidecars = [&authority.url, &relay.url].map(|url| behind.sidecar(url));
+    let logged: jiff::Timestamp = sidecars[0].log().split(' ').next().unwrap().parse().unwrap();
+    assert!(logged.as_second() < jiff::Timestamp::now().as_second() - 25, "the calendar is not behind");
+
+    for (headers, lifetime) in [("cache-control: no-store", 0), ("cache-control: max-age=1", 1)] {
+        for blocked in [false, true] {
+            origin.says(200, headers, blocked);
+            std::thread::sleep(std::time::Duration::from_secs(lifetime));
+            assert_eq!(sidecars.each_ref().map(|sidecar| ann(sidecar)), [!blocked; 2], "{headers}");
+        }
+    }
+}

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{project, stored};
+use super::project;
 use crate::harness::{ADMIN_TOKEN, Client, Project, Reply, Wire};
 
 pub const ENTERPRISE: &str = "urn:ietf:params:scim:schemas:extension:enterprise:2.0:User";
@@ -114,7 +114,7 @@ fn each_revocation_holds_at_a_sidecar_when_the_call_returns() {
     let ann = scim.create(json!({"userName": "ann"}));
     let team = scim.create(group("team", &[&ann]));
     let staff = scim.create(group("staff", &[&team]));
-    assert_eq!(stored(&authority, "group/team")["parents"], json!([{"type": "group", "id": "staff"}]));
+    assert_eq!(authority.stored("group/team")["parents"], json!([{"type": "group", "id": "staff"}]));
 
     let member = |op, path: &str| json!([{"op": op, "path": "members", "value": [{"value": id(path)}]}]);
     let rename = |name: &str| json!([{"op": "replace", "path": "displayName", "value": name}]);
@@ -141,7 +141,7 @@ fn each_revocation_holds_at_a_sidecar_when_the_call_returns() {
     scim.patch(&ann, json!([{"op": "replace", "path": "userName", "value": "anne"}]));
     assert_eq!([rights("ann"), rights("anne")], [[false, false], [true, true]]);
     assert_eq!(
-        [&stored(&authority, "user/ann"), &stored(&authority, "user/anne")["desk"]],
+        [&authority.stored("user/ann"), &authority.stored("user/anne")["desk"]],
         [&Value::Null, &json!(7)]
     );
     scim.create(json!({"userName": "ann"}));
@@ -366,7 +366,7 @@ fn a_mapping_names_the_entity_and_shapes_its_attributes() {
         ENTERPRISE: {"department": "Sales"}, "urn:example:2.0:User": {"badge": 4},
     }));
     assert_eq!(
-        stored(&server, "person/a1"),
+        server.stored("person/a1"),
         json!({
             "desk": 7, "userName": "ann", "externalId": "A1", "active": true, "roles": ["editor"], "emails": emails,
             "email": "ann@example.com", "department": "Sales", "badge": 4,
@@ -377,7 +377,7 @@ fn a_mapping_names_the_entity_and_shapes_its_attributes() {
     );
     scim.send("PUT", &ann, json!({"userName": "anne", "externalId": "A1", "active": false}), 200);
     assert_eq!(
-        stored(&server, "person/a1"),
+        server.stored("person/a1"),
         json!({"desk": 7, "userName": "anne", "externalId": "A1", "active": false, "roles": []})
     );
     assert!(!server.permits("person/a1", "read", "doc/1"));
@@ -398,5 +398,5 @@ fn a_merged_import_leaves_the_memberships_that_scim_gave() {
     scim.create(json!({"displayName": "staff", "members": [{"value": ann.trim_start_matches("Users/")}]}));
     project.run(&["import", "users.csv", "--merge", "--authority", &server.url]).expect(0, "1 entity");
     let groups = ["guests", "staff"].map(|id| json!({"type": "group", "id": id}));
-    assert_eq!(stored(&server, "user/ann")["parents"], json!(groups));
+    assert_eq!(server.stored("user/ann")["parents"], json!(groups));
 }

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::scim::{ENTERPRISE, Scim, id};
-use super::stored;
 use crate::harness::Project;
 
 #[test]
@@ -128,7 +127,7 @@ fn both_change_a_groups_members_in_their_own_ways() {
     ] {
         scim.patch(&staff, operations.clone());
         let is_member = |name: &&str| {
-            stored(&server, &format!("user/{name}"))["parents"] == json!([{"type": "group", "id": "staff"}])
+            server.stored(&format!("user/{name}"))["parents"] == json!([{"type": "group", "id": "staff"}])
         };
         assert_eq!(
             ["ann", "bo", "cy"].into_iter().filter(is_member).collect::<Vec<_>>().join(" "),

@@ -4,8 +4,8 @@ use std::io::Write;
 
 use serde_json::{Value, json};
 
+use super::project;
 use super::scim::{Scim, id};
-use super::{project, stored};
 use crate::harness::{ADMIN_TOKEN, Project, Server, Wire, request};
 
 const ADMINS: &str = r#"permit (principal, action, resource) when { principal.role == "admin" }; forbid (principal, action, resource) when { principal has banned };"#;
@@ -60,12 +60,12 @@ fn an_import_replaces_or_merges_and_obeys_the_rules_of_any_write() {
     };
     server.put("user/ann", json!({"born": 1990, "desk": 7, "role": "admin"}));
     import("id,role,team\nann,,sales\nbo,guest,\n", &["--merge"]).expect(0, "2 entities");
-    assert_eq!(stored(&server, "user/ann"), json!({"born": 1990, "desk": 7, "team": "sales"}));
+    assert_eq!(server.stored("user/ann"), json!({"born": 1990, "desk": 7, "team": "sales"}));
     import("id,role\nbo,admin\nann,admin\n", &[])
         .expect(1, r#"users.csv:3: "born" of user::"ann" is immutable"#);
     import("id,born\nann,1990\n", &[]).expect(0, "1 entity");
     assert_eq!(
-        [stored(&server, "user/ann"), stored(&server, "user/bo")],
+        [server.stored("user/ann"), server.stored("user/bo")],
         [json!({"born": 1990}), json!({"role": "guest"})]
     );
 
@@ -76,7 +76,7 @@ fn an_import_replaces_or_merges_and_obeys_the_rules_of_any_write() {
     writeln!(upload, "{}", json!({"type": "user", "id": "bo"})).unwrap();
     upload.shutdown(std::net::Shutdown::Write).unwrap();
     std::io::copy(&mut upload, &mut std::io::sink()).unwrap();
-    assert_eq!(stored(&server, "user/bo"), json!({"role": "guest"}));
+    assert_eq!(server.stored("user/bo"), json!({"role": "guest"}));
     project
         .with_variable("ATTRIUM_ADMIN_TOKEN", Some("other"))
         .run(&["export", "--authority", &server.url])

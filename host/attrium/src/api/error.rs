@@ -19,11 +19,11 @@ pub struct Error {
 pub enum ErrorKind {
     /// The project cannot be opened: its settings, policies, tests, data or store are at fault.
     Project,
-    /// An entity or its properties are malformed, or over a limit.
+    /// An entity or its properties are malformed, are over a limit, or do not fit the schema.
     Invalid,
     /// The entity to delete does not exist.
     NotFound,
-    /// The write would change an attribute that is immutable, or that comes from an origin.
+    /// The write would change an attribute that is immutable or comes from an origin, or its condition failed.
     Conflict,
     /// The store or the log failed, or Attrium is closed. A write may or may not have been made, so send it again.
     Unavailable,
@@ -57,7 +57,7 @@ impl Error {
     pub(super) fn of_authority(error: attrium_transport::Error) -> Self {
         let kind = match error.status {
             StatusCode::NOT_FOUND => ErrorKind::NotFound,
-            StatusCode::CONFLICT => ErrorKind::Conflict,
+            StatusCode::CONFLICT | StatusCode::PRECONDITION_FAILED => ErrorKind::Conflict,
             status if status.is_client_error() => ErrorKind::Invalid,
             _ => ErrorKind::Unavailable,
         };

@@ -3,12 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use attrium_authority::{Authority, Edit, Precondition};
+use attrium_authority::{Author, Authority, Change, Edit};
 use attrium_decision::{Cause, Detail, Fault};
 use attrium_enforcement::authzen;
-use attrium_model::Attributes;
-use attrium_sources::entity_properties;
-use serde_json::{Map, Value};
+use attrium_model::{Attributes, Patch};
+use attrium_sources::{entity_properties, parse_transaction};
+use attrium_transport::parse_json;
+use serde_json::{Map, Value, json};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::builder::Builder;
 use super::decision::Decision;
@@ -70,7 +72,7 @@ impl Attrium {
             if !stored.exists {
                 return Ok(None);
             }
-            authority.record_admin_read(&stored.entity)?;
+            authority.record_read(&Author::admin(), &stored.entity)?;
             Ok(Some(stored.entity.attributes.to_json()))
         };
         let json = self.at_authority(read).await?;
@@ -84,17 +86,30 @@ impl Attrium {
     /// Like every write, this returns once it is on the disk, and no decision can use what it replaced.
     pub async fn put(&self, entity: &Entity, properties: Value) -> Result<(), Error> {
         let attributes = Attributes::from_properties(checked(&properties)?).map_err(Error::invalid)?;
-        self.write(entity, Edit::Replace(attributes)).await
+        self.write(entity, Edit::Change(Change::Put(attributes))).await
     }
 
     /// Changes the attributes that a JSON merge patch names, and keeps the others. A `null` removes one.
     pub async fn patch(&self, entity: &Entity, properties: Value) -> Result<(), Error> {
-        self.write(entity, Edit::Merge(checked(&properties)?)).await
+        self.write(entity, Edit::Change(Change::Patch(Patch::merging(checked(&properties)?)))).await
     }
 
     /// Deletes an entity. If there is none, the error's kind is [`ErrorKind::NotFound`].
     pub async fn delete(&self, entity: &Entity) -> Result<(), Error> {
-        self.write(entity, Edit::Delete).await
+        self.write(entity, Edit::DeleteExisting).await
+    }
+
+    /// Makes several writes, all of them or none. `writes` is the list that `POST /v1/transactions` takes, and no
+    /// decision sees a part of it. If a condition fails, the error's kind is [`ErrorKind::Conflict`].
+    pub async fn transact(&self, writes: Value) -> Result<(), Error> {
+        let body = json!({"writes": writes}).to_string();
+        let writes = parse_transaction(parse_json(body.as_bytes()).map_err(Error::of_authority)?)
+            .map_err(Error::invalid)?;
+        self.at_authority(
+            |authority| async move { authority.transact(&Author::admin(), writes, None).await },
+        )
+        .await?;
+        Ok(())
     }
 
     /// Closes the project for every clone, and returns when its log is complete and its store is free. Afterwards every
@@ -106,10 +121,8 @@ impl Attrium {
 
     async fn write(&self, entity: &Entity, edit: Edit) -> Result<(), Error> {
         let key = entity.key().map_err(Error::invalid)?;
-        self.at_authority(
-            |authority| async move { authority.write(key, edit, Precondition::default()).await },
-        )
-        .await?;
+        self.at_authority(|authority| async move { authority.write(&Author::admin(), key, edit).await })
+            .await?;
         Ok(())
     }
 
@@ -124,7 +137,11 @@ impl Attrium {
         let authority = self.0.authority.as_ref().ok_or_else(remote)?;
         let authority =
             authority.upgrade().filter(|_| !self.0.stop.is_cancelled()).ok_or_else(Error::closed)?;
-        self.0.runtime.spawn(work(authority)).await.map_err(|_| Error::closed())?.map_err(Error::of_authority)
+        // A write whose caller has gone must not be made later.
+        AbortOnDropHandle::new(self.0.runtime.spawn(work(authority)))
+            .await
+            .map_err(|_| Error::closed())?
+            .map_err(Error::of_authority)
     }
 }
 

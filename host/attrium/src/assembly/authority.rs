@@ -7,7 +7,7 @@ use attrium_coherence::Layout;
 use attrium_enforcement::CONSENT_PATH;
 use attrium_model::Problem;
 use attrium_runtime::Predictor;
-use attrium_sources::{Mappings, OriginAddress, OriginSettings, Origins, Scim, entity_routes};
+use attrium_sources::{Credentials, Mappings, OriginAddress, OriginSettings, Origins, Scim, entity_routes};
 use attrium_store::Store;
 use attrium_transport::{Client, Token};
 use axum::Router;
@@ -17,7 +17,7 @@ use crate::project::Project;
 use crate::reload::plugins::PluginReloader;
 use crate::sets::plan::SetPlan;
 use crate::state;
-use crate::state::{ADMIN_TOKEN, SCIM_TOKEN_VARIABLE};
+use crate::state::SCIM_TOKEN_VARIABLE;
 
 /// The parts of an authority that come from files.
 pub struct AuthorityBuilder {
@@ -152,9 +152,9 @@ impl RunningAuthority {
     }
 
     /// The routes of every way in for attributes.
-    pub fn routes(&self, project: &Project) -> Result<Router, Problem> {
+    pub fn routes(&self, project: &Project, credentials: &Credentials) -> Result<Router, Problem> {
         let authority = &self.authority;
-        let admin = Token::new("admin token", &project.state.token(&ADMIN_TOKEN)?);
+        let admin = credentials.admin().clone();
         let token =
             state::from_environment(SCIM_TOKEN_VARIABLE)?.map(|secret| Token::new("SCIM token", &secret));
         let scim = Scim {
@@ -164,7 +164,7 @@ impl RunningAuthority {
             admin: admin.clone(),
             token,
         };
-        let entities = entity_routes(authority.clone(), self.origins.clone(), admin.clone());
+        let entities = entity_routes(authority.clone(), self.origins.clone(), credentials.clone());
         Ok(entities.merge(scim.routes()).merge(federation::routes(project, authority, admin)?))
     }
 }

@@ -16,6 +16,7 @@ use crate::project::{Project, warn_if_exposed};
 use crate::reload::plugins::PluginReloader;
 use crate::reload::policies::PolicySource;
 use crate::reload::reloader::Reloader;
+use crate::reload::schema::SchemaSource;
 use crate::seeding;
 use crate::state::SIDECAR_TOKEN;
 
@@ -28,6 +29,7 @@ pub enum Backend {
     /// An authority in the same process.
     Embedded {
         builder: Box<AuthorityBuilder>,
+        schema: Box<SchemaSource>,
         store: Store,
         store_url: Option<String>,
     },
@@ -46,8 +48,9 @@ impl Backend {
         }
         let builder =
             fetch::load_or_fall_back(project, |project| AuthorityBuilder::load(project, Secrets::Required))?;
+        let schema = SchemaSource::load(project)?.into();
         let store = project.state.open_store(store_url.as_deref()).await?;
-        Ok(Self::Embedded { builder: builder.into(), store, store_url })
+        Ok(Self::Embedded { builder: builder.into(), schema, store, store_url })
     }
 }
 
@@ -57,7 +60,7 @@ pub struct Sidecar {
     pub authority: Option<RunningAuthority>,
     /// The warnings about its store.
     pub warnings: Vec<Problem>,
-    _reloader: Reloader,
+    pub reloader: Reloader,
 }
 
 impl Sidecar {
@@ -71,7 +74,7 @@ impl Sidecar {
         let mut warnings = Vec::new();
         let (decider, authority) = match backend {
             Backend::Remote(urls) => (remote(project, policies, &urls)?, None),
-            Backend::Embedded { builder, store, store_url } => {
+            Backend::Embedded { builder, schema, store, store_url } => {
                 warnings = seeding::prepare(project, &store, store_url.as_deref()).await?;
                 let Embedded { decider, authority, plugins } =
                     embedded(project, policies, store, *builder).await?;
@@ -80,12 +83,13 @@ impl Sidecar {
                     authority.sync_server().clone(),
                     Some(authority.authority.clone()),
                 )?;
+                schema.start(&reloader, &authority.authority)?;
                 (decider, Some(authority))
             }
         };
         source.start_reloading(project, &reloader, &decider)?;
         fetch::follow(project)?;
-        Ok(Self { decider, authority, warnings, _reloader: reloader })
+        Ok(Self { decider, authority, warnings, reloader })
     }
 
     /// Gives up the lease, and closes the store if it has one.

@@ -13,6 +13,7 @@ pub(crate) mod root;
 pub(crate) mod sections;
 mod sources;
 pub(crate) mod values;
+pub(crate) mod writers;
 
 pub use plugins::Remote;
 pub use root::Config;

@@ -16,7 +16,7 @@ use super::consumers::Consumer;
 use super::error::SettingError;
 use super::plugins::Remote;
 use super::sections::{Cache, Consistency, Logging, Policies, Server, Traces};
-use super::{consumers, enforcement, federation, log, misspelling, plugins, sources};
+use super::{consumers, enforcement, federation, log, misspelling, plugins, sources, writers};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -37,6 +37,8 @@ pub struct Config {
     /// The handling of attributes, by type and then by name.
     pub attributes: BTreeMap<Spanned<String>, BTreeMap<String, Attribute>>,
     pub consumers: BTreeMap<Spanned<String>, Consumer>,
+    pub writers: BTreeMap<Spanned<String>, writers::Writer>,
+    pub writes: writers::Writes,
     pub relays: Vec<Spanned<consumers::Relay>>,
     pub scim: sources::Scim,
     pub origins: Vec<Spanned<sources::Origin>>,
@@ -139,6 +141,7 @@ impl Config {
         self.route_table = enforcement::route_table(&self.issuers, self.sign_in.as_ref(), &self.routes)?;
         sources::check_origins(&self.origins)?;
         consumers::check(&self.consumers, &self.relays)?;
+        writers::check(&self.writers)?;
         let mut named = vec![&*self.consistency.predictor.0, &*self.sets.similarity.0];
         named.extend(self.federation.as_ref().and_then(|federation| federation.similarity()));
         plugins::check(&self.plugins, &named)?;

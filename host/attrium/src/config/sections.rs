@@ -18,6 +18,7 @@ pub struct Server {
     pub listen: Address,
     pub public_url: Option<Url>,
     pub allow_anonymous: bool,
+    pub admin_token_file: Option<PathBuf>,
     pub concurrency: NonZeroUsize,
     pub tls: Option<Tls>,
 }
@@ -28,6 +29,7 @@ impl Default for Server {
             listen: Address((Ipv4Addr::LOCALHOST, 8180).into()),
             public_url: None,
             allow_anonymous: false,
+            admin_token_file: None,
             concurrency: NonZeroUsize::MIN.saturating_add(511),
             tls: None,
         }

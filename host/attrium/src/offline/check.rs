@@ -25,10 +25,11 @@ pub enum Contents {
     },
 }
 
-/// Reads the files that only a server needs: certificates, issuers' keys and consumers' tokens.
+/// Reads the files that only a server needs: certificates, issuers' keys and token files.
 async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Result<(), Problem> {
     project.acceptor(project.config.server.tls.as_ref())?;
     GateBuilder::check(project).await?;
+    found.extend(crate::token_files::writers(&project.folder, &project.config).1);
     // A fault in the sets is reported with the data.
     if let Ok(sets) = SetPlan::load(&project.folder, &project.config) {
         let reader = ConsumerReader { folder: project.folder.clone(), sets, shared_token: None };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use attrium_authority::{Authority, RelaySettings, SyncServer, TraceRecorder};
 use attrium_model::Problem;
+use attrium_sources::Credentials;
 use attrium_transport::dialer::Caller;
 use axum::Router;
 use tokio_util::sync::CancellationToken;
@@ -21,8 +22,10 @@ use crate::failure::Failure;
 use crate::plugins::fetch;
 use crate::project::Project;
 use crate::reload::consumers::ConsumerReloader;
+use crate::reload::credentials;
 use crate::reload::plugins::PluginReloader;
 use crate::reload::reloader::Reloader;
+use crate::reload::schema::SchemaSource;
 use crate::state::is_postgres;
 use crate::{seeding, warnings};
 
@@ -35,6 +38,8 @@ pub struct AuthorityOptions {
     pub advertise: Option<Url>,
     /// A new file for a trace.
     pub record: Option<PathBuf>,
+    /// Whether it takes writes and no sidecars, as after a restore.
+    pub hold_sidecars: bool,
 }
 
 pub struct AuthorityServer {
@@ -48,6 +53,7 @@ struct Parts {
     /// `None` at a relay.
     authority: Option<Authority>,
     routes: Router,
+    credentials: Option<Credentials>,
     _reloader: Reloader,
 }
 
@@ -69,6 +75,7 @@ async fn start_authority(
     let builder =
         fetch::load_or_fall_back(project, |project| AuthorityBuilder::load(project, Secrets::Required))?;
     let consumers = ConsumerReloader::load(project, builder.sets())?;
+    let schema = SchemaSource::load(project)?;
     let site = project.config.server.public_url.as_ref().map(ToString::to_string);
     let consent_page =
         if builder.has_consent() { Some(GateBuilder::load(project, site.clone()).await?) } else { None };
@@ -84,17 +91,31 @@ async fn start_authority(
         recorder: options.recorder(project)?,
     };
     let (running, plugins) = builder.start(project, store, deployment).await?;
-    let mut routes = running.routes(project)?;
+    let reloader = Reloader::new(project.config.policies.poll.0);
+    let credentials = credentials::start(project, &reloader)?;
+    let mut routes = running.routes(project, &credentials)?;
     if let Some(mut gate) = consent_page {
         gate.add_consent_page(&running.authority);
         routes = routes.merge(gate.into_sign_in_routes());
     }
     let sync_server = running.sync_server().clone();
-    let reloader = Reloader::new(project.config.policies.poll.0);
+    if options.hold_sidecars {
+        sync_server.hold_sidecars();
+    }
+    schema.start(&reloader, &running.authority)?;
     plugins.start(&reloader, sync_server.clone(), Some(running.authority.clone()))?;
     consumers.start(&reloader, sync_server.clone())?;
     warnings::log(&found);
-    Ok((listener, Parts { sync_server, authority: Some(running.authority), routes, _reloader: reloader }))
+    Ok((
+        listener,
+        Parts {
+            sync_server,
+            authority: Some(running.authority),
+            routes,
+            credentials: Some(credentials),
+            _reloader: reloader,
+        },
+    ))
 }
 
 async fn start_relay(project: &Project, options: &AuthorityOptions) -> Result<(Listener, Parts), Failure> {
@@ -113,7 +134,11 @@ async fn start_relay(project: &Project, options: &AuthorityOptions) -> Result<(L
     let reloader = Reloader::new(project.config.policies.poll.0);
     plugins.start(&reloader, sync_server.clone(), None)?;
     consumers.start(&reloader, sync_server.clone())?;
-    Ok((listener, Parts { sync_server, authority: None, routes: Router::new(), _reloader: reloader }))
+    let credentials = routes::console_credentials(project, &reloader);
+    Ok((
+        listener,
+        Parts { sync_server, authority: None, routes: Router::new(), credentials, _reloader: reloader },
+    ))
 }
 
 impl AuthorityServer {
@@ -133,7 +158,8 @@ impl AuthorityServer {
         let sync_server = Some(parts.sync_server.clone());
         let roles =
             Roles { gate: None, sync_server, has_store: parts.authority.is_some(), log: project.log.clone() };
-        let console = routes::console(project, &roles);
+        let console =
+            parts.credentials.as_ref().map(|credentials| routes::console(project, &roles, credentials));
         let has_console = console.is_some();
         let routes =
             parts.sync_server.routes(project.site()).merge(parts.routes).merge(console.unwrap_or_default());

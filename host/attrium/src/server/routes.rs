@@ -1,7 +1,8 @@
 //! The routes that every server has.
 
 use attrium_model::json;
-use attrium_transport::{Error, Token, json_response};
+use attrium_sources::Credentials;
+use attrium_transport::{Error, json_response};
 use axum::Router;
 use axum::http::{Method, StatusCode, Uri, header};
 use axum::routing::get;
@@ -9,21 +10,23 @@ use axum::routing::get;
 use super::console;
 use super::roles::Roles;
 use crate::project::Project;
+use crate::reload::credentials;
+use crate::reload::reloader::Reloader;
 use crate::state::ADMIN_TOKEN;
 
-/// The console's routes, unless there is no admin token and none can be made.
-pub fn console(project: &Project, roles: &Roles) -> Option<Router> {
-    match project.state.token(&ADMIN_TOKEN) {
-        Ok(secret) => Some(console::routes(
-            roles.clone(),
-            Token::new("admin token", &secret),
-            project.config.consistency.lease.0,
-        )),
+/// The credentials of a process that needs them only for its console. With no admin token, it does without.
+pub fn console_credentials(project: &Project, reloader: &Reloader) -> Option<Credentials> {
+    match credentials::start(project, reloader) {
+        Ok(credentials) => Some(credentials),
         Err(problem) => {
             tracing::info!("there is no console without {}: {}", ADMIN_TOKEN.variable, problem.one_line());
             None
         }
     }
+}
+
+pub fn console(project: &Project, roles: &Roles, credentials: &Credentials) -> Router {
+    console::routes(roles.clone(), credentials.admin().clone(), project.config.consistency.lease.0)
 }
 
 /// Adds the probes, the metrics, the API's description, and the answers to requests that no route takes.
@@ -62,7 +65,12 @@ fn no_route(roles: &Roles, path: &str) -> Error {
     // A route of another role gets no 404, which a client would take for "no such entity".
     let misdirected = |message| Error::new(StatusCode::MISDIRECTED_REQUEST, message);
     match path.split('/').collect::<Vec<_>>()[..] {
-        ["", "v1", "entities" | "names" | "origins" | "proofs" | "links" | "relations", ..]
+        [
+            "",
+            "v1",
+            "entities" | "transactions" | "names" | "origins" | "proofs" | "links" | "relations",
+            ..,
+        ]
         | ["", "scim" | "federation", ..]
             if !roles.has_store =>
         {

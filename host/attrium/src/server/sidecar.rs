@@ -18,7 +18,7 @@ use crate::config::values::Url;
 use crate::failure::Failure;
 use crate::project::Project;
 use crate::reload::policies::PolicySource;
-use crate::reload::test_gate;
+use crate::reload::{credentials, test_gate};
 use crate::state::API_TOKEN_VARIABLE;
 use crate::{state, warnings};
 
@@ -100,12 +100,16 @@ impl SidecarServer {
         let sidecar = Sidecar::start(project, source, policies, backend).await?;
 
         let mut routes = Router::new();
-        if let Some(running) = &sidecar.authority {
-            routes = running.routes(project)?;
+        let credentials = if let Some(running) = &sidecar.authority {
+            let credentials = credentials::start(project, &sidecar.reloader)?;
+            routes = running.routes(project, &credentials)?;
             if running.has_consent {
                 gate.add_consent_page(&running.authority);
             }
-        }
+            Some(credentials)
+        } else {
+            routes::console_credentials(project, &sidecar.reloader)
+        };
         let gate = gate.start(project, sidecar.decider.clone());
         let proxy = proxy(project, options.proxy_listen, &gate).await?;
 
@@ -123,7 +127,7 @@ impl SidecarServer {
             sync_server,
             log: project.log.clone(),
         };
-        let console = routes::console(project, &roles);
+        let console = credentials.map(|credentials| routes::console(project, &roles, &credentials));
         let has_console = console.is_some();
         let routes =
             authzen::routes(sidecar.decider.clone(), authzen::Settings { token, site: project.site() })

@@ -1,16 +1,14 @@
-//! What a write asks for, and the attributes that come of it.
+//! What a caller asks to have written, and on what condition.
 
-use attrium_coherence::{Catalog, Consents, digest};
+use attrium_coherence::{Consents, digest};
 use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, Entity, EntityKey, Invalid};
+use attrium_model::{Attributes, Entity, EntityKey};
 use attrium_store::Stored;
-use attrium_system::clock;
 use attrium_transport::Error;
 use axum::http::StatusCode;
-use serde_json::{Map, Value};
 
-use super::rules::{check_change, with_consents};
-use crate::errors::not_found;
+use super::author::{Author, Right};
+use super::change::Change;
 
 pub struct Write {
     pub key: EntityKey,
@@ -19,9 +17,9 @@ pub struct Write {
 }
 
 pub enum Edit {
-    Replace(Attributes),
-    /// A JSON merge patch.
-    Merge(Map<String, Value>),
+    Change(Change),
+    /// As [`Change::Delete`], but it is an error if there is no entity.
+    DeleteExisting,
     GiveConsent {
         recipient: String,
         names: Vec<String>,
@@ -32,22 +30,54 @@ pub enum Edit {
     },
     /// Works out the new attributes from those that the entity has at the time. `None` deletes it, if it is there.
     Update(Box<Update>),
-    Delete,
+    /// Changes nothing. It is there for its precondition.
+    Check,
 }
 
-type Update = dyn FnOnce(&Attributes) -> Result<Option<Attributes>, Error> + Send;
+type Update = dyn FnOnce(&Attributes) -> Result<Option<Attributes>, Error> + Send + Sync;
 
 impl Edit {
-    /// What the log calls this kind of edit.
+    /// What the log calls this kind of edit, when it comes alone.
     pub(crate) fn name(&self) -> &'static str {
         match self {
-            Self::Replace(_) => "put",
-            Self::Merge(_) => "patch",
+            Self::Change(Change::Put(_)) => "put",
+            Self::Change(Change::Set { .. } | Change::Patch(_)) | Self::Check => "patch",
+            Self::Change(Change::Delete) | Self::DeleteExisting => "delete",
             Self::GiveConsent { .. } | Self::WithdrawConsent { .. } => "consent",
             Self::Update(_) => "federation",
-            Self::Delete => "delete",
         }
     }
+
+    /// The change that it comes to on an entity with these attributes, if any.
+    pub(crate) fn into_change(self, old: &Attributes) -> Result<Option<Change>, Error> {
+        Ok(match self {
+            Self::Change(change) => Some(change),
+            Self::DeleteExisting => Some(Change::Delete),
+            Self::GiveConsent { recipient, names } => {
+                Some(edit_consents(old, &recipient, &names, Consents::give))
+            }
+            Self::WithdrawConsent { recipient, names } => {
+                Some(edit_consents(old, &recipient, &names, Consents::withdraw))
+            }
+            Self::Update(update) => {
+                Some(update(old)?.map_or(Change::Delete, |new| Change::between(old, &new)))
+            }
+            Self::Check => None,
+        })
+    }
+}
+
+fn edit_consents(
+    old: &Attributes,
+    recipient: &str,
+    names: &[String],
+    edit: fn(&mut Consents, &str, &str),
+) -> Change {
+    let mut consents = Consents::of(old);
+    for name in names {
+        edit(&mut consents, name, recipient);
+    }
+    Change::Set { removed: vec![CONSENT.into()], attributes: consents.to_attribute().into_iter().collect() }
 }
 
 /// The values of `If-Match` and `If-None-Match`.
@@ -69,9 +99,14 @@ pub fn etag(entity: &Entity) -> String {
 }
 
 impl Precondition {
-    fn check(&self, current: &Stored) -> Result<(), Error> {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.if_match.is_none() && self.if_none_match.is_none()
+    }
+
+    /// An author's ETags are of what it may read. Otherwise it could guess the other values from the digest.
+    pub(crate) fn check(&self, author: &Author, current: &Stored) -> Result<(), Error> {
         let matches = |list: &str, weak: bool| {
-            let tag = etag(&current.entity);
+            let tag = etag(&author.shown(Right::Read, &current.entity));
             let is_tag = |given: &str| given == tag || (weak && given.strip_prefix("W/") == Some(&tag));
             current.exists && list.split(',').map(str::trim).any(|given| given == "*" || is_tag(given))
         };
@@ -84,41 +119,4 @@ impl Precondition {
         };
         Err(Error::new(StatusCode::PRECONDITION_FAILED, format_args!("{} {failed}", current.entity.key)))
     }
-}
-
-impl Write {
-    /// Checks the write against the entity as it is. Returns the new attributes, or `None` to delete the entity.
-    pub fn new_attributes(self, rules: &Catalog, before: &Stored) -> Result<Option<Attributes>, Error> {
-        self.precondition.check(before)?;
-        let old = &before.entity.attributes;
-        let new = match self.edit {
-            Edit::Delete if before.exists => return Ok(None),
-            Edit::Delete => return Err(not_found(&self.key)),
-            Edit::Replace(attributes) => with_consents(old, attributes)?,
-            Edit::GiveConsent { recipient, names } => edit_consents(old, &recipient, &names, Consents::give)?,
-            Edit::WithdrawConsent { recipient, names } => {
-                edit_consents(old, &recipient, &names, Consents::withdraw)?
-            }
-            Edit::Update(update) => match update(old)? {
-                Some(new) => new,
-                None => return Ok(None),
-            },
-            Edit::Merge(patch) => old.patched(patch, clock::unix_millis())?,
-        };
-        check_change(rules, &self.key, old, &new)?;
-        Ok(Some(new))
-    }
-}
-
-fn edit_consents(
-    old: &Attributes,
-    recipient: &str,
-    names: &[String],
-    edit: fn(&mut Consents, &str, &str),
-) -> Result<Attributes, Invalid> {
-    let mut consents = Consents::of(old);
-    for name in names {
-        edit(&mut consents, name, recipient);
-    }
-    old.with(&[CONSENT.into()], &consents.to_attribute().into_iter().collect())
 }

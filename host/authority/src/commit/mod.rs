@@ -1,8 +1,13 @@
 //! The one way by which the store changes while an authority runs. Start at [`pipeline`].
 
+pub mod author;
+pub mod change;
 pub mod edit;
+pub mod long_write;
 pub mod pipeline;
 pub mod queue;
-mod records;
+pub mod records;
+pub mod request;
 pub mod rules;
-mod spill;
+pub mod schema;
+pub mod tidier;

@@ -7,265 +7,311 @@
 //!
 //! A refusal waits at step 4 as well. A second delete that finds nothing tells its caller that the entity is gone,
 //! and that holds only once the first one's notices are acknowledged.
+//!
+//! A revocation may be waiting for the turn, so nobody keeps it for long. See [`super::long_write`].
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::io;
 use std::sync::Arc;
 
 use attrium_archive::Log;
-use attrium_coherence::{Catalog, MAX_NAMES};
+use attrium_coherence::MAX_NAMES;
 use attrium_model::{Attributes, Entity, EntityKey};
-use attrium_store::{Duplicate, Names, Store, Stored, Transaction};
+use attrium_store::{Names, ServerId, Store, Stored, Transaction};
 use attrium_transport::Error;
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
-use super::edit::{Edit, Precondition, Write, Written};
-use super::records;
-use super::spill::Spill;
-use crate::errors::{log_refused, no_room, stopping, store_failed, too_many_names};
-use crate::sync::notifier::Notifier;
+use super::change::Change;
+use super::records::{self, Changed, Provenance};
+use super::rules::Rules;
+use crate::errors::{log_refused, stopping, store_failed, too_many_names, too_much_to_load};
+use crate::sync::notifier::{Notifier, PendingAck};
 use crate::sync::origins::Origin;
 
-/// A commit may log this many changes at once. For further ones it waits until the log has room.
+/// A commit logs this many changes before its notices go. It logs any others afterwards, as the log has room.
 const UNPACED_RECORDS: usize = 256;
+/// How much one request may load of the entities that it changes.
+pub const MAX_LOADED_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Pipeline {
     store: Store,
-    rules: Arc<Catalog>,
+    rules: Arc<Rules>,
     log: Log,
     notifier: Notifier,
     /// Held from the start of a transaction until the sidecars have been notified of it.
     turn: Arc<Mutex<()>>,
+    /// Wakes the tidier.
+    pub(super) untidy: Arc<Notify>,
 }
 
 /// An open transaction, and the changes made in it. No other write is made while one lives. Dropping it changes nothing.
+///
+/// Its writes form *units*. Each is one request's, has one version, and reaches sidecars whole.
 pub struct Commit {
     transaction: Transaction,
-    changes: Changes,
+    units: Vec<Unit>,
+    /// The current unit's version, once it has changed something.
+    version: Option<u64>,
+    /// The current unit's changes. Several writes to one entity are merged.
+    changes: BTreeMap<EntityKey, Changed>,
+    /// The names that the current unit needs the authority to own.
+    names: Names,
+    /// Whether it brings staged values into force, which are too many to give notice of one by one.
+    is_switch: bool,
     pipeline: Pipeline,
     turn: OwnedMutexGuard<()>,
 }
 
-/// What a transaction has done, for the log and the sidecars.
-#[derive(Default)]
-struct Changes {
-    /// The changes of requests that have ended, in their order.
-    earlier: Vec<Change>,
-    /// The changes of the current request. Several writes to one entity are merged, so that no sidecar is shown a
-    /// state between them.
-    current: BTreeMap<EntityKey, Change>,
-    /// The entities of an import, which are too many to keep in memory.
-    imported: Option<Spill>,
-}
-
-struct Change {
-    before: Entity,
-    after: Entity,
-    /// What the log calls the way by which it came.
-    via: &'static str,
+struct Unit {
+    /// The store's version after it.
+    head: u64,
+    new_names: Names,
+    changes: Vec<Changed>,
+    provenance: Provenance,
 }
 
 impl Pipeline {
-    pub fn new(store: Store, rules: Arc<Catalog>, log: Log, notifier: Notifier) -> Self {
-        Self { store, rules, log, notifier, turn: Arc::default() }
+    pub fn new(store: Store, rules: Arc<Rules>, log: Log, notifier: Notifier) -> Self {
+        Self { store, rules, log, notifier, turn: Arc::default(), untidy: Arc::default() }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
     }
 
     pub async fn begin(&self) -> Result<Commit, Error> {
         let turn = self.turn.clone().lock_owned().await;
         self.log.admit().map_err(log_refused)?;
-        let transaction = self.store.begin().await.map_err(store_failed)?;
-        Ok(Commit { transaction, changes: Changes::default(), pipeline: self.clone(), turn })
+        self.begin_in_turn(turn).await
     }
 
-    /// Returns when no decision can read what the published writes to one entity replaced. A sidecar that does not
-    /// hold the entity cannot delay this.
-    pub async fn wait_for_entity(&self, key: &EntityKey) -> Result<(), Error> {
-        self.notifier.entity_barrier(key).wait().await
+    /// As [`Self::begin`], for work that changes no entity and so logs nothing.
+    pub async fn begin_unlogged(&self) -> Result<Commit, Error> {
+        self.begin_in_turn(self.turn.clone().lock_owned().await).await
     }
 
-    /// Returns when no decision can read what any published change replaced.
-    async fn wait_for_all(&self) -> Result<(), Error> {
-        self.notifier.barrier().wait().await
+    async fn begin_in_turn(&self, turn: OwnedMutexGuard<()>) -> Result<Commit, Error> {
+        let mut transaction = self.store.begin().await.map_err(store_failed)?;
+        // A commit that reported a failure may have been made all the same.
+        if self.notifier.has_missed(transaction.head()) {
+            let names = transaction.names().await.map_err(store_failed)?;
+            self.notifier.notify_unknown_changes(transaction.head(), &names);
+        }
+        Ok(Commit {
+            transaction,
+            units: Vec::new(),
+            version: None,
+            changes: BTreeMap::new(),
+            names: Names::new(),
+            is_switch: false,
+            pipeline: self.clone(),
+            turn,
+        })
     }
 
-    /// Ends the use of an origin's answer. Answers are neither stored nor logged, so this needs no turn, and neither
-    /// a long import nor a full log delays it here. The store only carries the news to other replicas.
+    /// Returns when no decision can read what the writes to some entities replaced, which were published on `server`.
+    /// A sidecar that holds none of them cannot delay this.
+    pub async fn wait_for_entities(&self, keys: &[EntityKey], server: ServerId) -> Result<(), Error> {
+        self.notifier.entity_barrier(keys, server).wait().await
+    }
+
+    /// Begins a wait for the sidecars to hear of all that has been published on `server`.
+    pub fn barrier(&self, server: ServerId) -> PendingAck {
+        self.notifier.barrier(server)
+    }
+
+    /// Ends the use of an origin's answer. Answers are neither stored nor logged, so this needs no turn, and a full
+    /// log does not delay it. The store only carries the news to other replicas.
     pub async fn expire_origin_answer(&self, origin: &Origin, id: Option<&str>) -> Result<(), Error> {
-        let Some(id) = id else { return self.wait_for_all().await };
-        self.notifier.notify_origin_change(origin, id);
-        if self.store.is_shared() {
-            let mut transaction = self.store.begin().await.map_err(store_failed)?;
-            transaction.touch(&origin.key(id));
-            transaction.commit().await.map_err(store_failed)?;
-        }
-        self.wait_for_all().await
-    }
-
-    /// Logs a committed transaction, and notifies the sidecars of it. This blocks.
-    fn announce(&self, names: &Names, changes: Changes) {
-        self.notifier.notify_names(names);
-        for (count, Change { before, after, via }) in
-            changes.earlier.iter().chain(changes.current.values()).enumerate()
-        {
-            if after.version != before.version {
-                if count >= UNPACED_RECORDS {
-                    self.log.wait_for_room();
-                }
-                records::append_write(&self.log, &self.rules, via, Some(&before.attributes), after);
+        let mut server = self.store.server();
+        if let Some(id) = id {
+            self.notifier.notify_origin_change(origin, id);
+            if self.store.is_shared() {
+                let mut transaction = self.store.begin().await.map_err(store_failed)?;
+                server = transaction.server();
+                transaction.touch(&origin.key(id));
+                transaction.commit().await.map_err(store_failed)?;
             }
-            // Even a write that changed nothing is passed on, in case an earlier commit's success was never reported.
-            self.notifier.notify_change(Some(&before.attributes), after);
         }
-        if let Some(imported) = changes.imported
-            && let Err(error) = self.announce_import(imported)
-        {
-            // To go on would leave sidecars with old values. Once this process is gone, their leases end.
-            tracing::error!("stopping, since sidecars cannot be told of an import: {error}");
-            std::process::exit(1);
-        }
+        self.notifier.barrier(server).wait().await
     }
 
-    /// The notices go first here, since logging a large import takes a while.
-    fn announce_import(&self, mut imported: Spill) -> io::Result<()> {
-        imported.read_back(
-            |key| self.notifier.tracks(key),
-            |entity| self.notifier.notify_change(None, &entity),
-        )?;
-        if self.log.is_enabled() {
-            let append = |entity| {
-                self.log.wait_for_room();
-                records::append_write(&self.log, &self.rules, "import", None, &entity);
-            };
-            imported.read_back(|_| true, append)?;
+    /// Logs a committed change, once the log has room. This blocks.
+    pub fn log_paced(&self, provenance: &Provenance, changed: &Changed) {
+        self.log.wait_for_room();
+        records::append_write(&self.log, &self.rules.catalog, provenance, changed);
+    }
+
+    pub fn is_logging(&self) -> bool {
+        self.log.is_enabled()
+    }
+
+    /// Logs a committed transaction, notifies the sidecars of it, and gives up the turn. This blocks.
+    fn announce(&self, units: &[Unit], is_switch: bool, turn: OwnedMutexGuard<()>) {
+        let mut records =
+            units.iter().flat_map(|unit| unit.changes.iter().map(|one| (&unit.provenance, one)));
+        for (provenance, changed) in records.by_ref().take(UNPACED_RECORDS) {
+            records::append_write(&self.log, &self.rules.catalog, provenance, changed);
         }
-        Ok(())
+        for Unit { head, new_names, changes, .. } in units {
+            let changes = Vec::from_iter(changes.iter().map(|one| (one.before.as_ref(), &one.after.entity)));
+            self.notifier.notify_own_commit(*head, new_names, (!is_switch).then_some(&changes));
+        }
+        drop(turn);
+        for (provenance, changed) in records {
+            self.log_paced(provenance, changed);
+        }
     }
 }
 
 impl Commit {
-    /// The transaction, for reading and for owning names. Entities must be written through the commit's own methods.
+    /// The transaction, for reading. Entities must be written through the commit's own methods.
     pub fn transaction(&mut self) -> &mut Transaction {
         &mut self.transaction
     }
 
-    /// Replaces an entity, or with `None` deletes it if it is there. `via` names the source in the log.
-    pub async fn write(
-        &mut self,
-        key: &EntityKey,
-        attributes: Option<Attributes>,
-        via: &'static str,
-    ) -> Result<Entity, Error> {
-        let before = self.transaction.load(key).await.map_err(store_failed)?;
-        if !before.exists && attributes.is_none() {
-            return Ok(before.entity);
+    pub fn rules(&self) -> Arc<Rules> {
+        self.pipeline.rules.clone()
+    }
+
+    /// Loads entities many at a time, for the reads and writes that follow.
+    pub async fn preload(&mut self, keys: &[&EntityKey]) -> Result<(), Error> {
+        if self.try_preload(keys).await? { Ok(()) } else { Err(too_much_to_load(MAX_LOADED_BYTES)) }
+    }
+
+    /// As [`Self::preload`], but it returns false if the entities are too large.
+    pub async fn try_preload(&mut self, keys: &[&EntityKey]) -> Result<bool, Error> {
+        self.transaction.preload(keys, MAX_LOADED_BYTES).await.map_err(store_failed)
+    }
+
+    pub async fn load(&mut self, key: &EntityKey) -> Result<Stored, Error> {
+        self.transaction.load(key).await.map_err(store_failed)
+    }
+
+    /// Makes a change of Attrium's own, and returns the entity as it then is.
+    pub async fn write(&mut self, key: &EntityKey, change: &Change) -> Result<Entity, Error> {
+        let before = self.load(key).await?;
+        let new = self.pipeline.rules.apply(key, change, before.attributes())?;
+        self.keep_change(key, change);
+        Ok(self.store(before, new).entity)
+    }
+
+    /// Keeps a change for the long writes that are under way, if there are any. One that changed nothing is kept too,
+    /// since it may well change what they bring.
+    pub fn keep_change(&mut self, key: &EntityKey, change: &Change) {
+        if self.transaction.has_long_writes() {
+            self.transaction.keep_edit(key, serde_json::json!(change).to_string());
         }
-        let edit = attributes.map_or(Edit::Delete, Edit::Replace);
-        let write = Write { key: key.clone(), edit, precondition: Precondition::default() };
-        self.apply(before, write, via).await.map_err(store_failed)?
     }
 
-    /// Makes a write as a request of its own. The inner error is a refusal, after which the commit may go on.
-    pub(crate) async fn write_alone(&mut self, write: Write) -> Result<Result<Written, Error>, Error> {
-        let before = self.transaction.load(&write.key).await.map_err(store_failed)?;
-        let created = !before.exists;
-        let via = write.edit.name();
-        let outcome = self.apply(before, write, via).await.map_err(store_failed)?;
-        self.changes.earlier.extend(std::mem::take(&mut self.changes.current).into_values());
-        Ok(outcome.map(|entity| Written { entity, created }))
+    /// Stores checked attributes, or with `None` deletes the entity. A write that changes nothing takes no version.
+    pub fn store(&mut self, before: Stored, new: Option<Attributes>) -> Stored {
+        if new.as_ref() == before.attributes() {
+            return before;
+        }
+        let Entity { key, attributes: old, .. } = before.entity;
+        for added in new.iter().flat_map(Attributes::iter).filter(|new| old.get(&new.name).is_none()) {
+            self.own(key.type_name(), &added.name);
+        }
+        let version = self.version();
+        let after = Stored::of(key.clone(), version, new.clone());
+        self.transaction.write(&key, version, new);
+        self.note(Changed { before: Some(old), after: after.clone() });
+        after
     }
 
-    /// Writes up to 5,000 entities of an import, with their properties as JSON. The caller must have checked them,
-    /// and have had the transaction own their names.
-    pub async fn import(&mut self, rows: &[(&EntityKey, String)]) -> Result<Result<(), Duplicate>, Error> {
-        let imported = match &mut self.changes.imported {
-            Some(imported) => imported,
-            empty => {
-                let version = self.transaction.next_version().await.map_err(store_failed)?;
-                empty.insert(Spill::create(self.pipeline.store.folder(), version).map_err(no_room)?)
+    /// Adds a change to what the log and the sidecars are told.
+    fn note(&mut self, changed: Changed) {
+        match self.changes.get_mut(&changed.after.entity.key) {
+            Some(earlier) => earlier.after = changed.after,
+            None => {
+                self.changes.insert(changed.after.entity.key.clone(), changed);
             }
-        };
-        let outcome = self.transaction.put_all(imported.version(), rows).await.map_err(store_failed)?;
-        imported.append(rows).map_err(no_room)?;
-        Ok(outcome)
+        }
+    }
+
+    /// The current unit's version.
+    pub fn version(&mut self) -> u64 {
+        *self.version.get_or_insert_with(|| self.transaction.next_version())
     }
 
     /// Makes the authority own a name, though no entity may have a value for it.
-    pub async fn own(&mut self, type_name: &str, name: &str) -> Result<(), Error> {
-        let fits = self.transaction.own(type_name, &[name], MAX_NAMES).await.map_err(store_failed)?;
-        if fits { Ok(()) } else { Err(too_many_names()) }
+    pub fn own(&mut self, type_name: &str, name: &str) {
+        if !self.names.get(type_name).is_some_and(|names| names.contains(name)) {
+            self.names.entry(type_name.into()).or_default().insert(name.into());
+        }
+    }
+
+    /// Has the store own names. If they do not fit, it owns none and this returns `None`.
+    pub(super) async fn try_own(&mut self, names: &Names) -> Result<Option<Names>, Error> {
+        self.transaction.own(names, MAX_NAMES).await.map_err(store_failed)
+    }
+
+    /// Ends the current unit, whose names the store now owns.
+    pub(super) fn end_unit(&mut self, new_names: Names, provenance: Provenance) {
+        // A sidecar must hear of new names, and a replica's hear of nothing that has no version.
+        if !new_names.is_empty() {
+            self.version();
+        }
+        self.names.clear();
+        let changes = std::mem::take(&mut self.changes).into_values().collect();
+        if let Some(head) = self.version.take() {
+            self.units.push(Unit { head, new_names, changes, provenance });
+        }
+    }
+
+    pub(super) fn switch(&mut self) {
+        let version = self.version();
+        self.transaction.switch(version);
+        self.is_switch = true;
     }
 
     /// Ends a source's work. It publishes the changes if `outcome` is a success, and otherwise discards them. Either
     /// way it waits for the sidecars, and then returns `outcome`.
-    pub async fn finish<T, E: From<Error>>(self, outcome: Result<T, E>) -> Result<T, E> {
-        let pipeline = self.pipeline.clone();
+    pub async fn finish<T, E: From<Error>>(
+        self,
+        provenance: Provenance,
+        outcome: Result<T, E>,
+    ) -> Result<T, E> {
+        let notifier = self.pipeline.notifier.clone();
+        let server = self.transaction.server();
         if outcome.is_ok() {
-            self.publish().await?;
+            self.publish_unit(provenance).await?;
         } else {
             drop(self);
         }
-        pipeline.wait_for_all().await?;
+        notifier.barrier(server).wait().await?;
         outcome
     }
 
+    /// Ends the current unit and publishes it. The caller must then wait for the sidecars.
+    pub(super) async fn publish_unit(mut self, provenance: Provenance) -> Result<(), Error> {
+        let names = std::mem::take(&mut self.names);
+        let new_names = self.try_own(&names).await?.ok_or_else(too_many_names)?;
+        self.end_unit(new_names, provenance);
+        self.flush().await?;
+        self.publish().await
+    }
+
+    /// Sends the writes to the database. That may take a while, in which their caller can still give up.
+    pub(super) async fn flush(&mut self) -> Result<(), Error> {
+        self.transaction.forget().await.map_err(store_failed)
+    }
+
     /// Commits, logs and notifies. That runs in a task of its own, so a caller who hangs up cannot stop it halfway.
-    pub(crate) async fn publish(self) -> Result<(), Error> {
-        let Self { transaction, changes, pipeline, turn } = self;
+    pub(super) async fn publish(self) -> Result<(), Error> {
+        let Self { transaction, units, is_switch, pipeline, turn, .. } = self;
         let task = tokio::spawn(async move {
-            let names = transaction.owned_names().clone();
-            transaction.commit().await.map_err(store_failed)?;
-            let announce = move || {
-                pipeline.announce(&names, changes);
-                drop(turn);
-            };
+            if let Err(error) = transaction.commit().await {
+                if !pipeline.store.is_shared() {
+                    // Beginning another finds out whether this one was made.
+                    pipeline.begin_in_turn(turn).await.ok();
+                }
+                return Err(store_failed(error));
+            }
+            let announce = move || pipeline.announce(&units, is_switch, turn);
             tokio::task::spawn_blocking(announce).await.map_err(|_| stopping())
         });
         task.await.map_err(|_| stopping())?
-    }
-
-    /// Checks and stores a write, and remembers it even if it is refused. The inner error is the refusal.
-    async fn apply(
-        &mut self,
-        before: Stored,
-        write: Write,
-        via: &'static str,
-    ) -> Result<Result<Entity, Error>, attrium_store::Error> {
-        let outcome = match write.new_attributes(&self.pipeline.rules, &before) {
-            Ok(attributes) => self.store(&before, attributes).await?,
-            Err(refusal) => Err(refusal),
-        };
-        let after = outcome.as_ref().unwrap_or(&before.entity).clone();
-        match self.changes.current.entry(after.key.clone()) {
-            Entry::Occupied(mut earlier) => earlier.get_mut().after = after,
-            Entry::Vacant(first) => {
-                first.insert(Change { before: before.entity, after, via });
-            }
-        }
-        Ok(outcome)
-    }
-
-    /// Stores new attributes, or with `None` deletes the entity. A write that changes nothing takes no version.
-    async fn store(
-        &mut self,
-        before: &Stored,
-        new: Option<Attributes>,
-    ) -> Result<Result<Entity, Error>, attrium_store::Error> {
-        let old = &before.entity;
-        if new.as_ref() == before.exists.then_some(&old.attributes) {
-            return Ok(Ok(old.clone()));
-        }
-        let names = new.iter().flat_map(Attributes::iter).map(|attribute| &*attribute.name);
-        let added: Vec<&str> = names.filter(|name| old.attributes.get(name).is_none()).collect();
-        if !self.transaction.own(old.key.type_name(), &added, MAX_NAMES).await? {
-            return Ok(Err(too_many_names()));
-        }
-        let version = self.transaction.next_version().await?;
-        match &new {
-            Some(attributes) => self.transaction.put(&old.key, version, attributes).await?,
-            None => self.transaction.delete(&old.key).await?,
-        }
-        Ok(Ok(Entity { key: old.key.clone(), version, attributes: new.unwrap_or_default() }))
     }
 }

@@ -1,24 +1,27 @@
-//! The queue for single writes. Its task commits all that is waiting together, so that they share one sync of the disk.
+//! The queue of callers' requests. Its task commits those that wait together, so that they share one sync of the disk.
 
+use std::collections::VecDeque;
+
+use attrium_store::ServerId;
 use attrium_transport::Error;
 use tokio::sync::{mpsc, oneshot};
 
-use super::edit::{Write, Written};
 use super::pipeline::Pipeline;
-use super::rules::check_type;
+use super::request::{Done, Request};
 use crate::errors::stopping;
 
-/// How many writes one transaction takes, and how many may wait for it.
+/// How many writes one commit takes, unless they are all one request's. As many requests may wait for it.
 const MAX_GROUP: usize = 256;
 
-/// A write's own result: what it wrote, or why it was refused.
-type Outcome = Result<Written, Error>;
-/// Takes a write's outcome, or the error with which its whole group failed.
-type Reply = oneshot::Sender<Result<Outcome, Error>>;
+/// A request's own result: what it wrote, or why it was refused.
+type Outcome = Result<Done, Error>;
+
+/// Takes a request's outcome with the server that has it, or the error with which its whole group failed.
+type Reply = oneshot::Sender<Result<(Outcome, ServerId), Error>>;
 
 #[derive(Clone)]
 pub struct WriteQueue {
-    sender: mpsc::Sender<(Write, Reply)>,
+    sender: mpsc::Sender<(Request, Reply)>,
     pipeline: Pipeline,
 }
 
@@ -29,39 +32,90 @@ impl WriteQueue {
         Self { sender, pipeline }
     }
 
-    /// Makes a write, and waits for the sidecars that hold its entity, even if it is refused.
-    pub async fn write(&self, write: Write) -> Result<Written, Error> {
-        check_type(&write.key)?;
-        let key = write.key.clone();
+    /// Makes a request, and waits for the sidecars that hold its entities, even if it is refused or changes nothing.
+    /// Dropping the call before its turn has come drops the request.
+    pub async fn make(&self, request: Request) -> Result<Done, Error> {
+        let keys = Vec::from_iter(request.keys().cloned());
         let (reply, published) = oneshot::channel();
-        self.sender.send((write, reply)).await.map_err(|_| stopping())?;
-        let outcome = published.await.map_err(|_| stopping())??;
-        self.pipeline.wait_for_entity(&key).await?;
+        self.sender.send((request, reply)).await.map_err(|_| stopping())?;
+        let (outcome, server) = published.await.map_err(|_| stopping())??;
+        self.pipeline.wait_for_entities(&keys, server).await?;
         outcome
     }
 }
 
-async fn run(pipeline: Pipeline, mut receiver: mpsc::Receiver<(Write, Reply)>) {
-    let mut group = Vec::new();
-    while receiver.recv_many(&mut group, MAX_GROUP).await > 0 {
-        let (writes, replies): (Vec<Write>, Vec<Reply>) = group.drain(..).unzip();
-        let results = match publish(&pipeline, writes).await {
-            Ok(outcomes) => outcomes.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error); replies.len()],
+/// Large requests and small ones take turns, so that a revocation waits for one large transaction at most.
+async fn run(pipeline: Pipeline, mut receiver: mpsc::Receiver<(Request, Reply)>) {
+    let mut small = VecDeque::new();
+    let mut large = VecDeque::new();
+    let mut is_large_next = false;
+    loop {
+        let mut next = if small.is_empty() && large.is_empty() {
+            receiver.recv().await
+        } else {
+            receiver.try_recv().ok()
         };
-        for (reply, result) in replies.into_iter().zip(results) {
-            // The caller may have hung up.
-            reply.send(result).ok();
+        if next.is_none() && small.is_empty() && large.is_empty() {
+            return;
         }
+        while let Some((request, reply)) = next {
+            let queue = if request.keys().len() > MAX_GROUP { &mut large } else { &mut small };
+            queue.push_back((request, reply));
+            next = if small.len() < MAX_GROUP { receiver.try_recv().ok() } else { None };
+        }
+        let takes_large = small.is_empty() || (is_large_next && !large.is_empty());
+        is_large_next = !takes_large;
+        answer(&pipeline, take_group(if takes_large { &mut large } else { &mut small })).await;
     }
 }
 
-async fn publish(pipeline: &Pipeline, writes: Vec<Write>) -> Result<Vec<Outcome>, Error> {
+async fn answer(pipeline: &Pipeline, group: Vec<(Request, Reply)>) {
+    let (requests, replies): (Vec<Request>, Vec<Reply>) = group.into_iter().unzip();
+    let results = match publish(pipeline, requests, &replies).await {
+        Ok((outcomes, server)) => Vec::from_iter(outcomes.into_iter().map(|outcome| Ok((outcome, server)))),
+        Err(error) => Vec::from_iter(replies.iter().map(|_| Err(error.clone()))),
+    };
+    for (reply, result) in replies.into_iter().zip(results) {
+        // The caller may have hung up.
+        reply.send(result).ok();
+    }
+}
+
+/// Takes at least one request, and as many more as fit in a commit.
+fn take_group(waiting: &mut VecDeque<(Request, Reply)>) -> Vec<(Request, Reply)> {
+    let mut group = Vec::new();
+    let mut writes = 0;
+    while let Some((request, reply)) =
+        waiting.pop_front_if(|(request, _)| group.is_empty() || writes + request.keys().len() <= MAX_GROUP)
+    {
+        writes += request.keys().len();
+        group.push((request, reply));
+    }
+    group
+}
+
+/// A caller who has given up may have made another write since, at any replica, and this one must not come after
+/// that. From when the store is locked no other write can be acknowledged, so that is the time to look.
+async fn publish(
+    pipeline: &Pipeline,
+    requests: Vec<Request>,
+    replies: &[Reply],
+) -> Result<(Vec<Outcome>, ServerId), Error> {
+    let gone = || Error::unavailable("the caller has gone");
     let mut commit = pipeline.begin().await?;
+    let server = commit.transaction().server();
+    if requests.len() > 1 {
+        // If the group's entities are too large to load at once, each request loads its own.
+        commit.try_preload(&Vec::from_iter(requests.iter().flat_map(Request::keys))).await?;
+    }
     let mut outcomes = Vec::new();
-    for write in writes {
-        outcomes.push(commit.write_alone(write).await?);
+    for (request, reply) in requests.into_iter().zip(replies) {
+        outcomes.push(if reply.is_closed() { Err(gone()) } else { request.make(&mut commit).await? });
+    }
+    commit.flush().await?;
+    if replies.iter().all(Reply::is_closed) {
+        return Err(gone());
     }
     commit.publish().await?;
-    Ok(outcomes)
+    Ok((outcomes, server))
 }

@@ -1,18 +1,34 @@
 //! The log's records of writes, and of changes of consent.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use attrium_archive::{Log, Redactor};
 use attrium_coherence::{Catalog, Consents};
 use attrium_model::reserved::CONSENT;
 use attrium_model::{Attribute, Attributes, Entity, reserved};
+use attrium_store::Stored;
 use serde_json::{Map, Value, json};
 
 use crate::sync::releases::entity_json;
 
-/// Logs a committed write. Without `before`, the record lists all that the entity now has.
-pub fn append_write(log: &Log, rules: &Catalog, via: &str, before: Option<&Attributes>, after: &Entity) {
-    let Entity { key, version, attributes } = after;
+/// How a write came, and from whom.
+#[derive(Clone)]
+pub struct Provenance {
+    pub via: &'static str,
+    pub by: Arc<str>,
+}
+
+/// A change to one entity that a commit has made.
+pub struct Changed {
+    /// Without it, the log lists all that the entity now has.
+    pub before: Option<Attributes>,
+    pub after: Stored,
+}
+
+pub fn append_write(log: &Log, rules: &Catalog, Provenance { via, by }: &Provenance, changed: &Changed) {
+    let Entity { key, version, attributes } = &changed.after.entity;
+    let before = changed.before.as_ref();
     let Some(redactor) = log.redactor() else { return };
     if reserved::is_private_type(key.type_name()) {
         return;
@@ -35,10 +51,14 @@ pub fn append_write(log: &Log, rules: &Catalog, via: &str, before: Option<&Attri
         ("entity".into(), entity_json(redactor, key)),
         ("version".into(), json!(version)),
         ("via".into(), json!(via)),
+        ("by".into(), json!(by)),
         ("values".into(), values.into()),
     ]);
     if !expires.is_empty() {
         record.insert("expires".into(), expires.into());
+    }
+    if !changed.after.exists {
+        record.insert("deleted".into(), true.into());
     }
     log.append("write", &record);
 

@@ -1,17 +1,94 @@
-//! What every write must obey, whichever source it comes from.
+//! What a write must obey.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
 use attrium_coherence::{Catalog, Consents};
 use attrium_model::json::quoted;
 use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, EntityKey, Invalid, reserved};
+use attrium_model::{Attributes, EntityKey, reserved};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 
-/// Carries the old consents over into a replacement that does not name them. They are the user's, not the writer's.
-pub fn with_consents(old: &Attributes, new: Attributes) -> Result<Attributes, Invalid> {
-    match (old.get(CONSENT), new.get(CONSENT)) {
-        (Some(consents), None) => new.with(&[], &[consents.clone()].into_iter().collect()),
-        _ => Ok(new),
+use super::author::{Author, Right};
+use super::change::Change;
+use super::schema::SchemaCheck;
+
+pub struct Rules {
+    /// The catalog as it was at the start. Writes obey its handling, which no regrouping changes.
+    pub(crate) catalog: Catalog,
+    schema: ArcSwapOption<SchemaCheck>,
+}
+
+impl Rules {
+    pub(crate) fn new(catalog: Catalog) -> Self {
+        Self { catalog, schema: ArcSwapOption::empty() }
+    }
+
+    pub fn set_schema(&self, schema: Option<SchemaCheck>) {
+        self.schema.store(schema.map(Arc::new));
+    }
+
+    /// Applies a change that Attrium itself makes, or that has been checked before. `None` stands for no entity.
+    pub fn apply(
+        &self,
+        key: &EntityKey,
+        change: &Change,
+        old: Option<&Attributes>,
+    ) -> Result<Option<Attributes>, Error> {
+        let new = change.apply(key, old)?;
+        self.check_result(key, old, new.as_ref())?;
+        Ok(new)
+    }
+
+    /// Applies a change that an application sends, within its credential and the schema.
+    pub fn apply_for(
+        &self,
+        author: &Author,
+        key: &EntityKey,
+        change: &Change,
+        old: Option<&Attributes>,
+    ) -> Result<Option<Attributes>, Error> {
+        check_named(author, key, change)?;
+        let others = old.into_iter().flat_map(Attributes::iter).filter(|old| &*old.name != CONSENT);
+        let has_others = || others.clone().any(|old| !author.has(Right::Write, key.type_name(), &old.name));
+        if matches!(change, Change::Put(_) | Change::Delete) && has_others() {
+            return Err(author.refusal(format_args!(
+                "replace or delete {key}, which has attributes that it may not write"
+            )));
+        }
+        let new = self.apply(key, change, old)?;
+        if let Some(schema) = &*self.schema.load() {
+            schema.check(key, change, old, new.as_ref())?;
+        }
+        Ok(new)
+    }
+
+    /// Refuses to change what is immutable, and to store what no decision would read.
+    pub fn check_result(
+        &self,
+        key: &EntityKey,
+        old: Option<&Attributes>,
+        new: Option<&Attributes>,
+    ) -> Result<(), Error> {
+        new.map_or(Ok(()), |new| check_change(&self.catalog, key, old.unwrap_or(&Attributes::default()), new))
+    }
+}
+
+/// Refuses a change that names a type or an attribute outside its author's credential.
+pub fn check_named(author: &Author, key: &EntityKey, change: &Change) -> Result<(), Error> {
+    author.require_type(Right::Write, key.type_name())?;
+    change.names().into_iter().try_for_each(|name| author.require(Right::Write, key.type_name(), name))
+}
+
+/// A change as it is kept for an import. Applied on top of that, it must touch no more than its author may.
+pub fn within_rights(author: &Author, key: &EntityKey, change: Change) -> Change {
+    let names = author.scope(Right::Write).and_then(|scope| scope.get(key.type_name())?.as_ref());
+    match (change, names) {
+        (Change::Put(attributes), Some(names)) => {
+            Change::Set { removed: names.iter().cloned().collect(), attributes }
+        }
+        (change, _) => change,
     }
 }
 
@@ -23,13 +100,7 @@ pub fn check_type(key: &EntityKey) -> Result<(), Error> {
     Ok(())
 }
 
-/// Refuses to change what is immutable, and to store what no decision would read.
-pub fn check_change(
-    rules: &Catalog,
-    key: &EntityKey,
-    old: &Attributes,
-    new: &Attributes,
-) -> Result<(), Error> {
+fn check_change(rules: &Catalog, key: &EntityKey, old: &Attributes, new: &Attributes) -> Result<(), Error> {
     check_type(key)?;
     Consents::read(new)?;
     let conflict = |name: &str, cause| {

@@ -69,10 +69,15 @@ impl Connections {
     }
 
     /// Sends all that waits. It takes `&mut self`, so one caller does so at a time, and messages keep their order.
-    pub fn flush(&mut self, leases: &Leases) {
+    pub fn flush(&mut self, leases: &Leases, calendar: impl Fn() -> i64) {
         while let Some(outgoing) = leases.poll_outgoing() {
             match outgoing {
                 Outgoing::Send(session, message) => self.send(session, &message),
+                Outgoing::SendCalendar(session) => {
+                    if self.open.get(&session).is_some_and(|connection| connection.credential.is_some()) {
+                        self.send(session, &Down::Calendar { millis: calendar() });
+                    }
+                }
                 Outgoing::Close(session) => {
                     self.remove(session);
                 }

@@ -29,7 +29,13 @@ impl DataSources {
         Self { store, origins, peers, listings: Semaphore::new(MAX_LISTINGS) }
     }
 
-    /// Loads a stored entity or an origin's answer. After a failure, which is logged, it gives `None`.
+    /// Loads stored entities, in any order. After a failure, which is logged, it gives `None`.
+    pub async fn load_all(&self, keys: &[EntityKey]) -> Option<Vec<Entity>> {
+        let loaded = logged(self.store.load_all(&Vec::from_iter(keys)).await)?;
+        Some(loaded.into_iter().map(|stored| stored.entity).collect())
+    }
+
+    /// Loads an origin's answer or a stored entity, as [`Self::load_all`] does.
     pub async fn load(&self, key: &EntityKey) -> Option<Entity> {
         let stored = async |key| logged(self.store.load(key).await).map(|stored| stored.entity);
         let Some(origin) = self.origins.get(key.type_name()) else { return stored(key).await };

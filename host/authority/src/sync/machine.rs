@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use attrium_coherence::authority::Output;
 use attrium_coherence::sidecar::Local;
-use attrium_coherence::{Access, ProtocolError, Relay, SessionId, Up};
+use attrium_coherence::{Access, Protocol, ProtocolError, Relay, SessionId, Up};
 use attrium_model::Moment;
 use attrium_system::clock;
 use attrium_transport::Outbox;
@@ -47,10 +47,17 @@ impl Machine {
     }
 
     /// Opens a session. A relay opens none while it has no upstream.
-    pub fn handle_connect(&mut self, access: &Access, arrived: Moment) -> Option<SessionId> {
+    pub fn handle_connect(
+        &mut self,
+        access: &Access,
+        protocol: Protocol,
+        arrived: Moment,
+    ) -> Option<SessionId> {
         match self {
-            Self::Authority(authority) => Some(authority.handle_connect(access, arrived, clock::now())),
-            Self::Relay(machine) => machine.relay.handle_connect(access, arrived, clock::now()),
+            Self::Authority(authority) => {
+                Some(authority.handle_connect(access, protocol, arrived, clock::now()))
+            }
+            Self::Relay(machine) => machine.relay.handle_connect(access, protocol, arrived, clock::now()),
         }
     }
 

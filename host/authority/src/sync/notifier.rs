@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use attrium_model::{Attributes, Entity, EntityKey, reserved};
-use attrium_store::Names;
+use attrium_store::{Names, ServerId};
 use attrium_transport::Error;
 use tokio::sync::oneshot;
 
@@ -12,7 +12,9 @@ use super::server::SyncServer;
 use crate::errors::stopping;
 use crate::sync::data_sources::DataSources;
 use crate::sync::origins::Origin;
-use crate::sync::peers::Peers;
+
+/// Changed entities, each with its old attributes if those are known.
+pub type Changes<'a> = [(Option<&'a Attributes>, &'a Entity)];
 
 #[derive(Clone)]
 pub struct Notifier {
@@ -44,21 +46,40 @@ impl Notifier {
         &self.server
     }
 
-    /// Gives notice of names that are owned from now on.
-    pub fn notify_names(&self, names: &Names) {
-        for (type_name, names) in names {
-            self.server.handle_names(type_name, names);
+    fn is_replica(&self) -> bool {
+        self.sources.peers().is_some()
+    }
+
+    /// Whether an authority that is alone on its store has failed to announce all up to `head`.
+    pub fn has_missed(&self, head: u64) -> bool {
+        !self.is_replica() && self.server.head() != Some(head)
+    }
+
+    /// Takes a commit of this process, without its `changes` if they are too many to list. A replica announces nothing
+    /// here. Its rounds bring every replica's commits, in their order.
+    pub fn notify_own_commit(&self, head: u64, names: &Names, changes: Option<&Changes<'_>>) {
+        let Some(changes) = changes else {
+            if !self.is_replica() {
+                self.notify_unknown_changes(head, names);
+            }
+            return;
+        };
+        let is_public = |(_, after): &(_, &Entity)| !reserved::is_private_type(after.key.type_name());
+        let changes = Vec::from_iter(changes.iter().copied().filter(is_public));
+        self.server.count_writes(&changes, self.is_replica());
+        if !self.is_replica() {
+            self.notify_commit(head, names, &changes);
         }
     }
 
-    /// Gives notice of a stored entity's new state. `before` lets the predictor count the write even if no sidecar
-    /// holds the entity.
-    pub fn notify_change(&self, before: Option<&Attributes>, after: &Entity) {
-        let before = before.filter(|_| !reserved::is_private_type(after.key.type_name()));
-        self.server.handle_change(before, after);
-        // These answers carry a copy of the entity's consents.
-        for origin in self.sources.origins_needing_consent_of(&after.key) {
-            self.server.handle_origin_change(|| origin.blank(after.key.id()));
+    /// Announces all that has been committed up to `head`, as one step.
+    pub fn notify_commit(&self, head: u64, names: &Names, changes: &Changes<'_>) {
+        self.server.handle_commit(head, names, changes);
+        for (_, Entity { key, .. }) in changes {
+            // These answers carry a copy of the entity's consents.
+            for origin in self.sources.origins_needing_consent_of(key) {
+                self.server.handle_origin_change(|| origin.blank(key.id()));
+            }
         }
     }
 
@@ -67,42 +88,44 @@ impl Notifier {
         self.server.handle_origin_change(|| origin.forget(id));
     }
 
-    /// Takes the key of something that another replica has changed. An origin's answer is dropped at once. For a
-    /// stored entity, this returns whether it must be loaded and passed to [`Self::notify_change`].
+    /// Takes the key of something that a replica has changed. An origin's answer is dropped at once. For a stored
+    /// entity, this returns whether it must be loaded and passed to [`Self::notify_commit`].
     pub fn notify_key(&self, key: &EntityKey) -> bool {
         let Some(origin) = self.sources.origin(key.type_name()) else { return self.tracks(key) };
         self.notify_origin_change(origin, key.id());
         false
     }
 
-    /// Gives notice that anything may have changed.
-    pub fn notify_unknown_changes(&self) {
+    /// Announces that anything may have changed up to `head`.
+    pub fn notify_unknown_changes(&self, head: u64, names: &Names) {
         self.sources.forget_origin_answers();
-        self.server.handle_unknown_changes();
+        self.server.handle_unknown_changes(head, names);
     }
 
     /// Whether a change to a stored entity matters to any sidecar.
-    pub fn tracks(&self, key: &EntityKey) -> bool {
+    fn tracks(&self, key: &EntityKey) -> bool {
         let mut answers = self.sources.origins_needing_consent_of(key).map(|origin| origin.key(key.id()));
         self.server.tracks(key) || answers.any(|answer| self.server.tracks(&answer))
     }
 
-    /// Begins a wait that ends when every notice so far is acknowledged, or its sidecar's lease has ended.
-    pub fn barrier(&self) -> PendingAck {
-        self.pending_ack(None)
+    /// Begins a wait that ends when every notice of what `server` has committed so far is acknowledged, or its
+    /// sidecar's lease has ended.
+    pub fn barrier(&self, server: ServerId) -> PendingAck {
+        self.pending_ack(None, server)
     }
 
-    /// As [`Self::barrier`], for only the notices that a write to one entity can cause.
-    pub fn entity_barrier(&self, key: &EntityKey) -> PendingAck {
-        let affects_answers = self.sources.origins_needing_consent_of(key).next().is_some();
-        self.pending_ack(if affects_answers { None } else { Some(key) })
+    /// As [`Self::barrier`], for only the notices that a write to some entities can cause.
+    pub fn entity_barrier(&self, keys: &[EntityKey], server: ServerId) -> PendingAck {
+        let affects_answers =
+            keys.iter().any(|key| self.sources.origins_needing_consent_of(key).next().is_some());
+        self.pending_ack(if affects_answers { None } else { Some(keys) }, server)
     }
 
-    fn pending_ack(&self, only: Option<&EntityKey>) -> PendingAck {
+    fn pending_ack(&self, only: Option<&[EntityKey]>, server: ServerId) -> PendingAck {
         let (done, own) = oneshot::channel();
         self.server.barrier(only, move || {
             done.send(()).ok();
         });
-        PendingAck { own, peers: self.sources.peers().map(Peers::barrier) }
+        PendingAck { own, peers: self.sources.peers().map(|peers| peers.barrier(server)) }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use attrium_coherence::replica::Barrier;
+use attrium_store::ServerId;
 use attrium_transport::Error;
 use tokio::sync::{mpsc, oneshot};
 
@@ -12,8 +13,10 @@ use tokio::sync::{mpsc, oneshot};
 const STORE_OUTAGE_TIME: Duration = Duration::from_secs(10);
 
 pub enum Command {
-    /// Answer when no sidecar of any replica lacks what is committed by now.
-    Barrier(oneshot::Sender<()>),
+    /// Answer when no sidecar of any replica lacks what this server has committed by now.
+    Barrier(ServerId, oneshot::Sender<()>),
+    /// Begin a round soon.
+    Wake,
     /// Answer after a round that begins from now on.
     CatchUp(oneshot::Sender<()>),
     /// This replica's own sidecars have passed a barrier.
@@ -37,7 +40,7 @@ impl PeerAck {
         match tokio::time::timeout(self.limit, self.done).await {
             Ok(Ok(())) => Ok(()),
             _ => Err(Error::unavailable(
-                "the write is stored, but this replica lost the store before it knew that all sidecars had it; send it again",
+                "this replica lost the store before it knew that the write holds at all sidecars; send it again",
             )),
         }
     }
@@ -50,10 +53,10 @@ impl Peers {
         (peers, queue)
     }
 
-    /// Begins a wait that ends when no sidecar of any replica lacks what is committed by now.
-    pub fn barrier(&self) -> PeerAck {
+    /// Begins a wait that ends when no sidecar of any replica lacks what `server` has committed by now.
+    pub fn barrier(&self, server: ServerId) -> PeerAck {
         let (sender, done) = oneshot::channel();
-        self.commands.send(Command::Barrier(sender)).ok();
+        self.commands.send(Command::Barrier(server, sender)).ok();
         let longest_lease = Duration::from_millis(self.longest_lease_millis.load(Ordering::Relaxed));
         PeerAck { done, limit: 2 * longest_lease + STORE_OUTAGE_TIME }
     }
@@ -61,6 +64,10 @@ impl Peers {
     /// Has `done` sent after a round that begins from now on.
     pub fn catch_up(&self, done: oneshot::Sender<()>) {
         self.commands.send(Command::CatchUp(done)).ok();
+    }
+
+    pub fn wake(&self) {
+        self.commands.send(Command::Wake).ok();
     }
 
     pub fn report_settled(&self, barrier: Barrier) {

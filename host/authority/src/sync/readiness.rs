@@ -13,6 +13,8 @@ pub enum NotReady {
     UpstreamLost(Arc<io::Error>),
     #[error("it has not heard from its store or its upstream within a lease")]
     Silent,
+    #[error("it was started with --hold-sidecars")]
+    Holding,
     #[error("it is behind its store or its upstream")]
     Behind,
 }

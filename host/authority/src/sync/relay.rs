@@ -80,14 +80,16 @@ async fn run_session(
     dialer: &Dialer,
     opened: &mut Option<Moment>,
 ) -> io::Result<Infallible> {
-    let Connection { stream, began } = dialer.dial().await?;
+    let Connection { stream, protocol, began } = dialer.dial().await?;
     let (mut inbox, outbox) = frames::<Down, Up>(stream, Metering::On);
     let (open, closed) = oneshot::channel();
     let handle =
         |message| server.handle_upstream_message(message, || dialer.discovered()).map_err(io::Error::other);
-    let welcome = timeout(CONNECT_TIME, inbox.receive()).await??;
-    server.handle_upstream_connect(Upstream { outbox, _open: open }, began);
-    handle(welcome)?;
+    let greeting = timeout(CONNECT_TIME, inbox.receive_greeting()).await??;
+    server.handle_upstream_connect(Upstream { outbox, _open: open }, protocol, began);
+    for message in greeting {
+        handle(message)?;
+    }
     *opened = Some(clock::now());
     tracing::info!("connected to the upstream");
     let listen = async {

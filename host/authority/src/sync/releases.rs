@@ -58,7 +58,7 @@ impl Releases {
 
     /// Notes which entity a query is about. Two open queries with one id are refused, since one would hide the other.
     pub fn note_query(&mut self, message: &Up) -> Result<(), ProtocolError> {
-        let Up::Query { id, key, .. } = message else { return Ok(()) };
+        let (Up::Query { id, key, .. } | Up::Confirm { id, key, .. }) = message else { return Ok(()) };
         match self.asked.insert(*id, key.clone()) {
             Some(_) => Err(ProtocolError("two queries have one id")),
             None => Ok(()),

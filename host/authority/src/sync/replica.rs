@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use attrium_coherence::{Replica, WriteId};
 use attrium_model::Moment;
-use attrium_store::{Changes, Error, Feed, News, Signal, Store};
+use attrium_store::{Changes, Error, Feed, Names, News, ServerId, Signal, Store};
 use attrium_system::clock;
 use attrium_transport::dialer::{Backoff, Endpoint, Role};
-use futures_util::StreamExt;
 use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::task::JoinHandle;
 
 use super::peers::{Command, Peers};
 use super::readiness::NotReady;
@@ -19,6 +19,10 @@ use crate::sync::notifier::Notifier;
 
 /// How many rounds a lease has when no signal comes.
 const ROUNDS_PER_LEASE: u32 = 8;
+/// How many times in a lease it checks which server has the store's address.
+const CONFIRMATIONS_PER_LEASE: u32 = 4;
+/// If a round would load more than this, it announces a change to everything instead.
+const MAX_ROUND_BYTES: usize = 64 << 20;
 /// The longest pause between rounds while a write waits, and at other times.
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
@@ -32,7 +36,13 @@ pub struct Rounds {
     lease: Duration,
     /// Where sidecars can reach this replica.
     url: Option<String>,
-    writes: HashMap<WriteId, oneshot::Sender<()>>,
+    /// The server that the feed is on, or was last on, and since when.
+    server: Option<ServerId>,
+    connected: Moment,
+    /// The task that lowers the recorded lease.
+    shortening: Option<JoinHandle<()>>,
+    /// The writes that wait, each with the server that committed it.
+    writes: HashMap<WriteId, (ServerId, oneshot::Sender<()>)>,
     last_write: WriteId,
     /// Those who wait for the end of the current round.
     catching_up: Vec<oneshot::Sender<()>>,
@@ -47,18 +57,39 @@ struct Signals {
 }
 
 impl Signals {
-    async fn listen(&self, store: &Store) -> Infallible {
+    async fn exchange(&self, store: &Store) -> Infallible {
+        let mut last_cause = None;
         loop {
-            if let Ok(heard) = store.signals().await {
-                let mut heard = std::pin::pin!(heard);
-                while let Some(signal) = heard.next().await {
-                    match signal {
-                        Signal::Changed => self.changed.notify_one(),
-                        Signal::Settled => self.settled.notify_one(),
-                    }
-                }
+            let began = clock::now();
+            let Err(error) = store
+                .exchange_signals(|signal| match signal {
+                    Signal::Changed => self.changed.notify_one(),
+                    Signal::Settled => self.settled.notify_one(),
+                })
+                .await;
+            let cause = error.to_string();
+            if last_cause.as_ref() != Some(&cause) || clock::now() > began + IDLE_PAUSE {
+                tracing::warn!("writes are slower while LISTEN and NOTIFY fail: {cause}");
             }
+            last_cause = Some(cause);
             tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    /// Keeps checking which server has the store's address, and has a round take up each result.
+    async fn confirm_server(&self, store: &Store, lease: Duration) -> Infallible {
+        let interval = lease / CONFIRMATIONS_PER_LEASE;
+        let mut has_failed = false;
+        loop {
+            tokio::time::sleep(interval).await;
+            let outcome = store.confirm_server(interval / 4).await;
+            if let Err(error) = &outcome
+                && !has_failed
+            {
+                tracing::warn!("cannot confirm which server has the store's address: {error}");
+            }
+            has_failed = outcome.is_err();
+            self.changed.notify_one();
         }
     }
 }
@@ -81,6 +112,9 @@ impl Rounds {
             replica: Replica::new(id, lease),
             lease,
             url,
+            server: None,
+            connected: Moment::ZERO,
+            shortening: None,
             writes: HashMap::new(),
             last_write: WriteId::default(),
             catching_up: Vec::new(),
@@ -90,6 +124,7 @@ impl Rounds {
 
     pub async fn run(mut self) {
         let store = self.store.clone();
+        let lease = self.lease;
         let signals = Signals::default();
         let mut backoff = Backoff::default();
         let rounds = async {
@@ -107,55 +142,82 @@ impl Rounds {
         };
         tokio::select! {
             never = rounds => never,
-            never = signals.listen(&store) => match never {},
+            never = signals.exchange(&store) => match never {},
+            never = signals.confirm_server(&store, lease) => match never {},
         }
     }
 
-    /// Runs rounds on one connection, until it fails.
+    /// Runs rounds on one connection, until it fails or another server has the store's address.
     async fn follow(&mut self, signals: &Signals) -> Result<Infallible, Error> {
-        let mut feed = self.store.feed().await?;
-        let mut is_first = true;
         // The store may have been restored while the connection was down, so earlier versions mean nothing now.
+        self.notifier.server().handle_store_lost();
         self.replica.handle_break(Moment::ZERO);
+        let mut feed = self.store.feed().await?;
+        self.server = Some(feed.server());
+        self.connected = clock::now();
+        let mut is_first = true;
         loop {
             self.take_commands();
-            let news = feed.exchange(self.replica.begin_round(clock::now()), self.url.as_deref()).await?;
-            self.notify(&mut feed, &news.changes).await?;
+            // A lease must end soon after a failover too, so it counts from the last sign that there has been none.
+            let began = clock::now().min(feed.confirmed()?);
+            let news = feed.exchange(self.replica.begin_round(began), self.url.as_deref()).await?;
+            self.notify(&mut feed, &news).await?;
+            feed.end_reading().await?;
             let longest = news.reports.iter().map(|report| report.lease).fold(news.lease, Duration::max);
             self.peers.set_longest_lease(longest);
+            if news.changes == Changes::Broken {
+                // The feed cannot tell whether these writes are in the store that it has found.
+                self.writes.clear();
+            }
             if std::mem::take(&mut is_first) || news.changes == Changes::Broken {
                 self.replica.handle_break(clock::now() + longest);
             } else if news.lease < self.lease {
                 // A restart of the database can lose a report, but not the recorded lease.
                 self.store.record_lease(self.lease).await?;
             } else {
+                self.shorten_recorded_lease(&news);
                 self.finish(&mut feed, news).await?;
                 self.rest(signals).await;
             }
         }
     }
 
-    /// Notifies this replica's sidecars of what all replicas have written.
-    async fn notify(&self, feed: &mut Feed, changes: &Changes) -> Result<(), Error> {
-        if !matches!(changes, Changes::Known { has_names: false, .. }) {
-            self.notifier.notify_names(&feed.names().await?);
-        }
-        let Changes::Known { keys, .. } = changes else {
-            self.notifier.notify_unknown_changes();
-            return Ok(());
+    /// Announces what all replicas have written. The feed reads it all from one state of the store.
+    async fn notify(&self, feed: &mut Feed, News { head, changes, .. }: &News) -> Result<(), Error> {
+        let has_names = !matches!(changes, Changes::Known { has_names: false, .. });
+        let names = if has_names { feed.names().await? } else { Names::new() };
+        let loaded = match changes {
+            Changes::Known { keys, .. } => {
+                let to_load = Vec::from_iter(keys.iter().filter(|key| self.notifier.notify_key(key)));
+                feed.load_all(&to_load, MAX_ROUND_BYTES).await?
+            }
+            Changes::Unknown | Changes::Broken => None,
         };
-        let mut to_load = Vec::new();
-        for key in keys {
-            if self.notifier.notify_key(key) {
-                to_load.push(key);
+        match loaded {
+            Some(loaded) => {
+                let changes = Vec::from_iter(loaded.iter().map(|stored| (None, &stored.entity)));
+                self.notifier.notify_commit(*head, &names, &changes);
             }
-        }
-        for chunk in to_load.chunks(1000) {
-            for stored in feed.load_all(chunk).await? {
-                self.notifier.notify_change(None, &stored.entity);
-            }
+            None => self.notifier.notify_unknown_changes(*head, &names),
         }
         Ok(())
+    }
+
+    /// Lowers the recorded lease once no replica has it. A report goes only when its replica's leases have ended, or
+    /// with a restart of the database, which this connection has then outlasted by as long.
+    fn shorten_recorded_lease(&mut self, news: &News) {
+        let is_unused = news.reports.iter().all(|report| report.lease < news.lease);
+        let is_idle = self.shortening.as_ref().is_none_or(JoinHandle::is_finished);
+        if is_unused && is_idle && self.connected + news.lease <= clock::now() {
+            // This takes the writers' lock, which a round must never wait for.
+            let store = self.store.clone();
+            let lease = self.lease;
+            self.shortening = Some(tokio::spawn(async move {
+                if store.record_lease(lease).await.is_err() {
+                    tokio::time::sleep(IDLE_PAUSE).await;
+                }
+            }));
+        }
     }
 
     async fn finish(&mut self, feed: &mut Feed, news: News) -> Result<(), Error> {
@@ -203,11 +265,12 @@ impl Rounds {
 
     fn take(&mut self, command: Command) {
         match command {
-            Command::Barrier(done) => {
+            Command::Barrier(server, done) => {
                 let id = self.last_write.advance();
-                self.writes.insert(id, done);
+                self.writes.insert(id, (server, done));
                 self.replica.handle_write(id);
             }
+            Command::Wake => {}
             Command::CatchUp(done) => self.catching_up.push(done),
             Command::Settled(barrier) => self.replica.handle_settled(barrier),
         }
@@ -215,7 +278,10 @@ impl Rounds {
 
     fn acknowledge(&mut self) {
         while let Some(write) = self.replica.poll_done(clock::now()) {
-            if let Some(done) = self.writes.remove(&write) {
+            // The feed has seen a write only if both were on one server. Otherwise its caller is told to send it again.
+            if let Some((_, done)) =
+                self.writes.remove(&write).filter(|(server, _)| Some(*server) == self.server)
+            {
                 done.send(()).ok();
             }
         }

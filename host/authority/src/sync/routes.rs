@@ -39,7 +39,9 @@ impl SyncServer {
         }
         self.log().readiness().map_err(log_refused)?;
         self.catch_up().await.map_err(Error::unavailable)?;
-        upgrade::accept(request, move |stream| self.serve(stream, Some(credential), arrived))
+        upgrade::accept(request, move |stream, protocol| {
+            self.serve(stream, protocol, Some(credential), arrived)
+        })
     }
 
     fn discover(self: &Arc<Self>, request: &Parts, site: &Site) -> Result<Discovery, Error> {

@@ -3,7 +3,7 @@
 //! There are three locks, taken in this order: the state's, the connections', and the leases'. A predictor runs only
 //! under the first, and a renewal takes only the other two.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use attrium_archive::Log;
 use attrium_coherence::authority::{Lease, Leases, Output};
-use attrium_coherence::{Catalog, Down, Layout, ProtocolError, SessionId, Up, WriteId};
-use attrium_model::{Attributes, Entity, EntityKey, Moment};
+use attrium_coherence::sidecar::Local;
+use attrium_coherence::{Catalog, Down, Layout, Names, Protocol, ProtocolError, SessionId, Up, WriteId};
+use attrium_model::{Attributes, Entity, EntityKey, Moment, reserved};
 use attrium_system::clock;
 use attrium_system::sync::lock;
 use attrium_transport::dialer::{CONNECT_TIME, Endpoint, Role};
@@ -26,6 +27,7 @@ use super::consumers::{Consumers, Credential};
 use super::machine::{Machine, Upstream};
 use super::predictor::BoxedPredictor;
 use super::readiness::NotReady;
+use super::relay_cache::RelayCache;
 use super::releases::Releases;
 use super::usage::Usage;
 use crate::metrics;
@@ -33,6 +35,8 @@ use crate::sync::data_sources::DataSources;
 
 /// The longest that the timer sleeps. Its clock stops while the machine is suspended, and the lease clock does not.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// How many entities one read of the store takes.
+const LOADS_AT_ONCE: usize = 64;
 
 /// The side of an authority or a relay that sidecars see.
 pub struct SyncServer {
@@ -40,6 +44,8 @@ pub struct SyncServer {
     runtime: Handle,
     /// `None` at a relay, which asks its upstream.
     sources: Option<Arc<DataSources>>,
+    /// What a relay has from its upstream.
+    upstream: Option<Arc<Local<RelayCache>>>,
     state: Mutex<State>,
     connections: Mutex<Connections>,
     leases: Leases,
@@ -52,6 +58,8 @@ struct State {
     usage: Usage,
     /// Why a replica or a relay has lost touch with its store or its upstream.
     trouble: Option<NotReady>,
+    /// Whether it takes no sidecars, by the operator's choice.
+    is_holding: bool,
     /// The other replicas and relays that it has heard of.
     others: Vec<Endpoint>,
     /// What to call when each wait is over.
@@ -72,10 +80,12 @@ impl SyncServer {
     pub(crate) fn start(mut machine: Machine, sources: Option<Arc<DataSources>>, log: Log) -> Arc<Self> {
         metrics::register();
         let leases = machine.downstream().leases().clone();
+        let upstream = machine.relay().map(|machine| machine.local.clone());
         let state = State {
             machine,
             usage: Usage::default(),
             trouble: None,
+            is_holding: false,
             others: Vec::new(),
             waits: HashMap::new(),
             last_wait: WriteId::default(),
@@ -84,6 +94,7 @@ impl SyncServer {
             log,
             runtime: Handle::current(),
             sources,
+            upstream,
             state: Mutex::new(state),
             connections: Mutex::default(),
             leases,
@@ -97,9 +108,16 @@ impl SyncServer {
         &self.log
     }
 
+    /// Refuses every sidecar and relay from now on.
+    pub fn hold_sidecars(&self) {
+        lock(&self.state).is_holding = true;
+    }
+
     /// Fails if no lease can be granted now.
     pub fn readiness(&self) -> Result<(), NotReady> {
-        match &lock(&self.state).trouble {
+        let state = lock(&self.state);
+        match &state.trouble {
+            _ if state.is_holding => Err(NotReady::Holding),
             Some(trouble) => Err(trouble.clone()),
             None if clock::now() < self.leases.limit() => Ok(()),
             None => Err(NotReady::Silent),
@@ -167,31 +185,44 @@ impl SyncServer {
 
 /// News of changes, at an authority.
 impl SyncServer {
-    pub(super) fn handle_names(self: &Arc<Self>, type_name: &str, names: &BTreeSet<String>) {
-        self.update(|state| {
-            state.machine.downstream().handle_names(type_name, names.iter().map(String::as_str))
-        });
+    pub(super) fn head(&self) -> Option<u64> {
+        lock(&self.state).machine.downstream().head()
     }
 
-    pub(super) fn handle_change(self: &Arc<Self>, before: Option<&Attributes>, after: &Entity) {
-        self.update(|state| {
-            if let Some(before) = before
-                && state.machine.downstream().catalog().observes
-            {
-                state.usage.note_write(after.key.type_name(), before, &after.attributes);
+    /// Adds this process's own writes to the statistics. At a replica the predictor would not hear of them otherwise.
+    pub(super) fn count_writes(&self, changes: &[(Option<&Attributes>, &Entity)], is_replica: bool) {
+        let State { machine, usage, .. } = &mut *lock(&self.state);
+        for (before, after) in changes.iter().filter_map(|(before, after)| Some(((*before)?, after))) {
+            if machine.downstream().catalog().observes {
+                usage.note_write(after.key.type_name(), before, &after.attributes);
             }
-            state.machine.downstream().handle_change(before, after);
-        });
+            if is_replica {
+                machine.downstream().count_write(before, after);
+            }
+        }
+    }
+
+    pub(super) fn handle_commit(
+        self: &Arc<Self>,
+        head: u64,
+        names: &Names,
+        changes: &[(Option<&Attributes>, &Entity)],
+    ) {
+        self.update(|state| state.machine.downstream().handle_commit(head, names, changes));
     }
 
     /// Takes the blank answer that `blank` makes. That runs under the lock, so that no answer with a later version
     /// can be handled first.
     pub(super) fn handle_origin_change(self: &Arc<Self>, blank: impl FnOnce() -> Entity) {
-        self.update(|state| state.machine.downstream().handle_change(None, &blank()));
+        self.update(|state| state.machine.downstream().handle_origin_change(&blank()));
     }
 
-    pub(super) fn handle_unknown_changes(self: &Arc<Self>) {
-        self.update(|state| state.machine.downstream().handle_unknown_changes());
+    pub(super) fn handle_unknown_changes(self: &Arc<Self>, head: u64, names: &Names) {
+        self.update(|state| state.machine.downstream().handle_unknown_changes(head, names));
+    }
+
+    pub(super) fn handle_store_lost(&self) {
+        lock(&self.state).machine.downstream().handle_store_lost();
     }
 
     pub(crate) fn handle_layout(self: &Arc<Self>, layout: Layout, observes: bool) -> bool {
@@ -203,12 +234,16 @@ impl SyncServer {
         lock(&self.state).machine.downstream().tracks(key)
     }
 
-    /// Calls `done` when the notices so far are acknowledged or have lapsed: all, or `only` those about one entity.
-    pub(super) fn barrier(self: &Arc<Self>, only: Option<&EntityKey>, done: impl FnOnce() + Send + 'static) {
+    /// Calls `done` when the notices so far are acknowledged or have lapsed: all, or `only` those about some entities.
+    pub(super) fn barrier(
+        self: &Arc<Self>,
+        only: Option<&[EntityKey]>,
+        done: impl FnOnce() + Send + 'static,
+    ) {
         self.update(|state| {
             let id = state.add_wait(done);
             match only {
-                Some(key) => state.machine.downstream().handle_entity_barrier(id, key, clock::now()),
+                Some(keys) => state.machine.downstream().handle_entity_barrier(id, keys, clock::now()),
                 None => state.machine.downstream().handle_barrier(id, clock::now()),
             }
         });
@@ -239,10 +274,15 @@ impl SyncServer {
         })
     }
 
-    pub(super) fn handle_upstream_connect(self: &Arc<Self>, upstream: Upstream, began: Moment) {
+    pub(super) fn handle_upstream_connect(
+        self: &Arc<Self>,
+        upstream: Upstream,
+        protocol: Protocol,
+        began: Moment,
+    ) {
         self.update(|state| {
             if let Some(machine) = state.machine.relay() {
-                machine.relay.handle_upstream_connect(began);
+                machine.relay.handle_upstream_connect(protocol, began);
                 machine.upstream = Some(upstream);
             }
         });
@@ -282,6 +322,7 @@ impl SyncServer {
     /// Has `done` sent once the server has caught up, or drops it if the server cannot.
     fn begin_catch_up(&self, state: &mut State, done: oneshot::Sender<()>) {
         if state.trouble.is_some()
+            || state.is_holding
             || state.machine.relay().is_some_and(|machine| !machine.relay.is_connected())
         {
             return;
@@ -310,6 +351,7 @@ impl SyncServer {
     pub(crate) async fn serve(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
+        protocol: Protocol,
         credential: Option<Credential>,
         arrived: Moment,
     ) {
@@ -318,7 +360,7 @@ impl SyncServer {
         let (open, closed) = oneshot::channel();
         let releases = credential.as_ref().and_then(|known| Releases::new(&self.log, &known.access.consumer));
         let connection = Connection { outbox, credential, releases, _open: open };
-        let Some(session) = self.open_session(connection, arrived) else { return };
+        let Some(session) = self.open_session(connection, protocol, arrived) else { return };
         self.timer.notify_one();
         let error = tokio::select! {
             _ = closed => return,
@@ -329,7 +371,12 @@ impl SyncServer {
         }
     }
 
-    fn open_session(self: &Arc<Self>, connection: Connection, arrived: Moment) -> Option<SessionId> {
+    fn open_session(
+        self: &Arc<Self>,
+        connection: Connection,
+        protocol: Protocol,
+        arrived: Moment,
+    ) -> Option<SessionId> {
         self.update(|state| {
             // This is held until the connection is listed, so that nobody flushes its welcome before.
             let mut connections = lock(&self.connections);
@@ -338,7 +385,7 @@ impl SyncServer {
                 Some(_) => return None,
                 None => Arc::default(),
             };
-            let session = state.machine.handle_connect(&access, arrived)?;
+            let session = state.machine.handle_connect(&access, protocol, arrived)?;
             connections.insert(session, connection);
             Some(session)
         })
@@ -384,8 +431,15 @@ impl SyncServer {
     fn update<T>(self: &Arc<Self>, event: impl FnOnce(&mut State) -> T) -> T {
         let mut state = lock(&self.state);
         let result = event(&mut state);
+        let mut to_load = Vec::new();
         while let Some(output) = state.machine.poll_output() {
-            self.act(&mut state, output);
+            match output {
+                Output::Load(key) if !reserved::is_origin_type(key.type_name()) => to_load.push(key),
+                other => self.act(&mut state, other),
+            }
+        }
+        for keys in to_load.chunks(LOADS_AT_ONCE) {
+            self.runtime.spawn(self.clone().load_stored(keys.to_vec()));
         }
         metrics::SIDECARS.set(self.leases.count() as i64);
         metrics::SUBSCRIPTIONS.set(state.machine.downstream().subscriptions() as i64);
@@ -395,7 +449,13 @@ impl SyncServer {
     }
 
     fn flush(&self) {
-        lock(&self.connections).flush(&self.leases);
+        lock(&self.connections).flush(&self.leases, || self.calendar());
+    }
+
+    /// The time by which expiries are set. A relay passes on its authority's.
+    fn calendar(&self) -> i64 {
+        let own = clock::unix_millis();
+        self.upstream.as_ref().map_or(own, |upstream| upstream.lease_state().calendar(clock::now(), own))
     }
 
     fn act(self: &Arc<Self>, state: &mut State, output: Output) {
@@ -408,10 +468,40 @@ impl SyncServer {
             Output::Used(type_name, names) => state.usage.note_read(type_name, names),
             // Only a relay has a use for this, and its machine takes it.
             Output::Read(..) => {}
+            // An authority that is alone is about to announce the commit anyway.
+            Output::Behind => {
+                if let Some(peers) = self.sources.as_ref().and_then(|sources| sources.peers()) {
+                    peers.wake();
+                }
+            }
             question @ (Output::Load(_) | Output::List { .. } | Output::CatchUp { .. }) => {
                 self.runtime.spawn(self.clone().answer(question));
             }
         }
+    }
+
+    /// Reads stored entities in one statement.
+    async fn load_stored(self: Arc<Self>, keys: Vec<EntityKey>) {
+        let Some(sources) = &self.sources else { return };
+        let loaded = match &keys[..] {
+            [key] => sources.load(key).await.map(|entity| vec![entity]),
+            _ => sources.load_all(&keys).await,
+        };
+        self.update(|state| {
+            let machine = state.machine.downstream();
+            match loaded {
+                Some(entities) => {
+                    for entity in &entities {
+                        machine.handle_loaded(&entity.key, Some(entity));
+                    }
+                }
+                None => {
+                    for key in &keys {
+                        machine.handle_loaded(key, None);
+                    }
+                }
+            }
+        });
     }
 
     async fn answer(self: Arc<Self>, question: Output) {
@@ -419,7 +509,7 @@ impl SyncServer {
         match question {
             Output::Load(key) => {
                 let loaded = sources.load(&key).await;
-                self.update(|state| state.machine.downstream().handle_loaded(&key, loaded));
+                self.update(|state| state.machine.downstream().handle_loaded(&key, loaded.as_ref()));
             }
             Output::List { session, id, type_name, after } => {
                 let page = sources.list(&type_name, &after).await;
@@ -429,7 +519,7 @@ impl SyncServer {
                 let has_caught_up = self.catch_up().await.is_ok();
                 self.update(|state| state.machine.downstream().handle_caught_up(session, id, has_caught_up));
             }
-            Output::Done(_) | Output::Used(..) | Output::Read(..) => {}
+            Output::Done(_) | Output::Used(..) | Output::Read(..) | Output::Behind => {}
         }
     }
 }

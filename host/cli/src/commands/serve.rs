@@ -6,7 +6,7 @@ use attrium::internal::config::Url;
 use attrium::internal::server::{
     ArchiveServer, AuthorityOptions, AuthorityServer, Listener, SidecarOptions, SidecarServer, traces,
 };
-use attrium::internal::state::{ADMIN_TOKEN, API_TOKEN_VARIABLE, ARCHIVE_TOKEN, SIDECAR_TOKEN};
+use attrium::internal::state::{API_TOKEN_VARIABLE, ARCHIVE_TOKEN, SIDECAR_TOKEN};
 use attrium::internal::words::{plural, shell_word};
 use attrium::internal::{Failure, Project, offline, seeding};
 use clap::Args;
@@ -27,6 +27,9 @@ pub struct AuthorityArguments {
     /// Write a trace for `attrium simulate` to a new file, with ids hashed
     #[arg(long, value_name = "TRACE.csv")]
     record: Option<PathBuf>,
+    /// Take writes, and no sidecars: after a restore, repeat the revocations that it lost, and then start without this
+    #[arg(long, conflicts_with = "upstream")]
+    hold_sidecars: bool,
 }
 
 /// Does some work with the project's decision log open.
@@ -63,10 +66,7 @@ pub async fn sidecar(folder: Folder, options: SidecarOptions) -> Result<(), Fail
         }
         say_how_to_ask(project, &server.listener, server.needs_token);
         if server.has_store() {
-            say(format_args!(
-                "Writes to /v1/entities need the token in {}.",
-                project.state.describe(&ADMIN_TOKEN)
-            ));
+            say(format_args!("Writes to /v1/entities need the token in {}.", project.describe_admin_token()));
         }
         if server.has_console {
             say_console(project, &server.listener);
@@ -93,7 +93,7 @@ fn say_how_to_ask(project: &Project, listener: &Listener, needs_token: bool) {
 }
 
 fn say_console(project: &Project, listener: &Listener) {
-    let token = project.state.describe(&ADMIN_TOKEN);
+    let token = project.describe_admin_token();
     say(format_args!("The console is at {}/console, with the token in {token}.", listener.local_url()));
 }
 
@@ -103,15 +103,31 @@ pub async fn authority(
     storage: Storage,
     arguments: AuthorityArguments,
 ) -> Result<(), Failure> {
-    let AuthorityArguments { upstream, advertise, record } = arguments;
+    let AuthorityArguments { upstream, advertise, record, hold_sidecars } = arguments;
     let role = if upstream.is_empty() { "authority" } else { "relay" };
-    let options =
-        AuthorityOptions { listen: address.listen, store_url: storage.store, upstream, advertise, record };
+    let options = AuthorityOptions {
+        listen: address.listen,
+        store_url: storage.store,
+        upstream,
+        advertise,
+        record,
+        hold_sidecars,
+    };
     let serve = async |project: &Project| {
         let server = AuthorityServer::start(project, options).await?;
         let stop = stop_signal()?;
-        say(format_args!("The {role} is listening on {}. Start a sidecar with:\n", server.listener.url()));
-        say_how_to_connect(project, &server);
+        if hold_sidecars {
+            say(format_args!(
+                "The {role} is listening on {}. It takes writes, and no sidecars.",
+                server.listener.url()
+            ));
+        } else {
+            say(format_args!(
+                "The {role} is listening on {}. Start a sidecar with:\n",
+                server.listener.url()
+            ));
+            say_how_to_connect(project, &server);
+        }
         if server.has_console {
             say_console(project, &server.listener);
         }
@@ -134,7 +150,7 @@ fn say_how_to_connect(project: &Project, server: &AuthorityServer) {
         "a token of one of the [consumers]".into()
     };
     if server.has_store() {
-        needs += &format!(", and writes the one in {}", project.state.describe(&ADMIN_TOKEN));
+        needs += &format!(", and writes the one in {}", project.describe_admin_token());
     }
     say(format_args!("Sidecars need {needs}."));
 }

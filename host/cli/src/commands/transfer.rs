@@ -12,6 +12,7 @@ use attrium::internal::transfer::{AuthorityClient, copy_if_piped};
 use attrium::internal::words::plural;
 use attrium_model::Problem;
 use attrium_sources::files::Format;
+use attrium_sources::{Counts, ImportOptions, ImportReport};
 use attrium_system::{DataFile, Encoding, text};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -27,6 +28,9 @@ struct Remote {
     /// Its state folder, which has the admin token, unless ATTRIUM_ADMIN_TOKEN is set
     #[arg(long, value_name = "FOLDER", default_value = ".attrium")]
     state: PathBuf,
+    /// A file with the token to use instead, such as a writer's
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
     /// A PEM file of certificates to trust [default: the system's]
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
@@ -45,6 +49,12 @@ pub struct Import {
     /// Keep the attributes that the file does not name
     #[arg(long)]
     merge: bool,
+    /// Remove the stored entities of this type that the file lacks; it may be given several times
+    #[arg(long, value_name = "TYPE")]
+    replace: Vec<String>,
+    /// Check the file and count what would change, and write nothing
+    #[arg(long)]
+    dry_run: bool,
     /// The file's code page, such as windows-1250 [default: found from the file]
     #[arg(long, value_name = "NAME", value_parser = |name: &str| Encoding::for_label_no_replacement(name.as_bytes()).ok_or("there is no such encoding"))]
     encoding: Option<&'static Encoding>,
@@ -75,7 +85,12 @@ enum FormatName {
 
 impl Remote {
     fn client(self) -> AuthorityClient {
-        AuthorityClient { url: self.authority, state: StateFolder::new(self.state), ca: self.ca }
+        AuthorityClient {
+            url: self.authority,
+            state: StateFolder::new(self.state),
+            token_file: self.token_file,
+            ca: self.ca,
+        }
     }
 }
 
@@ -87,7 +102,9 @@ fn progress_bar(template: &str, doing: &'static str) -> ProgressBar {
     bar.with_message(doing).with_finish(indicatif::ProgressFinish::AndClear)
 }
 
-pub async fn import(Import { file, remote, type_name, merge, encoding }: Import) -> Result<(), Failure> {
+pub async fn import(arguments: Import) -> Result<(), Failure> {
+    let Import { file, remote, type_name, merge, replace, dry_run, encoding } = arguments;
+    let options = ImportOptions { merge, replace: replace.into_iter().collect(), dry_run };
     let piped = copy_if_piped(&file)?;
     let path = piped.as_ref().map_or(&*file, |copy| copy.path());
     let name = if file == Path::new("-") { Path::new("standard input") } else { &file };
@@ -103,9 +120,20 @@ pub async fn import(Import { file, remote, type_name, merge, encoding }: Import)
     let shown = bar.clone();
     source.progress = Some(Arc::new(move |bytes| shown.set_position(bytes)));
     let relabelled = bar.clone();
-    let imported = client.import(source, defaults, merge, move || relabelled.set_message("Writing")).await;
+    let doing = if dry_run { "Comparing" } else { "Writing" };
+    let report = client.import(source, defaults, &options, move || relabelled.set_message(doing)).await;
     bar.finish_and_clear();
-    say(format_args!("Imported {}.", plural(imported?, "entity", "entities")));
+    let ImportReport { entities, counts } = report?;
+    let entities = plural(entities, "entity", "entities");
+    let counts = counts.map(|Counts { created, changed, unchanged, removed }| {
+        format!(": {created} new, {changed} changed, {unchanged} unchanged, and {removed} removed")
+    });
+    let counts = counts.unwrap_or_default();
+    if dry_run {
+        say(format_args!("Nothing was written. It would import {entities}{counts}."));
+    } else {
+        say(format_args!("Imported {entities}{counts}."));
+    }
     Ok(())
 }
 

@@ -1,50 +1,69 @@
 //! Answers to queries. Each shows only what its session may be told.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
 
 use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, EntityKey};
+use attrium_model::{Attributes, Entity};
 
-use super::subscriptions::{Query, Subscription};
+use super::subscriptions::Subscription;
 use super::{Authority, SessionId};
 use crate::access::Access;
-use crate::layout::{SetId, Sets};
-use crate::message::{Change, Digest, Down, Page, ProtocolError, Want, digest};
+use crate::layout::{Layout, SetId};
+use crate::message::{Change, Down, Page, ProtocolError, Up, Want, digest};
 use crate::predictor::{Item, Predictor, Strategy};
+use crate::query::{Intent, Query, QueryUnit};
 
-impl<P: Predictor> Authority<P> {
-    /// Counts a query as open. Returns false if it has been refused, and needs no further answer.
-    pub(crate) fn admit(
-        &mut self,
-        key: &EntityKey,
-        Query { session, id, wants, .. }: &Query,
-    ) -> Result<bool, ProtocolError> {
-        if wants.len() > Sets::MAX || wants.iter().any(|want| usize::from(want.set) >= Sets::MAX) {
-            return Err(ProtocolError("a query names too many sets"));
-        }
-        self.leases.lock().begin_query(*session)?;
-        Ok(self.may_read(*session, *id, key.type_name()))
+/// An entity as a reply shows it.
+pub(crate) trait Shown {
+    fn version(&self) -> u64;
+    fn part(&self, layout: &Layout, set: SetId) -> Cow<'_, Attributes>;
+}
+
+impl Shown for Entity {
+    fn version(&self) -> u64 {
+        self.version
     }
 
-    /// Refuses a question about a type outside the scope, where even a version would tell something.
-    pub(super) fn may_read(&mut self, session: SessionId, id: u64, type_name: &str) -> bool {
-        let may_read = self.access(session).is_some_and(|access| access.has_type(type_name));
-        if !may_read {
-            self.answer(session, Down::Failed { id });
+    fn part(&self, layout: &Layout, set: SetId) -> Cow<'_, Attributes> {
+        layout.part(self.key.type_name(), set, &self.attributes)
+    }
+}
+
+impl<P: Predictor> Authority<P> {
+    /// Counts a unit's queries as open. Returns `None` if they have been refused, and need no further answer.
+    pub(crate) fn admit(
+        &mut self,
+        session: SessionId,
+        unit: Vec<Up>,
+    ) -> Result<Option<QueryUnit>, ProtocolError> {
+        let queries = unit.into_iter().map(Query::from_message).collect::<Result<Vec<_>, _>>()?;
+        self.leases.lock().begin_queries(session, queries.len())?;
+        let unit = QueryUnit { session, queries };
+        if unit.queries.iter().all(|query| self.may_read(session, query.key.type_name())) {
+            return Ok(Some(unit));
         }
-        may_read
+        self.fail(unit);
+        Ok(None)
+    }
+
+    /// A question about a type outside the scope is refused, since even a version would tell something.
+    pub(super) fn may_read(&self, session: SessionId, type_name: &str) -> bool {
+        self.access(session).is_some_and(|access| access.has_type(type_name))
     }
 
     pub(crate) fn answer(&mut self, session: SessionId, message: Down) {
-        self.leases.lock().answer(session, message);
+        self.leases.lock().answer(session, vec![message]);
+    }
+
+    pub(crate) fn fail(&mut self, unit: QueryUnit) {
+        for query in unit.queries {
+            self.answer(unit.session, Down::Failed { id: query.id });
+        }
     }
 
     /// Answers a request for a list, leaving out what the session may not see.
-    pub(crate) fn answer_with_page(&mut self, session: SessionId, id: u64, page: Option<Page>) {
-        let Some((mut page, access)) = page.zip(self.access(session)) else {
-            return self.answer(session, Down::Failed { id });
-        };
+    pub(crate) fn answer_with_page(&mut self, session: SessionId, id: u64, mut page: Page) {
+        let Some(access) = self.access(session) else { return };
         for entity in &mut page.entities {
             if let Cow::Owned(shown) =
                 self.catalog.visible(&access, entity.key.type_name(), &entity.attributes)
@@ -55,52 +74,44 @@ impl<P: Predictor> Authority<P> {
         self.answer(session, Down::Listed { id, page });
     }
 
-    /// Answers queries about one entity from `part`, which gives its sets as they are at `version`.
-    pub(crate) fn reply<'a>(
-        &mut self,
-        key: &EntityKey,
-        version: u64,
-        queries: Vec<Query>,
-        part: impl Fn(SetId) -> Cow<'a, Attributes>,
-    ) {
-        let mut parts = BTreeMap::new();
-        for query in queries {
-            let Some(access) = self.access(query.session) else { continue };
-            let change = |want: &Want| {
-                let (part, digest) = parts.entry(want.set).or_insert_with(|| {
-                    let part = part(want.set);
-                    let digest = digest(&part);
-                    (part, digest)
-                });
-                self.change(key, (part, *digest), &access, &query, want)
-            };
+    /// Answers a unit. `entities` has one for each of its queries, and all are from the announced state.
+    pub(crate) fn reply(&mut self, QueryUnit { session, queries }: QueryUnit, entities: &[impl Shown]) {
+        let Some(access) = self.access(session) else { return };
+        let layout = self.catalog.layout.clone();
+        let mut replies = Vec::with_capacity(queries.len());
+        for (query, entity) in queries.iter().zip(entities) {
+            let change =
+                |want: &Want| self.change(session, &access, query, want, &entity.part(&layout, want.set));
             let sets = query.wants.iter().map(change).collect();
-            self.answer(query.session, Down::Reply { id: query.id, version, sets });
+            self.subscriptions.note_version(&query.key, entity.version());
+            replies.push(Down::Reply { id: query.id, version: entity.version(), sets });
         }
-        self.subscriptions.note_version(key, version);
+        self.leases.lock().answer(session, replies);
         self.end_oldest_subscriptions();
     }
 
     /// Chooses the strategy for one wanted set, subscribes to it if need be, and makes its part of the reply.
     fn change(
         &mut self,
-        key: &EntityKey,
-        (part, whole): (&Attributes, Digest),
+        session: SessionId,
         access: &Access,
-        query: &Query,
+        Query { key, intent, .. }: &Query,
         want: &Want,
+        part: &Attributes,
     ) -> Change {
         let layout = &self.catalog.layout;
-        let session = query.session;
         let set = want.set;
+        let whole = digest(part);
         let shown = self.catalog.visible(access, key.type_name(), part);
         let item = Item { key, set: layout.label(key.type_name(), set), size: part.size() };
-        // Only owned types reach the predictor and its metrics, so a sidecar cannot make up labels.
-        let known = self.catalog.has_type(key.type_name());
-        let mut strategy =
-            if known { self.predictor.on_query(item, session, want.reads) } else { Strategy::Invalidate };
+        let mut strategy = match intent {
+            Intent::Confirm => Strategy::Validate,
+            _ if self.catalog.has_type(key.type_name()) => self.predictor.on_query(item, session, want.reads),
+            // Only owned types reach the predictor and its metrics, so a sidecar cannot make up labels.
+            _ => Strategy::Invalidate,
+        };
         // A reply is not acknowledged, so it cannot end a subscription (*notice last*).
-        let must_subscribe = query.subscribe
+        let must_subscribe = *intent == Intent::Subscribe
             || self.subscriptions.has(key, session, set)
             || layout.handling(key.type_name(), set).stays_subscribed()
             || shown.get(CONSENT).is_some();

@@ -13,7 +13,8 @@ use crate::access::Access;
 use crate::catalog::Catalog;
 use crate::ids::{SessionId, WriteId};
 use crate::layout::SetId;
-use crate::message::{Down, MAX_QUERIES, ProtocolError};
+use crate::message::{Down, Protocol, ProtocolError, Up};
+use crate::units::{Assembler, frames_of};
 
 #[derive(Clone, Copy, Debug)]
 pub struct LeaseSettings {
@@ -104,9 +105,9 @@ struct Notice {
     lapses: Moment,
 }
 
-#[derive(Default)]
 struct Session {
     access: Arc<Access>,
+    assembler: Assembler<Up>,
     expires: Moment,
     /// How many notices it has acknowledged, which is the number of the first in `unacked`.
     acked: u64,
@@ -159,12 +160,36 @@ impl Sessions {
         self.open.get(&id).map(|session| session.access.clone())
     }
 
+    pub fn protocol(&self, id: SessionId) -> Option<Protocol> {
+        self.open.get(&id).map(|session| session.assembler.protocol())
+    }
+
+    pub fn ids(&self) -> Vec<SessionId> {
+        self.open.keys().copied().collect()
+    }
+
+    /// Takes a session's message, and returns the unit that it completes, if any. A closed session is not heard.
+    pub fn assemble(&mut self, id: SessionId, message: Up) -> Result<Option<Vec<Up>>, ProtocolError> {
+        self.open.get_mut(&id).map_or(Ok(None), |session| session.assembler.add(message))
+    }
+
     /// Opens a session. The sidecar counts its first lease from before its request `arrived`.
-    pub fn open(&mut self, catalog: Catalog, arrived: Moment, now: Moment) -> SessionId {
+    pub fn open(&mut self, catalog: Catalog, protocol: Protocol, arrived: Moment, now: Moment) -> SessionId {
         self.opened += 1;
         let id = SessionId(self.opened);
         let expires = self.limit.min(now + self.length);
-        self.open.insert(id, Session { access: catalog.access.clone(), expires, ..Session::default() });
+        let session = Session {
+            access: catalog.access.clone(),
+            assembler: Assembler::new(protocol),
+            expires,
+            acked: 0,
+            unacked: VecDeque::new(),
+            lapsed: 0,
+            renewal: None,
+            queries: 0,
+        };
+        self.open.insert(id, session);
+        self.send_calendar(id);
         let welcome = Down::Welcome { lease: expires.saturating_sub(arrived), catalog };
         self.outgoing.push_back(Outgoing::Send(id, welcome));
         id
@@ -194,7 +219,14 @@ impl Sessions {
         let Some(session) = self.open.get_mut(&id) else { return };
         let was_waiting = session.renewal.replace(now).is_some();
         if !was_waiting {
+            self.send_calendar(id);
             self.grant_if_due(id);
+        }
+    }
+
+    fn send_calendar(&mut self, id: SessionId) {
+        if self.protocol(id) == Some(Protocol::V2) {
+            self.outgoing.push_back(Outgoing::SendCalendar(id));
         }
     }
 
@@ -218,38 +250,48 @@ impl Sessions {
         }
     }
 
-    /// Counts a question as unanswered, within the session's limit.
-    pub fn begin_query(&mut self, id: SessionId) -> Result<(), ProtocolError> {
+    /// Counts questions as unanswered, within the session's limit.
+    pub fn begin_queries(&mut self, id: SessionId, count: usize) -> Result<(), ProtocolError> {
         let Some(session) = self.open.get_mut(&id) else { return Ok(()) };
-        if session.queries >= MAX_QUERIES {
+        if session.queries + count > session.assembler.protocol().max_queries() {
             return Err(ProtocolError("too many queries are unanswered"));
         }
-        session.queries += 1;
+        session.queries += count;
         Ok(())
     }
 
-    /// Sends the answer to a question, if the session is still open.
-    pub fn answer(&mut self, id: SessionId, answer: Down) {
+    /// Sends answers to questions as one unit, if the session is still open.
+    pub fn answer(&mut self, id: SessionId, answers: Vec<Down>) {
         if let Some(session) = self.open.get_mut(&id) {
-            session.queries = session.queries.saturating_sub(1);
-            self.outgoing.push_back(Outgoing::Send(id, answer));
+            session.queries = session.queries.saturating_sub(answers.len());
+            self.send_unit(id, answers);
         }
     }
 
-    /// Sends a notice, and notes that it awaits an acknowledgement.
-    pub fn notify(&mut self, id: SessionId, topic: Topic, notice: Down) {
+    /// Sends notices as one unit, and notes that each awaits an acknowledgement.
+    pub fn notify(&mut self, id: SessionId, notices: Vec<(Topic, Down)>) {
         let Some(session) = self.open.get_mut(&id) else { return };
-        let number = session.acked + session.unacked.len() as u64;
-        self.outstanding.entry(topic.key()).or_default().insert(id, number);
-        session.unacked.push_back(Notice { topic, writes: Vec::new(), lapses: session.expires });
-        self.outgoing.push_back(Outgoing::Send(id, notice));
+        let mut unit = Vec::with_capacity(notices.len());
+        for (topic, notice) in notices {
+            let number = session.acked + session.unacked.len() as u64;
+            self.outstanding.entry(topic.key()).or_default().insert(id, number);
+            session.unacked.push_back(Notice { topic, writes: Vec::new(), lapses: session.expires });
+            unit.push(notice);
+        }
+        self.send_unit(id, unit);
+    }
+
+    /// Queues all of a unit under the one lock, so that no grant comes between its messages.
+    fn send_unit(&mut self, id: SessionId, unit: Vec<Down>) {
+        let Some(protocol) = self.protocol(id) else { return };
+        self.outgoing.extend(frames_of(unit, protocol).map(|message| Outgoing::Send(id, message)));
     }
 
     /// Tells every session of a change to the catalog.
     pub fn announce(&mut self, message: impl Fn(Arc<Access>) -> Down) {
         let sessions: Vec<_> = self.open.iter().map(|(id, session)| (*id, session.access.clone())).collect();
         for (id, access) in sessions {
-            self.notify(id, Topic::Catalog, message(access));
+            self.notify(id, vec![(Topic::Catalog, message(access))]);
         }
     }
 
@@ -284,13 +326,12 @@ impl Sessions {
         }
     }
 
-    /// Holds a write until no notice about its entity, or about new names, is outstanding,
+    /// Holds a write until no notice about its entities, or about new names, is outstanding,
     /// whichever write caused it.
-    pub fn await_notices(&mut self, write: WriteId, key: &EntityKey, now: Moment) {
+    pub fn await_notices(&mut self, write: WriteId, keys: &[EntityKey], now: Moment) {
         let mut awaited = 0;
-        for (id, number) in
-            [Some(key.clone()), None].iter().filter_map(|about| self.outstanding.get(about)).flatten()
-        {
+        let topics = keys.iter().cloned().map(Some).chain([None]);
+        for (id, number) in topics.filter_map(|about| self.outstanding.get(&about)).flatten() {
             if let Some(session) = self.open.get_mut(id)
                 && let Some(Notice { writes, .. }) =
                     session.unacked.get_mut((number - session.acked) as usize)

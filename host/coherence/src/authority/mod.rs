@@ -1,44 +1,67 @@
 //! The authority's half: answers queries, tells subscribers of writes, and says when a write is done.
 
-mod answers;
+pub(crate) mod announcement;
+pub(crate) mod answers;
 pub(crate) mod leases;
+mod listings;
+mod loads;
 mod notices;
 pub(crate) mod output;
-pub(crate) mod subscriptions;
+mod subscriptions;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use attrium_model::{Attributes, Entity, EntityKey, Moment, reserved};
+use announcement::Announcement;
+use attrium_model::{Attributes, Entity, EntityKey, Moment};
 use leases::Topic;
 pub use leases::{Lease, LeaseSettings, Leases};
+use listings::Listings;
+use loads::{Loaded, Loads};
 pub use output::{Outgoing, Output};
-pub(crate) use subscriptions::Query;
 use subscriptions::Subscriptions;
 
 use crate::access::Access;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Names};
 use crate::ids::{SessionId, WriteId};
 use crate::layout::Layout;
-use crate::message::{Down, MAX_USED, Page, ProtocolError, Up};
+use crate::message::{Down, Frame, MAX_USED, Page, Protocol, ProtocolError, Up};
 use crate::predictor::{Item, Predictor};
+use crate::query::QueryUnit;
 
 pub struct Authority<P> {
     pub predictor: P,
     catalog: Catalog,
     leases: Leases,
     subscriptions: Subscriptions,
+    loads: Loads,
+    listings: Listings,
+    /// The version of the store that the last announced commit left, if that is known.
+    head: Option<u64>,
+    /// Whether [`Output::Behind`] has been given since the last announcement.
+    is_behind: bool,
     outputs: VecDeque<Output>,
 }
 
+/// A sidecar's question about entities.
+pub(crate) enum Question {
+    Sets(QueryUnit),
+    List { id: u64, type_name: String, after: String },
+}
+
 impl<P: Predictor> Authority<P> {
-    /// Past `max_subscriptions`, the oldest subscriptions are ended.
+    /// Past `max_subscriptions`, the oldest subscriptions are ended. No question about the store is answered until a
+    /// first commit is announced.
     pub fn new(settings: LeaseSettings, max_subscriptions: usize, catalog: Catalog, predictor: P) -> Self {
         Self {
             predictor,
             catalog,
             leases: Leases::new(settings),
             subscriptions: Subscriptions::new(max_subscriptions),
+            loads: Loads::default(),
+            listings: Listings::default(),
+            head: None,
+            is_behind: false,
             outputs: VecDeque::new(),
         }
     }
@@ -50,9 +73,15 @@ impl<P: Predictor> Authority<P> {
 
     /// Opens a session. There is no call for a closed connection: the sidecar may not know of it,
     /// so its session lasts as long as its lease.
-    pub fn handle_connect(&mut self, access: &Access, arrived: Moment, now: Moment) -> SessionId {
+    pub fn handle_connect(
+        &mut self,
+        access: &Access,
+        protocol: Protocol,
+        arrived: Moment,
+        now: Moment,
+    ) -> SessionId {
         let catalog = self.catalog.with_access(Arc::new(self.catalog.widen(access)));
-        self.leases.lock().open(catalog, arrived, now)
+        self.leases.lock().open(catalog, protocol, arrived, now)
     }
 
     /// Lets leases run until `limit`. The authority must have been told of every write that could be acknowledged
@@ -68,13 +97,32 @@ impl<P: Predictor> Authority<P> {
         message: Up,
         now: Moment,
     ) -> Result<(), ProtocolError> {
-        if !self.leases.lock().is_open(session) {
-            return Ok(());
+        match self.receive(session, message, now)? {
+            Some(Question::Sets(unit)) => {
+                self.outputs.extend(self.loads.begin(unit).into_iter().map(Output::Load));
+                self.answer_ready();
+            }
+            Some(Question::List { id, type_name, after }) => {
+                self.outputs.push_back(self.listings.begin((session, id), type_name, after)?);
+            }
+            None => {}
         }
-        match message {
-            Up::Renew => self.leases.handle_renew(session, now),
-            Up::Release => self.leases.lock().close(session),
-            Up::Used { type_name, mut names } => {
+        Ok(())
+    }
+
+    /// Deals with a message, unless it is a question about entities. An authority and a relay answer those differently.
+    pub(crate) fn receive(
+        &mut self,
+        session: SessionId,
+        message: Up,
+        now: Moment,
+    ) -> Result<Option<Question>, ProtocolError> {
+        let Some(mut unit) = self.leases.lock().assemble(session, message)? else { return Ok(None) };
+        match unit.pop_if(|message| !message.may_be_in_unit()) {
+            Some(Up::Renew) => self.leases.handle_renew(session, now),
+            Some(Up::Release) => self.leases.lock().close(session),
+            Some(Up::Ack { reads }) => self.handle_ack(session, reads)?,
+            Some(Up::Used { type_name, mut names }) => {
                 names.sort_unstable();
                 names.dedup();
                 names.retain(|name| self.catalog.owns(&type_name, name));
@@ -82,77 +130,71 @@ impl<P: Predictor> Authority<P> {
                     self.outputs.push_back(Output::Used(type_name, names));
                 }
             }
-            Up::List { id, type_name, after } => {
-                self.leases.lock().begin_query(session)?;
-                if self.may_read(session, id, &type_name) {
-                    self.outputs.push_back(Output::List { session, id, type_name, after });
+            Some(Up::List { id, type_name, after }) => {
+                self.leases.lock().begin_queries(session, 1)?;
+                if self.may_read(session, &type_name) {
+                    return Ok(Some(Question::List { id, type_name, after }));
                 }
+                self.answer(session, Down::Failed { id });
             }
-            Up::CatchUp { id } => {
-                self.leases.lock().begin_query(session)?;
+            Some(Up::CatchUp { id }) => {
+                self.leases.lock().begin_queries(session, 1)?;
                 self.outputs.push_back(Output::CatchUp { session, id });
             }
-            Up::Query { id, key, wants, subscribe } => {
-                let query = Query { session, id, wants, subscribe };
-                if self.admit(&key, &query)? && self.subscriptions.enqueue(&key, query) {
-                    self.outputs.push_back(Output::Load(key));
-                }
-            }
-            Up::Ack { reads } => {
-                let Topic::Entity { key, written } = self.leases.lock().ack(session)? else {
-                    return Ok(());
-                };
-                for ((set, size), reads) in written.into_iter().zip(reads) {
-                    let item = Item { key: &key, set: self.catalog.layout.label(key.type_name(), set), size };
-                    self.predictor.on_ack(item, session, reads.unwrap_or(0));
-                    match reads {
-                        None => self.subscriptions.stop_pushing(&key, session, set),
-                        Some(0) => {}
-                        Some(reads) => self.outputs.push_back(Output::Read(key.clone(), set, reads)),
-                    }
-                }
+            _ => return Ok(self.admit(session, unit)?.map(Question::Sets)),
+        }
+        Ok(None)
+    }
+
+    fn handle_ack(&mut self, session: SessionId, reads: Vec<Option<u32>>) -> Result<(), ProtocolError> {
+        let Topic::Entity { key, written } = self.leases.lock().ack(session)? else { return Ok(()) };
+        for ((set, size), reads) in written.into_iter().zip(reads) {
+            let item = Item { key: &key, set: self.catalog.layout.label(key.type_name(), set), size };
+            self.predictor.on_ack(item, session, reads.unwrap_or(0));
+            match reads {
+                None => self.subscriptions.stop_pushing(&key, session, set),
+                Some(0) => {}
+                Some(reads) => self.outputs.push_back(Output::Read(key.clone(), set, reads)),
             }
         }
         Ok(())
     }
 
     /// Takes the result of [`Output::Load`], or `None` if the store failed.
-    pub fn handle_loaded(&mut self, key: &EntityKey, loaded: Option<Entity>) {
-        if self.subscriptions.must_reload(key) {
-            return self.outputs.push_back(Output::Load(key.clone()));
-        }
-        match &loaded {
-            // An origin's earlier answers expire by themselves, so a new one needs no notice. A notice would
-            // outdate the very decision that asked for it.
-            Some(answer) if reserved::is_origin_type(key.type_name()) => {
-                self.advance(answer);
-            }
-            Some(entity) => self.observe(entity, None),
-            None => {}
-        }
-        // Any write made during the load has been observed too, and the newest state wins. If the load failed,
-        // though, the newest one observed may be an old write that was published late.
-        let (queries, newest) = self.subscriptions.take_queries(key);
-        match loaded.and(newest) {
-            Some(Entity { version, attributes, .. }) => {
-                let layout = self.catalog.layout.clone();
-                self.reply(key, version, queries, |set| layout.part(key.type_name(), set, &attributes));
-            }
-            None => {
-                for Query { session, id, .. } in queries {
-                    self.answer(session, Down::Failed { id });
+    pub fn handle_loaded(&mut self, key: &EntityKey, loaded: Option<&Entity>) {
+        match self.loads.handle_loaded(key, loaded) {
+            Loaded::Doubtful => self.outputs.push_back(Output::Load(key.clone())),
+            Loaded::Done { failed } => {
+                for unit in failed {
+                    self.fail(unit);
                 }
             }
         }
-        self.subscriptions.tidy(key);
+        self.answer_ready();
     }
 
     /// Takes the result of [`Output::List`], or `None` if the store failed.
     pub fn handle_listed(&mut self, session: SessionId, id: u64, page: Option<Page>) {
-        for entity in page.iter().flat_map(|page| &page.entities) {
-            self.observe(entity, None);
+        let Some(page) = page else {
+            self.listings.remove((session, id));
+            return self.answer(session, Down::Failed { id });
+        };
+        self.outputs.extend(self.listings.handle_listed((session, id), page));
+        self.answer_ready();
+    }
+
+    /// Answers each question whose entities are as the last announced commit left them.
+    fn answer_ready(&mut self) {
+        for (unit, entities) in self.loads.take_ready(self.head) {
+            self.reply(unit, &entities);
         }
-        self.answer_with_page(session, id, page);
+        for ((session, id), page) in self.listings.take_ready(self.head) {
+            self.answer_with_page(session, id, page);
+        }
+        if (self.loads.is_ahead() || self.listings.is_ahead()) && !self.is_behind {
+            self.is_behind = true;
+            self.outputs.push_back(Output::Behind);
+        }
     }
 
     /// Takes the result of [`Output::CatchUp`].
@@ -160,27 +202,55 @@ impl<P: Predictor> Authority<P> {
         self.answer(session, if has_caught_up { Down::CaughtUp { id } } else { Down::Failed { id } });
     }
 
-    /// Takes a change that the store has committed, and gives notice of it. Without `before`, the predictor hears
-    /// of it only if it has subscribers.
-    pub fn handle_change(&mut self, before: Option<&Attributes>, after: &Entity) {
-        self.observe(after, before);
-    }
-
-    /// Gives [`Output::Done`] once every notice so far about one entity, or about new names, is acknowledged. Even
-    /// a write that changed nothing needs this, since it must wait for the notices of the write before it.
-    pub fn handle_entity_barrier(&mut self, write: WriteId, key: &EntityKey, now: Moment) {
-        self.leases.lock().await_notices(write, key, now);
-    }
-
-    /// Takes names that the store has come to own.
-    pub fn handle_names<'a>(&mut self, type_name: &str, names: impl Iterator<Item = &'a str>) {
-        let names: Vec<String> =
-            names.filter(|name| !self.catalog.owns(type_name, name)).map(Into::into).collect();
-        if !names.is_empty() {
-            self.catalog.own(type_name, names.iter().cloned());
-            let owned = |_| Down::Owned { type_name: type_name.into(), names: names.clone() };
-            self.leases.lock().announce(owned);
+    /// Announces all that the store committed after the last announced version, up to `head`.
+    ///
+    /// `changes` has each changed entity once, as it is at `head`, and may leave out those that [`Self::tracks`]
+    /// denied after `head` was committed. With an entity's old attributes, the predictor hears of it even if nobody
+    /// holds it. `names` has at least the newly owned names.
+    pub fn handle_commit(&mut self, head: u64, names: &Names, changes: &[(Option<&Attributes>, &Entity)]) {
+        if names.len() + changes.len() > Down::MAX_UNIT {
+            return self.handle_unknown_changes(head, names);
         }
+        let mut announcement = Announcement::default();
+        for (before, after) in changes {
+            self.gather(&mut announcement, *before, after);
+        }
+        self.announce(announcement, names);
+        self.set_head(head);
+    }
+
+    /// Announces that anything may have changed up to `head`, and that versions may have gone back.
+    pub fn handle_unknown_changes(&mut self, head: u64, names: &Names) {
+        self.catalog.own_new(names);
+        self.outputs.extend(self.loads.start_over().into_iter().map(Output::Load));
+        self.outputs.extend(self.listings.start_over());
+        self.end_all_subscriptions();
+        self.set_head(head);
+    }
+
+    fn set_head(&mut self, head: u64) {
+        self.head = Some(head);
+        self.is_behind = false;
+        self.answer_ready();
+    }
+
+    /// Takes the news that the store may be another than the one announced. No question about it is answered until
+    /// the next [`Self::handle_unknown_changes`].
+    pub fn handle_store_lost(&mut self) {
+        self.head = None;
+    }
+
+    /// Announces that an origin's answer no longer holds. `blank` is empty, and has a later version than any answer.
+    pub fn handle_origin_change(&mut self, blank: &Entity) {
+        let mut announcement = Announcement::default();
+        self.gather(&mut announcement, None, blank);
+        self.announce(announcement, &Names::new());
+    }
+
+    /// Gives [`Output::Done`] once every notice so far about some entities, or about new names, is acknowledged. Even
+    /// a write that changed nothing needs this, since it must wait for the notices of the write before it.
+    pub fn handle_entity_barrier(&mut self, write: WriteId, keys: &[EntityKey], now: Moment) {
+        self.leases.lock().await_notices(write, keys, now);
     }
 
     /// Gives [`Output::Done`] once every notice so far is acknowledged.
@@ -194,21 +264,21 @@ impl<P: Predictor> Authority<P> {
         if is_new {
             self.catalog.layout = layout.into();
             self.catalog.observes = observes;
-            self.handle_unknown_changes();
+            self.end_all_subscriptions();
         }
         is_new
     }
 
-    /// Takes the news that anything may have changed, and that versions may have gone back. One notice ends all of
-    /// a session's subscriptions (*notice last*), and every write waits for it as it would for new names.
-    pub fn handle_unknown_changes(&mut self) {
+    /// One notice ends all of a session's subscriptions (*notice last*), and every write waits for it as it would for
+    /// new names.
+    fn end_all_subscriptions(&mut self) {
         self.subscriptions.end_all();
         self.leases.lock().announce(|access| Down::Regrouped { catalog: self.catalog.with_access(access) });
     }
 
     pub(crate) fn reset(&mut self, catalog: Catalog) {
         self.catalog = catalog;
-        self.handle_unknown_changes();
+        self.end_all_subscriptions();
     }
 
     /// Forgets every session, which is safe only where another authority still counts their leases.
@@ -217,13 +287,18 @@ impl<P: Predictor> Authority<P> {
         self.subscriptions.end_all();
     }
 
+    /// The version of the store that the last announced commit left.
+    pub fn head(&self) -> Option<u64> {
+        self.head
+    }
+
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
 
     /// Whether a sidecar holds the entity, or waits for it.
     pub fn tracks(&self, key: &EntityKey) -> bool {
-        self.subscriptions.tracks(key)
+        self.subscriptions.tracks(key) || self.loads.tracks(key) || self.listings.tracks(key)
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
@@ -246,11 +321,5 @@ impl<P: Predictor> Authority<P> {
 
     fn access(&self, session: SessionId) -> Option<Arc<Access>> {
         self.leases.lock().access(session)
-    }
-
-    /// Notes a state of an entity, and drops the subscriptions of closed sessions to it. Returns whether it is news.
-    fn advance(&mut self, entity: &Entity) -> bool {
-        let sessions = self.leases.lock();
-        self.subscriptions.advance(entity, |session| sessions.is_open(session))
     }
 }

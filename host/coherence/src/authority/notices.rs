@@ -1,72 +1,81 @@
 //! Notices: who is told of a change, and whether with its value.
 
+use std::collections::BTreeMap;
+
 use attrium_model::{Attributes, Entity, EntityKey};
 
+use super::announcement::{Announcement, EntityNotice};
 use super::leases::Topic;
 use super::subscriptions::Subscription;
 use super::{Authority, SessionId};
+use crate::catalog::Names;
 use crate::layout::SetId;
-use crate::message::{Change, Down};
+use crate::message::{Change, Down, Protocol};
 use crate::predictor::{Item, Predictor, Strategy};
 
-/// How much one write may push of a set, over all its subscribers. The rest get a notice.
-const MAX_PUSHED_BYTES: usize = 16 << 20;
-
-/// What one session is to be told of one set.
-struct SetNotice {
-    session: SessionId,
-    change: Change,
-    /// The set's new size, if a write is the cause.
-    size: Option<usize>,
-}
-
-impl SetNotice {
-    fn position(&self) -> (SessionId, SetId) {
-        (self.session, self.change.set)
-    }
-}
-
 impl<P: Predictor> Authority<P> {
-    /// Every state of an entity passes through here before any sidecar is sent it (*notice first*).
-    /// A read can meet a write before [`Self::handle_change`] does; the first to arrive gives notice.
-    pub(super) fn observe(&mut self, entity: &Entity, before: Option<&Attributes>) {
-        let key = &entity.key;
-        let type_name = entity.key.type_name();
-        self.handle_names(type_name, entity.attributes.iter().map(|attribute| &*attribute.name));
-        if !self.advance(entity) {
-            return;
-        }
+    /// Adds an entity's new state to an announcement. `before` lets the predictor hear of sets that nobody holds.
+    pub(super) fn gather(
+        &mut self,
+        announcement: &mut Announcement,
+        before: Option<&Attributes>,
+        after: &Entity,
+    ) {
+        let Entity { key, version, attributes } = after;
+        self.loads.observe(after);
+        self.listings.observe(after);
+        self.begin_change(key, *version);
         let layout = self.catalog.layout.clone();
-        let mut changes = Vec::new();
-        for set in layout.sets(type_name) {
-            let part = layout.part(type_name, set, &entity.attributes);
-            let is_written = before.is_some_and(|before| layout.part(type_name, set, before) != part);
-            self.outdate(key, set, Some(&part), is_written, &mut changes);
+        for set in layout.sets(key.type_name()) {
+            let part = layout.part(key.type_name(), set, attributes);
+            let is_written = before.is_some_and(|before| layout.part(key.type_name(), set, before) != part);
+            self.outdate(announcement, (key, *version), set, Some(&part), is_written);
         }
-        self.give_notice(key, entity.version, changes);
     }
 
-    /// Takes a notice from a relay's upstream, and passes it on to the subscribers here.
-    pub(crate) fn forward_notice(&mut self, key: &EntityKey, version: u64, sets: Vec<Change>) {
+    /// Adds a notice from a relay's upstream to an announcement.
+    pub(crate) fn gather_notice(
+        &mut self,
+        announcement: &mut Announcement,
+        key: &EntityKey,
+        version: u64,
+        sets: &[Change],
+    ) {
+        self.begin_change(key, version);
+        for Change { set, attributes, .. } in sets {
+            self.outdate(announcement, (key, version), *set, attributes.as_ref(), true);
+        }
+    }
+
+    /// Tells the predictor of a write's sets that nobody holds. It is for a replica, whose notices come from the
+    /// store's list of changes, which has no old values.
+    pub fn count_write(&mut self, before: &Attributes, after: &Entity) {
+        let key = &after.key;
+        let layout = &self.catalog.layout;
+        for set in layout.sets(key.type_name()) {
+            let part = layout.part(key.type_name(), set, &after.attributes);
+            if layout.part(key.type_name(), set, before) != part && !self.subscriptions.has_any(key, set) {
+                let item = Item { key, set: layout.label(key.type_name(), set), size: part.size() };
+                self.predictor.on_write(item, &[]);
+            }
+        }
+    }
+
+    /// Notes an entity's new version, and drops the subscriptions of closed sessions to it.
+    fn begin_change(&mut self, key: &EntityKey, version: u64) {
         let sessions = self.leases.lock();
         self.subscriptions.end(key, |session, _| !sessions.is_open(session));
-        drop(sessions);
         self.subscriptions.note_version(key, version);
-        let mut changes = Vec::new();
-        for Change { set, attributes, .. } in sets {
-            self.outdate(key, set, attributes.as_ref(), true, &mut changes);
-        }
-        self.give_notice(key, version, changes);
     }
 
     /// Works out what each subscriber is told of a set that now holds `part`, which is `None` if it is not known.
     fn outdate(
         &mut self,
-        key: &EntityKey,
+        announcement: &mut Announcement,
+        (key, version): (&EntityKey, u64),
         set: SetId,
         part: Option<&Attributes>,
         is_written: bool,
-        changes: &mut Vec<SetNotice>,
     ) {
         let outdated = self.subscriptions.outdated(key, set, part);
         if outdated.is_empty() && !is_written {
@@ -79,52 +88,76 @@ impl<P: Predictor> Authority<P> {
         };
         let subscribers: Vec<SessionId> = outdated.iter().map(|subscription| subscription.session).collect();
         let mut chosen = self.predictor.on_write(item, &subscribers).into_iter();
-        let pushes = MAX_PUSHED_BYTES / item.size.max(1);
-        for (at, Subscription { session, may_push, .. }) in outdated.into_iter().enumerate() {
+        for Subscription { session, may_push, .. } in outdated {
             let (strategy, attributes) = match (chosen.next(), part.zip(self.access(session))) {
-                (Some(Strategy::Push), Some((part, access))) if may_push && at < pushes => {
+                (Some(Strategy::Push), Some((part, access)))
+                    if may_push && announcement.reserve_push(item.size) =>
+                {
                     (Strategy::Push, Some(self.catalog.visible(&access, key.type_name(), part).into_owned()))
                 }
                 (Some(Strategy::Validate), _) => (Strategy::Validate, None),
                 _ => (Strategy::Invalidate, None),
             };
-            changes.push(SetNotice {
-                session,
-                change: Change { set, strategy, attributes },
-                size: Some(item.size),
-            });
+            if let Some(notice) = announcement.notice(session, key, version) {
+                notice.sets.push(Change { set, strategy, attributes });
+                notice.written.push((set, item.size));
+            }
         }
     }
 
-    /// Sends each session its changes in one notice, so that it applies all of a write or none.
-    fn give_notice(&mut self, key: &EntityKey, version: u64, mut changes: Vec<SetNotice>) {
-        changes.sort_by_key(SetNotice::position);
-        // A change that pushes no value ends its subscription.
-        self.subscriptions.end(key, |session, set| {
-            let found = changes.binary_search_by_key(&(session, set), SetNotice::position);
-            found.ok().and_then(|at| changes.get(at)).is_some_and(|notice| notice.change.attributes.is_none())
-        });
-        let mut changes = changes.into_iter().peekable();
-        while let Some(&SetNotice { session, .. }) = changes.peek() {
-            let mut sets = Vec::new();
-            let mut written = Vec::<(SetId, usize)>::new();
-            while let Some(SetNotice { change, size, .. }) = changes.next_if(|next| next.session == session) {
-                written.extend(size.map(|size| (change.set, size)));
-                sets.push(change);
+    /// Sends each session its part of an announcement, and any of `names` that are new, as one unit.
+    pub(crate) fn announce(&mut self, announcement: Announcement, names: &Names) {
+        let mut by_session = announcement.into_notices();
+        let names = self.catalog.own_new(names);
+        if !names.is_empty() {
+            for session in self.leases.lock().ids() {
+                by_session.entry(session).or_default();
             }
-            let notice = Down::Notice { key: key.clone(), version, sets };
-            self.leases.lock().notify(session, Topic::Entity { key: key.clone(), written }, notice);
+        }
+        // A change that pushes no value ends its subscription. Those of one entity are ended in one pass.
+        let mut ended = BTreeMap::<EntityKey, Vec<(SessionId, SetId)>>::new();
+        for (session, mut notices) in by_session {
+            if notices.len() > 1 && self.leases.lock().protocol(session) == Some(Protocol::V1) {
+                withhold_pushes(&mut notices);
+            }
+            let mut unit = Vec::with_capacity(names.len() + notices.len());
+            for (type_name, names) in &names {
+                let names = names.iter().cloned().collect();
+                unit.push((Topic::Catalog, Down::Owned { type_name: type_name.clone(), names }));
+            }
+            for EntityNotice { key, version, sets, written } in notices {
+                let unpushed = sets.iter().filter(|change| change.attributes.is_none());
+                ended.entry(key.clone()).or_default().extend(unpushed.map(|change| (session, change.set)));
+                unit.push((Topic::Entity { key: key.clone(), written }, Down::Notice { key, version, sets }));
+            }
+            self.leases.lock().notify(session, unit);
+        }
+        for (key, mut ended) in ended {
+            ended.sort_unstable();
+            self.subscriptions.end(&key, |session, set| ended.binary_search(&(session, set)).is_ok());
         }
     }
 
     /// Ends subscriptions until they are within their limit, each with a notice as for a write (*notice last*).
     pub(super) fn end_oldest_subscriptions(&mut self) {
         while let Some((key, version, subscriptions)) = self.subscriptions.oldest_over_limit() {
-            let notice = |Subscription { session, set, .. }| {
-                let change = Change { set, strategy: Strategy::Invalidate, attributes: None };
-                SetNotice { session, change, size: None }
-            };
-            self.give_notice(&key, version, subscriptions.into_iter().map(notice).collect());
+            let mut announcement = Announcement::default();
+            for Subscription { session, set, .. } in subscriptions {
+                if let Some(notice) = announcement.notice(session, &key, version) {
+                    notice.sets.push(Change { set, strategy: Strategy::Invalidate, attributes: None });
+                }
+            }
+            self.announce(announcement, &Names::new());
+        }
+    }
+}
+
+/// Turns pushes into plain notices, for a session whose protocol has no units. Applied one by one, these only take
+/// old values away, and any new value follows them all. So a sidecar beneath a released relay holds no mixture.
+fn withhold_pushes(notices: &mut [EntityNotice]) {
+    for change in notices.iter_mut().flat_map(|notice| &mut notice.sets) {
+        if change.attributes.take().is_some() {
+            change.strategy = Strategy::Invalidate;
         }
     }
 }

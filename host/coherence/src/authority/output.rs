@@ -10,6 +10,8 @@ use crate::message::Down;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outgoing {
     Send(SessionId, Down),
+    /// Send a [`Down::Calendar`] with the time that it is now, unless the sidecar shares this machine's calendar.
+    SendCalendar(SessionId),
     /// The session is over; close its connection.
     Close(SessionId),
 }
@@ -21,6 +23,8 @@ pub enum Output {
     Load(EntityKey),
     /// Read a page from the store, and call `handle_listed`.
     List { session: SessionId, id: u64, type_name: String, after: String },
+    /// The store has a commit that has not been announced, and an answer waits for it.
+    Behind,
     /// Take in all that has been written elsewhere, and call `handle_caught_up`.
     CatchUp { session: SessionId, id: u64 },
     /// No decision that begins from now on can read what the write replaced. Acknowledge it.

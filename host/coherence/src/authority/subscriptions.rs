@@ -1,12 +1,12 @@
-//! Who holds what, and which queries wait for the store.
+//! Who holds what.
 
 use std::collections::{BTreeMap, HashMap};
 
-use attrium_model::{Attributes, Entity, EntityKey};
+use attrium_model::{Attributes, EntityKey};
 
 use crate::ids::SessionId;
-use crate::layout::{SetId, Sets};
-use crate::message::{Digest, Want, digest};
+use crate::layout::SetId;
+use crate::message::{Digest, digest};
 
 #[derive(Clone, Copy)]
 pub struct Subscription {
@@ -18,37 +18,15 @@ pub struct Subscription {
     pub may_push: bool,
 }
 
-pub struct Query {
-    pub session: SessionId,
-    pub id: u64,
-    pub wants: Vec<Want>,
-    pub subscribe: bool,
-}
-
-impl Query {
-    pub fn sets(&self) -> Sets {
-        self.wants.iter().map(|want| want.set).collect()
-    }
-}
-
-/// An entity that has subscribers or is being loaded.
+/// An entity that has subscribers.
 #[derive(Default)]
 struct Tracked {
-    /// The newest version observed while it was tracked.
+    /// The newest version that any subscriber was told of.
     version: u64,
-    /// By session, then set. Those of closed sessions go when the entity is next observed.
+    /// By session, then set. Those of closed sessions go when the entity is next changed.
     subscriptions: Vec<Subscription>,
     /// Its key in `by_age`, or 0 if it is not there.
     age: u64,
-    loading: Option<Box<Loading>>,
-}
-
-#[derive(Default)]
-struct Loading {
-    queries: Vec<Query>,
-    newest: Option<Entity>,
-    /// Whether the load may have missed a write that will never be observed, and so must be repeated.
-    is_doubtful: bool,
 }
 
 pub struct Subscriptions {
@@ -75,42 +53,6 @@ impl Subscriptions {
         self.count
     }
 
-    /// Queues a query, and returns whether it needs a load. It may share one that began before it:
-    /// a write that the load misses is observed before it is done, and overtakes the load.
-    pub fn enqueue(&mut self, key: &EntityKey, query: Query) -> bool {
-        let queries =
-            &mut self.entities.entry(key.clone()).or_default().loading.get_or_insert_default().queries;
-        queries.push(query);
-        queries.len() == 1
-    }
-
-    /// Whether the load that has just ended must be made again. From here on it counts as a new one.
-    pub fn must_reload(&mut self, key: &EntityKey) -> bool {
-        let loading = self.entities.get_mut(key).and_then(|tracked| tracked.loading.as_mut());
-        loading.is_some_and(|loading| std::mem::take(&mut loading.is_doubtful))
-    }
-
-    /// Ends a load: the queries that waited, and the newest state observed meanwhile.
-    pub fn take_queries(&mut self, key: &EntityKey) -> (Vec<Query>, Option<Entity>) {
-        let loading =
-            self.entities.get_mut(key).and_then(|tracked| tracked.loading.take()).unwrap_or_default();
-        (loading.queries, loading.newest)
-    }
-
-    /// Notes a state of an entity. Returns false if it is no news: this or a newer one was observed.
-    pub fn advance(&mut self, entity: &Entity, is_open: impl Fn(SessionId) -> bool) -> bool {
-        let Some(tracked) = self.entities.get_mut(&entity.key) else { return true };
-        if let Some(loading) = &mut tracked.loading
-            && entity.version >= tracked.version
-        {
-            loading.newest = Some(entity.clone());
-        }
-        let news = entity.version > tracked.version;
-        tracked.version = tracked.version.max(entity.version);
-        self.end(&entity.key, |session, _| !is_open(session));
-        news
-    }
-
     pub fn note_version(&mut self, key: &EntityKey, version: u64) {
         if let Some(tracked) = self.entities.get_mut(key) {
             tracked.version = tracked.version.max(version);
@@ -132,6 +74,13 @@ impl Subscriptions {
 
     pub fn has(&self, key: &EntityKey, session: SessionId, set: SetId) -> bool {
         self.entities.get(key).is_some_and(|tracked| tracked.position(session, set).is_ok())
+    }
+
+    /// Whether any session subscribes to a set.
+    pub fn has_any(&self, key: &EntityKey, set: SetId) -> bool {
+        self.entities
+            .get(key)
+            .is_some_and(|tracked| tracked.subscriptions.iter().any(|found| found.set == set))
     }
 
     pub fn subscribe(&mut self, key: &EntityKey, subscription: Subscription) {
@@ -172,39 +121,18 @@ impl Subscriptions {
     pub fn end(&mut self, key: &EntityKey, ends: impl Fn(SessionId, SetId) -> bool) {
         let Some(tracked) = self.entities.get_mut(key) else { return };
         self.count -= tracked.subscriptions.extract_if(.., |found| ends(found.session, found.set)).count();
-        self.tidy(key);
+        if tracked.subscriptions.is_empty() {
+            self.by_age.remove(&tracked.age);
+            self.entities.remove(key);
+        }
     }
 
-    /// Ends every subscription, and forgets every state that was observed.
     pub fn end_all(&mut self) {
-        self.entities.retain(|_, tracked| {
-            tracked.subscriptions = Vec::new();
-            tracked.age = 0;
-            tracked.version = 0;
-            if let Some(loading) = &mut tracked.loading {
-                loading.newest = None;
-                loading.is_doubtful = true;
-            }
-            tracked.loading.is_some()
-        });
-        self.count = 0;
-        self.by_age = BTreeMap::new();
+        *self = Self::new(self.limit);
     }
 
     pub fn tracks(&self, key: &EntityKey) -> bool {
         self.entities.contains_key(key)
-    }
-
-    /// Forgets an entity that nobody holds or waits for.
-    pub fn tidy(&mut self, key: &EntityKey) {
-        let Some(tracked) = self.entities.get_mut(key).filter(|tracked| tracked.subscriptions.is_empty())
-        else {
-            return;
-        };
-        self.by_age.remove(&std::mem::take(&mut tracked.age));
-        if tracked.loading.is_none() {
-            self.entities.remove(key);
-        }
     }
 
     /// While there are too many subscriptions: the entity to give up, its version and its subscribers.

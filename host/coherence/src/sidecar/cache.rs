@@ -51,6 +51,8 @@ pub struct CachedEntity {
 pub(crate) struct CachedSet {
     pub set: SetId,
     pub strategy: Strategy,
+    /// While it is subscribed: the position from which it has been so, with these values.
+    pub since: u64,
     pub held: Arc<SetValues>,
 }
 
@@ -83,6 +85,13 @@ impl SetValues {
 impl CachedEntity {
     pub(crate) fn slot(&self, set: SetId) -> Option<&CachedSet> {
         self.sets.iter().find(|slot| slot.set == set)
+    }
+
+    /// The sets that are subscribed in a session, and have been as they are since `position` or before. If the copy
+    /// was in the cache at that position or later, they are part of the state at that position.
+    pub(crate) fn subscribed_at(&self, session: u64, position: u64) -> Sets {
+        let older = self.sets.iter().filter(|slot| slot.since <= position).map(|slot| slot.set);
+        if self.session == session { self.subscribed.among(older.collect()) } else { Sets::default() }
     }
 
     pub(crate) fn count_reads(&self, set: SetId, reads: u32) {

@@ -2,50 +2,88 @@
 
 use std::sync::Arc;
 
-use attrium_model::EntityKey;
+use attrium_model::{Entity, EntityKey};
 
 use super::cache::CachedEntity;
+use super::local::LeaseState;
 use crate::layout::Sets;
 use crate::message::Page;
+use crate::query::Intent;
+
+/// What a decision needs after one round.
+#[derive(Clone, Debug)]
+pub struct FetchRequest {
+    pub(crate) entities: Vec<Wanted>,
+    /// The session under whose layout the sets are numbered.
+    pub(crate) session: u64,
+    /// The number of the first query asked after the decision began.
+    pub(crate) first_query: u64,
+    /// Whether the stored entities must come from one state of the store. If not, each may share an earlier query,
+    /// in the hope that its reply subscribes.
+    pub(crate) is_together: bool,
+}
 
 /// What a decision needs of one entity.
 #[derive(Clone, Debug)]
-pub struct FetchRequest {
+pub(crate) struct Wanted {
     pub key: EntityKey,
-    pub(super) sets: Sets,
-    /// The session under whose layout the sets are numbered.
-    pub(super) session: u64,
-    /// The number of the first query asked after the decision began.
-    pub(super) first_query: u64,
-    /// Whether an earlier query is worth waiting for, in the hope that its reply subscribes.
-    pub(super) may_share_earlier: bool,
-    /// Whether the reply must subscribe, whatever the predictor says.
-    pub(super) subscribe: bool,
-}
-
-impl FetchRequest {
-    pub(crate) fn subscribing(key: EntityKey, sets: Sets, session: u64) -> Self {
-        Self { key, sets, session, first_query: 0, may_share_earlier: true, subscribe: true }
-    }
+    pub sets: Sets,
+    pub intent: Intent,
 }
 
 /// The result of a fetch, for the decision's view to accept.
+#[derive(Clone, Debug, Default)]
+pub struct Fetched(pub(crate) Vec<FetchedEntity>);
+
 #[derive(Clone, Debug)]
-pub struct Fetched {
-    pub(super) key: EntityKey,
+pub(crate) struct FetchedEntity {
+    pub key: EntityKey,
     /// The copy just as the reply left it.
-    pub(crate) copy: Arc<CachedEntity>,
-    pub(super) query: u64,
-    pub(super) sets: Sets,
+    pub copy: Arc<CachedEntity>,
+    /// The sidecar's state just as the reply left it.
+    pub state: Arc<LeaseState>,
+    pub query: u64,
+    pub sets: Sets,
     /// The sets whose values came with the reply.
-    pub(super) modified: Sets,
+    pub modified: Sets,
+}
+
+/// A page for a search, and the sidecar's state when it came. The page is part of the store's state at that position.
+#[derive(Clone, Debug, Default)]
+pub struct Listed {
+    pub(crate) page: Page,
+    pub(crate) state: Arc<LeaseState>,
+}
+
+/// One entity of a page, for a decision to read with no fetch.
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    pub(super) entity: Entity,
+    pub(super) state: Arc<LeaseState>,
+}
+
+impl Listed {
+    /// Whether further pages follow.
+    pub fn has_more(&self) -> bool {
+        self.page.more
+    }
+
+    pub fn into_candidates(self) -> impl Iterator<Item = Candidate> {
+        self.page.entities.into_iter().map(move |entity| Candidate { entity, state: self.state.clone() })
+    }
+}
+
+impl Candidate {
+    pub fn key(&self) -> &EntityKey {
+        &self.entity.key
+    }
 }
 
 /// What a waiter gets.
 #[derive(Clone, Debug)]
 pub enum Response {
     Fetched(Fetched),
-    Page(Page),
+    Listed(Listed),
     CaughtUp,
     /// The connection ended first. Ask again in the next session.
     Lost,

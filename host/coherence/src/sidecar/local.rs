@@ -9,7 +9,8 @@ use attrium_model::Moment;
 
 use crate::catalog::Catalog;
 
-/// The sidecar's session, its lease, and the catalog that came with it.
+/// The sidecar's session, its lease, its catalog, and how far it has come in the authority's messages. All are
+/// published together, and only when the cache has caught up with them.
 #[derive(Clone, Debug, Default)]
 pub struct LeaseState {
     /// Counts this sidecar's sessions from 1.
@@ -17,9 +18,15 @@ pub struct LeaseState {
     /// A decision that begins before this may trust the session's subscriptions and catalog.
     pub until: Moment,
     pub catalog: Arc<Catalog>,
+    /// Counts the units of replies and of notices that have been applied.
+    pub(crate) position: u64,
+    /// The position that the last unit of notices led to.
+    pub(super) last_notice: u64,
+    /// The latest that the authority's calendar can have been when the lease clock was at zero.
+    pub(super) calendar_offset: Option<i64>,
     /// The last few sessions under the same layout, newest first, and when each one's lease ended.
     /// `max_stale` may still use their copies.
-    earlier: Vec<(u64, Moment)>,
+    earlier: Arc<[(u64, Moment)]>,
 }
 
 impl LeaseState {
@@ -27,7 +34,17 @@ impl LeaseState {
     pub(super) fn next(&self, until: Moment, catalog: Catalog) -> Self {
         let earlier = [(self.session, self.until)].into_iter().chain(self.earlier.iter().copied());
         let earlier = earlier.take(if catalog.layout == self.catalog.layout { 64 } else { 0 }).collect();
-        Self { session: self.session + 1, until, catalog: Arc::new(catalog), earlier }
+        Self { session: self.session + 1, until, catalog: Arc::new(catalog), earlier, ..*self }
+    }
+
+    pub(super) fn with_lease_of(&self, later: &Self) -> Self {
+        Self { until: later.until, ..self.clone() }
+    }
+
+    /// The time by which to judge expiries, which the authority's calendar has set. It is `own`, this machine's
+    /// calendar at `now`, unless the authority's may be later.
+    pub fn calendar(&self, now: Moment, own: i64) -> i64 {
+        self.calendar_offset.map_or(own, |offset| own.max(offset.saturating_add(now.as_millis() as i64)))
     }
 
     /// Whether a session's lease ended less than `limit` before `now`.

@@ -1,8 +1,10 @@
 //! The sidecar's half: keeps the lease, asks for what decisions lack, and applies what it is told.
 
+mod apply;
 pub(crate) mod cache;
 pub(crate) mod fetch;
 pub(crate) mod local;
+mod pin;
 mod queries;
 pub(crate) mod view;
 
@@ -11,22 +13,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_model::{EntityKey, Moment};
+use cache::CachedSet;
 pub use cache::{CachedEntity, EntityCache, Unbounded};
-use cache::{CachedSet, SetValues};
-pub use fetch::{FetchRequest, Fetched, Response};
+use fetch::Wanted;
+pub use fetch::{Candidate, FetchRequest, Fetched, Listed, Response};
 pub use local::{LeaseState, Local};
-use queries::{Queries, Question, SentQuery};
-pub use view::{Found, Next, Outcome, Read, View};
+pub use pin::Outcome;
+use queries::{Queries, Question};
+pub use view::{Found, Next, Read, View};
 
-use crate::layout::Sets;
-use crate::message::{Change, Down, ProtocolError, Up};
+use crate::message::{Down, Frame, Protocol, ProtocolError, Up};
 use crate::predictor::Strategy;
+use crate::query::Intent;
+use crate::units::{Assembler, frames_of};
 
 /// The share of a lease that a sidecar gives up, so that it stays *inside* the authority's while
 /// their clocks' rates differ by less than this.
 pub const DRIFT_MARGIN: f64 = 0.05;
 /// The longest lease that is believed. It is far above what an authority may be set to, and far below an overflow.
 pub(crate) const MAX_LEASE: Duration = Duration::from_secs(86_400);
+
+const OUT_OF_TURN: ProtocolError = ProtocolError("a message came out of turn");
 
 /// What the sidecar wants done. `W` is the caller's handle on whoever waits for an answer.
 #[derive(Debug)]
@@ -57,6 +64,7 @@ enum Link {
 pub struct Sidecar<C, W> {
     local: Arc<Local<C>>,
     link: Link,
+    assembler: Assembler<Down>,
     queries: Queries<W>,
     /// Entities held from an earlier session, to be asked about as the connection has room.
     to_resume: Vec<EntityKey>,
@@ -71,6 +79,7 @@ impl<C: EntityCache, W> Sidecar<C, W> {
         Self {
             local,
             link: Link::Down,
+            assembler: Assembler::new(Protocol::V2),
             queries: Queries::default(),
             to_resume: Vec::new(),
             is_regrouped: false,
@@ -85,8 +94,9 @@ impl<C: EntityCache, W> Sidecar<C, W> {
     }
 
     /// Takes a new connection. `began` must be from before anything was sent on it (*lease inside*).
-    pub fn handle_connect(&mut self, began: Moment) {
+    pub fn handle_connect(&mut self, protocol: Protocol, began: Moment) {
         self.handle_disconnect();
+        self.assembler = Assembler::new(protocol);
         self.link = Link::Opening(began);
     }
 
@@ -117,16 +127,14 @@ impl<C: EntityCache, W> Sidecar<C, W> {
         matches!(self.link, Link::Open { .. })
     }
 
-    /// Fetches sets of an entity, by a query of its own or by one that is already open.
-    pub fn ask(&mut self, ask: FetchRequest, waiter: W) {
-        if !self.is_connected() || ask.session != self.local.lease_state.load().session {
-            return self.outputs.push_back(Output::Answer(waiter, Response::Lost));
-        }
-        if let Some(waiter) = self.queries.share(&ask, waiter) {
-            self.begin(
-                Question::Sets { key: ask.key, sets: ask.sets, subscribe: ask.subscribe },
-                Some(waiter),
-            );
+    /// Fetches what a decision lacks, by queries of its own or by ones that are already open.
+    pub fn ask(&mut self, request: FetchRequest, waiter: W) {
+        if !self.is_connected() || request.session != self.local.lease_state.load().session {
+            self.outputs.push_back(Output::Answer(waiter, Response::Lost));
+        } else if self.queries.has_room(request.entities.len()) {
+            self.queries.fetch(&self.local.asked, self.assembler.protocol(), request, waiter);
+        } else {
+            self.outputs.push_back(Output::Answer(waiter, Response::Failed));
         }
     }
 
@@ -148,6 +156,26 @@ impl<C: EntityCache, W> Sidecar<C, W> {
 
     /// Takes a message from the authority. After an error, close the connection and call [`Self::handle_disconnect`].
     pub fn handle_message(&mut self, message: Down) -> Result<(), ProtocolError> {
+        self.assemble(message)?.map_or(Ok(()), |unit| self.handle_unit(unit))
+    }
+
+    /// Takes a message, and returns the unit that it completes, if any.
+    pub(crate) fn assemble(&mut self, message: Down) -> Result<Option<Vec<Down>>, ProtocolError> {
+        self.assembler.add(message)
+    }
+
+    pub(crate) fn handle_unit(&mut self, mut unit: Vec<Down>) -> Result<(), ProtocolError> {
+        match unit.pop_if(|message| !message.may_be_in_unit()) {
+            Some(message) => self.handle_lone_message(message)?,
+            None if !self.is_connected() => return Err(OUT_OF_TURN),
+            None if matches!(unit.first(), Some(Down::Reply { .. })) => self.apply_replies(unit)?,
+            None => self.apply_notices(unit)?,
+        }
+        self.resume();
+        Ok(())
+    }
+
+    fn handle_lone_message(&mut self, message: Down) -> Result<(), ProtocolError> {
         match (message, &mut self.link) {
             (Down::Welcome { lease, catalog }, &mut Link::Opening(began)) => {
                 let lease = lease.min(MAX_LEASE);
@@ -164,9 +192,13 @@ impl<C: EntityCache, W> Sidecar<C, W> {
                 let until = sent + lease.mul_f64(1.0 - DRIFT_MARGIN);
                 self.update(|lease_state| lease_state.until = lease_state.until.max(until));
             }
-            (Down::Owned { type_name, names }, Link::Open { .. }) => {
-                self.update(|lease_state| Arc::make_mut(&mut lease_state.catalog).own(&type_name, names));
-                self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
+            // The authority read its calendar after it was `asked`, so this errs only towards a later time.
+            (
+                Down::Calendar { millis },
+                &mut (Link::Opening(asked) | Link::Open { renewing: Some(asked), .. }),
+            ) => {
+                let offset = millis.saturating_sub(asked.as_millis() as i64);
+                self.update(|lease_state| lease_state.calendar_offset = Some(offset));
             }
             // To decisions, a regrouping is a new session, so they ask about every copy again.
             (Down::Regrouped { catalog }, Link::Open { .. }) => {
@@ -176,16 +208,13 @@ impl<C: EntityCache, W> Sidecar<C, W> {
                 self.is_regrouped = true;
                 self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
             }
-            (Down::Notice { key, version, sets }, Link::Open { .. }) => {
-                self.apply_notice(key, version, sets)?
+            (Down::Listed { id, page }, Link::Open { .. }) => {
+                self.finish(id, &Response::Listed(Listed { page, state: self.local.lease_state() }))?
             }
-            (Down::Reply { id, version, sets }, Link::Open { .. }) => self.apply_reply(id, version, sets)?,
-            (Down::Listed { id, page }, Link::Open { .. }) => self.finish(id, &Response::Page(page))?,
             (Down::CaughtUp { id }, Link::Open { .. }) => self.finish(id, &Response::CaughtUp)?,
             (Down::Failed { id }, Link::Open { .. }) => self.finish(id, &Response::Failed)?,
-            _ => return Err(ProtocolError("a message came out of turn")),
+            _ => return Err(OUT_OF_TURN),
         }
-        self.resume();
         Ok(())
     }
 
@@ -210,7 +239,12 @@ impl<C: EntityCache, W> Sidecar<C, W> {
     }
 
     pub fn poll_output(&mut self) -> Option<Output<W>> {
-        self.outputs.pop_front().or_else(|| self.queries.next_to_send(&self.local.cache).map(Output::Send))
+        if self.outputs.is_empty()
+            && let Some(unit) = self.queries.next_to_send(&self.local.cache)
+        {
+            self.outputs.extend(frames_of(unit, self.assembler.protocol()).map(Output::Send));
+        }
+        self.outputs.pop_front()
     }
 
     fn update(&self, change: impl FnOnce(&mut LeaseState)) {
@@ -222,14 +256,16 @@ impl<C: EntityCache, W> Sidecar<C, W> {
     fn begin(&mut self, question: Question, waiter: Option<W>) {
         if !self.is_connected() {
             self.outputs.extend(waiter.map(|waiter| Output::Answer(waiter, Response::Lost)));
-        } else if let Some(refused) = self.queries.begin(&self.local.asked, question, waiter) {
-            self.outputs.push_back(Output::Answer(refused, Response::Failed));
+        } else if self.queries.has_room(1) {
+            self.queries.begin(&self.local.asked, question, waiter);
+        } else {
+            self.outputs.extend(waiter.map(|waiter| Output::Answer(waiter, Response::Failed)));
         }
     }
 
-    fn finish(&mut self, id: u64, answer: &Response) -> Result<(), ProtocolError> {
-        let waiters = self.queries.finish(id)?;
-        self.outputs.extend(waiters.into_iter().map(|waiter| Output::Answer(waiter, answer.clone())));
+    fn finish(&mut self, id: u64, response: &Response) -> Result<(), ProtocolError> {
+        let answered = self.queries.finish(id, response)?;
+        self.outputs.extend(answered.into_iter().map(|(waiter, response)| Output::Answer(waiter, response)));
         Ok(())
     }
 
@@ -237,7 +273,7 @@ impl<C: EntityCache, W> Sidecar<C, W> {
     fn resume(&mut self) {
         // A few at a time, so that renewals keep their turn.
         for _ in 0..1024 {
-            if !self.queries.is_quiet() {
+            if !self.is_connected() || !self.queries.is_quiet() {
                 return;
             }
             let Some(key) = self.to_resume.pop() else { return };
@@ -258,7 +294,7 @@ impl<C: EntityCache, W> Sidecar<C, W> {
                 copy.subscribed
             };
             if !sets.is_empty() {
-                self.begin(Question::Sets { key, sets, subscribe: false }, None);
+                self.begin(Question::Sets(Wanted { key, sets, intent: Intent::Read }), None);
             }
         }
     }
@@ -274,85 +310,5 @@ impl<C: EntityCache, W> Sidecar<C, W> {
                 }
             }
         }
-    }
-
-    /// Puts a copy in the cache, leaving out the sets that may not be kept.
-    fn keep(&self, key: &EntityKey, copy: &Arc<CachedEntity>) {
-        let catalog = &self.local.lease_state.load().catalog;
-        let is_never_at_relay = |name: &str| catalog.handling(key.type_name(), name).never_at_relay;
-        let rest = copy.without(|slot| {
-            (slot.rests_on_consent() && !copy.subscribed.has(slot.set))
-                || (self.is_relay && slot.held.attributes.iter().any(|held| is_never_at_relay(&held.name)))
-        });
-        self.local.cache.insert(key.clone(), rest.map_or_else(|| copy.clone(), Arc::new));
-    }
-
-    /// Starts the next copy of an entity from the cached one, in the current session and at `version`.
-    fn revise(&self, old: Option<Arc<CachedEntity>>, version: u64) -> Result<CachedEntity, ProtocolError> {
-        let session = self.local.lease_state.load().session;
-        match old.as_deref().cloned().unwrap_or_default() {
-            copy if copy.session != session => {
-                Ok(CachedEntity { session, version, subscribed: Sets::default(), ..copy })
-            }
-            copy if copy.version <= version => Ok(CachedEntity { version, ..copy }),
-            _ => Err(ProtocolError("an entity's version went back")),
-        }
-    }
-
-    fn put(&mut self, copy: &mut CachedEntity, slot: CachedSet, subscribed: bool) {
-        let to = slot.strategy;
-        let from = copy.put(slot, subscribed).filter(|from| *from != to);
-        self.outputs.extend(from.map(|from| Output::Switched(from, to)));
-    }
-
-    fn apply_notice(
-        &mut self,
-        key: EntityKey,
-        version: u64,
-        changes: Vec<Change>,
-    ) -> Result<(), ProtocolError> {
-        let mut copy = self.revise(self.local.cache.get(&key), version)?;
-        let mut reads = Vec::with_capacity(changes.len());
-        for Change { set, strategy, attributes } in changes {
-            let old = copy.slot(set).map(|slot| slot.held.clone());
-            reads.push(old.as_ref().map(|held| held.take_reads()));
-            if let Some(old) = old {
-                // Without a push the old value is kept, unreadable: it may yet be "not modified".
-                let pushed = attributes.is_some();
-                self.put(
-                    &mut copy,
-                    CachedSet { set, strategy, held: attributes.map_or(old, SetValues::new) },
-                    pushed,
-                );
-            }
-        }
-        if !copy.sets.is_empty() {
-            self.keep(&key, &Arc::new(copy));
-        }
-        self.outputs.extend([Output::Outdated(Some(key)), Output::Send(Up::Ack { reads })]);
-        Ok(())
-    }
-
-    fn apply_reply(&mut self, id: u64, version: u64, changes: Vec<Change>) -> Result<(), ProtocolError> {
-        let SentQuery { key, sets, offered } = self.queries.sent(id)?;
-        if !changes.iter().map(|change| change.set).eq(sets.iter()) {
-            return Err(ProtocolError("a reply has other sets than its query"));
-        }
-        let mut copy = self.revise(self.local.cache.get(&key), version)?;
-        let mut modified = Sets::default();
-        for Change { set, strategy, attributes } in changes {
-            let held = if let Some(attributes) = attributes {
-                modified.add(set);
-                SetValues::new(attributes)
-            } else {
-                // What the query offered, which the cache may have dropped or replaced since.
-                let slot = offered.as_ref().and_then(|offered| offered.slot(set));
-                slot.ok_or(ProtocolError("a set that was not held is not modified"))?.held.clone()
-            };
-            self.put(&mut copy, CachedSet { set, strategy, held }, strategy != Strategy::Validate);
-        }
-        let copy = Arc::new(copy);
-        self.keep(&key, &copy);
-        self.finish(id, &Response::Fetched(Fetched { key, copy, query: id, sets, modified }))
     }
 }

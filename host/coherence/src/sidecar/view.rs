@@ -1,9 +1,15 @@
 //! One decision's view of the attributes.
 //!
-//! A decision runs in rounds: it reads, and [`View::finish_round`] says whether its verdict stands.
-//! The view pins one copy of each entity, so that all it reads of it is from one moment. To read a
-//! set that the pin lacks, it asks for that set together with all that it asked for before, and pins
-//! the reply. What it asks for only grows, so the rounds end however fast the entity is written.
+//! A decision runs in rounds: it reads, and [`View::finish_round`] says whether its verdict stands. Each round reads
+//! at one position, so all that it is given is from one state of the store. A cached set that came after that
+//! position is pending, like one that is not there. So a round that lacked nothing needs no further check.
+//!
+//! Between rounds the view moves on, to the position of a reply or to the sidecar's latest:
+//!
+//! - A subscribed set moves with it, unless a notice has ended or replaced that set.
+//! - Any other set holds only at its reply's position, so each further fetch confirms it in the same unit.
+//! - Once the view has lost a set, or writes have overtaken it twice, each fetch asks for all that it has read. Then
+//!   only a new read needs another round, however fast the store is written.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,12 +19,16 @@ use attrium_model::reserved::FRESH;
 use attrium_model::{Attribute, Entity, EntityKey, Moment, reserved};
 
 use super::cache::{CachedEntity, EntityCache};
-use super::fetch::{FetchRequest, Fetched};
+use super::fetch::{Candidate, FetchRequest, Fetched, Wanted};
 use super::local::{LeaseState, Local};
+use super::pin::{Outcome, Pin};
 use crate::access::Withheld;
 use crate::catalog::Catalog;
-use crate::layout::{SetId, Sets};
-use crate::predictor::Strategy;
+use crate::layout::Sets;
+use crate::query::Intent;
+
+/// How often a decision runs again from the cache alone, because what it read was replaced meanwhile.
+const MAX_RERUNS: u8 = 2;
 
 /// What a read found.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,64 +59,54 @@ pub enum Next {
     Again,
     /// Wait for a lease, then run again.
     Lease,
-    /// Ask for these, accept the answers, then run again.
-    Fetch(Vec<FetchRequest>),
-}
-
-/// Where a set came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Hit,
-    Validated,
-    Miss,
-}
-
-/// What a decision holds of one entity.
-#[derive(Default)]
-struct Pin {
-    copy: Option<Arc<CachedEntity>>,
-    /// The sets of `copy` that are fresh for this decision, if it has a lease.
-    usable: Sets,
-    /// The sets that have been read.
-    read: Sets,
-    /// The sets that this round lacked.
-    lacking: Sets,
-    /// The sets that have been asked for.
-    asked: Sets,
-    /// Those of the asked sets whose values came with a reply.
-    missed: Sets,
-    /// Whether `copy` answers a query that was asked after the decision began.
-    is_answer: bool,
+    /// Ask for this, accept the answer, then run again.
+    Fetch(FetchRequest),
 }
 
 pub struct View {
     began: Moment,
     /// The number of the first query that was asked after the decision began.
     first_query: u64,
+    /// The position that this round reads at, with the lease and the catalog.
     lease_state: Arc<LeaseState>,
     pins: BTreeMap<EntityKey, Pin>,
-    /// A search's candidate, which came whole from the authority after the decision began.
+    /// A search's candidate, which came whole from the authority. It holds only at the first round's position.
     given: Option<Entity>,
-    /// Whether this round took a name's absence from the catalog.
-    used_catalog: bool,
+    /// The state at the last reply that was accepted in this round, if any.
+    replied: Option<Arc<LeaseState>>,
     lacks_lease: bool,
     subscribes: bool,
+    reruns: u8,
+    /// Whether each fetch asks for all that has been read.
+    fetches_all: bool,
+    is_overtaken: bool,
 }
 
 impl View {
-    /// Begins a decision. `given` is a search's candidate, which is read without touching the cache.
-    pub fn begin<C>(local: &Local<C>, now: Moment, given: Option<Entity>) -> Self {
+    /// Begins a decision. A search's candidate is read without touching the cache, at the position of its page.
+    pub fn begin<C>(local: &Local<C>, now: Moment, candidate: Option<Candidate>) -> Self {
         let first_query = local.asked.load(Ordering::SeqCst);
-        let lease_state = local.lease_state();
+        let latest = local.lease_state();
+        let is_overtaken =
+            candidate.as_ref().is_some_and(|candidate| candidate.state.session != latest.session);
+        let (given, lease_state) = match candidate.filter(|_| !is_overtaken) {
+            Some(Candidate { entity, state }) if now < state.until => (Some(entity), state),
+            // The session's later grants cover the page's position as well.
+            Some(Candidate { entity, state }) => (Some(entity), Arc::new(state.with_lease_of(&latest))),
+            None => (None, latest),
+        };
         Self {
             began: now,
             first_query,
             lease_state,
             pins: BTreeMap::new(),
             given,
-            used_catalog: false,
+            replied: None,
             lacks_lease: false,
             subscribes: false,
+            reruns: 0,
+            fetches_all: false,
+            is_overtaken,
         }
     }
 
@@ -171,11 +171,10 @@ impl View {
             return Read::Pending;
         }
         if !is_owned {
-            self.used_catalog = true;
             return Read::Found(Found { attribute: None, version: None, stale });
         }
 
-        let pin = Self::pin(&mut self.pins, self.lease_state.session, local, key);
+        let pin = Self::pin(&mut self.pins, &self.lease_state, local, key);
         let usable = |copy: &&Arc<CachedEntity>| {
             if stale { copy.subscribed.has(set) && may_be_stale(copy.session) } else { pin.usable.has(set) }
         };
@@ -220,23 +219,18 @@ impl View {
             && self.given.as_ref().is_none_or(|given| given.key != *key)
         {
             let (set, _) = self.catalog().layout.find(key.type_name(), name);
-            let pin = Self::pin(&mut self.pins, self.lease_state.session, local, key);
+            let pin = Self::pin(&mut self.pins, &self.lease_state, local, key);
             pin.lacking = pin.lacking.with(Sets::one(set).without(pin.usable));
         }
     }
 
-    /// Pins an entity. The lease state was loaded before the copy is, so the copy has every notice that the lease covers.
     fn pin<'p, C: EntityCache>(
         pins: &'p mut BTreeMap<EntityKey, Pin>,
-        session: u64,
+        state: &LeaseState,
         local: &Local<C>,
         key: &EntityKey,
     ) -> &'p mut Pin {
-        pins.entry(key.clone()).or_insert_with(|| {
-            let copy = local.cache.get(key);
-            let usable = copy.as_ref().filter(|copy| copy.session == session).map(|copy| copy.subscribed);
-            Pin { copy, usable: usable.unwrap_or_default(), ..Pin::default() }
-        })
+        pins.entry(key.clone()).or_insert_with(|| Pin::new(&local.cache, key, state))
     }
 
     /// Whether any read of this round was pending.
@@ -244,68 +238,112 @@ impl View {
         self.lacks_lease || self.pins.values().any(|pin| !pin.lacking.is_empty())
     }
 
+    /// Whether the decision had to run again or ask only because its position was old.
+    pub fn is_overtaken(&self) -> bool {
+        self.is_overtaken
+    }
+
     /// Ends a round, and says whether its verdict stands.
-    pub fn finish_round<C>(&mut self, local: &Local<C>) -> Next {
+    pub fn finish_round(&mut self) -> Next {
+        if !self.is_pending() {
+            return Next::Done;
+        }
         if self.lacks_lease {
             return Next::Lease;
         }
-        let session = self.lease_state.session;
-        let first_query = self.first_query;
-        let subscribe = self.subscribes;
-        let ask = |(key, pin): (&EntityKey, &mut Pin)| {
-            let validated = |set| {
-                pin.copy.as_ref().and_then(|c| c.slot(set)).is_some_and(|s| s.strategy == Strategy::Validate)
-            };
-            let may_share_earlier = pin.asked.is_empty() && !pin.lacking.iter().any(validated);
-            pin.asked = pin.asked.with(std::mem::take(&mut pin.lacking));
-            FetchRequest {
-                key: key.clone(),
-                sets: pin.asked,
-                session,
-                first_query,
-                may_share_earlier,
-                subscribe,
+        let lacks_only_newer = self.pins.values().all(|pin| pin.lacks_only_newer(self.lease_state.session));
+        self.is_overtaken |= lacks_only_newer;
+        if lacks_only_newer && !self.holds_unsubscribed() {
+            if self.reruns < MAX_RERUNS && !self.fetches_all {
+                self.reruns += 1;
+                return Next::Again;
             }
-        };
-        let asks: Vec<FetchRequest> =
-            self.pins.iter_mut().filter(|(_, pin)| !pin.lacking.is_empty()).map(ask).collect();
-        if !asks.is_empty() {
-            Next::Fetch(asks)
-        } else if self.used_catalog
-            && !Arc::ptr_eq(&self.lease_state.catalog, &local.lease_state.load().catalog)
-        {
-            // A write may have added a name that was read as absent, and changed a value read after.
-            Next::Again
-        } else {
-            Next::Done
+            self.fetches_all = true;
+        }
+        self.fetches_all |= self.pins.values().any(|pin| !pin.is_origin && pin.has_lost());
+        Next::Fetch(self.make_request())
+    }
+
+    /// Whether the view holds anything that is known to be right only at its present position.
+    fn holds_unsubscribed(&self) -> bool {
+        self.given.is_some() || self.pins.values().any(|pin| !pin.unsubscribed().is_empty())
+    }
+
+    fn make_request(&mut self) -> FetchRequest {
+        // An origin's answer leaves the view at its position, so only a stored entity needs the rest confirmed.
+        let moves = self.pins.values().any(|pin| !pin.is_origin && !pin.lacking.is_empty());
+        let is_together = (moves && (self.fetches_all || self.holds_unsubscribed()))
+            || self.pins.values().any(|pin| pin.lacks_validated() || pin.has_lost());
+        let mut entities = Vec::new();
+        for (key, pin) in &mut self.pins {
+            let to_confirm = match (moves && !pin.is_origin, self.fetches_all) {
+                (false, _) => Sets::default(),
+                (true, false) => pin.unsubscribed(),
+                (true, true) => pin.read.with(pin.asked),
+            };
+            let lacking = std::mem::take(&mut pin.lacking);
+            let sets = lacking.with(to_confirm);
+            let intent = match (self.subscribes, lacking.is_empty()) {
+                (true, _) => Intent::Subscribe,
+                (false, true) => Intent::Confirm,
+                (false, false) => Intent::Read,
+            };
+            if !sets.is_empty() {
+                pin.asked = pin.asked.with(sets);
+                entities.push(Wanted { key: key.clone(), sets, intent });
+            }
+        }
+        if let Some(Entity { key, .. }) = self.given.take_if(|_| moves) {
+            let sets = self.catalog().layout.sets(key.type_name()).collect();
+            self.pins.entry(key.clone()).or_default().asked = sets;
+            entities.push(Wanted { key, sets, intent: Intent::Confirm });
+        }
+        FetchRequest {
+            entities,
+            session: self.lease_state.session,
+            first_query: self.first_query,
+            is_together,
         }
     }
 
-    /// Pins a reply. Its subscribed sets are fresh under the lease. Its other sets are fresh only if
-    /// the query was asked after the decision began.
-    pub fn accept(&mut self, fetched: Fetched) {
-        let Fetched { key, copy, query, sets, modified } = fetched;
-        if let Some(pin) = self.pins.get_mut(&key).filter(|_| copy.session == self.lease_state.session) {
-            pin.usable = if query >= self.first_query && !self.subscribes {
-                copy.subscribed.with(sets)
-            } else {
-                copy.subscribed
-            };
-            pin.is_answer = query >= self.first_query;
-            pin.missed = pin.missed.with(modified);
-            pin.copy = Some(copy);
+    /// Pins the replies to a fetch.
+    pub fn accept(&mut self, Fetched(replies): Fetched) {
+        let mut latest = self.lease_state.clone();
+        for reply in replies {
+            // After a regrouping, the reply's sets are others than those that were asked for.
+            if reply.state.session != self.lease_state.session {
+                return;
+            }
+            let Some(pin) = self.pins.get_mut(&reply.key) else { continue };
+            if !pin.is_origin && reply.state.position > latest.position {
+                latest = reply.state.clone();
+            }
+            let is_answer = reply.query >= self.first_query;
+            pin.take_reply(reply, is_answer, self.subscribes);
         }
+        self.replied = Some(latest);
     }
 
     /// Begins each round after the first.
-    pub fn begin_round<C>(&mut self, local: &Local<C>) {
-        let lease_state = local.lease_state();
-        if lease_state.session != self.lease_state.session || !self.has_lease() {
+    pub fn begin_round<C: EntityCache>(&mut self, local: &Local<C>) {
+        let state = self.replied.take().unwrap_or_else(|| local.lease_state());
+        if state.session != self.lease_state.session || !self.has_lease() {
             self.pins.clear();
+            self.given = None;
+        } else if state.position != self.lease_state.position {
+            self.given = None;
         }
-        self.lease_state = lease_state;
-        self.used_catalog = false;
+        for (key, pin) in &mut self.pins {
+            pin.move_to(&local.cache, key, &state);
+            pin.lacking = Sets::default();
+        }
+        self.lease_state = state;
         self.lacks_lease = false;
+    }
+
+    /// The time by which to judge expiries. `own` is this machine's calendar when the decision began.
+    pub fn calendar(&self, own: i64) -> i64 {
+        self.lease_state.calendar(self.began, own)
     }
 
     /// Each set that the decision read, by its label, and where it came from.
@@ -320,15 +358,5 @@ impl View {
     pub fn outcome(&self, key: &EntityKey, name: &str) -> Outcome {
         let (set, _) = self.catalog().layout.find(key.type_name(), name);
         self.pins.get(key).map_or(Outcome::Hit, |pin| pin.outcome(set))
-    }
-}
-
-impl Pin {
-    fn outcome(&self, set: SetId) -> Outcome {
-        match (self.asked.has(set), self.missed.has(set)) {
-            (false, _) => Outcome::Hit,
-            (true, false) => Outcome::Validated,
-            (true, true) => Outcome::Miss,
-        }
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Messages are delayed, connections break at one end or both, processes pause and restart, clocks
 //! drift, copies and subscriptions are evicted, the store is restarted or restored from a backup, sets
-//! are regrouped, and the predictor answers at random. `oracle` checks every decision against
-//! every write.
+//! are regrouped, some connections speak the first protocol, and the predictor answers at random. `oracle`
+//! checks every decision, stream and search result against every transaction.
 #![allow(clippy::arc_with_non_send_sync, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod oracle;
@@ -40,6 +40,11 @@ fn play(roles: &[Role], histories: u64, events: &[&str]) {
         "not modified",
         "restore",
         "regrouping",
+        "candidate",
+        "stream",
+        "rerun",
+        "confirmation",
+        "unit",
     ];
     for event in usual.iter().chain(events) {
         assert!(
@@ -50,12 +55,12 @@ fn play(roles: &[Role], histories: u64, events: &[&str]) {
 }
 
 #[test]
-fn no_decision_reads_a_revoked_value_or_half_a_write() {
+fn no_decision_reads_a_revoked_value_or_a_mixture_of_states() {
     play(SOLE, 5000, &[]);
 }
 
 #[test]
-fn no_decision_behind_replicas_and_relays_reads_a_revoked_value_or_half_a_write() {
+fn no_decision_behind_replicas_and_relays_reads_a_revoked_value_or_a_mixture_of_states() {
     play(
         TIERS,
         2000,
@@ -76,6 +81,12 @@ fn the_simulation_catches_each_planted_bug() {
         (SOLE, Bug::ForgetLeasesOnRestart, "revoked"),
         (SOLE, Bug::DriftPastTheMargin, "revoked"),
         (SOLE, Bug::SplitNotices, "half a write"),
+        (SOLE, Bug::ApplyInParts, "no one state"),
+        (SOLE, Bug::AnnounceInParts, "no one state"),
+        (SOLE, Bug::AnswerAhead, "no one state"),
+        (SOLE, Bug::ConfirmApart, "keeps fetching"),
+        (TIERS, Bug::RelayInParts, "no one state"),
+        (TIERS, Bug::LoadOutsideTheSnapshot, "no one state"),
         (TIERS, Bug::AcknowledgeWithoutPeers, "revoked"),
         (TIERS, Bug::GrantForEver, "revoked"),
         (TIERS, Bug::TrustLostReports, "revoked"),

@@ -1,12 +1,13 @@
 //! Particular orders of events, each played by hand between one authority and one sidecar.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use attrium_coherence::authority::{LeaseSettings, Outgoing, Output};
 use attrium_coherence::sidecar::{Local, Next, Read, Response, Unbounded};
 use attrium_coherence::{
-    Access, Authority, Catalog, Down, Frame, Handling, Layout, Page, Placement, SessionId, Sidecar, Strategy,
-    Up, View, Want, WriteId, sidecar,
+    Access, Authority, Catalog, Down, Frame, Handling, Layout, Names, Page, Placement, Protocol, SessionId,
+    Sidecar, Strategy, Up, View, Want, WriteId, sidecar,
 };
 use attrium_model::{Attribute, Attributes, Entity, Moment};
 
@@ -26,6 +27,7 @@ fn entity(version: u64) -> Entity {
 struct Pair {
     authority: Authority<Strategy>,
     session: SessionId,
+    protocol: Protocol,
     local: Arc<Local<Unbounded>>,
     sidecar: Sidecar<Unbounded, usize>,
     views: Vec<View>,
@@ -40,22 +42,32 @@ impl Pair {
     fn new(strategy: Strategy, max_subscriptions: usize) -> Self {
         let mut catalog = Catalog::new(layout());
         catalog.own("user", ["a".into(), "b".into()]);
-        let authority = Authority::new(SETTINGS, max_subscriptions, catalog, strategy);
+        let mut authority = Authority::new(SETTINGS, max_subscriptions, catalog, strategy);
+        authority.handle_commit(7, &Names::new(), &[]);
         let local = Arc::new(Local::new(Unbounded::default()));
         let sidecar = Sidecar::new(local.clone());
         let views = Vec::new();
         let sent = Vec::new();
         let done = Vec::new();
-        let mut pair =
-            Self { authority, session: SessionId(0), local, sidecar, views, stored: entity(7), sent, done };
+        let mut pair = Self {
+            authority,
+            session: SessionId(0),
+            protocol: Protocol::V2,
+            local,
+            sidecar,
+            views,
+            stored: entity(7),
+            sent,
+            done,
+        };
         pair.connect();
         pair.sent.clear();
         pair
     }
 
     fn connect(&mut self) {
-        self.sidecar.handle_connect(START);
-        self.session = self.authority.handle_connect(&Access::default(), START, START);
+        self.sidecar.handle_connect(self.protocol, START);
+        self.session = self.authority.handle_connect(&Access::default(), self.protocol, START, START);
         self.deliver_all();
     }
 
@@ -77,7 +89,7 @@ impl Pair {
     fn take_down(&mut self) -> Vec<Down> {
         while let Some(output) = self.authority.poll_output() {
             match output {
-                Output::Load(key) => self.authority.handle_loaded(&key, Some(self.stored.clone())),
+                Output::Load(key) => self.authority.handle_loaded(&key, Some(&self.stored)),
                 Output::Done(write) => self.done.push(write.0),
                 _ => {}
             }
@@ -110,8 +122,12 @@ impl Pair {
 
     fn write(&mut self, id: u64, after: Entity) {
         let before = std::mem::replace(&mut self.stored, after);
-        self.authority.handle_change(Some(&before.attributes), &self.stored);
-        self.authority.handle_entity_barrier(WriteId(id), &self.stored.key, START);
+        self.authority.handle_commit(
+            self.stored.version,
+            &Names::new(),
+            &[(Some(&before.attributes), &self.stored)],
+        );
+        self.authority.handle_entity_barrier(WriteId(id), &[key(0)], START);
     }
 
     fn begin(&mut self) -> usize {
@@ -129,10 +145,8 @@ impl Pair {
             Read::Pending => None,
         };
         let values = names.iter().map(read).collect();
-        if let Next::Fetch(asks) = view.finish_round(&self.local) {
-            for ask in asks {
-                self.sidecar.ask(ask, decision);
-            }
+        if let Next::Fetch(request) = view.finish_round() {
+            self.sidecar.ask(request, decision);
         }
         self.up();
         values
@@ -174,7 +188,7 @@ fn a_deletion_stays_when_an_older_read_of_the_store_arrives_late() {
     pair.round(decision, &["a"]);
     assert_eq!(pair.authority.poll_output(), Some(Output::Load(key(0))));
     pair.write(1, Entity { attributes: Attributes::default(), ..entity(8) });
-    pair.authority.handle_loaded(&key(0), Some(entity(7)));
+    pair.authority.handle_loaded(&key(0), Some(&entity(7)));
     pair.deliver_all();
     assert_eq!(
         (pair.round(decision, &["a"]).unwrap(), pair.read("a")),
@@ -183,13 +197,13 @@ fn a_deletion_stays_when_an_older_read_of_the_store_arrives_late() {
 }
 
 #[test]
-fn a_write_that_is_published_late_does_not_stand_in_for_a_failed_load() {
+fn a_write_during_a_load_does_not_stand_in_for_a_failed_load() {
     let mut pair = Pair::new(Strategy::Validate, 100);
     assert_eq!(pair.read("a"), "7");
     let decision = pair.begin();
     pair.round(decision, &["a"]);
     assert_eq!(pair.authority.poll_output(), Some(Output::Load(key(0))));
-    pair.authority.handle_change(Some(&entity(5).attributes), &entity(6));
+    pair.write(1, entity(8));
     pair.authority.handle_loaded(&key(0), None);
     assert!(matches!(pair.take_down()[..], [Down::Failed { .. }]));
 }
@@ -279,7 +293,7 @@ fn a_subscription_is_dropped_only_by_a_notice_which_writes_wait_for() {
     };
     pair.authority.handle_message(pair.session, other, START).unwrap();
     pair.authority.poll_output();
-    pair.authority.handle_loaded(&key(1), Some(Entity { key: key(1), ..entity(7) }));
+    pair.authority.handle_loaded(&key(1), Some(&Entity { key: key(1), ..entity(7) }));
     pair.write(1, entity(8));
     let notice = pair.take_down().split_off(1);
     assert_eq!((pair.authority.subscriptions(), &pair.done), (1, &vec![]));
@@ -341,11 +355,12 @@ fn max_stale_counts_from_the_lease_that_covered_the_copy_through_brief_reconnect
     let mut catalog = Catalog::new(layout);
     catalog.own("user", ["a".into(), "b".into()]);
     pair.authority = Authority::new(SETTINGS, 100, catalog.clone(), Strategy::Push);
+    pair.authority.handle_commit(7, &Names::new(), &[]);
     pair.connect();
     pair.read("a");
 
     for began in [LEASE * 2, LEASE * 4] {
-        pair.sidecar.handle_connect(began);
+        pair.sidecar.handle_connect(Protocol::V2, began);
         pair.sidecar.handle_message(Down::Welcome { lease: LEASE, catalog: catalog.clone() }).unwrap();
     }
     let is_read = |now| matches!(View::begin(&pair.local, now, None).read(&pair.local, &key(0), "a"), Read::Found(found) if found.stale);
@@ -353,29 +368,41 @@ fn max_stale_counts_from_the_lease_that_covered_the_copy_through_brief_reconnect
 }
 
 #[test]
-fn a_search_that_meets_a_write_first_gives_notice_of_it() {
+fn a_page_that_is_ahead_of_the_announced_commits_waits_for_their_notices() {
     let mut pair = Pair::new(Strategy::Push, 100);
     pair.read("a");
     pair.sidecar.list("user".into(), String::new(), 0);
     pair.up();
     let Some(Output::List { session, id, .. }) = pair.authority.poll_output() else { panic!("no listing") };
     pair.authority.handle_listed(session, id, Some(Page { entities: vec![entity(8)], more: false }));
+    assert_eq!(pair.take_down(), []);
+    pair.write(1, entity(8));
     pair.deliver_all();
     assert_eq!(pair.sent.join(" "), "query value list push list ack");
 }
 
 #[test]
 fn a_sidecar_may_have_queries_open_up_to_the_limit() {
-    let mut pair = Pair::new(Strategy::Validate, 100);
-    let mut ask = |id| {
-        pair.authority.handle_message(
-            pair.session,
-            Up::Query { id, key: key(0), wants: vec![], subscribe: false },
-            START,
-        )
-    };
-    assert_eq!((0..1100).position(|id| ask(id).is_err()), Some(1024));
-    assert!(pair.authority.handle_message(pair.session, Up::Ack { reads: vec![] }, START).is_err());
+    for (protocol, limit) in [(Protocol::V1, 1024), (Protocol::V2, 1024 + Up::MAX_UNIT)] {
+        let mut pair = Pair::new(Strategy::Validate, 100);
+        pair.protocol = protocol;
+        pair.connect();
+        let mut ask = |id| {
+            let query = Up::Query { id, key: key(0), wants: vec![], subscribe: false };
+            pair.authority.handle_message(pair.session, query, START)
+        };
+        assert_eq!((0..20_000).position(|id| ask(id).is_err()), Some(limit));
+        assert!(pair.authority.handle_message(pair.session, Up::Ack { reads: vec![] }, START).is_err());
+    }
+}
+
+#[test]
+fn expiries_go_by_the_authority_s_calendar_where_the_sidecar_s_is_behind() {
+    let mut pair = Pair::new(Strategy::Push, 100);
+    pair.sidecar.handle_timeout(LEASE / 2);
+    pair.sidecar.handle_message(Down::Calendar { millis: 50_000 }).unwrap();
+    let view = View::begin(&pair.local, LEASE / 2 + Duration::from_millis(300), None);
+    assert_eq!([20_000, 60_000].map(|own| view.calendar(own)), [50_300, 60_000]);
 }
 
 #[test]

@@ -7,13 +7,13 @@ use attrium_coherence::authority::{LeaseSettings, Outgoing, Output};
 use attrium_coherence::replica::{Barrier, Report};
 use attrium_coherence::sidecar::{Local, Unbounded};
 use attrium_coherence::{
-    Access, Authority, Catalog, Item, Predictor, ProtocolError, Relay, Replica, SessionId, Strategy, Up,
-    WriteId,
+    Access, Authority, Catalog, Item, Page, Predictor, Protocol, ProtocolError, Relay, Replica, SessionId,
+    Strategy, Up, WriteId,
 };
-use attrium_model::{Attributes, Entity, Moment};
+use attrium_model::{Entity, Moment};
 use fastrand::Rng;
 
-use crate::oracle::{ENTITIES, Oracle, Places, key};
+use crate::oracle::{Commit, Disk, ENTITIES, Oracle, Places, index, key};
 use crate::world::{Bug, LEASE, layout};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,15 +60,14 @@ enum Step {
     Idle,
     Begun(Report),
     Reported,
-    Read(u64, Vec<Report>),
-    Loaded(u64, Vec<Report>, Vec<Entity>, Vec<String>),
+    Read(Disk, Vec<Report>),
+    Loaded(Disk, Vec<Report>, Vec<Entity>),
     Evicting(Vec<Report>),
 }
 
 struct Feed {
     replica: Replica,
     step: Step,
-    seen: u64,
     /// Which run of the database it is connected to. Each restart begins a new one.
     life: Option<u64>,
     /// The waits for the next round. The field below has those for the round that is under way.
@@ -88,8 +87,9 @@ pub struct Server {
     feed: Option<Feed>,
     /// Reads of the store, with the result once it has been read.
     loads: Vec<(usize, Option<Entity>)>,
-    /// Writes that are committed and not yet published.
-    pub committed: VecDeque<(Attributes, Entity, Places)>,
+    listings: Vec<(SessionId, u64, Option<Page>)>,
+    /// Transactions that are committed and not yet published.
+    pub committed: VecDeque<Commit>,
     pub waiting: BTreeMap<WriteId, Wait>,
     last_wait: WriteId,
     /// The waits that are over.
@@ -107,8 +107,6 @@ impl Server {
         bug: Option<Bug>,
         random: &mut Rng,
     ) -> Self {
-        let mut catalog = Catalog::new(layout());
-        catalog.own("user", oracle.disk.names.clone());
         let limit =
             if role == Role::Sole || bug == Some(Bug::GrantForEver) { Moment::MAX } else { Moment::ZERO };
         let max_subscriptions = [3, 100][random.usize(..2)];
@@ -118,12 +116,16 @@ impl Server {
             Machine::Relay(Relay::new(max_subscriptions, predictor, local.clone()).into(), local)
         } else {
             let settings = LeaseSettings { length: LEASE, quiet_until, limit };
-            Machine::Authority(Authority::new(settings, max_subscriptions, catalog, predictor).into())
+            let mut authority =
+                Authority::new(settings, max_subscriptions, Catalog::new(layout()), predictor);
+            if role == Role::Sole {
+                authority.handle_commit(oracle.disk.head, &oracle.disk.names, &[]);
+            }
+            Machine::Authority(authority.into())
         };
         let feed = (role == Role::Replica).then(|| Feed {
             replica: Replica::new(random.i64(..), LEASE),
             step: Step::Idle,
-            seen: 0,
             life: None,
             fresh: Vec::new(),
             asked: Vec::new(),
@@ -137,6 +139,7 @@ impl Server {
             upstream: None,
             feed,
             loads: Vec::new(),
+            listings: Vec::new(),
             committed: VecDeque::new(),
             waiting: BTreeMap::new(),
             last_wait: WriteId::default(),
@@ -176,10 +179,12 @@ impl Server {
         }
     }
 
-    pub fn connect(&mut self, arrived: Moment, now: Moment) -> Option<SessionId> {
+    pub fn connect(&mut self, protocol: Protocol, arrived: Moment, now: Moment) -> Option<SessionId> {
         match &mut self.machine {
-            Machine::Authority(authority) => Some(authority.handle_connect(&Access::default(), arrived, now)),
-            Machine::Relay(relay, _) => relay.handle_connect(&Access::default(), arrived, now),
+            Machine::Authority(authority) => {
+                Some(authority.handle_connect(&Access::default(), protocol, arrived, now))
+            }
+            Machine::Relay(relay, _) => relay.handle_connect(&Access::default(), protocol, arrived, now),
         }
     }
 
@@ -216,7 +221,8 @@ impl Server {
             };
             let Some(output) = output else { return leases.poll_outgoing() };
             match output {
-                Output::Load(key) => self.loads.push((key.id().parse().unwrap(), None)),
+                Output::Load(key) => self.loads.push((index(&key), None)),
+                Output::List { session, id, .. } => self.listings.push((session, id, None)),
                 Output::CatchUp { session, id } => self.catch_up(Wait::CatchUp(session, id)),
                 Output::Done(id) => match (self.waiting.remove(&id).unwrap(), &mut self.feed) {
                     (Wait::Barrier(barrier), Some(feed)) => feed.replica.handle_settled(barrier),
@@ -226,7 +232,7 @@ impl Server {
                     }
                     (wait, _) => self.ready.push(wait),
                 },
-                Output::Read(..) => {}
+                Output::Read(..) | Output::Behind => {}
                 other => panic!("no history asks for {other:?}"),
             }
         }
@@ -234,14 +240,29 @@ impl Server {
 
     /// A load reads the store at one step, and returns at a later one.
     pub fn load(&mut self, oracle: &Oracle, random: &mut Rng) {
+        if !self.listings.is_empty() && random.u8(..4) == 0 {
+            return self.list(oracle, random);
+        }
         let at = random.usize(..self.loads.len().max(1));
         match self.loads.get_mut(at) {
-            Some((entity, unread @ None)) => *unread = Some(oracle.load(*entity)),
+            Some((entity, unread @ None)) => *unread = Some(oracle.disk.load(*entity)),
             Some(_) => {
                 let (entity, loaded) = self.loads.swap_remove(at);
-                self.authority().unwrap().handle_loaded(&key(entity), loaded.filter(|_| random.u8(..50) > 0));
+                self.authority()
+                    .unwrap()
+                    .handle_loaded(&key(entity), loaded.as_ref().filter(|_| random.u8(..50) > 0));
             }
             None => {}
+        }
+    }
+
+    fn list(&mut self, oracle: &Oracle, random: &mut Rng) {
+        let at = random.usize(..self.listings.len());
+        if self.listings[at].2.is_none() {
+            self.listings[at].2 = Some(oracle.disk.page());
+        } else {
+            let (session, id, page) = self.listings.swap_remove(at);
+            self.authority().unwrap().handle_listed(session, id, page);
         }
     }
 
@@ -257,7 +278,7 @@ impl Server {
             } else {
                 now + LEASE
             });
-            authority.handle_unknown_changes();
+            authority.handle_store_lost();
             feed.life = Some(oracle.life);
             feed.step = Step::Idle;
         }
@@ -272,27 +293,26 @@ impl Server {
                 oracle.reports.insert(report.replica, report);
                 Step::Reported
             }
-            Step::Reported => Step::Read(oracle.disk.head, oracle.reports.values().copied().collect()),
-            Step::Read(head, reports) => {
-                let is_changed = |entity: &usize| {
-                    oracle.disk.log[feed.seen as usize..head as usize].contains(entity)
+            Step::Reported => Step::Read(oracle.disk.clone(), oracle.reports.values().copied().collect()),
+            Step::Read(snapshot, reports) => {
+                let is_needed = |entity: &usize| {
+                    authority.head().is_some_and(|head| snapshot.changed[*entity] > head)
                         && authority.tracks(&key(*entity))
                 };
-                Step::Loaded(
-                    head,
-                    reports,
-                    (0..ENTITIES).filter(is_changed).map(|entity| oracle.load(entity)).collect(),
-                    oracle.disk.names.clone(),
-                )
+                let source =
+                    if self.bug == Some(Bug::LoadOutsideTheSnapshot) { &oracle.disk } else { &snapshot };
+                let entities = (0..ENTITIES).filter(is_needed).map(|entity| source.load(entity)).collect();
+                Step::Loaded(snapshot, reports, entities)
             }
-            Step::Loaded(head, reports, entities, names) => {
-                authority.handle_names("user", names.iter().map(String::as_str));
-                for entity in &entities {
-                    authority.handle_change(None, entity);
+            Step::Loaded(Disk { head, names, .. }, reports, entities) => {
+                if authority.head().is_some() {
+                    let changes = Vec::from_iter(entities.iter().map(|entity| (None, entity)));
+                    authority.handle_commit(head, &names, &changes);
+                } else {
+                    authority.handle_unknown_changes(head, &names);
                 }
                 let finished = feed.replica.finish_round(head, &reports, now);
                 authority.handle_lease_limit(finished.lease_limit);
-                feed.seen = head;
                 barrier = finished.barrier;
                 self.ready.append(&mut feed.asked);
                 Step::Evicting(finished.silent)

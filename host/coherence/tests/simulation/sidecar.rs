@@ -1,13 +1,14 @@
 //! A sidecar in the simulation: its machine, its clock, and decisions that run one read at a time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use attrium_coherence::sidecar::{Local, Next, Read, Response, Unbounded};
-use attrium_coherence::{Sidecar, View};
+use attrium_coherence::sidecar::{Candidate, Local, Next, Read, Response, Unbounded};
+use attrium_coherence::{Protocol, Sidecar, View};
 use attrium_model::Moment;
 use fastrand::Rng;
 
-use crate::oracle::{ENTITIES, NAMES, Oracle, Places, Reads, key};
+use crate::oracle::{ENTITIES, NAMES, Oracle, Places, index, key};
 
 pub struct Node {
     pub local: Arc<Local<Unbounded>>,
@@ -17,21 +18,33 @@ pub struct Node {
     pub paused: bool,
     /// The index of its connection.
     pub connection: Option<usize>,
+    pub protocol: Protocol,
     pub decisions: Vec<Decision>,
+    /// The searches that wait for their page, and the candidates of those that have it.
+    pub searches: BTreeMap<u64, Start>,
+    candidates: Vec<(Start, Candidate)>,
     /// The latest states that its finished decisions have shown.
+    seen: Places,
+}
+
+/// What was known when a decision or a search began.
+#[derive(Clone, Copy)]
+pub struct Start {
+    acknowledged: Places,
     seen: Places,
 }
 
 pub struct Decision {
     id: u64,
     view: View,
-    acknowledged: Places,
-    seen: Places,
+    start: Start,
+    /// What the events call it.
+    kind: &'static str,
     plan: Vec<(usize, &'static str)>,
     /// This round's answers, and how much of the plan it has asked.
-    reads: Reads,
+    reads: Vec<crate::oracle::Read>,
     next: usize,
-    awaited: usize,
+    is_waiting: bool,
     /// How many fetches it has made in the present session. A test fails if they go on for ever.
     fetches: usize,
 }
@@ -46,7 +59,10 @@ impl Node {
             rate,
             paused: false,
             connection: None,
+            protocol: Protocol::V2,
             decisions: Vec::new(),
+            searches: BTreeMap::new(),
+            candidates: Vec::new(),
             seen: Places::default(),
         }
     }
@@ -55,23 +71,39 @@ impl Node {
         now.mul_f64(self.rate)
     }
 
+    /// Begins a decision, one for a stream, one for a search's candidate, or a search.
     pub fn begin(&mut self, id: u64, now: Moment, oracle: &Oracle, random: &mut Rng) {
         let names = if random.bool() { 3 } else { NAMES.len() };
-        let plan = (0..random.usize(1..5))
+        let mut plan: Vec<_> = (0..random.usize(1..5))
             .map(|_| (random.usize(..ENTITIES), NAMES[random.usize(..names)]))
             .collect();
-        let view = View::begin(&self.local, self.clock(now), None);
-        let acknowledged = oracle.acknowledged;
-        let seen = self.seen;
+        let mut start = Start { acknowledged: oracle.acknowledged, seen: self.seen };
+        let now = self.clock(now);
+        let (view, kind) = match (random.u8(..12), self.candidates.pop()) {
+            (_, Some((search_start, candidate))) => {
+                start = search_start;
+                plan.insert(
+                    random.usize(..=plan.len()),
+                    (index(candidate.key()), NAMES[random.usize(..names)]),
+                );
+                (View::begin(&self.local, now, Some(candidate)), "candidate")
+            }
+            (0, _) if self.searches.is_empty() => {
+                self.searches.insert(id, start);
+                return self.machine.list("user".into(), String::new(), id);
+            }
+            (1, _) => (View::begin(&self.local, now, None).subscribing(), "stream"),
+            _ => (View::begin(&self.local, now, None), "decision"),
+        };
         self.decisions.push(Decision {
             id,
             view,
-            acknowledged,
-            seen,
+            start,
+            kind,
             plan,
             reads: Vec::new(),
             next: 0,
-            awaited: 0,
+            is_waiting: false,
             fetches: 0,
         });
     }
@@ -79,7 +111,7 @@ impl Node {
     /// Takes one step of one decision, and names what happened.
     pub fn step(&mut self, oracle: &Oracle, random: &mut Rng) -> Result<&'static str, String> {
         let at = random.usize(..self.decisions.len().max(1));
-        let Some(decision) = self.decisions.get_mut(at).filter(|decision| decision.awaited == 0) else {
+        let Some(decision) = self.decisions.get_mut(at).filter(|decision| !decision.is_waiting) else {
             return Ok("wait");
         };
         if let Some(&(entity, name)) = decision.plan.get(decision.next) {
@@ -93,43 +125,49 @@ impl Node {
             return Ok(if decision.fetches == 0 { "local read" } else { "read" });
         }
 
-        match decision.view.finish_round(&self.local) {
+        match decision.view.finish_round() {
             Next::Done => {
-                let Decision { reads, acknowledged, seen, .. } = self.decisions.swap_remove(at);
-                let shown = oracle.check(&reads, acknowledged, seen)?;
+                let Decision { reads, start, kind, .. } = self.decisions.swap_remove(at);
+                let shown = oracle.check(&reads, start.acknowledged, start.seen)?;
                 self.seen = std::array::from_fn(|entity| self.seen[entity].max(shown[entity]));
-                Ok("decision")
+                Ok(kind)
             }
-            Next::Again | Next::Lease => {
+            Next::Again => {
                 decision.begin_round(&self.local);
-                Ok("new round")
+                Ok("rerun")
             }
-            Next::Fetch(asks) => {
-                // An entity may take one fetch for each set, and one more for a shared query that did not
-                // help.
-                decision.fetches += 1;
-                if decision.fetches > ENTITIES * 4 {
+            Next::Lease => {
+                decision.begin_round(&self.local);
+                Ok("wait")
+            }
+            Next::Fetch(request) => {
+                // Each fetch brings a new read, but for the one that finds the view to have lost a set. The first
+                // protocol cannot ask for several entities together, and so has no such bound.
+                decision.fetches = if self.protocol == Protocol::V1 { 1 } else { decision.fetches + 1 };
+                if decision.fetches > decision.plan.len() + 1 {
                     return Err("a decision keeps fetching".into());
                 }
-                decision.awaited = asks.len();
-                for ask in asks {
-                    self.machine.ask(ask, decision.id);
-                }
+                decision.is_waiting = true;
+                self.machine.ask(request, decision.id);
                 Ok("fetch")
             }
         }
     }
 
     pub fn answer(&mut self, id: u64, answer: Response) {
+        if let Some(start) = self.searches.remove(&id) {
+            if let Response::Listed(listed) = answer {
+                self.candidates.extend(listed.into_candidates().map(|candidate| (start, candidate)));
+            }
+            return;
+        }
         let decision = self.decisions.iter_mut().find(|decision| decision.id == id).unwrap();
         match answer {
             Response::Fetched(fetched) => decision.view.accept(fetched),
             _ => decision.fetches = 0,
         }
-        decision.awaited -= 1;
-        if decision.awaited == 0 {
-            decision.begin_round(&self.local);
-        }
+        decision.is_waiting = false;
+        decision.begin_round(&self.local);
     }
 }
 

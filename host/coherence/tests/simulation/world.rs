@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use attrium_coherence::authority::Outgoing;
 use attrium_coherence::sidecar::DRIFT_MARGIN;
-use attrium_coherence::{Down, Frame, Layout, Placement, SessionId, Up, sidecar};
+use attrium_coherence::{Down, Frame, Layout, Placement, Protocol, SessionId, Up, sidecar};
 use attrium_model::Moment;
 use fastrand::Rng;
 
-use crate::oracle::{Disk, ENTITIES, Oracle, Places, key};
+use crate::oracle::{Commit, Disk, ENTITIES, Oracle, Places, key};
 use crate::server::{Machine, Role, Server, Wait};
 use crate::sidecar::Node;
 
@@ -37,11 +37,25 @@ pub enum Bug {
     AdmitAtOnce,
     /// A relay acknowledges a notice before its sidecars have.
     RelayAcknowledgesAtOnce,
+    /// A sidecar applies a commit's notices one by one.
+    ApplyInParts,
+    /// A relay passes a commit's notices on one by one.
+    RelayInParts,
+    /// An authority announces a transaction entity by entity.
+    AnnounceInParts,
+    /// An authority answers from a commit that it has not yet announced.
+    AnswerAhead,
+    /// A replica loads the changed entities from a later state than the one whose changes it has listed.
+    LoadOutsideTheSnapshot,
+    /// The queries of a unit are answered one by one, each from the state at its own time.
+    ConfirmApart,
 }
 
 #[derive(Default)]
 struct Connection {
     server: usize,
+    /// Whether it speaks the first protocol, as a released sidecar or relay does.
+    is_old: bool,
     has_arrived: bool,
     /// `None` until the server accepts it.
     session: Option<SessionId>,
@@ -56,11 +70,19 @@ struct Connection {
 }
 
 impl Connection {
+    fn protocol(&self) -> Protocol {
+        if self.is_old { Protocol::V1 } else { Protocol::V2 }
+    }
+
     fn send_up(&mut self, message: &Up) {
         match message {
             Up::Ack { .. } if self.extra_acks > 0 => self.extra_acks -= 1,
             _ => self.up.push_back(message.encode().unwrap()),
         }
+    }
+
+    fn has_reply_next(&self) -> bool {
+        self.down.front().is_some_and(|frame| matches!(Down::decode(frame), Ok(Down::Reply { .. })))
     }
 
     /// Takes the next message. The sidecar may learn only much later that the connection is dead.
@@ -232,9 +254,11 @@ impl World {
         self.nodes[at].machine.handle_disconnect();
     }
 
-    fn dial(&mut self, below: usize) -> Option<usize> {
-        self.connections.push(Connection { server: self.random.usize(..below), ..Connection::default() });
-        Some(self.connections.len() - 1)
+    fn dial(&mut self, below: usize) -> usize {
+        let server = self.random.usize(..below);
+        let is_old = self.random.u8(..6) == 0;
+        self.connections.push(Connection { server, is_old, ..Connection::default() });
+        self.connections.len() - 1
     }
 
     /// Moves time on. Servers act on their timers at once, which is the worst case for a slow sidecar.
@@ -258,32 +282,48 @@ impl World {
         if self.servers[at].role == Role::Relay {
             return;
         }
-        let entity = self.random.usize(..ENTITIES);
-        let before = self.oracle.load(entity).attributes;
-        self.oracle.commit(entity, &mut self.random);
-        let after = self.oracle.load(entity);
-        let mut promised = Places::default();
-        promised[entity] = self.oracle.latest()[entity];
+        let commit = self.oracle.commit(&mut self.random);
         if self.bug == Some(Bug::AcknowledgeAtCommit) {
-            self.acknowledge(promised);
+            self.acknowledge(commit.promised);
         }
-        self.servers[at].committed.push_back((before, after, promised));
+        self.servers[at].committed.push_back(commit);
     }
 
+    /// Announces a commit, and begins its wait. A replica hears even of its own commits from its rounds.
     fn publish(&mut self, at: usize) {
-        let Some((before, after, promised)) = self.servers[at].committed.pop_front() else { return };
-        if self.bug == Some(Bug::AcknowledgeRepeatAtOnce) && before == after.attributes {
+        let Some(Commit { head, names, mut changes, promised }) = self.servers[at].committed.pop_front()
+        else {
+            return;
+        };
+        let is_repeat = changes.iter().all(|(before, after)| *before == after.attributes);
+        if self.bug == Some(Bug::AcknowledgeRepeatAtOnce) && is_repeat {
             self.acknowledge(promised);
         }
         let now = self.clock(at);
+        let keys = Vec::from_iter(changes.iter().map(|(_, after)| after.key.clone()));
+        let is_sole = self.servers[at].role == Role::Sole;
         let id = self.servers[at].expect(Wait::Write(now, promised));
         let authority = self.servers[at].authority().unwrap();
-        if self.random.u8(..4) > 0 {
-            authority.handle_change(Some(&before), &after);
-            return authority.handle_entity_barrier(id, &after.key, now);
+        let is_small = self.random.u8(..4) > 0;
+        let head = if self.bug == Some(Bug::AnswerAhead) { u64::MAX } else { head };
+        let part_length = if self.bug == Some(Bug::AnnounceInParts) { 1 } else { ENTITIES };
+        changes.retain(|(_, after)| is_small || authority.tracks(&after.key));
+        let changes =
+            Vec::from_iter(changes.iter().map(|(before, after)| (is_small.then_some(before), after)));
+        if is_sole && self.random.u8(..50) == 0 {
+            authority.handle_unknown_changes(head, &names);
+        } else if is_sole && changes.is_empty() {
+            authority.handle_commit(head, &names, &[]);
+        } else if is_sole {
+            for part in changes.chunks(part_length) {
+                authority.handle_commit(head, &names, part);
+            }
         }
-        authority.handle_change(None, &after);
-        authority.handle_barrier(id, now);
+        if is_small {
+            authority.handle_entity_barrier(id, &keys, now);
+        } else {
+            authority.handle_barrier(id, now);
+        }
     }
 
     fn acknowledge(&mut self, promised: Places) {
@@ -309,13 +349,19 @@ impl World {
     fn run_relay(&mut self, at: usize) -> Result<(), String> {
         let now = self.clock(at);
         let Some(index) = self.servers[at].upstream else {
-            self.servers[at].upstream = self.dial(at);
-            self.servers[at].relay().unwrap().handle_upstream_connect(now);
+            let index = self.dial(at);
+            self.servers[at].upstream = Some(index);
+            self.servers[at]
+                .relay()
+                .unwrap()
+                .handle_upstream_connect(self.connections[index].protocol(), now);
             return Ok(());
         };
         let relay = self.servers[at].relay().unwrap();
         let connection = &mut self.connections[index];
         match connection.receive(&mut self.random) {
+            Ok(Some(Down::Together { .. }))
+                if self.bug == Some(Bug::RelayInParts) && !connection.has_reply_next() => {}
             Ok(Some(message)) if !relay.is_stalled() => {
                 if self.bug == Some(Bug::RelayAcknowledgesAtOnce) && matches!(message, Down::Notice { .. }) {
                     connection.up.push_back(Up::Ack { reads: Vec::new() }.encode().unwrap());
@@ -350,6 +396,10 @@ impl World {
             return Ok(());
         };
         let message = Up::decode(&connection.up.pop_front().unwrap()).unwrap();
+        *self.events.entry(message.kind()).or_default() += 1;
+        if self.bug == Some(Bug::ConfirmApart) && matches!(message, Up::Together { .. }) {
+            return Ok(());
+        }
         server.handle_message(session, message, now).map_err(|error| error.to_string())
     }
 
@@ -358,10 +408,16 @@ impl World {
         let clock = node.clock(self.now);
         match (self.random.u8(..100), node.connection.map(|index| &mut self.connections[index])) {
             (..10, None) => {
-                node.machine.handle_connect(clock);
-                self.nodes[at].connection = self.dial(self.servers.len());
+                let index = self.dial(self.servers.len());
+                let node = &mut self.nodes[at];
+                node.connection = Some(index);
+                node.protocol = self.connections[index].protocol();
+                node.machine.handle_connect(node.protocol, clock);
             }
             (..30, Some(connection)) => match connection.receive(&mut self.random) {
+                Ok(Some(Down::Together { .. }))
+                    if matches!(self.bug, Some(Bug::ApplyInParts | Bug::SplitNotices))
+                        && !connection.has_reply_next() => {}
                 Ok(message) => message
                     .map_or(Ok(()), |message| node.machine.handle_message(message))
                     .map_err(|error| error.to_string())?,
@@ -404,6 +460,9 @@ impl World {
             if let Some(outgoing) = self.servers[at].poll_outgoing(now) {
                 match outgoing {
                     Outgoing::Send(session, message) => self.send_down(at, session, message),
+                    Outgoing::SendCalendar(session) => {
+                        self.send_down(at, session, Down::Calendar { millis: 0 })
+                    }
                     Outgoing::Close(session) => {
                         if let Some(connection) = self.connection(at, session) {
                             connection.closed = true;
@@ -436,7 +495,10 @@ impl World {
                 self.count(if outlasted { "write outlasting a lease" } else { "acknowledged write" });
                 self.acknowledge(promised);
             }
-            Wait::Admit(index, arrived) => self.connections[index].session = server.connect(arrived, now),
+            Wait::Admit(index, arrived) => {
+                let connection = &mut self.connections[index];
+                connection.session = server.connect(connection.protocol(), arrived, now);
+            }
             Wait::CatchUp(session, id) => server.authority().unwrap().handle_caught_up(session, id, true),
             Wait::Barrier(_) => unreachable!(),
         }

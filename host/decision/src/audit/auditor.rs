@@ -62,7 +62,8 @@ impl Auditor {
         policies: &Policies,
     ) -> Result<(), LogError> {
         // Of a search's candidates, only the results are recorded.
-        let is_rejected_candidate = matches!(purpose, Purpose::Search) && !decision.permit;
+        let is_rejected_candidate =
+            matches!(purpose, Purpose::Search { has_room } if !(*has_room && decision.permit));
         if !self.is_recording() || is_rejected_candidate {
             return Ok(());
         }

@@ -25,7 +25,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 type Waiter = oneshot::Sender<Response>;
 
 pub enum Command {
-    Fetch(Vec<(FetchRequest, Waiter)>),
+    Fetch(FetchRequest, Waiter),
     List { type_name: String, after: String, waiter: Waiter },
     Report { type_name: String, names: Vec<String> },
 }
@@ -82,9 +82,10 @@ impl Driver {
     /// Runs one connection until it fails, the sidecar stops, or another endpoint is nearer.
     async fn run_session(&mut self, connection: Connection, connector: &Connector) -> io::Result<()> {
         let (mut inbox, outbox): (Inbox<Down>, Outbox<Up>) = frames(connection.stream, Metering::On);
-        self.machine.handle_connect(connection.began);
-        let welcome = timeout(CONNECT_TIME, inbox.receive()).await??;
-        self.machine.handle_message(welcome).map_err(io::Error::other)?;
+        self.machine.handle_connect(connection.protocol, connection.began);
+        for message in timeout(CONNECT_TIME, inbox.receive_greeting()).await?? {
+            self.machine.handle_message(message).map_err(io::Error::other)?;
+        }
         let session = self.local.lease_state().session;
         metrics::SESSIONS.inc();
         let before = self.report.send_replace(Status::Up(session));
@@ -121,11 +122,7 @@ impl Driver {
 
     fn handle_command(&mut self, command: Command) {
         match command {
-            Command::Fetch(requests) => {
-                for (request, waiter) in requests {
-                    self.machine.ask(request, waiter);
-                }
-            }
+            Command::Fetch(request, waiter) => self.machine.ask(request, waiter),
             Command::Report { type_name, names } => self.machine.report(type_name, names),
             Command::List { type_name, after, waiter } => self.machine.list(type_name, after, waiter),
         }

@@ -6,8 +6,8 @@ pub(crate) mod status;
 
 use std::sync::Arc;
 
-use attrium_coherence::sidecar::{FetchRequest, Local, Response};
-use attrium_coherence::{Page, Sidecar, View};
+use attrium_coherence::sidecar::{FetchRequest, Listed, Local, Response};
+use attrium_coherence::{Sidecar, View};
 use attrium_model::{EntityKey, Moment};
 use attrium_system::clock;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -96,24 +96,21 @@ impl Link {
 
     /// Fetches into a view. If the connection is lost meanwhile, this returns when the next one is open, and the
     /// decision's next round finds what is still lacking.
-    pub(crate) async fn fetch(&self, view: &mut View, requests: Vec<FetchRequest>) -> Result<(), LinkError> {
+    pub(crate) async fn fetch(&self, view: &mut View, request: FetchRequest) -> Result<(), LinkError> {
         self.wait_for_session(|_| true).await?;
-        let (waiters, responses): (Vec<_>, Vec<_>) = requests.iter().map(|_| oneshot::channel()).unzip();
-        self.commands.send(Command::Fetch(requests.into_iter().zip(waiters).collect())).ok();
-        for response in responses {
-            match response.await.unwrap_or(Response::Lost) {
-                Response::Fetched(fetched) => view.accept(fetched),
-                Response::Lost => {
-                    self.wait_for_session(|session| session > view.session()).await?;
-                    break;
-                }
-                _ => return Err(LinkError::Refused),
+        let (waiter, response) = oneshot::channel();
+        self.commands.send(Command::Fetch(request, waiter)).ok();
+        match response.await.unwrap_or(Response::Lost) {
+            Response::Fetched(fetched) => view.accept(fetched),
+            Response::Lost => {
+                self.wait_for_session(|session| session > view.session()).await?;
             }
+            _ => return Err(LinkError::Refused),
         }
         Ok(())
     }
 
-    pub(crate) async fn list(&self, type_name: &str, after: &str) -> Result<Page, LinkError> {
+    pub(crate) async fn list(&self, type_name: &str, after: &str) -> Result<Listed, LinkError> {
         let mut lost_session = 0;
         loop {
             let session = self.wait_for_session(|session| session > lost_session).await?;
@@ -122,7 +119,7 @@ impl Link {
                 .send(Command::List { type_name: type_name.into(), after: after.into(), waiter })
                 .ok();
             match response.await.unwrap_or(Response::Lost) {
-                Response::Page(page) => return Ok(page),
+                Response::Listed(listed) => return Ok(listed),
                 Response::Lost => lost_session = session,
                 _ => return Err(LinkError::Refused),
             }

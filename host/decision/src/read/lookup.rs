@@ -61,7 +61,7 @@ pub struct Lookup {
     request: Request,
     /// The watch that must hear of each entity before it is read.
     watch: Option<Arc<Watch>>,
-    /// When the decision began by the calendar, for values that expire.
+    /// When the decision began, by this machine's calendar.
     time: i64,
     withheld: Option<Fault>,
 }
@@ -130,18 +130,19 @@ impl Lookup {
                 pending_or_absent => return Ok(pending_or_absent),
             },
         };
+        let time = self.view.calendar(self.time);
         let answer = EntityKey::new(&origin.type_name, &id);
         if let Some(watch) = &self.watch {
             watch.add(&answer);
         }
-        let Some(expires) = self.view.origin_expiry(&self.state.local, &answer, self.time) else {
+        let Some(expires) = self.view.origin_expiry(&self.state.local, &answer, time) else {
             if !self.catalog().access.has(answer.type_name(), name) {
                 self.withhold(key, name, Withheld::Scope);
             }
             return Ok(None);
         };
         if let Some(watch) = &self.watch {
-            watch.expire_by(expires.max(self.time + ORIGIN_MILLIS));
+            watch.expire_by(expires.max(time + ORIGIN_MILLIS));
         }
         let stored = self.stored(&answer, key, name);
         Ok(stored.map(|stored| Resolved {
@@ -156,6 +157,7 @@ impl Lookup {
         if let Some(watch) = &self.watch {
             watch.add(key);
         }
+        let time = self.view.calendar(self.time);
         let Found { attribute, version, stale } = match self.view.read(&self.state.local, key, name) {
             Read::Found(found) => found,
             Read::Pending => return None,
@@ -164,7 +166,7 @@ impl Lookup {
                 return None;
             }
         };
-        let live = attribute.filter(|attribute| attribute.is_live(self.time));
+        let live = attribute.filter(|attribute| attribute.is_live(time));
         let value = live.map(|attribute| String::from(&*attribute.json));
         if let Some(watch) = &self.watch
             && let Some(expires) = live.and_then(|attribute| attribute.expires)

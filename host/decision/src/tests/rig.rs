@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_authority::{Authority, Edit, Precondition, Settings};
+use attrium_authority::{Author, Authority, Change, Edit, Settings};
 use attrium_coherence::{Handling, Layout, Placement, Strategy};
 use attrium_model::json::Object;
 use attrium_model::{Attributes, EntityKey, Request, RequestParts};
@@ -109,13 +109,13 @@ async fn carry(
 
 async fn dial(authority: Authority, mut flowing: watch::Receiver<bool>) -> std::io::Result<Connection> {
     flowing.wait_for(|flowing| *flowing).await.map_err(std::io::Error::other)?;
-    let Connection { stream, began } = authority.connect().await?;
+    let Connection { stream, protocol, began } = authority.connect().await?;
     let (sidecar_end, network_end) = tokio::io::duplex(64 << 10);
     let (from_authority, to_authority) = tokio::io::split(stream);
     let (from_sidecar, to_sidecar) = tokio::io::split(network_end);
     tokio::spawn(carry(from_authority, to_sidecar, flowing.clone()));
     tokio::spawn(carry(from_sidecar, to_authority, flowing));
-    Ok(Connection { stream: Box::new(sidecar_end), began })
+    Ok(Connection { stream: Box::new(sidecar_end), protocol, began })
 }
 
 impl Rig {
@@ -142,9 +142,10 @@ impl Rig {
     /// Begins to write Ann's role. The task ends when the write is acknowledged.
     pub fn set_role(&self, role: &str) -> JoinHandle<()> {
         let authority = self.authority.clone();
-        let edit = Edit::Replace(Attributes::from_json(&json!({"role": role}).to_string()).unwrap());
+        let edit =
+            Edit::Change(Change::Put(Attributes::from_json(&json!({"role": role}).to_string()).unwrap()));
         tokio::spawn(async move {
-            authority.write(EntityKey::new("user", "ann"), edit, Precondition::default()).await.unwrap();
+            authority.write(&Author::admin(), EntityKey::new("user", "ann"), edit).await.unwrap();
         })
     }
 

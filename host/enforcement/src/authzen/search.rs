@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use attrium_decision::{Decider, Fault, Policies};
+use attrium_decision::{Candidate, Decider, Fault, Policies};
 use attrium_model::json::Object;
-use attrium_model::{Action, Entity, Invalid, Request, RequestParts};
+use attrium_model::{Action, Invalid, Request, RequestParts};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
@@ -16,6 +16,9 @@ use super::reply::{Reply, SearchPage, SearchResult, Undecided};
 
 /// A page ends after this long, however few results it has.
 const MAX_TIME: Duration = Duration::from_secs(5);
+/// A list is of one moment, and a candidate that needs anything newer takes a round trip of its own. After this many
+/// such candidates in a row, the rest is listed again.
+const MAX_OVERTAKEN: usize = 4;
 /// Stands in for the id or the name that is searched for.
 const OPEN: &str = "?";
 
@@ -57,6 +60,8 @@ struct Search<'a> {
     began: Instant,
     /// The last result, or where the page began.
     last_result: String,
+    /// How many of the latest candidates needed something newer than their list.
+    overtaken: usize,
     page: SearchPage,
 }
 
@@ -68,7 +73,7 @@ impl<'a> Search<'a> {
         let limit = paging.limit();
         let began = Instant::now();
         let last_result = paging.after.clone();
-        Self { decider, policies, limit, began, last_result, page: SearchPage::default() }
+        Self { decider, policies, limit, began, last_result, overtaken: 0, page: SearchPage::default() }
     }
 
     async fn actions(&mut self, mut request: Request) -> Next {
@@ -90,21 +95,27 @@ impl<'a> Search<'a> {
         let mut after = self.last_result.clone();
         loop {
             let page = self.decider.list(&type_name, &after).await.map_err(refusal)?;
-            for entity in page.entities {
-                after = entity.key.id().into();
+            let mut has_more = page.has_more();
+            self.overtaken = 0;
+            for candidate in page.into_candidates() {
+                if self.overtaken == MAX_OVERTAKEN {
+                    has_more = true;
+                    break;
+                }
+                after = candidate.key().id().into();
                 let open = if target == SearchTarget::Subject {
                     &mut request.subject
                 } else {
                     &mut request.resource
                 };
-                open.key = entity.key.clone();
-                let key = entity.key.clone();
+                open.key = candidate.key().clone();
+                let key = candidate.key().clone();
                 let result = || SearchResult::Entity(key);
-                if let Some(next) = self.consider(&request, Some(entity), &after, result).await? {
+                if let Some(next) = self.consider(&request, Some(candidate), &after, result).await? {
                     return Ok(Some(next));
                 }
             }
-            if !page.more {
+            if !has_more {
                 return Ok(None);
             }
         }
@@ -114,12 +125,14 @@ impl<'a> Search<'a> {
     async fn consider(
         &mut self,
         request: &Request,
-        listed: Option<Entity>,
+        listed: Option<Candidate>,
         id: &str,
         result: impl FnOnce() -> SearchResult,
     ) -> Next {
         tokio::task::consume_budget().await;
-        let decision = self.decider.decide_candidate(self.policies, request, listed).await;
+        let has_room = self.page.results.len() < self.limit;
+        let decision = self.decider.decide_candidate(self.policies, request, listed, has_room).await;
+        self.overtaken = if decision.was_overtaken { self.overtaken + 1 } else { 0 };
         self.page.stale |= decision.stale;
         match decision.fault {
             Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(refusal(fault)),
@@ -127,7 +140,7 @@ impl<'a> Search<'a> {
                 self.page.undecided.get_or_insert(Undecided { count: 0, first_fault }).count += 1
             }
             None if !decision.permit => {}
-            None if self.page.results.len() == self.limit => return Ok(Some(self.last_result.clone())),
+            None if !has_room => return Ok(Some(self.last_result.clone())),
             None => {
                 self.page.results.push(result());
                 id.clone_into(&mut self.last_result);

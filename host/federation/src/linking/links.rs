@@ -49,7 +49,7 @@ impl Aggregator {
     async fn change(
         &self,
         id: &str,
-        change: impl FnOnce(Option<StoredLink>) -> Result<Option<StoredLink>, Error> + Send + 'static,
+        change: impl FnOnce(Option<StoredLink>) -> Result<Option<StoredLink>, Error> + Send + Sync + 'static,
     ) -> Result<Option<StoredLink>, Error> {
         let change = |old: &Attributes| {
             Ok(change(read_live(old, ACCOUNT_LINK.attribute))?

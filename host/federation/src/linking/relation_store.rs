@@ -107,7 +107,7 @@ impl Aggregator {
     async fn change_relations(
         &self,
         provider: &str,
-        change: impl FnOnce(Relations) -> Result<Relations, Error> + Send + 'static,
+        change: impl FnOnce(Relations) -> Result<Relations, Error> + Send + Sync + 'static,
     ) -> Result<Relations, Error> {
         let change = |old: &Attributes| {
             Ok([attribute(

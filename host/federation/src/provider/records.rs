@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_authority::{Edit, Precondition};
+use attrium_authority::{Author, Edit};
 use attrium_model::reserved::{INACTIVE, REVOKED_TICKETS};
 use attrium_model::terms::Terms;
 use attrium_model::{Attributes, EntityKey, reserved};
@@ -70,13 +70,13 @@ impl Provider {
     pub(crate) async fn update(
         &self,
         key: EntityKey,
-        change: impl FnOnce(&Attributes) -> Result<Attributes, Error> + Send + 'static,
+        change: impl FnOnce(&Attributes) -> Result<Attributes, Error> + Send + Sync + 'static,
     ) -> Result<Attributes, Error> {
         let change =
             move |old: &Attributes| change(old).map(|new| Some(new).filter(|new| new.iter().len() > 0));
         Ok(self
             .authority
-            .write(key, Edit::Update(Box::new(change)), Precondition::default())
+            .write(&Author::trusted("federation"), key, Edit::Update(Box::new(change)))
             .await?
             .entity
             .attributes)

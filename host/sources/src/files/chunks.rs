@@ -1,12 +1,12 @@
-//! Feeds a file of any size into a transaction, a chunk at a time.
+//! Reads a file of any size, a chunk at a time.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
-use std::time::Duration;
 
 use attrium_authority::errors::too_many_names;
 use attrium_coherence::MAX_NAMES;
 use attrium_model::Problem;
-use attrium_store::{Duplicate, Names, Transaction};
+use attrium_store::{Duplicate, Names};
 use attrium_system::DataFile;
 use tokio::sync::mpsc;
 
@@ -16,13 +16,11 @@ use super::reading::read;
 /// A chunk is full at this many entities, or this many bytes.
 const CHUNK_ENTITIES: usize = 1000;
 const CHUNK_BYTES: usize = 4 << 20;
-/// How often the transaction is kept alive while the reader is slow.
-const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A chunk, or `None` at the end of the file.
 type Chunk = Result<Option<Vec<Entry>>, Problem>;
 
-/// A file on its way into a transaction. Another thread reads ahead.
+/// A file on its way into the store. Another thread reads ahead.
 pub struct Chunks {
     source: DataFile,
     chunks: mpsc::Receiver<Chunk>,
@@ -57,34 +55,31 @@ impl Chunks {
         Self { source, chunks, names: Names::new() }
     }
 
-    /// The next entities, whose names the transaction now owns. A chunk is never empty.
-    pub async fn next(&mut self, transaction: &mut Transaction) -> Result<Option<Vec<Entry>>, Problem> {
+    /// The next entities. A chunk is never empty. This is safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<Vec<Entry>>, Problem> {
         let failed = |cause: &dyn std::fmt::Display| Problem::in_file(&self.source.name, cause);
         loop {
-            transaction.keep_alive().await.map_err(|error| failed(&error))?;
-            let Ok(chunk) = tokio::time::timeout(KEEP_ALIVE_INTERVAL, self.chunks.recv()).await else {
-                continue;
-            };
-            let Some(mut entries) = chunk.ok_or_else(|| failed(&"reading it failed"))?? else {
+            let Some(mut entries) =
+                self.chunks.recv().await.ok_or_else(|| failed(&"reading it failed"))??
+            else {
                 return Ok(None);
             };
-            let mut names = Names::new();
             for entry in &entries {
-                entry.note_names(&mut names).map_err(|cause| self.source.problem(entry.line, cause))?;
+                entry.note_names(&mut self.names).map_err(|cause| self.source.problem(entry.line, cause))?;
             }
-            for (type_name, names) in names {
-                let known = self.names.entry(type_name.clone()).or_default();
-                let new: Vec<&str> = names.difference(known).map(String::as_str).collect();
-                if !transaction.own(&type_name, &new, MAX_NAMES).await.map_err(|error| failed(&error))? {
-                    return Err(failed(&too_many_names()));
-                }
-                known.extend(names);
+            if self.names.values().map(BTreeSet::len).sum::<usize>() > MAX_NAMES {
+                return Err(failed(&too_many_names()));
             }
             entries.retain(Entry::is_entity);
             if !entries.is_empty() {
                 return Ok(Some(entries));
             }
         }
+    }
+
+    /// The names that the authority must own for the chunks so far.
+    pub fn names(&self) -> &Names {
+        &self.names
     }
 
     /// The fault in the file when the store finds that one of `entries` has come before.

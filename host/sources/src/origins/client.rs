@@ -211,7 +211,9 @@ impl HttpOrigin {
         self.count(if head.status == StatusCode::NOT_MODIFIED { "not_modified" } else { "value" });
         let lifetime = lifetime.unwrap_or(answer.lifetime);
         let left = lifetime.saturating_sub(age).min(self.settings.max_age);
-        Ok(CachedAnswer { lifetime, expires: asked + left.as_millis() as i64, may_keep, ..answer })
+        // An answer with no time left has ended by any calendar, even that of a sidecar which is not told ours.
+        let expires = if left.is_zero() { 0 } else { asked + left.as_millis() as i64 };
+        Ok(CachedAnswer { lifetime, expires, may_keep, ..answer })
     }
 
     /// Takes the attributes that the settings list from the body of an answer.

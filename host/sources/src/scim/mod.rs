@@ -2,15 +2,18 @@
 //!
 //! Each change is one commit, and is answered when no sidecar can decide without it. Start at [`Scim`].
 
+mod call;
 mod directory;
 mod error;
 mod filter;
 mod mapping;
+mod members;
 pub(crate) mod memberships;
 mod patch;
 mod records;
 mod routes;
 mod schema;
+mod staged;
 mod view;
 
 pub use mapping::{MappingError, MappingSettings, Mappings};

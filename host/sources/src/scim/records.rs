@@ -3,7 +3,7 @@
 //! A record is `__scim_user` or `__scim_group`, under the resource's id. An entry of `__scim_index`
 //! has no attributes; its id is a heading, a slash, and the kind and id of a resource under it.
 
-use attrium_authority::{Commit, etag};
+use attrium_authority::{Change, Commit, etag};
 use attrium_model::reserved::{SCIM_GROUP_TYPE, SCIM_INDEX_TYPE, SCIM_USER_TYPE};
 use attrium_model::{Attributes, Entity, EntityKey, Invalid};
 use attrium_store::Transaction;
@@ -14,9 +14,6 @@ use sha2::{Digest, Sha256};
 
 use super::error::Refusal;
 use super::schema::Kind;
-
-/// What the log calls the way by which SCIM's changes come.
-pub const VIA: &str = "scim";
 
 /// A user or a group, by its SCIM id.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -114,6 +111,12 @@ impl Record {
         })
     }
 
+    /// Whether the list in a conditional header names the record's version.
+    pub fn has_version_in(&self, tags: &str) -> bool {
+        let own = self.version.trim_start_matches("W/");
+        tags.split(',').map(str::trim).any(|tag| tag == "*" || tag.trim_start_matches("W/") == own)
+    }
+
     /// The entries of the index that lead to this record.
     pub fn entries(&self, own: &Reference) -> Vec<EntityKey> {
         let heading = |name| Some(Heading::Value(own.kind, name, self.attributes.get(name)?.as_str()?));
@@ -130,7 +133,7 @@ impl Record {
         let Ok(Value::Object(members)) = serde_json::to_value(&self) else {
             return Err(Invalid("the resource cannot be stored".into()).into());
         };
-        Self::of(&commit.write(&own.key(), Some(Attributes::from_properties(members)?), VIA).await?)
+        Self::of(&commit.write(&own.key(), &Change::Put(Attributes::from_properties(members)?)).await?)
     }
 }
 

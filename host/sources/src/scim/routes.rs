@@ -2,25 +2,25 @@
 
 use std::sync::Arc;
 
-use attrium_authority::{Authority, Commit};
+use attrium_authority::{Authority, Provenance};
 use attrium_model::json;
 use attrium_transport::{Site, Token, read_body};
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use serde_json::Value;
 
-use super::directory::Directory;
+use super::call::Call;
 use super::error::{Refusal, with_body};
 use super::mapping::Mappings;
-use super::patch::Draft;
 use super::records::{Record, Reference};
 use super::schema;
 use super::schema::Kind;
 use super::view::{View, list_response};
+use crate::routes::header_list;
 
 const PREFIX: &str = "/scim/v2";
 /// Room for a group of 100,000 members in one request.
@@ -43,8 +43,8 @@ impl Scim {
 
     async fn handle(&self, request: Request) -> Result<Response, Refusal> {
         let (head, body) = request.into_parts();
-        self.admin.check(&head.headers).or_else(|refusal| {
-            self.token.as_ref().map_or(Err(refusal), |token| token.check(&head.headers))
+        let author = self.admin.check(&head.headers).map(|()| "admin").or_else(|refusal| {
+            self.token.as_ref().map_or(Err(refusal), |token| token.check(&head.headers).map(|()| "scim"))
         })?;
         let body = match head.method {
             Method::POST | Method::PUT | Method::PATCH => {
@@ -79,17 +79,26 @@ impl Scim {
                 let own = Reference::new(kind, id);
                 let mut snapshot = self.authority.store().snapshot().await?;
                 let record = own.get(&mut snapshot).await?;
-                if names_version(&head, header::IF_NONE_MATCH, &record) == Some(true) {
+                if header_list(&head.headers, header::IF_NONE_MATCH)
+                    .is_some_and(|tags| record.has_version_in(&tags))
+                {
                     return Ok(StatusCode::NOT_MODIFIED.into_response());
                 }
                 Ok((headers(&view, &own, &record), ok(view.show(&mut snapshot, &own, record).await?))
                     .into_response())
             }
             (&Method::POST, Some(kind), _, "") => {
-                self.write(&head, &view, Reference::new(kind, uuid::Uuid::now_v7().to_string()), body?).await
+                self.write(
+                    &head,
+                    author,
+                    &view,
+                    Reference::new(kind, uuid::Uuid::now_v7().to_string()),
+                    body?,
+                )
+                .await
             }
             (&Method::PUT | &Method::PATCH | &Method::DELETE, Some(kind), _, id) if !id.is_empty() => {
-                self.write(&head, &view, Reference::new(kind, id), body?).await
+                self.write(&head, author, &view, Reference::new(kind, id), body?).await
             }
             (_, _, "Me" | "Bulk", _) => {
                 Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, format_args!("/{endpoint} is not supported")))
@@ -119,47 +128,22 @@ impl Scim {
     async fn write(
         &self,
         head: &Parts,
+        author: &str,
         view: &View,
         own: Reference,
         body: Value,
     ) -> Result<Response, Refusal> {
-        let mut commit = self.authority.begin().await?;
-        let response = self.change(&mut commit, head, view, own, body).await;
-        commit.finish(response).await
-    }
-
-    async fn change(
-        &self,
-        commit: &mut Commit,
-        head: &Parts,
-        view: &View,
-        own: Reference,
-        body: Value,
-    ) -> Result<Response, Refusal> {
-        let old = if head.method == Method::POST { None } else { Some(own.get(commit.transaction()).await?) };
-        if old.as_ref().is_some_and(|old| names_version(head, header::IF_MATCH, old) == Some(false)) {
-            return Err(Refusal::new(
-                StatusCode::PRECONDITION_FAILED,
-                "the resource does not match `If-Match`; read it again",
-            ));
-        }
-        let mut directory = Directory { commit, mappings: &self.mappings };
-        let draft = match (&head.method, &old) {
-            (&Method::DELETE, Some(old)) => {
-                directory.delete(&own, old.clone()).await?;
-                return Ok(StatusCode::NO_CONTENT.into_response());
-            }
-            (&Method::PATCH, Some(old)) => Draft::patched(own.kind, old.attributes.clone(), &body)?,
-            _ => {
-                // A replacement that leaves `active` out must not reactivate a user.
-                let mut draft = Draft::whole(own.kind, &body)?;
-                if old.as_ref().and_then(|old| old.attributes.get("active")) == Some(&Value::Bool(false)) {
-                    draft.attributes.entry("active").or_insert(false.into());
-                }
-                draft
-            }
+        let provenance = Provenance { via: "scim", by: author.into() };
+        let call = Call {
+            mappings: &self.mappings,
+            own: &own,
+            method: &head.method,
+            if_match: header_list(&head.headers, header::IF_MATCH),
+            body,
         };
-        let record = directory.save(&own, old, draft).await?;
+        let Some(record) = call.make(&self.authority, provenance).await? else {
+            return Ok(StatusCode::NO_CONTENT.into_response());
+        };
 
         let headers = headers(view, &own, &record);
         // A patch of a group returns no body, so that adding one member does not read all the others.
@@ -170,7 +154,8 @@ impl Scim {
             StatusCode::NO_CONTENT.into_response()
         } else {
             let status = if head.method == Method::POST { StatusCode::CREATED } else { StatusCode::OK };
-            with_body(status.into_response(), &view.show(commit.transaction(), &own, record).await?)
+            let mut snapshot = self.authority.store().snapshot().await?;
+            with_body(status.into_response(), &view.show(&mut snapshot, &own, record).await?)
         };
         Ok((headers, response).into_response())
     }
@@ -179,11 +164,4 @@ impl Scim {
 fn headers(view: &View, own: &Reference, record: &Record) -> axum::http::HeaderMap {
     let values = [(header::LOCATION, view.location(own)), (header::ETAG, record.version.clone())];
     values.into_iter().filter_map(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))).collect()
-}
-
-/// Whether a conditional header names the record's version, or `None` if there is no such header.
-fn names_version(head: &Parts, name: HeaderName, record: &Record) -> Option<bool> {
-    let is_version =
-        |tag: &str| tag == "*" || tag.trim_start_matches("W/") == record.version.trim_start_matches("W/");
-    crate::routes::header_list(&head.headers, name).map(|list| list.split(',').map(str::trim).any(is_version))
 }

@@ -1,18 +1,23 @@
 //! How replicas on PostgreSQL hear of each other's writes, and of each other.
 
 use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
+use attrium_coherence::Names;
 use attrium_coherence::replica::Report;
-use attrium_model::{EntityKey, Invalid};
-use futures_util::{Stream, StreamExt, TryStreamExt};
-use sqlx::postgres::{PgListener, PgPoolOptions};
-use sqlx::{PgConnection, PgPool};
+use attrium_model::{EntityKey, Invalid, Moment};
+use attrium_system::clock;
+use futures_util::TryStreamExt;
+use sqlx::{Executor, PgConnection};
 
-use super::connection::connect;
-use crate::backend::Pool;
+use super::connection::{connect, pools};
+use super::shared::Shared;
+use super::signals::Signal;
+use crate::backend::ServerId;
 use crate::error::Error;
-use crate::rows::{NAMES, Names, Stored, by_type, millis};
+use crate::rows::{NAMES, Stored, by_type, millis};
 use crate::store::Store;
 use crate::timeouts::in_time;
 
@@ -45,76 +50,81 @@ pub struct News {
     pub lease: Duration,
 }
 
-/// A hint to begin a round early. Signals may be lost, so nothing depends on them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signal {
-    Changed,
-    Settled,
-}
-
 /// A replica's connection for its rounds. It is never reconnected, so while it lasts the database has not been
 /// restarted. That is why reports need not wait for the disk.
 pub struct Feed {
     connection: PgConnection,
+    server: ServerId,
+    shared: Arc<Shared>,
     /// The version and the stamp of the last change that was read.
     seen: Option<(i64, String)>,
     settled: u64,
 }
 
 impl Store {
-    fn shared(&self) -> Result<&PgPool, Error> {
-        match &self.writer {
-            Pool::Postgres(pool) => Ok(pool),
-            Pool::Sqlite(_) => Err(Error::NotShared),
-        }
+    fn shared(&self) -> Result<&Arc<Shared>, Error> {
+        self.shared.as_ref().ok_or(Error::NotShared)
     }
 
+    /// Connects a feed to the server that has the address now. From then on, all reads and writes go to that server.
     pub async fn feed(&self) -> Result<Feed, Error> {
-        let mut connection = connect(&self.shared()?.connect_options()).await?;
-        in_time(async { Ok(sqlx::query("SET synchronous_commit = off").execute(&mut connection).await?) })
-            .await?;
-        Ok(Feed { connection, seen: None, settled: 0 })
+        let shared = self.shared()?.clone();
+        let began = clock::now();
+        let (mut connection, server) = connect(shared.options()).await?;
+        in_time(async { Ok(connection.execute("SET synchronous_commit = off").await?) }).await?;
+        if server != self.pools().server {
+            let old = self.pools.swap(pools(shared.options(), server).into());
+            tokio::spawn(async move { old.close().await });
+        }
+        shared.note(server, began);
+        Ok(Feed { connection, server, shared, seen: None, settled: 0 })
     }
 
-    /// Listens for signals. The stream ends when its connection fails.
-    pub async fn signals(&self) -> Result<impl Stream<Item = Signal> + use<>, Error> {
-        let options = (*self.shared()?.connect_options()).clone().options([("tcp_user_timeout", "10s")]);
-        let pool = PgPoolOptions::new()
-            .max_connections(1)
-            .max_lifetime(None)
-            .idle_timeout(None)
-            .connect_lazy_with(options);
-        let mut listener = PgListener::connect_with(&pool).await?;
-        listener.listen("attrium").await?;
-        let signal = |payload: &str| if payload == "settled" { Signal::Settled } else { Signal::Changed };
-        Ok(listener
-            .into_stream()
-            .scan((), move |(), heard| std::future::ready(heard.ok().map(|heard| signal(heard.payload())))))
+    /// Sends this process's signals, and passes all replicas' to `heard`, until the connection for them fails.
+    pub async fn exchange_signals(&self, heard: impl Fn(Signal)) -> Result<Infallible, Error> {
+        let shared = self.shared()?;
+        shared.signals.exchange(shared.options(), heard).await
     }
 }
 
 impl Feed {
+    pub fn server(&self) -> ServerId {
+        self.server
+    }
+
+    /// When the store's address was last known to lead to this feed's server. It fails if it leads elsewhere.
+    pub fn confirmed(&self) -> Result<Moment, Error> {
+        self.shared.confirmed(self.server)
+    }
+
     /// Writes a replica's report, and only then reads. So if a replica starts while another commits a write, at
-    /// least one of them sees the other.
+    /// least one of them sees the other. This and all reads until [`Self::end_reading`] see one state of the store.
     pub async fn exchange(&mut self, own: Report, url: Option<&str>) -> Result<News, Error> {
         in_time(async {
             self.report(own, url).await?;
+            self.connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
             let (head, changes) = self.changes().await?;
             self.news(head, changes).await
         })
         .await
     }
 
+    pub async fn end_reading(&mut self) -> Result<(), Error> {
+        in_time(async { Ok(self.connection.execute("COMMIT").await?) }).await?;
+        Ok(())
+    }
+
     async fn report(&mut self, own: Report, url: Option<&str>) -> Result<(), Error> {
-        let query = "WITH own AS (INSERT INTO replicas VALUES ($1, $2, $3, $4, $5)
-                     ON CONFLICT (id) DO UPDATE SET round = excluded.round, settled = excluded.settled)
-                     SELECT pg_notify('attrium', 'settled') WHERE $6";
+        let query = "INSERT INTO replicas VALUES ($1, $2, $3, $4, $5)
+                     ON CONFLICT (id) DO UPDATE SET round = excluded.round, settled = excluded.settled";
         let query = sqlx::query(query)
             .bind(own.replica)
             .bind(own.round.cast_signed())
             .bind(own.settled.cast_signed());
-        let is_news = std::mem::replace(&mut self.settled, own.settled) != own.settled;
-        query.bind(millis(own.lease)).bind(url).bind(is_news).execute(&mut self.connection).await?;
+        query.bind(millis(own.lease)).bind(url).execute(&mut self.connection).await?;
+        if std::mem::replace(&mut self.settled, own.settled) != own.settled {
+            self.shared.signals.send(Signal::Settled);
+        }
         Ok(())
     }
 
@@ -183,9 +193,13 @@ impl Feed {
         Ok(Changes::Known { keys, has_names })
     }
 
-    /// Loads up to 10,000 entities.
-    pub async fn load_all(&mut self, keys: &[&EntityKey]) -> Result<Vec<Stored>, Error> {
-        in_time(async { load_all!(&mut self.connection, keys) }).await
+    /// Loads entities, unless they take more than `max_bytes` together.
+    pub async fn load_all(
+        &mut self,
+        keys: &[&EntityKey],
+        max_bytes: usize,
+    ) -> Result<Option<Vec<Stored>>, Error> {
+        in_time(async { Ok(load_all!(&mut self.connection, keys, max_bytes)) }).await
     }
 
     pub async fn names(&mut self) -> Result<Names, Error> {

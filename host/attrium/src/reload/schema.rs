@@ -1,0 +1,127 @@
+//! Has an authority check writes against the schema in policies/, and follows that and `writes.schema`.
+
+use std::path::{Path, PathBuf};
+
+use attrium_authority::{Authority, SchemaCheck};
+use attrium_model::Problem;
+use attrium_runtime::Runtime;
+use attrium_system::text;
+use attrium_system::watch::Watch;
+
+use super::reloader::{Reloadable, Reloader};
+use crate::config::root::Config;
+use crate::config::writers::SchemaMode;
+use crate::project::Project;
+use crate::warnings;
+
+const EXTENSION: &str = "cedarschema";
+const MAX_BYTES: u64 = 4 << 20;
+
+/// A project's schema, between its first load and the start of its reloading.
+pub struct SchemaSource {
+    reader: SchemaReader,
+    watch: Watch,
+    first: Option<SchemaCheck>,
+}
+
+struct SchemaReader {
+    project_folder: PathBuf,
+    policies_folder: PathBuf,
+    runtime: Runtime,
+    /// The last good setting.
+    mode: SchemaMode,
+}
+
+struct SchemaReloader {
+    reader: SchemaReader,
+    authority: Authority,
+}
+
+fn schema_files(folder: &Path) -> Result<Vec<PathBuf>, Problem> {
+    let mut files = if folder.is_dir() { text::files_in(folder)? } else { Vec::new() };
+    files.retain(|file| text::has_extension(file, EXTENSION));
+    Ok(files)
+}
+
+impl SchemaReader {
+    /// This blocks.
+    fn read(&self, mode: SchemaMode) -> Result<Option<SchemaCheck>, Problem> {
+        if mode == SchemaMode::Ignore {
+            return Ok(None);
+        }
+        match &schema_files(&self.policies_folder)?[..] {
+            [] => Ok(None),
+            [file] => {
+                let schema = self.runtime.read_schema(file, &text::read(file, MAX_BYTES)?)?;
+                Ok(Some(SchemaCheck { schema, refuses: mode == SchemaMode::Refuse }))
+            }
+            [_, second, ..] => {
+                Err(Problem::in_file(second, "this is a second schema").help("merge them into one"))
+            }
+        }
+    }
+}
+
+impl SchemaSource {
+    /// Reads the schema. One that cannot be read stops the start only where it is to refuse writes. This blocks.
+    pub fn load(project: &Project) -> Result<Self, Problem> {
+        let policies_folder = project.policies_folder();
+        let settings = Config::path(&project.folder);
+        let folder = policies_folder.clone();
+        let watch =
+            Watch::new(move || [schema_files(&folder).unwrap_or_default(), vec![settings.clone()]].concat());
+        let mode = project.config.writes.schema;
+        let reader = SchemaReader {
+            project_folder: project.folder.clone(),
+            policies_folder,
+            runtime: project.runtime.clone(),
+            mode,
+        };
+        let first = match reader.read(mode) {
+            Err(problem) if mode == SchemaMode::Warn => {
+                warnings::log([&problem
+                    .help("until it is mended, writes are not checked against it")
+                    .warning()]);
+                None
+            }
+            first => first?,
+        };
+        Ok(Self { reader, watch, first })
+    }
+
+    pub fn start(self, reloader: &Reloader, authority: &Authority) -> Result<(), Problem> {
+        authority.rules().set_schema(self.first);
+        reloader.follow(
+            "schema",
+            self.watch,
+            SchemaReloader { reader: self.reader, authority: authority.clone() },
+        )
+    }
+}
+
+impl Reloadable for SchemaReloader {
+    type Loaded = (SchemaMode, Result<Option<SchemaCheck>, Problem>);
+
+    fn load(&mut self) -> Self::Loaded {
+        // Settings that do not parse are reported by the reloading of plugins.
+        let mode =
+            Config::read(&self.reader.project_folder).map_or(self.reader.mode, |config| config.writes.schema);
+        (mode, self.reader.read(mode))
+    }
+
+    fn apply(&mut self, (mode, loaded): Self::Loaded) {
+        self.reader.mode = mode;
+        match loaded {
+            Ok(check) => {
+                let is_on = check.is_some();
+                self.authority.rules().set_schema(check);
+                if is_on {
+                    tracing::info!("read the schema for writes again");
+                }
+            }
+            Err(problem) => {
+                tracing::error!("the last good schema stays in force for writes: {}", problem.one_line())
+            }
+        }
+    }
+}

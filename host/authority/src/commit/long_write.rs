@@ -1,0 +1,174 @@
+//! A write that is too large for one turn: an import, or a SCIM call about many members.
+//!
+//! It works in short *steps*, between which other writes have their turns. Those keep their changes for it, so that it
+//! can bring its own work up to date. If it changes many entities, it stages their values step by step, and its last
+//! step only switches. Until then no reader sees any of it, and if it fails or its process dies, none ever will.
+
+use std::time::Duration;
+
+use attrium_model::{EntityKey, Invalid};
+use attrium_store::{LongWriteId, Staged};
+use attrium_system::clock;
+use attrium_transport::Error;
+use tokio::task::AbortHandle;
+
+use super::change::Change;
+use super::pipeline::{Commit, Pipeline};
+use super::records::{Changed, Provenance};
+use crate::errors::store_failed;
+use crate::sync::notifier::PendingAck;
+
+/// A long write that gives no sign of life for this long is given up, and what it has staged is discarded.
+const LIFE: Duration = Duration::from_secs(30);
+/// How often it asks for the stage while another has it.
+const STAGE_PAUSE: Duration = Duration::from_millis(200);
+
+/// Dropping it gives it up.
+pub struct LongWrite {
+    id: LongWriteId,
+    pipeline: Pipeline,
+    /// The point among other writes' changes at which it began, and the one up to which it has read them.
+    began: u64,
+    read: u64,
+    has_stage: bool,
+    has_ended: bool,
+    heartbeat: AbortHandle,
+}
+
+/// What other writes have done while a long one ran.
+pub struct Meanwhile {
+    /// Their changes, in order.
+    pub changes: Vec<(EntityKey, Change)>,
+    /// The versions of those that were too large to keep their changes.
+    pub bulk_versions: Vec<u64>,
+    /// Whether a further step is needed to read the rest.
+    pub has_more: bool,
+}
+
+fn expiry() -> i64 {
+    clock::unix_millis() + LIFE.as_millis() as i64
+}
+
+/// Takes the turn for a long write, and notes that it is alive.
+async fn step(commit: Result<Commit, Error>, id: LongWriteId) -> Result<Commit, Error> {
+    let mut commit = commit?;
+    if commit.transaction().prolong_long_write(id, expiry()).await.map_err(store_failed)? {
+        return Ok(commit);
+    }
+    Err(Error::unavailable("the store was out of reach for too long, and nothing was written; send it again"))
+}
+
+async fn keep_alive(pipeline: Pipeline, id: LongWriteId) {
+    loop {
+        tokio::time::sleep(LIFE / 6).await;
+        if let Ok(commit) = step(pipeline.begin_unlogged().await, id).await {
+            commit.publish().await.ok();
+        }
+    }
+}
+
+impl LongWrite {
+    /// Every write that is committed after this returns is [passed to the long write](Self::read_meanwhile).
+    pub(crate) async fn begin(pipeline: Pipeline) -> Result<Self, Error> {
+        let id = LongWriteId(getrandom::u64().map_err(Error::unavailable)?.cast_signed());
+        let mut commit = pipeline.begin().await?;
+        let began = commit.transaction().register_long_write(id, expiry()).await.map_err(store_failed)?;
+        let heartbeat = tokio::spawn(keep_alive(pipeline.clone(), id)).abort_handle();
+        let long_write =
+            Self { id, pipeline, began, read: began, has_stage: false, has_ended: false, heartbeat };
+        commit.publish().await?;
+        Ok(long_write)
+    }
+
+    /// Begins a step. End it soon, by [`Self::end_step`] or [`Self::publish`], or by dropping it.
+    pub async fn step(&self) -> Result<Commit, Error> {
+        step(self.pipeline.begin().await, self.id).await
+    }
+
+    /// Ends a step that has only staged values.
+    pub async fn end_step(&self, commit: Commit) -> Result<(), Error> {
+        commit.publish().await
+    }
+
+    /// Waits until it is the one long write that may stage values.
+    pub async fn claim_stage(&mut self) -> Result<(), Error> {
+        while !self.has_stage {
+            let mut commit = self.step().await?;
+            if commit.transaction().claim_stage(self.id) {
+                commit.publish().await?;
+                self.has_stage = true;
+            } else {
+                drop(commit);
+                tokio::time::sleep(STAGE_PAUSE).await;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn has_stage(&self) -> bool {
+        self.has_stage
+    }
+
+    /// Stages values within a step. A later write to one of these entities removes what is staged for it.
+    pub async fn stage(&self, commit: &mut Commit, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+        commit.transaction().stage(rows).await.map_err(store_failed)
+    }
+
+    /// The next changes of other writes.
+    pub async fn read_meanwhile(&mut self, commit: &mut Commit) -> Result<Meanwhile, Error> {
+        let found = commit.transaction().edits_after(self.read).await.map_err(store_failed)?;
+        let damaged = |_| store_failed(Invalid("a kept edit is damaged".into()).into());
+        let parse =
+            |(key, edit): (EntityKey, String)| Ok((key, serde_json::from_str(&edit).map_err(damaged)?));
+        let changes = found.edits.into_iter().map(parse).collect::<Result<_, Error>>()?;
+        self.read = found.until;
+        Ok(Meanwhile { changes, bulk_versions: found.bulk_versions, has_more: found.has_more })
+    }
+
+    /// Has [`Self::read_meanwhile`] start over.
+    pub fn rewind(&mut self) {
+        self.read = self.began;
+    }
+
+    /// Commits the last step, and with it all that is staged. The caller must then wait for the sidecars.
+    pub async fn publish(&mut self, mut commit: Commit, provenance: Provenance) -> Result<PendingAck, Error> {
+        commit.transaction().end_long_write(self.id).await.map_err(store_failed)?;
+        if self.has_stage {
+            commit.switch();
+        }
+        let server = commit.transaction().server();
+        commit.publish_unit(provenance).await?;
+        self.has_ended = true;
+        self.pipeline.untidy.notify_one();
+        Ok(self.pipeline.barrier(server))
+    }
+
+    /// Logs changes that were staged, and have been published. This blocks.
+    pub fn log(&self, provenance: &Provenance, changed: &Changed) {
+        self.pipeline.log_paced(provenance, changed);
+    }
+
+    pub fn is_logged(&self) -> bool {
+        self.pipeline.is_logging()
+    }
+}
+
+impl Drop for LongWrite {
+    fn drop(&mut self) {
+        self.heartbeat.abort();
+        // With no runtime the process is ending, and the registration expires by itself.
+        if let Ok(runtime) = tokio::runtime::Handle::try_current()
+            && !self.has_ended
+        {
+            runtime.spawn(give_up(self.pipeline.clone(), self.id));
+        }
+    }
+}
+
+async fn give_up(pipeline: Pipeline, id: LongWriteId) -> Result<(), Error> {
+    let mut commit = pipeline.begin_unlogged().await?;
+    commit.transaction().end_long_write(id).await.map_err(store_failed)?;
+    commit.publish().await?;
+    pipeline.untidy.notify_one();
+    Ok(())
+}

@@ -1,0 +1,248 @@
+//! A caller's writes, which are made together or not at all.
+
+use std::collections::{BTreeMap, HashMap};
+
+use attrium_model::{Attributes, EntityKey};
+use attrium_store::{Names, Receipt, Stored};
+use attrium_system::clock;
+use attrium_transport::Error;
+use axum::http::StatusCode;
+use sha2::{Digest, Sha256};
+
+use super::author::{Author, Right};
+use super::change::Change;
+use super::edit::{Edit, Write, Written};
+use super::pipeline::{Commit, MAX_LOADED_BYTES};
+use super::records::Provenance;
+use super::rules::{Rules, check_named, check_type, within_rights};
+use crate::errors::{not_found, store_failed, too_many_names, too_much_to_load};
+
+/// How many writes a transaction may have.
+pub const MAX_WRITES: usize = 10_000;
+/// How long an idempotency key is remembered, in milliseconds.
+const RECEIPT_MILLIS: i64 = 24 * 3600 * 1000;
+
+pub struct Request {
+    /// The writes, each with its index among those that were given.
+    writes: Vec<(usize, Write)>,
+    author: Author,
+    kind: Kind,
+}
+
+enum Kind {
+    /// One write, which the log calls this.
+    Single(&'static str),
+    Transaction(Option<Idempotency>),
+}
+
+/// What makes a transaction safe to send again.
+pub struct Idempotency {
+    pub key: String,
+    /// The digest of the request. The same key may not come with another.
+    pub request: [u8; 32],
+}
+
+pub struct Done {
+    /// A version of the store that includes the request.
+    pub version: u64,
+    /// What a single write left.
+    pub written: Option<Written>,
+}
+
+/// What a request comes to, before anything is stored.
+#[derive(Default)]
+struct Plan {
+    /// Each entity that it changes, as it leaves it.
+    results: BTreeMap<EntityKey, Option<Attributes>>,
+    changes: Vec<(EntityKey, Change)>,
+    /// The bytes of all states that it has worked out.
+    bytes: usize,
+}
+
+impl Request {
+    pub fn single(write: Write, author: Author) -> Result<Self, Error> {
+        let kind = Kind::Single(write.edit.name());
+        Self { writes: vec![(0, write)], author, kind }.checked()
+    }
+
+    pub fn transaction(
+        writes: Vec<Write>,
+        author: Author,
+        idempotency: Option<Idempotency>,
+    ) -> Result<Self, Error> {
+        let writes = writes.into_iter().enumerate().collect();
+        Ok(Self { writes, author, kind: Kind::Transaction(idempotency) }.checked()?.joined())
+    }
+
+    /// Refuses what is wrong whatever the store holds.
+    fn checked(self) -> Result<Self, Error> {
+        for (index, Write { key, edit, .. }) in &self.writes {
+            let allowed = match edit {
+                Edit::Change(change) => check_named(&self.author, key, change),
+                Edit::Check if self.author.has_type(Right::Read, key.type_name()) => Ok(()),
+                _ => self.author.require_type(Right::Write, key.type_name()),
+            };
+            allowed.and_then(|()| check_type(key)).map_err(|error| self.kind.locate(*index, error))?;
+        }
+        Ok(self)
+    }
+
+    /// Joins each patch to the one before it on the same entity, where [`attrium_model::Patch::absorb`] can.
+    fn joined(mut self) -> Self {
+        let mut writes: Vec<(usize, Write)> = Vec::new();
+        let mut latest = HashMap::new();
+        for (index, mut write) in self.writes {
+            let earlier = latest.get(&write.key).and_then(|at: &usize| writes.get_mut(*at));
+            if let Some((_, Write { edit: Edit::Change(Change::Patch(earlier)), .. })) = earlier
+                && let Edit::Change(Change::Patch(patch)) = &mut write.edit
+                && write.precondition.is_empty()
+            {
+                let Some(kept) = earlier.absorb(std::mem::take(patch)) else { continue };
+                *patch = kept;
+            }
+            latest.insert(write.key.clone(), writes.len());
+            writes.push((index, write));
+        }
+        self.writes = writes;
+        self
+    }
+
+    pub fn keys(&self) -> impl ExactSizeIterator<Item = &EntityKey> {
+        self.writes.iter().map(|(_, write)| &write.key)
+    }
+
+    /// Makes the writes as a unit of their own. The inner error is a refusal, after which the commit may go on.
+    pub async fn make(mut self, commit: &mut Commit) -> Result<Result<Done, Error>, Error> {
+        if let Some(repeated) = self.find_receipt(commit).await? {
+            return Ok(repeated);
+        }
+        let keys = Vec::from_iter(self.keys());
+        if !commit.try_preload(&keys).await? {
+            return Ok(Err(too_much_to_load(MAX_LOADED_BYTES)));
+        }
+        let mut before = HashMap::new();
+        for key in keys {
+            if !before.contains_key(key) {
+                before.insert(key.clone(), commit.load(key).await?);
+            }
+        }
+
+        let mut plan = Plan::default();
+        let rules = commit.rules();
+        for (index, write) in std::mem::take(&mut self.writes) {
+            let Some(stored) = before.get(&write.key) else { continue };
+            let must_exist = matches!(write.edit, Edit::DeleteExisting);
+            if let Err(refusal) = plan.add(&rules, &self.author, write, stored) {
+                return Ok(Err(self.kind.locate(index, refusal)));
+            }
+            if must_exist && !stored.exists {
+                // The caller is told that the entity is gone, so no import that is under way may bring it.
+                commit.keep_change(&stored.entity.key, &Change::Delete);
+                return Ok(Err(not_found(&stored.entity.key)));
+            }
+        }
+        let Some(new_names) = commit.try_own(&plan.added_names(&before)).await? else {
+            return Ok(Err(too_many_names()));
+        };
+        self.store(commit, plan, before, new_names).await.map(Ok)
+    }
+
+    async fn store(
+        self,
+        commit: &mut Commit,
+        plan: Plan,
+        mut before: HashMap<EntityKey, Stored>,
+        new_names: Names,
+    ) -> Result<Done, Error> {
+        for (key, change) in plan.changes {
+            commit.keep_change(&key, &within_rights(&self.author, &key, change));
+        }
+        let mut written = None;
+        for (key, new) in plan.results {
+            let Some(stored) = before.remove(&key) else { continue };
+            let created = !stored.exists;
+            written = Some(Written { entity: commit.store(stored, new).entity, created });
+        }
+        commit.end_unit(new_names, Provenance { via: self.kind.name(), by: self.author.name().clone() });
+        let version = commit.transaction().head();
+        if let Some((key, request)) = self.receipt_key() {
+            let receipt = Receipt { request, version };
+            let expires = clock::unix_millis() + RECEIPT_MILLIS;
+            commit.transaction().keep_receipt(&key, &receipt, expires).await.map_err(store_failed)?;
+        }
+        Ok(Done { version, written })
+    }
+
+    /// The key of its receipt, and the digest of the request. Each author has keys of its own.
+    fn receipt_key(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        let Kind::Transaction(Some(Idempotency { key, request })) = &self.kind else { return None };
+        Some((Sha256::digest(format!("{}\n{key}", self.author.name())).to_vec(), request.to_vec()))
+    }
+
+    /// The answer to a request whose idempotency key has come before.
+    async fn find_receipt(&self, commit: &mut Commit) -> Result<Option<Result<Done, Error>>, Error> {
+        let Some((key, request)) = self.receipt_key() else { return Ok(None) };
+        let receipt = commit.transaction().receipt(&key, clock::unix_millis()).await.map_err(store_failed)?;
+        Ok(receipt.map(|receipt| {
+            if receipt.request == request {
+                return Ok(Done { version: receipt.version, written: None });
+            }
+            let message =
+                "this `Idempotency-Key` came with other writes before; give each transaction its own";
+            Err(Error::new(StatusCode::UNPROCESSABLE_ENTITY, message))
+        }))
+    }
+}
+
+impl Kind {
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Single(name) => name,
+            Self::Transaction(_) => "transaction",
+        }
+    }
+
+    /// Says which of a transaction's writes an error is about.
+    fn locate(&self, index: usize, error: Error) -> Error {
+        match self {
+            Self::Single(_) => error,
+            Self::Transaction(_) => Error::new(error.status, format_args!("in `writes[{index}]`, {error}")),
+        }
+    }
+}
+
+impl Plan {
+    /// Adds a write. Its precondition is about the entity as it was `stored` before the request.
+    fn add(&mut self, rules: &Rules, author: &Author, write: Write, stored: &Stored) -> Result<(), Error> {
+        let Write { key, edit, precondition } = write;
+        precondition.check(author, stored)?;
+        let old = self.results.get(&key).map_or(stored.attributes(), Option::as_ref);
+        let is_application = matches!(edit, Edit::Change(_) | Edit::DeleteExisting);
+        let Some(change) = edit.into_change(old.unwrap_or(&Attributes::default()))? else { return Ok(()) };
+        let new = if is_application {
+            rules.apply_for(author, &key, &change, old)?
+        } else {
+            rules.apply(&key, &change, old)?
+        };
+        self.bytes += new.as_ref().map_or(0, Attributes::size);
+        if self.bytes > MAX_LOADED_BYTES {
+            return Err(too_much_to_load(MAX_LOADED_BYTES));
+        }
+        self.results.insert(key.clone(), new);
+        self.changes.push((key, change));
+        Ok(())
+    }
+
+    /// The names that its entities gain.
+    fn added_names(&self, before: &HashMap<EntityKey, Stored>) -> Names {
+        let mut names = Names::new();
+        for (key, new) in &self.results {
+            let had =
+                |name: &str| before.get(key).is_some_and(|old| old.entity.attributes.get(name).is_some());
+            for added in new.iter().flat_map(Attributes::iter).filter(|new| !had(&new.name)) {
+                names.entry(key.type_name().into()).or_default().insert(added.name.to_string());
+            }
+        }
+        names
+    }
+}

@@ -1,0 +1,86 @@
+//! What an import is asked to do, and what it reports.
+
+use std::collections::BTreeSet;
+
+use attrium_model::json::quoted;
+use attrium_model::{Invalid, check_name, reserved};
+use attrium_store::Effect;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Default)]
+pub struct ImportOptions {
+    /// Whether a stored entity keeps the attributes that its entry does not name.
+    pub merge: bool,
+    /// The types whose stored entities are removed unless the file has them.
+    pub replace: BTreeSet<String>,
+    pub dry_run: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ImportReport {
+    /// How many entities the file has.
+    pub entities: u64,
+    /// It is given for a dry run, and for an import that replaces a type.
+    #[serde(flatten)]
+    pub counts: Option<Counts>,
+}
+
+/// How many entities an import has each effect on.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub created: u64,
+    pub changed: u64,
+    pub unchanged: u64,
+    pub removed: u64,
+}
+
+impl Counts {
+    pub(super) fn add(&mut self, effect: Effect, step: i64) {
+        let count = match effect {
+            Effect::Created => &mut self.created,
+            Effect::Changed => &mut self.changed,
+            Effect::Unchanged => &mut self.unchanged,
+            Effect::Removed => &mut self.removed,
+            Effect::Absent => return,
+        };
+        *count = count.saturating_add_signed(step);
+    }
+
+    pub(super) fn changes(self) -> u64 {
+        self.created + self.changed + self.removed
+    }
+}
+
+impl ImportOptions {
+    pub(crate) fn parse(query: &str) -> Result<Self, Invalid> {
+        let mut options = Self::default();
+        for (name, value) in form_urlencoded::parse(query.as_bytes()) {
+            match (&*name, &*value) {
+                ("merge", "" | "true") => options.merge = true,
+                ("dry_run", "" | "true") => options.dry_run = true,
+                ("replace", type_name) if reserved::is_reserved(type_name) => {
+                    return Err(Invalid(format!(
+                        "{} is Attrium's own, and cannot be replaced",
+                        quoted(type_name)
+                    )));
+                }
+                ("replace", type_name) => {
+                    check_name(type_name, "the type in `replace`")?;
+                    options.replace.insert(type_name.into());
+                }
+                _ => return Err(Invalid("an import takes `?merge`, `?replace=TYPE` and `?dry_run`".into())),
+            }
+        }
+        Ok(options)
+    }
+
+    pub fn to_query(&self) -> String {
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        for (name, is_set) in [("merge", self.merge), ("dry_run", self.dry_run)] {
+            if is_set {
+                query.append_key_only(name);
+            }
+        }
+        query.extend_pairs(self.replace.iter().map(|type_name| ("replace", type_name))).finish()
+    }
+}

@@ -1,0 +1,181 @@
+//! What the store keeps for a write that is too large for one short transaction.
+//!
+//! While such a *long write* is registered, every other write leaves its edit in a table, for the long one to take
+//! into account. One long write at a time may *stage* values, each beside the one that it is to replace. Its *switch*
+//! then brings them all into force by changing one row, and [`crate::tidying`] moves them into place afterwards.
+
+use attrium_model::EntityKey;
+use futures_util::TryStreamExt;
+use sqlx::QueryBuilder;
+
+use crate::error::Error;
+use crate::rows::{ROWS_AT_ONCE, comes_again};
+use crate::transaction::Transaction;
+
+/// A reading of edits ends at this many of them, or this many bytes.
+const MAX_EDITS: usize = 12_000;
+const MAX_EDIT_BYTES: usize = 32 << 20;
+/// The edit that says that a switch or a seeding has changed entities which are not listed. Its id is the version.
+const BULK: &str = "";
+
+/// A registered long write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LongWriteId(pub i64);
+
+/// What a long write has staged for an entity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Staged {
+    /// These properties, as JSON.
+    Value(String),
+    Removal,
+    Nothing,
+}
+
+/// What other writes have done since some point.
+#[derive(Default)]
+pub struct Edits {
+    /// Each edit with its entity, in their order.
+    pub edits: Vec<(EntityKey, String)>,
+    /// The versions of the switches and seedings among them.
+    pub bulk_versions: Vec<u64>,
+    /// The point that they lead to.
+    pub until: u64,
+    pub has_more: bool,
+}
+
+impl Transaction {
+    /// Registers a long write until `expires`, in milliseconds since 1970. Returns the point from which edits are kept.
+    pub async fn register_long_write(&mut self, id: LongWriteId, expires: i64) -> Result<u64, Error> {
+        let since = self.state.edits;
+        in_transaction!(&mut self.open, |open| {
+            let query = sqlx::query("INSERT INTO long_writes VALUES ($1, $2, $3)");
+            query.bind(id.0).bind(since.cast_signed()).bind(expires).execute(&mut **open).await?;
+        });
+        Ok(since)
+    }
+
+    /// Begins a step of a long write, and changes when that expires. Returns false if it has been given up, and must do nothing more.
+    pub async fn prolong_long_write(&mut self, id: LongWriteId, expires: i64) -> Result<bool, Error> {
+        let query = "UPDATE long_writes SET expires = $2 WHERE id = $1";
+        let changed = in_transaction!(&mut self.open, |open| sqlx::query(query)
+            .bind(id.0)
+            .bind(expires)
+            .execute(&mut **open)
+            .await?
+            .rows_affected());
+        // It has no use for its own edits.
+        self.state.long_writes -= i64::from(changed > 0);
+        Ok(changed > 0)
+    }
+
+    /// Ends a long write. Whatever it has staged and not switched will be discarded.
+    pub async fn end_long_write(&mut self, id: LongWriteId) -> Result<(), Error> {
+        in_transaction!(&mut self.open, |open| {
+            sqlx::query("DELETE FROM long_writes WHERE id = $1").bind(id.0).execute(&mut **open).await?;
+        });
+        Ok(())
+    }
+
+    /// Whether writes must [keep their edits](Self::keep_edit).
+    pub fn has_long_writes(&self) -> bool {
+        self.state.long_writes > 0
+    }
+
+    pub fn keep_edit(&mut self, key: &EntityKey, edit: String) {
+        self.state.edits += 1;
+        self.unsent_edits.push((self.state.edits, key.clone(), edit));
+    }
+
+    /// Tells the long writes that the write numbered `version` has changed entities, and has kept no edits.
+    pub(crate) fn keep_bulk_edit(&mut self, version: u64) {
+        if self.has_long_writes() {
+            self.keep_edit(&EntityKey::new(BULK, &version.to_string()), String::new());
+        }
+    }
+
+    pub(crate) async fn flush_edits(&mut self) -> Result<(), Error> {
+        for rows in std::mem::take(&mut self.unsent_edits).chunks(ROWS_AT_ONCE) {
+            in_transaction!(&mut self.open, |open| {
+                let mut query = QueryBuilder::new("INSERT INTO edits ");
+                query.push_values(rows, |mut row, (number, key, edit)| {
+                    row.push_bind(number.cast_signed())
+                        .push_bind(key.type_name())
+                        .push_bind(key.id())
+                        .push_bind(edit);
+                });
+                query.build().persistent(comes_again(rows.len())).execute(&mut **open).await?;
+            });
+        }
+        Ok(())
+    }
+
+    /// The next edits that earlier transactions have kept after a point.
+    pub async fn edits_after(&mut self, point: u64) -> Result<Edits, Error> {
+        let query = "SELECT number, type, id, edit FROM edits WHERE number > $1 ORDER BY number LIMIT $2";
+        let mut found = Edits { until: point, ..Edits::default() };
+        in_transaction!(&mut self.open, |open| {
+            let query = sqlx::query_as(query).bind(point.cast_signed()).bind(MAX_EDITS as i64 + 1);
+            let mut rows = query.fetch(&mut **open);
+            let mut bytes = 0;
+            while let Some::<(i64, String, String, String)>((number, type_name, id, edit)) =
+                rows.try_next().await?
+            {
+                if found.edits.len() + found.bulk_versions.len() == MAX_EDITS || bytes > MAX_EDIT_BYTES {
+                    found.has_more = true;
+                    break;
+                }
+                bytes += edit.len();
+                found.until = number.cast_unsigned();
+                if type_name == BULK {
+                    found.bulk_versions.extend(id.parse::<u64>());
+                } else {
+                    found.edits.push((EntityKey::new(&type_name, &id), edit));
+                }
+            }
+        });
+        Ok(found)
+    }
+
+    /// Makes a long write the one that may stage values. Returns false if another's values are in the way.
+    pub fn claim_stage(&mut self, id: LongWriteId) -> bool {
+        *self.state.stager.get_or_insert(id.0) == id.0
+    }
+
+    /// Stages values, for the long write that has claimed the stage. Each entity may come only once.
+    pub async fn stage(&mut self, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+        for rows in rows.chunks(ROWS_AT_ONCE) {
+            in_transaction!(&mut self.open, |open| {
+                let mut query =
+                    QueryBuilder::new("INSERT INTO entity_rows (type, id, version, properties, staged) ");
+                query.push_values(rows, |mut row, (key, staged)| {
+                    let text = match staged {
+                        Staged::Value(properties) => Some(properties.as_str()),
+                        Staged::Removal => Some(""),
+                        Staged::Nothing => None,
+                    };
+                    row.push_bind(key.type_name()).push_bind(key.id()).push("0").push("''").push_bind(text);
+                });
+                query.push(" ON CONFLICT (type, id) DO UPDATE SET staged = excluded.staged");
+                query.build().persistent(comes_again(rows.len())).execute(&mut **open).await?;
+            });
+            let unstaged =
+                Vec::from_iter(rows.iter().filter(|row| row.1 == Staged::Nothing).map(|row| &row.0));
+            if !unstaged.is_empty() {
+                in_transaction!(&mut self.open, |open| {
+                    let mut query =
+                        QueryBuilder::new("DELETE FROM entity_rows WHERE properties = '' AND (type, id) IN ");
+                    push_keys!(query, &unstaged);
+                    query.build().persistent(false).execute(&mut **open).await?;
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the staged values come into force with this transaction, as part of the write numbered `version`.
+    pub fn switch(&mut self, version: u64) {
+        self.state.switched = Some(version);
+        self.journal.is_everything = true;
+        self.keep_bulk_edit(version);
+    }
+}

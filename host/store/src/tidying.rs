@@ -1,0 +1,121 @@
+//! Clears away, a little at a time, what long writes and receipts leave behind. No reader can tell.
+
+use attrium_model::EntityKey;
+
+use crate::error::Error;
+use crate::store::Store;
+use crate::transaction::Transaction;
+
+/// One step takes at most this many rows of a table, and this many bytes of staged values.
+const STEP_ROWS: i64 = 2000;
+const STEP_BYTES: i64 = 4 << 20;
+
+/// How far tidying has come.
+#[derive(Default)]
+pub struct Tidying {
+    /// The long write whose staged values are being cleared, and the last entity that is done.
+    cleared: Option<(i64, EntityKey)>,
+}
+
+impl Store {
+    /// Whether there is anything to tidy at `now`, in milliseconds since 1970.
+    pub async fn is_untidy(&self, now: i64) -> Result<bool, Error> {
+        let query = "SELECT (stager IS NOT NULL AND NOT EXISTS (SELECT 1 FROM long_writes WHERE id = stager))
+            OR EXISTS (SELECT 1 FROM long_writes WHERE expires <= $1)
+            OR EXISTS (SELECT 1 FROM edits WHERE number <= coalesce((SELECT min(since) FROM long_writes), state.edits))
+            OR EXISTS (SELECT 1 FROM receipts WHERE expires <= $1) FROM state";
+        let pools = self.pools();
+        self.in_time(async {
+            Ok(either!(Pool, &pools.readers, |pool| sqlx::query_scalar(query)
+                .bind(now)
+                .fetch_one(pool)
+                .await?))
+        })
+        .await
+    }
+}
+
+impl Transaction {
+    /// Takes one step. `tidying` must start anew if the transaction is not committed.
+    pub async fn tidy(&mut self, tidying: &mut Tidying, now: i64) -> Result<(), Error> {
+        let edits = self.state.edits.cast_signed();
+        let stager = self.state.stager;
+        let is_staging = in_transaction!(&mut self.open, |open| {
+            sqlx::query("DELETE FROM long_writes WHERE expires <= $1").bind(now).execute(&mut **open).await?;
+            let query =
+                "DELETE FROM receipts WHERE key IN (SELECT key FROM receipts WHERE expires <= $1 LIMIT $2)";
+            sqlx::query(query).bind(now).bind(STEP_ROWS).execute(&mut **open).await?;
+            let query = "DELETE FROM edits WHERE number < (SELECT min(number) FROM edits) + $2
+                         AND number <= coalesce((SELECT min(since) FROM long_writes), $1)";
+            sqlx::query(query).bind(edits).bind(STEP_ROWS).execute(&mut **open).await?;
+            let query = sqlx::query("SELECT 1 FROM long_writes WHERE id = $1").bind(stager);
+            query.fetch_optional(&mut **open).await?.is_some()
+        });
+        let Some(stager) = stager.filter(|_| !is_staging) else { return Ok(()) };
+
+        let cleared = tidying.cleared.take().filter(|(id, _)| *id == stager);
+        let after = cleared.map_or_else(|| EntityKey::new("", ""), |(_, key)| key);
+        if let Some(last) = self.last_of_step(&after).await? {
+            self.clear_staged(&after, &last).await?;
+            tidying.cleared = Some((stager, last));
+        } else {
+            self.state.stager = None;
+            self.state.switched = None;
+        }
+        Ok(())
+    }
+
+    /// The last entity with a staged value that the next step takes, or `None` if there is none after `after`.
+    async fn last_of_step(&mut self, after: &EntityKey) -> Result<Option<EntityKey>, Error> {
+        let query = format!(
+            "SELECT type, id, CAST(octet_length(staged) + octet_length(properties) AS bigint) FROM {}
+             WHERE staged IS NOT NULL AND (type, id) > ($1, $2) ORDER BY type, id LIMIT $3",
+            self.staged_rows()
+        );
+        let rows: Vec<(String, String, i64)> = in_transaction!(&mut self.open, |open| {
+            let query = sqlx::query_as(sqlx::AssertSqlSafe(query));
+            query.bind(after.type_name()).bind(after.id()).bind(STEP_ROWS).fetch_all(&mut **open).await?
+        });
+        let mut bytes = 0;
+        let mut last = None;
+        for (type_name, id, size) in &rows {
+            last = Some((type_name, id));
+            bytes += size;
+            if bytes > STEP_BYTES {
+                break;
+            }
+        }
+        Ok(last.map(|(type_name, id)| EntityKey::new(type_name, id)))
+    }
+
+    /// Moves the staged values of a range of entities into place, or discards them if they were never switched.
+    async fn clear_staged(&mut self, after: &EntityKey, last: &EntityKey) -> Result<(), Error> {
+        const RANGE: &str = "staged IS NOT NULL AND (type, id) > ($1, $2) AND (type, id) <= ($3, $4)";
+        let table = self.staged_rows();
+        let statements = match self.state.switched {
+            Some(version) => [
+                format!("DELETE FROM {table} WHERE {RANGE} AND staged = ''"),
+                format!(
+                    "UPDATE {table} SET version = {version}, properties = staged, staged = NULL WHERE {RANGE}"
+                ),
+            ],
+            None => [
+                format!("DELETE FROM {table} WHERE {RANGE} AND properties = ''"),
+                format!("UPDATE {table} SET staged = NULL WHERE {RANGE}"),
+            ],
+        };
+        for statement in statements {
+            in_transaction!(&mut self.open, |open| {
+                let query = sqlx::query(sqlx::AssertSqlSafe(statement)).persistent(false);
+                let query = query.bind(after.type_name()).bind(after.id());
+                query.bind(last.type_name()).bind(last.id()).execute(&mut **open).await?;
+            });
+        }
+        Ok(())
+    }
+
+    /// The table of entities, for a statement about staged ones. SQLite has no statistics, and must be told the index.
+    fn staged_rows(&self) -> &'static str {
+        if self.is_shared() { "entity_rows" } else { "entity_rows INDEXED BY staged_rows" }
+    }
+}

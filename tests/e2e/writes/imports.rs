@@ -1,0 +1,223 @@
+//! Imports that replace a type, dry runs, and imports beside other writes.
+
+use std::io::Write;
+use std::net::TcpStream;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use serde_json::{Value, json};
+
+use super::project;
+use crate::harness::{ADMIN_TOKEN, Client, Project, Reply, eventually};
+
+/// Enough changes for an import to be staged.
+const MANY: usize = 12_000;
+
+fn user(id: impl ToString, properties: Value) -> String {
+    json!({"type": "user", "id": id.to_string(), "properties": properties}).to_string() + "\n"
+}
+
+fn users(count: usize, properties: Value) -> String {
+    (0..count).map(|n| user(n, properties.clone())).collect()
+}
+
+fn with_slow_lease() -> Project {
+    project("").with_config("consistency.lease = '3s'")
+}
+
+/// An import whose request has arrived, and whose file has not.
+struct Begun {
+    stream: TcpStream,
+    file: String,
+}
+
+impl Begun {
+    fn new(authority: &Client, query: &str, file: String) -> Self {
+        let bearer = format!("Bearer {ADMIN_TOKEN}");
+        let length = file.len().to_string();
+        let headers = [
+            ("authorization", &*bearer),
+            ("content-length", &length),
+            ("expect", "100-continue"),
+            ("connection", "close"),
+        ];
+        let mut stream = authority.open(&format!("POST /v1/entities{query}"), &headers);
+        // The authority asks for the file only once the import has begun.
+        let mut go_on = [0; 25];
+        std::io::Read::read_exact(&mut stream, &mut go_on).unwrap();
+        assert_eq!(&go_on, b"HTTP/1.1 100 Continue\r\n\r\n");
+        Self { stream, file }
+    }
+
+    fn send(mut self) -> TcpStream {
+        self.stream.write_all(self.file.as_bytes()).unwrap();
+        self.stream
+    }
+
+    fn finish(self) -> Reply {
+        Reply::read(self.send())
+    }
+}
+
+fn export(authority: &Client) -> Vec<Value> {
+    let lines = authority.as_admin("GET", "/v1/entities?type=user", "").text;
+    let entries = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    entries.filter(|entry| entry["type"] == "user").collect()
+}
+
+#[test]
+fn replacing_a_type_removes_what_the_file_lacks_and_a_dry_run_only_counts() {
+    let project = project("");
+    let authority = project.authority();
+    let sidecar = project.sidecar(&authority.url);
+    authority.put("doc/1", json!({"title": "Kept"}));
+    for id in ["ann", "bo", "cy"] {
+        authority.put(&format!("user/{id}"), json!({"suspended": id == "cy"}));
+    }
+    project.write("users.csv", "id,suspended\nann,true\nbo,false\ndi,true\n");
+    let import = |more: &[&str]| {
+        project
+            .run(&[&["import", "users.csv", "--type", "user", "--authority", &authority.url], more].concat())
+    };
+    let permitted =
+        || ["ann", "bo", "cy", "di"].map(|id| sidecar.permits(&format!("user/{id}"), "read", "doc/1"));
+
+    let counts = "3 entities: 1 new, 1 changed, 1 unchanged, and 1 removed.";
+    import(&["--replace", "user", "--dry-run"])
+        .expect(0, &format!("Nothing was written. It would import {counts}"));
+    import(&["--dry-run"]).expect(0, "and 0 removed");
+    import(&["--replace", "doc"]).expect(1, r#"the file has no entity of the type "doc""#);
+    import(&["--replace", "__inactive"]).expect(1, "cannot be replaced");
+    assert_eq!(permitted(), [true, true, false, true]);
+    import(&["--replace", "user"]).expect(0, &format!("Imported {counts}"));
+    assert_eq!(permitted(), [false, true, true, false]);
+    assert_eq!(
+        (authority.stored("user/cy"), authority.stored("doc/1")),
+        (Value::Null, json!({"title": "Kept"}))
+    );
+
+    let twice = user("x", json!({})).repeat(2);
+    authority.as_admin("POST", "/v1/entities?dry_run", twice).expect(400, "listed a second time");
+}
+
+#[test]
+fn an_import_leaves_standing_each_write_that_was_acknowledged_after_it_began() {
+    for (count, query) in [(10, ""), (10, "?merge&replace=user"), (MANY, "?replace=user"), (MANY, "?merge")] {
+        let project = with_slow_lease();
+        let server = project.serve();
+        let before = [
+            user(1, json!({"suspended": true})),
+            user(3, json!({})),
+            user("old", json!({})),
+            user("kept", json!({"a": 1})),
+        ];
+        server.as_admin("POST", "/v1/entities", before.concat()).expect(200, "");
+        let import =
+            Begun::new(&server, query, users(count, json!({"suspended": false, "roles": ["admin", "b"]})));
+
+        server.entity("PATCH", "user/0", json!({"suspended": true})).expect(201, "");
+        // This changes nothing, and so does the removal below.
+        server.entity("PATCH", "user/1", json!({"suspended": true})).expect(200, "");
+        server.transact(json!([{"type": "user", "id": "2", "remove": {"roles": ["admin"]}}])).expect(200, "");
+        server.entity("DELETE", "user/3", "").expect(204, "");
+        server.entity("DELETE", "user/4", "").expect(404, "");
+        server.put("user/5", json!({"roles": []}));
+        server.as_admin("POST", "/v1/entities?merge", user(6, json!({"suspended": true}))).expect(200, "");
+        server.put("user/new", json!({"suspended": true}));
+        server.entity("PATCH", "user/kept", json!({"suspended": true})).expect(200, "");
+        import.finish().expect(200, &format!(r#""entities":{count}"#));
+
+        let imported = |suspended| json!({"suspended": suspended, "roles": ["admin", "b"]});
+        let without_admin = json!({"suspended": false, "roles": ["b"]});
+        let expected = [
+            imported(true),
+            imported(true),
+            without_admin,
+            Value::Null,
+            Value::Null,
+            json!({"roles": []}),
+            imported(true),
+            imported(false),
+        ];
+        assert_eq!(
+            [0, 1, 2, 3, 4, 5, 6, 7].map(|id| server.stored(&format!("user/{id}"))),
+            expected,
+            "{count} {query}"
+        );
+        assert_eq!(server.stored("user/old").is_null(), query.contains("replace"));
+        for id in ["0", "1", "6", "new", "kept"] {
+            assert!(!server.permits(&format!("user/{id}"), "read", "doc/1"), "{id} of {count} {query}");
+        }
+    }
+}
+
+#[test]
+fn writes_go_on_through_a_large_import_and_none_is_lost() {
+    let project = with_slow_lease();
+    let authority = project.authority();
+    let sidecar = project.sidecar(&authority.url);
+    authority.put("user/0", json!({"suspended": false}));
+    let is_over = AtomicBool::new(false);
+    let import =
+        Begun::new(&authority, "?replace=user", users(3 * MANY, json!({"suspended": false, "round": 1})));
+    let revoked = std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let mut revoked = Vec::new();
+            for id in (0..).map(|n| n * 7919 % (3 * MANY)).take_while(|_| !is_over.load(SeqCst)) {
+                let reply = authority.entity("PATCH", &format!("user/{id}"), json!({"suspended": true}));
+                assert!(matches!(reply.status, 200 | 201), "{reply:?}");
+                assert!(!sidecar.permits(&format!("user/{id}"), "read", "doc/1"));
+                revoked.push(id.to_string());
+            }
+            revoked
+        });
+        let reply = import.finish();
+        is_over.store(true, SeqCst);
+        reply.expect(200, "");
+        writer.join().unwrap()
+    });
+    assert!(revoked.len() > 20, "only {} writes were made meanwhile", revoked.len());
+    let all = export(&authority);
+    assert_eq!(all.len(), 3 * MANY);
+    for entry in all {
+        let is_revoked = revoked.iter().any(|id| entry["id"] == *id);
+        assert_eq!(entry["properties"], json!({"suspended": is_revoked, "round": 1}), "{entry}");
+    }
+}
+
+#[test]
+fn of_two_large_imports_the_one_that_began_first_does_not_undo_the_other() {
+    let project = with_slow_lease();
+    let server = project.serve();
+    let earlier = Begun::new(&server, "", users(MANY, json!({"suspended": false})));
+    let unrelated = Begun::new(&server, "", users(MANY, json!({})).replace("user", "doc"));
+    server.as_admin("POST", "/v1/entities", users(MANY, json!({"suspended": true}))).expect(200, "");
+    earlier.finish().expect(409, "was changed by another large write after this import began");
+    unrelated.finish().expect(200, "");
+    assert!(!server.permits("user/7", "read", "doc/1"));
+}
+
+#[test]
+fn a_large_import_is_seen_whole_or_not_at_all_whenever_its_authority_is_killed_on_sqlite() {
+    let project = with_slow_lease();
+    let database = project.path(".attrium/store.sqlite");
+    let mut server = project.serve();
+    server.as_admin("POST", "/v1/entities", users(2 * MANY, json!({"round": 0}))).expect(200, "");
+    for (round, is_made) in [(1, false), (2, true)] {
+        let _stream = Begun::new(&server, "", users(4 * MANY, json!({"round": round}))).send();
+        let staged = format!("EXISTS (SELECT 1 FROM entity_rows WHERE staged LIKE '%:{round}%')");
+        let query =
+            format!("SELECT count(*) FROM state WHERE (switched IS NOT NULL) = {is_made} AND {staged}");
+        eventually("the import has come so far", || crate::store::count(&database, &query) > 0);
+        server.kill();
+
+        server = project.serve();
+        let all = export(&server);
+        let expected = if is_made { (4 * MANY, round) } else { (2 * MANY, 0) };
+        assert_eq!(all.len(), expected.0);
+        assert!(all.iter().all(|entry| entry["properties"]["round"] == expected.1));
+        let leftovers = "SELECT count(*) FROM entity_rows WHERE staged IS NOT NULL OR properties = ''";
+        eventually("the store is tidy", || crate::store::count(&database, leftovers) == 0);
+        assert_eq!(export(&server), all);
+    }
+}
