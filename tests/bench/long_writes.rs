@@ -51,7 +51,7 @@ pub fn run() {
         row("an import of 1,000,000", &import(1));
         row("the same with each changed", &import(2));
 
-        let group = group_of_new_users(&authority);
+        let group = group_of_new_users(&project, &authority);
         let scim =
             |method: &str, path: &str, body: &Value| authority.as_admin(method, path, body.to_string());
         let path = std::cell::OnceCell::new();
@@ -66,14 +66,15 @@ pub fn run() {
 }
 
 /// Imports SCIM's records of many users, which is quicker than making each, and returns a group of them all.
-fn group_of_new_users(authority: &Server) -> Value {
+fn group_of_new_users(project: &Project, authority: &Server) -> Value {
     let user = |n: usize| {
         let name = format!("m{n}");
         let record = json!({"attributes": {"userName": name}, "created": "", "modified": "", "entity": ["member", name], "names": []});
         let record = json!({"type": "__scim_user", "id": format!("{n:036}"), "properties": record});
         format!("{record}\n{}\n", json!({"type": "member", "id": name}))
     };
-    authority.as_admin("POST", "/v1/entities", String::from_iter((0..MEMBERS).map(user))).expect(200, "");
+    project.write("members.jsonl", String::from_iter((0..MEMBERS).map(user)));
+    project.run(&["import", "members.jsonl", "--authority", &authority.url]).expect(0, "Imported");
     json!({"displayName": "all", "members": Value::from_iter((0..MEMBERS).map(|n| json!({"value": format!("{n:036}")})))})
 }
 

@@ -17,6 +17,13 @@ pub struct Tidying {
     cleared: Option<(i64, EntityKey)>,
 }
 
+/// A range of ids within one type. Given a bound on the pair of type and id, PostgreSQL would scan to the type's end.
+struct Step {
+    type_name: String,
+    first: String,
+    last: String,
+}
+
 impl Store {
     /// Whether there is anything to tidy at `now`, in milliseconds since 1970.
     pub async fn is_untidy(&self, now: i64) -> Result<bool, Error> {
@@ -55,9 +62,9 @@ impl Transaction {
 
         let cleared = tidying.cleared.take().filter(|(id, _)| *id == stager);
         let after = cleared.map_or_else(|| EntityKey::new("", ""), |(_, key)| key);
-        if let Some(last) = self.last_of_step(&after).await? {
-            self.clear_staged(&after, &last).await?;
-            tidying.cleared = Some((stager, last));
+        if let Some(step) = self.next_step(&after).await? {
+            self.clear_staged(&step).await?;
+            tidying.cleared = Some((stager, EntityKey::new(&step.type_name, &step.last)));
         } else {
             self.state.stager = None;
             self.state.switched = None;
@@ -65,8 +72,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// The last entity with a staged value that the next step takes, or `None` if there is none after `after`.
-    async fn last_of_step(&mut self, after: &EntityKey) -> Result<Option<EntityKey>, Error> {
+    /// The entities that the next step takes, or `None` if none after `after` has a staged value.
+    async fn next_step(&mut self, after: &EntityKey) -> Result<Option<Step>, Error> {
         let query = format!(
             "SELECT type, id, CAST(octet_length(staged) + octet_length(properties) AS bigint) FROM {}
              WHERE staged IS NOT NULL AND (type, id) > ($1, $2) ORDER BY type, id LIMIT $3",
@@ -76,21 +83,22 @@ impl Transaction {
             let query = sqlx::query_as(sqlx::AssertSqlSafe(query));
             query.bind(after.type_name()).bind(after.id()).bind(STEP_ROWS).fetch_all(&mut **open).await?
         });
+        let Some((type_name, first, _)) = rows.first() else { return Ok(None) };
         let mut bytes = 0;
-        let mut last = None;
-        for (type_name, id, size) in &rows {
-            last = Some((type_name, id));
+        let mut last = first;
+        for (_, id, size) in rows.iter().take_while(|row| row.0 == *type_name) {
+            last = id;
             bytes += size;
             if bytes > STEP_BYTES {
                 break;
             }
         }
-        Ok(last.map(|(type_name, id)| EntityKey::new(type_name, id)))
+        Ok(Some(Step { type_name: type_name.clone(), first: first.clone(), last: last.clone() }))
     }
 
     /// Moves the staged values of a range of entities into place, or discards them if they were never switched.
-    async fn clear_staged(&mut self, after: &EntityKey, last: &EntityKey) -> Result<(), Error> {
-        const RANGE: &str = "staged IS NOT NULL AND (type, id) > ($1, $2) AND (type, id) <= ($3, $4)";
+    async fn clear_staged(&mut self, step: &Step) -> Result<(), Error> {
+        const RANGE: &str = "staged IS NOT NULL AND type = $1 AND id BETWEEN $2 AND $3";
         let table = self.staged_rows();
         let statements = match self.state.switched {
             Some(version) => [
@@ -107,8 +115,7 @@ impl Transaction {
         for statement in statements {
             in_transaction!(&mut self.open, |open| {
                 let query = sqlx::query(sqlx::AssertSqlSafe(statement)).persistent(false);
-                let query = query.bind(after.type_name()).bind(after.id());
-                query.bind(last.type_name()).bind(last.id()).execute(&mut **open).await?;
+                query.bind(&step.type_name).bind(&step.first).bind(&step.last).execute(&mut **open).await?;
             });
         }
         Ok(())
