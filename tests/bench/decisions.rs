@@ -102,33 +102,43 @@ fn with_users(project: Project) -> Project {
 
 /// Compares this build's warm decisions with those of the build that `ATTRIUM_COMPARE_WITH` names.
 pub fn builds() {
-    const PAIRS: usize = 21;
+    const PAIRS: usize = 13;
     let Ok(other) = std::env::var("ATTRIUM_COMPARE_WITH") else {
         println!("Set ATTRIUM_COMPARE_WITH to the path of another build of attrium, to compare the two.");
         return;
     };
-    println!("| policy | decisions a second, against the other build's | middle half |\n|---|--:|--:|");
+    println!(
+        "| policy | decisions for the same processor time, against the other build's | middle half |\n|---|--:|--:|"
+    );
     for (name, example) in [("Cedar", "todo"), ("Rust", "todo-rust")] {
-        let builds = [env!("CARGO_BIN_EXE_attrium"), &other].map(|binary| {
-            let project = project(example);
-            let command = [binary, "serve", ".", "--listen", "127.0.0.1:0"];
-            let server = Server::start(crate::on_server_core(&project, &command));
-            (authzen(name, &server), server, project)
-        });
-        assert!(builds[0].0.answers() == builds[1].0.answers());
-        // Each build goes first in every other pair.
-        let ratio = |pair: usize| {
-            let mut rates = [0.0; 2];
-            for at in [pair % 2, 1 - pair % 2] {
-                rates[at] = builds[at].0.load(pair).0;
-            }
-            rates[0] / rates[1]
-        };
-        let mut ratios = Vec::from_iter((0..PAIRS).map(ratio));
+        let mut ratios = Vec::from_iter((0..PAIRS).map(|_| compare_builds(example, &other)));
         ratios.sort_by(f64::total_cmp);
         let [low, median, high] = [1, 2, 3].map(|quarter| ratios[quarter * PAIRS / 4]);
         println!("| {name} | {median:.3} | {low:.3} to {high:.3} |");
     }
+}
+
+/// Loads both builds at once on one core, since the machine's speed changes by more than they differ.
+fn compare_builds(example: &str, other: &str) -> f64 {
+    let builds = [env!("CARGO_BIN_EXE_attrium"), other].map(|binary| {
+        let project = project(example);
+        let command = [binary, "serve", ".", "--listen", "127.0.0.1:0"];
+        let server = Server::start(crate::on_server_core(&project, &command));
+        let mut target = authzen("", &server);
+        target.bodies.truncate(2 * USERS);
+        (target, server, project)
+    });
+    assert!(builds[0].0.answers() == builds[1].0.answers());
+    let efficiency = |target: &Target| {
+        let before = crate::processor_seconds(target.pid);
+        let (rate, _) = target.load(0);
+        rate / (crate::processor_seconds(target.pid) - before)
+    };
+    let [own, other] = builds.each_ref().map(|build| &build.0);
+    std::thread::scope(|scope| {
+        let other = scope.spawn(|| efficiency(other));
+        efficiency(own) / other.join().unwrap()
+    })
 }
 
 /// Compares ten rules with a thousand. Each request is checked against all the rules of its action.

@@ -129,6 +129,12 @@ fn mebibytes(pid: impl std::fmt::Display, field: &str) -> f64 {
     try_mebibytes(pid, field).unwrap()
 }
 
+/// The processor time that a process has had so far, in the kernel too.
+fn processor_seconds(pid: impl std::fmt::Display) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+}
+
 /// As [`mebibytes`], but `None` once the process has ended.
 fn try_mebibytes(pid: impl std::fmt::Display, field: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;

@@ -115,10 +115,7 @@ pub fn sizing() {
     authority.put("user/0", json!({"step": 0}));
     let pid = authority.pid().as_raw_nonzero();
     let memory = || mebibytes(pid, "VmRSS");
-    let busy = || {
-        let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-        stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum::<f64>()
-    };
+    let busy = || crate::processor_seconds(pid);
     let empty = memory();
     let _idle = Fleet::connect(&authority, 1000, 1);
     let connected = memory();
