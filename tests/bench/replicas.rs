@@ -106,7 +106,11 @@ pub fn sizing() {
     let loader = project.authority();
     let import =
         milliseconds(|| _ = project.run(&["import", "users.csv", "--authority", &loader.url]).expect(0, ""));
-    let disk: f64 = postgres.sql("SELECT pg_total_relation_size('attrium.entities')").parse().unwrap();
+    // Moving the staged values into place would disturb the measures that follow.
+    while postgres.sql("SELECT stager IS NULL FROM attrium.state") != "t" {
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    let disk: f64 = postgres.sql("SELECT pg_total_relation_size('attrium.entity_rows')").parse().unwrap();
     loader.stop();
     println!("| measure | figure |\n|---|--:|\n| importing a million entities | {:.0} s |", import / 1e3);
     println!("| disk for an entity | {:.0} bytes |", disk / f64::from(ENTITIES));

@@ -17,6 +17,8 @@ use serde_json::json;
 use crate::harness::{Project, Server, eventually};
 
 const WRITES: usize = 200;
+/// As many as one decision may read.
+const ENTITIES_IN_A_FETCH: usize = 10_000;
 pub const TOKEN: &str = "sidecar-token";
 
 pub fn run() {
@@ -104,12 +106,14 @@ async fn sidecar(Connection { stream, protocol, began }: Connection, held: u32) 
     for message in inbox.receive_greeting().await.unwrap() {
         machine.handle_message(message).unwrap();
     }
-    let mut view = View::begin(&local, clock::now(), None);
-    for id in 0..held {
-        view.prefetch(&local, &EntityKey::new("user", &id.to_string()), "step");
+    for ids in Vec::from_iter(0..held).chunks(ENTITIES_IN_A_FETCH) {
+        let mut view = View::begin(&local, clock::now(), None);
+        for id in ids {
+            view.prefetch(&local, &EntityKey::new("user", &id.to_string()), "step");
+        }
+        let Next::Fetch(request) = view.finish_round() else { panic!("nothing to fetch") };
+        machine.ask(request, ());
     }
-    let Next::Fetch(request) = view.finish_round() else { panic!("nothing to fetch") };
-    machine.ask(request, ());
     loop {
         machine.handle_timeout(clock::now());
         while let Some(output) = machine.poll_output() {

@@ -331,6 +331,8 @@ fn sidecars_hear_of_a_commit_whose_caller_has_hung_up() {
         let mut peer = Peer::holding_ann(&authority).await;
         let mut commit = authority.begin().await.unwrap();
         commit.write(&user("ann"), &Change::Put(role("viewer"))).await.unwrap();
+        // With its rows already sent, the first poll begins to commit. A caller who hangs up earlier drops the write.
+        commit.transaction().forget().await.unwrap();
         let finished = futures_util::FutureExt::now_or_never(commit.finish(scim(), Ok::<_, Error>(())));
         assert!(finished.is_none());
         peer.expect_notice().await;
