@@ -35,26 +35,22 @@ pub struct Shared {
 }
 
 impl Shared {
-    #[cfg(unix)]
-    pub fn new(address: Address, folder: &Path) -> Result<Self, Error> {
-        let open = |roots| super::tunnel::Tunnel::open(&address, roots, folder);
-        let tunnel = address.root_certificate().map(open).transpose()?;
+    pub fn new(
+        address: Address,
+        #[cfg_attr(not(unix), expect(unused))] folder: &Path,
+    ) -> Result<Self, Error> {
+        #[cfg(unix)]
+        let tunnel = {
+            let open = |roots| super::tunnel::Tunnel::open(&address, roots, folder);
+            address.root_certificate().map(open).transpose()?
+        };
+        #[cfg(unix)]
         let options = match &tunnel {
             Some(tunnel) => tunnel.redirect(address.options),
             None => address.options,
         };
-        Ok(Self {
-            options,
-            found: Mutex::default(),
-            checking: Default::default(),
-            signals: Outbound::default(),
-            _tunnel: tunnel,
-        })
-    }
-
-    /// With no tunnel, the system's certificates are trusted too. Only the server's name makes that safe.
-    #[cfg(not(unix))]
-    pub fn new(address: Address, _: &Path) -> Result<Self, Error> {
+        // With no tunnel, the system's certificates are trusted too. Only the server's name makes that safe.
+        #[cfg(not(unix))]
         let options = match address.root_certificate() {
             Some(_) => address.options.ssl_mode(sqlx::postgres::PgSslMode::VerifyFull),
             None => address.options,
@@ -64,6 +60,8 @@ impl Shared {
             found: Mutex::default(),
             checking: Default::default(),
             signals: Outbound::default(),
+            #[cfg(unix)]
+            _tunnel: tunnel,
         })
     }
 
