@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 wit_bindgen::generate!({ path: "src/reader.wit", world: "reader" });
 
-struct Reader;
+pub struct Reader;
 
 impl Guest for Reader {
     fn read(text: String) -> Result<String, Problem> {
@@ -75,6 +75,8 @@ fn value_type(declared: &Type) -> Value {
     }
 }
 
+// In a native build the export would be a C symbol, and take the place of the C library's `read`.
+#[cfg(target_family = "wasm")]
 export!(Reader);
 
 #[cfg(test)]
