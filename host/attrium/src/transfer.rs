@@ -5,11 +5,12 @@ use std::io::Write;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use attrium_model::Problem;
 use attrium_sources::files::{Defaults, Format};
 use attrium_sources::{ImportOptions, ImportRefusal, ImportReport, files};
-use attrium_system::DataFile;
+use attrium_system::{DataFile, Encoding};
 use attrium_transport::{Client, tls};
 use axum::body::Body;
 use axum::http::{Method, Request, Response, StatusCode, header};
@@ -24,6 +25,8 @@ use crate::state::{ADMIN_TOKEN, StateFolder, tokens_in};
 const PIECE_BYTES: usize = 256 << 10;
 const MAX_REFUSAL_BYTES: usize = 16 << 10;
 const MAX_REPLY_BYTES: usize = 16 << 20;
+/// How often an import sends a space while it has no entry to send. The authority gives up after a minute of silence.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct AuthorityClient {
     pub url: Url,
@@ -32,6 +35,26 @@ pub struct AuthorityClient {
     /// A file whose last token is used in place of the admin's.
     pub token_file: Option<PathBuf>,
     pub ca: Option<PathBuf>,
+}
+
+pub struct ImportFile {
+    /// A file, a pipe, or `-` for standard input.
+    pub path: PathBuf,
+    pub encoding: Option<&'static Encoding>,
+    /// The type of entities that have none.
+    pub type_name: Option<String>,
+}
+
+/// How far an import has come with its file.
+pub enum ImportProgress {
+    /// The file is there whole. If its code page had to be guessed, `guess` says so.
+    Opened {
+        bytes: u64,
+        guess: Option<String>,
+    },
+    /// So many bytes have been read in the current pass over it.
+    Read(u64),
+    Sent,
 }
 
 /// An export that has come whole.
@@ -45,7 +68,7 @@ fn no_scratch(error: io::Error) -> Problem {
 }
 
 /// A file to import is read more than once, so this copies one that is a pipe, or is `-` for standard input.
-pub fn copy_if_piped(path: &Path) -> Result<Option<NamedTempFile>, Problem> {
+fn copy_if_piped(path: &Path) -> Result<Option<NamedTempFile>, Problem> {
     let mut pipe: Box<dyn io::Read> = if path == Path::new("-") {
         Box::new(io::stdin())
     } else if path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir()) {
@@ -60,13 +83,23 @@ pub fn copy_if_piped(path: &Path) -> Result<Option<NamedTempFile>, Problem> {
 
 /// Sends a file's entries to `sink` as pieces of one JSON list, and then `None`.
 fn send_pieces(
-    file: &DataFile,
+    source: &ImportFile,
     defaults: &Defaults,
     sink: &mpsc::Sender<Option<String>>,
+    on_progress: impl Fn(ImportProgress) + Clone + Send + Sync + 'static,
 ) -> Result<(), Problem> {
+    let piped = copy_if_piped(&source.path)?;
+    let path = piped.as_ref().map_or(&*source.path, |copy| copy.path());
+    let name = source.name();
+    let mut file = DataFile::named(path, name, source.encoding)?;
+    let bytes = path.metadata().map_or(0, |found| found.len());
+    on_progress(ImportProgress::Opened { bytes, guess: file.guess.clone() });
+    let on_read = on_progress.clone();
+    file.progress = Some(Arc::new(move |bytes| on_read(ImportProgress::Read(bytes))));
+
     let mut piece = String::from("[");
     let mut separator = "";
-    files::read(file, defaults, |entry| {
+    files::read(&file, defaults, |entry| {
         piece += separator;
         piece += &entry.to_request();
         separator = ",\n";
@@ -78,34 +111,50 @@ fn send_pieces(
     if sink.blocking_send(Some(piece + "]")).is_ok() {
         sink.blocking_send(None).ok();
     }
+    on_progress(ImportProgress::Sent);
     Ok(())
+}
+
+/// The body of an import. If `pieces` ends before its `None`, the body ends in an error, and the authority writes nothing.
+fn body_of(pieces: mpsc::Receiver<Option<String>>) -> Body {
+    Body::from_stream(stream::unfold(pieces, async |mut pieces| {
+        let piece = match tokio::time::timeout(KEEP_ALIVE_INTERVAL, pieces.recv()).await {
+            Ok(Some(piece)) => Ok(piece?),
+            Ok(None) => Err(io::Error::from(io::ErrorKind::UnexpectedEof)),
+            Err(_) => Ok(" ".into()),
+        };
+        Some((piece, pieces))
+    }))
+}
+
+impl ImportFile {
+    /// Its name in messages.
+    fn name(&self) -> &Path {
+        if self.path == Path::new("-") { Path::new("standard input") } else { &self.path }
+    }
 }
 
 impl AuthorityClient {
     /// What a file may leave unsaid, given the names that the authority has.
-    pub async fn defaults(&self, type_name: Option<String>) -> Result<Defaults, Problem> {
+    async fn defaults(&self, type_name: Option<String>) -> Result<Defaults, Problem> {
         let reply = self.send(Method::GET, "/v1/names", Body::empty()).await?;
         Ok(Defaults { type_name, names: self.read_json(reply).await? })
     }
 
-    /// Imports a file. `on_sent` is called when all of it has been read.
+    /// Imports a file. The request goes out before the file is read, since the import leaves standing only the writes
+    /// that are acknowledged after the authority has heard of it, and a pipe may take minutes to fill.
     pub async fn import(
         &self,
-        file: DataFile,
-        defaults: Defaults,
+        file: ImportFile,
         options: &ImportOptions,
-        on_sent: impl FnOnce() + Send + 'static,
+        on_progress: impl Fn(ImportProgress) + Clone + Send + Sync + 'static,
     ) -> Result<ImportReport, Problem> {
-        let name = file.name.clone();
+        let defaults = self.defaults(file.type_name.clone()).await?;
+        let name = file.name().to_owned();
         let (sink, pieces) = mpsc::channel(2);
-        let reading =
-            tokio::task::spawn_blocking(move || send_pieces(&file, &defaults, &sink).map(|()| on_sent()));
-        // A fault in the file ends the body in an error, and the authority then writes nothing.
-        let body = Body::from_stream(stream::unfold(pieces, async |mut pieces| {
-            let piece = pieces.recv().await.ok_or_else(|| io::Error::from(io::ErrorKind::UnexpectedEof));
-            Some((piece.transpose()?, pieces))
-        }));
-        let reply = self.send(Method::POST, &format!("/v1/entities?{}", options.to_query()), body).await;
+        let reading = tokio::task::spawn_blocking(move || send_pieces(&file, &defaults, &sink, on_progress));
+        let target = format!("/v1/entities?{}", options.to_query());
+        let reply = self.send(Method::POST, &target, body_of(pieces)).await;
         let outcome = match reply {
             Ok(reply) => self.read_import_reply(reply, &name).await,
             Err(problem) => Err(problem),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use attrium_coherence::{Down, Item, Layout, Predictor, SessionId, Strategy, Up, Want};
 use attrium_model::{Attributes, EntityKey};
-use attrium_store::{Staged, Store};
+use attrium_store::{BulkWrite, Staged, Store};
 use attrium_system::paused;
 use attrium_system::paused::advance;
 use attrium_transport::{Error, Inbox, Metering, Outbox, frames};
@@ -269,6 +269,80 @@ fn what_a_long_write_has_staged_is_discarded_when_it_is_dropped() {
             all_users(&authority).await,
             [("ann".into(), role("admin")), ("cy".into(), role("admin"))]
         );
+    });
+}
+
+/// The ids of the users whose changes a long write is given.
+async fn changed_meanwhile(mut long_write: LongWrite) -> Vec<String> {
+    let mut ids = Vec::new();
+    loop {
+        let mut step = long_write.step().await.unwrap();
+        let meanwhile = long_write.read_meanwhile(&mut step).await.unwrap();
+        ids.extend(meanwhile.changes.iter().map(|(key, _)| key.id().to_owned()));
+        if !meanwhile.has_more {
+            return ids;
+        }
+    }
+}
+
+#[test]
+fn a_long_write_is_given_an_earlier_write_until_that_is_answered() {
+    with_authority(async |authority| {
+        let mut peer = Peer::holding_ann(&authority).await;
+        let demotion = demote_ann(&authority);
+        peer.expect_notice().await;
+        write(&authority, "bob", put(role("admin"))).await.unwrap().unwrap();
+        let before_answer = authority.begin_long_write().await.unwrap();
+        peer.hold_up(demotion).await.unwrap();
+        let after_answer = authority.begin_long_write().await.unwrap();
+
+        assert_eq!(changed_meanwhile(before_answer).await, ["ann"]);
+        assert!(changed_meanwhile(after_answer).await.is_empty());
+    });
+}
+
+#[test]
+fn a_long_write_is_given_a_write_that_took_the_turn_before_it() {
+    with_authority(async |authority| {
+        let mut commit = authority.begin().await.unwrap();
+        let beginning = authority.begin_long_write();
+        let writing = async {
+            commit.write(&user("ann"), &Change::Delete).await.unwrap();
+            commit.finish(scim(), Ok::<_, Error>(())).await.unwrap();
+        };
+        let (long_write, ()) = tokio::join!(beginning, writing);
+        assert_eq!(changed_meanwhile(long_write.unwrap()).await, ["ann"]);
+    });
+}
+
+#[test]
+fn a_long_write_is_not_given_an_unanswered_grant_that_has_been_revoked_since() {
+    with_authority(async |authority| {
+        let mut peer = Peer::holding_ann(&authority).await;
+        let promotion =
+            |id| Write { key: user(id), edit: put(role("owner")), precondition: Precondition::default() };
+        let promotions = vec![promotion("ann"), promotion("bob")];
+        let writer = authority.clone();
+        let _waiting = tokio::spawn(async move { writer.transact(&Author::admin(), promotions, None).await });
+        peer.expect_notice().await;
+        write(&authority, "bob", put(role("viewer"))).await.unwrap().unwrap();
+
+        assert_eq!(changed_meanwhile(authority.begin_long_write().await.unwrap()).await, ["ann"]);
+    });
+}
+
+#[test]
+fn a_long_write_knows_of_a_switch_that_still_waits_for_the_sidecars() {
+    with_authority(async |authority| {
+        let mut first = stage_three(&authority).await;
+        let last_step = first.step().await.unwrap();
+        let published = first.publish(last_step, scim()).await.unwrap();
+        let version = authority.read(&user("bob")).await.unwrap().entity.version;
+        let switch = BulkWrite { version, removed_types: ["user".to_owned()].into() };
+        assert_eq!(authority.begin_long_write().await.unwrap().earlier_bulk_writes(), [switch]);
+
+        published.wait().await.unwrap();
+        assert_eq!(authority.begin_long_write().await.unwrap().earlier_bulk_writes(), []);
     });
 }
 

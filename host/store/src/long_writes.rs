@@ -4,7 +4,9 @@
 //! into account. One long write at a time may *stage* values, each beside the one that it is to replace. Its *switch*
 //! then brings them all into force by changing one row, and [`crate::tidying`] moves them into place afterwards.
 
-use attrium_model::EntityKey;
+use std::collections::BTreeSet;
+
+use attrium_model::{EntityKey, Invalid};
 use futures_util::TryStreamExt;
 use sqlx::QueryBuilder;
 
@@ -15,7 +17,7 @@ use crate::transaction::Transaction;
 /// A reading of edits ends at this many of them, or this many bytes.
 const MAX_EDITS: usize = 12_000;
 const MAX_EDIT_BYTES: usize = 32 << 20;
-/// The edit that says that a switch or a seeding has changed entities which are not listed. Its id is the version.
+/// The type of the edit that stands for a [`BulkWrite`]. Its id is the version, and its text lists the removed types.
 const BULK: &str = "";
 
 /// A registered long write.
@@ -31,13 +33,31 @@ pub enum Staged {
     Nothing,
 }
 
+/// A switch or a seeding, which changes too many entities to keep an edit for each.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BulkWrite {
+    /// The version that the changed entities have.
+    pub version: u64,
+    /// The types of which it may have removed entities.
+    pub removed_types: BTreeSet<String>,
+}
+
+impl BulkWrite {
+    fn parse(version: &str, removed_types: &str) -> Result<Self, Invalid> {
+        let damaged = || Invalid("a kept edit is damaged".into());
+        Ok(Self {
+            version: version.parse().map_err(|_| damaged())?,
+            removed_types: serde_json::from_str(removed_types).map_err(|_| damaged())?,
+        })
+    }
+}
+
 /// What other writes have done since some point.
 #[derive(Default)]
 pub struct Edits {
     /// Each edit with its entity, in their order.
     pub edits: Vec<(EntityKey, String)>,
-    /// The versions of the switches and seedings among them.
-    pub bulk_versions: Vec<u64>,
+    pub bulk_writes: Vec<BulkWrite>,
     /// The point that they lead to.
     pub until: u64,
     pub has_more: bool,
@@ -86,10 +106,11 @@ impl Transaction {
         self.unsent_edits.push((self.state.edits, key.clone(), edit));
     }
 
-    /// Tells the long writes that the write numbered `version` has changed entities, and has kept no edits.
-    pub(crate) fn keep_bulk_edit(&mut self, version: u64) {
+    /// Tells the long writes of a write that has changed entities, and has kept no edits.
+    pub(crate) fn keep_bulk_edit(&mut self, write: &BulkWrite) {
         if self.has_long_writes() {
-            self.keep_edit(&EntityKey::new(BULK, &version.to_string()), String::new());
+            let key = EntityKey::new(BULK, &write.version.to_string());
+            self.keep_edit(&key, serde_json::json!(write.removed_types).to_string());
         }
     }
 
@@ -120,14 +141,14 @@ impl Transaction {
             while let Some::<(i64, String, String, String)>((number, type_name, id, edit)) =
                 rows.try_next().await?
             {
-                if found.edits.len() + found.bulk_versions.len() == MAX_EDITS || bytes > MAX_EDIT_BYTES {
+                if found.edits.len() + found.bulk_writes.len() == MAX_EDITS || bytes > MAX_EDIT_BYTES {
                     found.has_more = true;
                     break;
                 }
                 bytes += edit.len();
                 found.until = number.cast_unsigned();
                 if type_name == BULK {
-                    found.bulk_versions.extend(id.parse::<u64>());
+                    found.bulk_writes.push(BulkWrite::parse(&id, &edit)?);
                 } else {
                     found.edits.push((EntityKey::new(&type_name, &id), edit));
                 }
@@ -172,10 +193,10 @@ impl Transaction {
         Ok(())
     }
 
-    /// Has the staged values come into force with this transaction, as part of the write numbered `version`.
-    pub fn switch(&mut self, version: u64) {
-        self.state.switched = Some(version);
+    /// Has the staged values come into force with this transaction.
+    pub fn switch(&mut self, write: &BulkWrite) {
+        self.state.switched = Some(write.version);
         self.journal.is_everything = true;
-        self.keep_bulk_edit(version);
+        self.keep_bulk_edit(write);
     }
 }

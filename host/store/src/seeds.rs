@@ -6,6 +6,7 @@ use attrium_model::{Attributes, EntityKey};
 use sqlx::QueryBuilder;
 
 use crate::error::Error;
+use crate::long_writes::BulkWrite;
 use crate::rows::Duplicate;
 use crate::transaction::Transaction;
 
@@ -59,17 +60,23 @@ impl Transaction {
 
     /// Ends a seeding: deletes what the last one listed and this one did not, and says how many.
     pub async fn finish_seed(&mut self, version: u64, digest: &str) -> Result<u64, Error> {
-        self.keep_bulk_edit(version);
-        let version = version.cast_signed();
-        let removed = in_transaction!(&mut self.open, std::time::Duration::from_secs(3600), |open| {
-            let unlisted = sqlx::query(
-                "DELETE FROM entity_rows WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < $1)",
-            );
-            let removed = unlisted.bind(version).execute(&mut **open).await?.rows_affected();
-            sqlx::query("DELETE FROM seeds WHERE listed < $1").bind(version).execute(&mut **open).await?;
-            sqlx::query("UPDATE state SET seed_digest = $1").bind(digest).execute(&mut **open).await?;
-            removed
-        });
+        let seeding = version.cast_signed();
+        let (removed, removed_types) = in_transaction!(
+            &mut self.open,
+            std::time::Duration::from_secs(3600),
+            |open| {
+                let types = sqlx::query_scalar("SELECT DISTINCT type FROM seeds WHERE listed < $1");
+                let types: Vec<String> = types.bind(seeding).fetch_all(&mut **open).await?;
+                let unlisted = sqlx::query(
+                    "DELETE FROM entity_rows WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < $1)",
+                );
+                let removed = unlisted.bind(seeding).execute(&mut **open).await?.rows_affected();
+                sqlx::query("DELETE FROM seeds WHERE listed < $1").bind(seeding).execute(&mut **open).await?;
+                sqlx::query("UPDATE state SET seed_digest = $1").bind(digest).execute(&mut **open).await?;
+                (removed, types.into_iter().collect())
+            }
+        );
+        self.keep_bulk_edit(&BulkWrite { version, removed_types });
         self.journal.is_everything |= removed > 0;
         Ok(removed)
     }

@@ -2,9 +2,11 @@
 
 use std::io::Write;
 use std::net::TcpStream;
+use std::process::Stdio;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::project;
@@ -26,13 +28,13 @@ fn with_slow_lease() -> Project {
 }
 
 /// An import whose request has arrived, and whose file has not.
-struct Begun {
+pub(super) struct Begun {
     stream: TcpStream,
     file: String,
 }
 
 impl Begun {
-    fn new(authority: &Client, query: &str, file: String) -> Self {
+    pub(super) fn new(authority: &Client, query: &str, file: String) -> Self {
         let bearer = format!("Bearer {ADMIN_TOKEN}");
         let length = file.len().to_string();
         let headers = [
@@ -54,7 +56,7 @@ impl Begun {
         self.stream
     }
 
-    fn finish(self) -> Reply {
+    pub(super) fn finish(self) -> Reply {
         Reply::read(self.send())
     }
 }
@@ -152,6 +154,63 @@ fn an_import_leaves_standing_each_write_that_was_acknowledged_after_it_began() {
 }
 
 #[test]
+fn an_import_leaves_standing_a_revocation_that_still_waited_for_a_sidecar_when_it_began() {
+    let project = project("").with_config("consistency = {lease = '3s', predictor = 'invalidate'}");
+    let authority = project.authority();
+    let sidecar = project.sidecar(&authority.url);
+    for count in [10, MANY] {
+        // A try in which the lease ends before the import has begun shows nothing, and is made again.
+        eventually("the import begins while the revocation waits", || {
+            authority.put("user/0", json!({"suspended": false}));
+            sidecar.await_readiness(200);
+            assert!(sidecar.permits("user/0", "read", "doc/1"));
+            sidecar.signal(Signal::STOP);
+            std::thread::scope(|scope| {
+                let revocation =
+                    scope.spawn(|| authority.entity("PATCH", "user/0", json!({"suspended": true})));
+                eventually("it is committed", || authority.stored("user/0")["suspended"] == true);
+                let import =
+                    Begun::new(&authority, "", users(count, json!({"suspended": false, "of": count})));
+                let has_waited = !revocation.is_finished();
+                sidecar.signal(Signal::CONT);
+                revocation.join().unwrap().expect(200, "");
+                import.finish().expect(200, "");
+                has_waited
+            })
+        });
+        assert_eq!(authority.stored("user/0"), json!({"suspended": true, "of": count}));
+        sidecar.await_readiness(200);
+        assert_eq!(["user/0", "user/1"].map(|user| sidecar.permits(user, "read", "doc/1")), [false, true]);
+    }
+}
+
+#[test]
+fn an_import_from_a_pipe_leaves_standing_a_revocation_that_is_made_while_the_pipe_fills_on_sqlite() {
+    let project = project("");
+    let server = project.serve();
+    let mut command = project.command(&["import", "-", "--type", "user", "--authority", &server.url]);
+    let mut import = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    let mut pipe = import.stdin.take().unwrap();
+    pipe.write_all(b"id,suspended\nann,false\n").unwrap();
+
+    let folder = project.path(".attrium");
+    let is_import_with_a_space = |path: std::path::PathBuf| {
+        let is_import = path.to_string_lossy().contains(".import-");
+        is_import && std::fs::read(path).is_ok_and(|received| received.starts_with(b" "))
+    };
+    eventually("the command keeps its request alive", || {
+        std::fs::read_dir(&folder).unwrap().any(|entry| is_import_with_a_space(entry.unwrap().path()))
+    });
+    server.entity("PATCH", "user/ann", json!({"suspended": true})).expect(201, "");
+    pipe.write_all(b"bo,true\n").unwrap();
+    drop(pipe);
+    assert!(import.wait().unwrap().success());
+
+    let permitted = ["user/ann", "user/bo", "user/cy"].map(|user| server.permits(user, "read", "doc/1"));
+    assert_eq!(permitted, [false, false, true]);
+}
+
+#[test]
 fn writes_go_on_through_a_large_import_and_none_is_lost() {
     let project = with_slow_lease();
     let authority = project.authority();
@@ -195,6 +254,19 @@ fn of_two_large_imports_the_one_that_began_first_does_not_undo_the_other() {
     earlier.finish().expect(409, "was changed by another large write after this import began");
     unrelated.finish().expect(200, "");
     assert!(!server.permits("user/7", "read", "doc/1"));
+}
+
+#[test]
+fn an_import_does_not_bring_back_what_a_large_one_has_removed_since_it_began() {
+    let project = with_slow_lease();
+    let server = project.serve();
+    server.as_admin("POST", "/v1/entities", users(MANY, json!({"suspended": false}))).expect(200, "");
+    let earlier = Begun::new(&server, "", user(7, json!({"suspended": false})));
+    let unrelated = Begun::new(&server, "", user(7, json!({})).replace("user", "doc"));
+    server.as_admin("POST", "/v1/entities?replace=user", user(0, json!({}))).expect(200, "");
+    earlier.finish().expect(409, r#"user::"7" may have been removed by another large write"#);
+    unrelated.finish().expect(200, "");
+    assert_eq!(server.stored("user/7"), Value::Null);
 }
 
 #[test]

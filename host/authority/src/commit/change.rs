@@ -56,6 +56,12 @@ impl Change {
         })
     }
 
+    /// Whether making `changes` again, in their order, would leave an entity as it is.
+    pub fn are_in_force(changes: &[&Self], key: &EntityKey, stored: Option<&Attributes>) -> bool {
+        let again = changes.iter().try_fold(stored.cloned(), |old, change| change.apply(key, old.as_ref()));
+        again.is_ok_and(|again| again.as_ref() == stored)
+    }
+
     /// The attributes that it names.
     pub fn names(&self) -> BTreeSet<&str> {
         match self {

@@ -4,19 +4,20 @@
 //! can bring its own work up to date. If it changes many entities, it stages their values step by step, and its last
 //! step only switches. Until then no reader sees any of it, and if it fails or its process dies, none ever will.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use attrium_model::{EntityKey, Invalid};
-use attrium_store::{LongWriteId, Staged};
+use attrium_store::{BulkWrite, LongWriteId, Staged};
 use attrium_system::clock;
 use attrium_transport::Error;
 use tokio::task::AbortHandle;
 
 use super::change::Change;
-use super::pipeline::{Commit, Pipeline};
+use super::earlier::EarlierWrites;
+use super::pipeline::{Commit, Pipeline, Published};
 use super::records::{Changed, Provenance};
 use crate::errors::store_failed;
-use crate::sync::notifier::PendingAck;
 
 /// A long write that gives no sign of life for this long is given up, and what it has staged is discarded.
 const LIFE: Duration = Duration::from_secs(30);
@@ -30,7 +31,10 @@ pub struct LongWrite {
     /// The point among other writes' changes at which it began, and the one up to which it has read them.
     began: u64,
     read: u64,
+    earlier: EarlierWrites,
     has_stage: bool,
+    /// The types of which it has staged a removal.
+    removed_types: BTreeSet<String>,
     has_ended: bool,
     heartbeat: AbortHandle,
 }
@@ -39,8 +43,8 @@ pub struct LongWrite {
 pub struct Meanwhile {
     /// Their changes, in order.
     pub changes: Vec<(EntityKey, Change)>,
-    /// The versions of those that were too large to keep their changes.
-    pub bulk_versions: Vec<u64>,
+    /// Those that were too large to keep their changes.
+    pub bulk_writes: Vec<BulkWrite>,
     /// Whether a further step is needed to read the rest.
     pub has_more: bool,
 }
@@ -68,14 +72,26 @@ async fn keep_alive(pipeline: Pipeline, id: LongWriteId) {
 }
 
 impl LongWrite {
-    /// Every write that is committed after this returns is [passed to the long write](Self::read_meanwhile).
+    /// Every write that this process acknowledges after this is called is [passed to the long write](Self::read_meanwhile),
+    /// and so is every write that another replica commits after this returns.
     pub(crate) async fn begin(pipeline: Pipeline) -> Result<Self, Error> {
         let id = LongWriteId(getrandom::u64().map_err(Error::unavailable)?.cast_signed());
+        let unanswered = pipeline.unanswered.collect();
         let mut commit = pipeline.begin().await?;
+        let earlier = EarlierWrites::still_in_force(&unanswered.finish(), &mut commit).await?;
         let began = commit.transaction().register_long_write(id, expiry()).await.map_err(store_failed)?;
         let heartbeat = tokio::spawn(keep_alive(pipeline.clone(), id)).abort_handle();
-        let long_write =
-            Self { id, pipeline, began, read: began, has_stage: false, has_ended: false, heartbeat };
+        let long_write = Self {
+            id,
+            pipeline,
+            began,
+            read: began,
+            earlier,
+            has_stage: false,
+            removed_types: BTreeSet::new(),
+            has_ended: false,
+            heartbeat,
+        };
         commit.publish().await?;
         Ok(long_write)
     }
@@ -110,37 +126,48 @@ impl LongWrite {
     }
 
     /// Stages values within a step. A later write to one of these entities removes what is staged for it.
-    pub async fn stage(&self, commit: &mut Commit, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+    pub async fn stage(&mut self, commit: &mut Commit, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+        let removals = rows.iter().filter(|(_, staged)| *staged == Staged::Removal);
+        self.removed_types.extend(removals.map(|(key, _)| key.type_name().to_owned()));
         commit.transaction().stage(rows).await.map_err(store_failed)
+    }
+
+    /// The large writes that were committed before this one began, and had not been answered.
+    pub fn earlier_bulk_writes(&self) -> &[BulkWrite] {
+        self.earlier.bulk_writes()
     }
 
     /// The next changes of other writes.
     pub async fn read_meanwhile(&mut self, commit: &mut Commit) -> Result<Meanwhile, Error> {
+        let changes = self.earlier.read_changes();
+        if !changes.is_empty() {
+            return Ok(Meanwhile { changes, bulk_writes: Vec::new(), has_more: true });
+        }
         let found = commit.transaction().edits_after(self.read).await.map_err(store_failed)?;
         let damaged = |_| store_failed(Invalid("a kept edit is damaged".into()).into());
         let parse =
             |(key, edit): (EntityKey, String)| Ok((key, serde_json::from_str(&edit).map_err(damaged)?));
         let changes = found.edits.into_iter().map(parse).collect::<Result<_, Error>>()?;
         self.read = found.until;
-        Ok(Meanwhile { changes, bulk_versions: found.bulk_versions, has_more: found.has_more })
+        Ok(Meanwhile { changes, bulk_writes: found.bulk_writes, has_more: found.has_more })
     }
 
     /// Has [`Self::read_meanwhile`] start over.
     pub fn rewind(&mut self) {
         self.read = self.began;
+        self.earlier.rewind();
     }
 
-    /// Commits the last step, and with it all that is staged. The caller must then wait for the sidecars.
-    pub async fn publish(&mut self, mut commit: Commit, provenance: Provenance) -> Result<PendingAck, Error> {
+    /// Commits the last step, and with it all that is staged.
+    pub async fn publish(&mut self, mut commit: Commit, provenance: Provenance) -> Result<Published, Error> {
         commit.transaction().end_long_write(self.id).await.map_err(store_failed)?;
         if self.has_stage {
-            commit.switch();
+            commit.switch(std::mem::take(&mut self.removed_types));
         }
-        let server = commit.transaction().server();
-        commit.publish_unit(provenance).await?;
+        let published = commit.publish_unit(provenance).await?;
         self.has_ended = true;
         self.pipeline.untidy.notify_one();
-        Ok(self.pipeline.barrier(server))
+        Ok(published)
     }
 
     /// Logs changes that were staged, and have been published. This blocks.

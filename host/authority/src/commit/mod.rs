@@ -2,6 +2,7 @@
 
 pub mod author;
 pub mod change;
+pub mod earlier;
 pub mod edit;
 pub mod long_write;
 pub mod pipeline;
@@ -11,3 +12,4 @@ pub mod request;
 pub mod rules;
 pub mod schema;
 pub mod tidier;
+pub mod unanswered;

@@ -10,19 +10,20 @@
 //!
 //! A revocation may be waiting for the turn, so nobody keeps it for long. See [`super::long_write`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use attrium_archive::Log;
 use attrium_coherence::MAX_NAMES;
 use attrium_model::{Attributes, Entity, EntityKey};
-use attrium_store::{Names, ServerId, Store, Stored, Transaction};
+use attrium_store::{BulkWrite, Names, ServerId, Store, Stored, Transaction};
 use attrium_transport::Error;
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
 use super::change::Change;
 use super::records::{self, Changed, Provenance};
 use super::rules::Rules;
+use super::unanswered::{KeptWrite, Listing, Unanswered};
 use crate::errors::{log_refused, stopping, store_failed, too_many_names, too_much_to_load};
 use crate::sync::notifier::{Notifier, PendingAck};
 use crate::sync::origins::Origin;
@@ -42,6 +43,7 @@ pub struct Pipeline {
     turn: Arc<Mutex<()>>,
     /// Wakes the tidier.
     pub(super) untidy: Arc<Notify>,
+    pub(super) unanswered: Unanswered,
 }
 
 /// An open transaction, and the changes made in it. No other write is made while one lives. Dropping it changes nothing.
@@ -56,6 +58,8 @@ pub struct Commit {
     changes: BTreeMap<EntityKey, Changed>,
     /// The names that the current unit needs the authority to own.
     names: Names,
+    /// What the current unit has asked for, for the imports that begin before it is answered.
+    kept: KeptWrite,
     /// Whether it brings staged values into force, which are too many to give notice of one by one.
     is_switch: bool,
     pipeline: Pipeline,
@@ -70,9 +74,30 @@ struct Unit {
     provenance: Provenance,
 }
 
+/// A write that is committed. Its caller may be answered after [`Self::wait`].
+pub struct Published {
+    ack: PendingAck,
+    _listing: Listing,
+}
+
+impl Published {
+    /// Returns when no decision can read what the write replaced.
+    pub async fn wait(self) -> Result<(), Error> {
+        self.ack.wait().await
+    }
+}
+
 impl Pipeline {
     pub fn new(store: Store, rules: Arc<Rules>, log: Log, notifier: Notifier) -> Self {
-        Self { store, rules, log, notifier, turn: Arc::default(), untidy: Arc::default() }
+        Self {
+            store,
+            rules,
+            log,
+            notifier,
+            turn: Arc::default(),
+            untidy: Arc::default(),
+            unanswered: Unanswered::default(),
+        }
     }
 
     pub fn store(&self) -> &Store {
@@ -103,6 +128,7 @@ impl Pipeline {
             version: None,
             changes: BTreeMap::new(),
             names: Names::new(),
+            kept: KeptWrite::default(),
             is_switch: false,
             pipeline: self.clone(),
             turn,
@@ -113,11 +139,6 @@ impl Pipeline {
     /// A sidecar that holds none of them cannot delay this.
     pub async fn wait_for_entities(&self, keys: &[EntityKey], server: ServerId) -> Result<(), Error> {
         self.notifier.entity_barrier(keys, server).wait().await
-    }
-
-    /// Begins a wait for the sidecars to hear of all that has been published on `server`.
-    pub fn barrier(&self, server: ServerId) -> PendingAck {
-        self.notifier.barrier(server)
     }
 
     /// Ends the use of an origin's answer. Answers are neither stored nor logged, so this needs no turn, and a full
@@ -192,16 +213,22 @@ impl Commit {
     pub async fn write(&mut self, key: &EntityKey, change: &Change) -> Result<Entity, Error> {
         let before = self.load(key).await?;
         let new = self.pipeline.rules.apply(key, change, before.attributes())?;
-        self.keep_change(key, change);
+        self.keep_change(key, change.clone());
         Ok(self.store(before, new).entity)
     }
 
-    /// Keeps a change for the long writes that are under way, if there are any. One that changed nothing is kept too,
-    /// since it may well change what they bring.
-    pub fn keep_change(&mut self, key: &EntityKey, change: &Change) {
+    /// Keeps a change for the long writes that are under way, or that begin before it is acknowledged. One that changed
+    /// nothing is kept too, since it may well change what they bring.
+    pub fn keep_change(&mut self, key: &EntityKey, change: Change) {
         if self.transaction.has_long_writes() {
             self.transaction.keep_edit(key, serde_json::json!(change).to_string());
         }
+        self.kept.changes.push((key.clone(), change));
+    }
+
+    /// Lists the changes that were kept since the last call as one write, whose caller is yet to be answered.
+    pub(super) fn list_as_unanswered(&mut self) -> Listing {
+        self.pipeline.unanswered.add(std::mem::take(&mut self.kept))
     }
 
     /// Stores checked attributes, or with `None` deletes the entity. A write that changes nothing takes no version.
@@ -260,9 +287,11 @@ impl Commit {
         }
     }
 
-    pub(super) fn switch(&mut self) {
-        let version = self.version();
-        self.transaction.switch(version);
+    /// Brings the staged values into force with the current unit.
+    pub(super) fn switch(&mut self, removed_types: BTreeSet<String>) {
+        let bulk = BulkWrite { version: self.version(), removed_types };
+        self.transaction.switch(&bulk);
+        self.kept.bulk = Some(bulk);
         self.is_switch = true;
     }
 
@@ -273,24 +302,27 @@ impl Commit {
         provenance: Provenance,
         outcome: Result<T, E>,
     ) -> Result<T, E> {
-        let notifier = self.pipeline.notifier.clone();
-        let server = self.transaction.server();
         if outcome.is_ok() {
-            self.publish_unit(provenance).await?;
+            self.publish_unit(provenance).await?.wait().await?;
         } else {
+            let ack = self.pipeline.notifier.barrier(self.transaction.server());
             drop(self);
+            ack.wait().await?;
         }
-        notifier.barrier(server).wait().await?;
         outcome
     }
 
-    /// Ends the current unit and publishes it. The caller must then wait for the sidecars.
-    pub(super) async fn publish_unit(mut self, provenance: Provenance) -> Result<(), Error> {
+    /// Ends the current unit and publishes it.
+    pub(super) async fn publish_unit(mut self, provenance: Provenance) -> Result<Published, Error> {
         let names = std::mem::take(&mut self.names);
         let new_names = self.try_own(&names).await?.ok_or_else(too_many_names)?;
         self.end_unit(new_names, provenance);
         self.flush().await?;
-        self.publish().await
+        let listing = self.list_as_unanswered();
+        let notifier = self.pipeline.notifier.clone();
+        let server = self.transaction.server();
+        self.publish().await?;
+        Ok(Published { ack: notifier.barrier(server), _listing: listing })
     }
 
     /// Sends the writes to the database. That may take a while, in which their caller can still give up.

@@ -8,16 +8,22 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::pipeline::Pipeline;
 use super::request::{Done, Request};
+use super::unanswered::Listing;
 use crate::errors::stopping;
 
 /// How many writes one commit takes, unless they are all one request's. As many requests may wait for it.
 const MAX_GROUP: usize = 256;
 
-/// A request's own result: what it wrote, or why it was refused.
-type Outcome = Result<Done, Error>;
+/// A request whose group has been committed.
+struct Committed {
+    /// What it wrote, or why it was refused.
+    outcome: Result<Done, Error>,
+    server: ServerId,
+    _listing: Listing,
+}
 
-/// Takes a request's outcome with the server that has it, or the error with which its whole group failed.
-type Reply = oneshot::Sender<Result<(Outcome, ServerId), Error>>;
+/// Takes a committed request, or the error with which its whole group failed.
+type Reply = oneshot::Sender<Result<Committed, Error>>;
 
 #[derive(Clone)]
 pub struct WriteQueue {
@@ -38,9 +44,9 @@ impl WriteQueue {
         let keys = Vec::from_iter(request.keys().cloned());
         let (reply, published) = oneshot::channel();
         self.sender.send((request, reply)).await.map_err(|_| stopping())?;
-        let (outcome, server) = published.await.map_err(|_| stopping())??;
-        self.pipeline.wait_for_entities(&keys, server).await?;
-        outcome
+        let committed = published.await.map_err(|_| stopping())??;
+        self.pipeline.wait_for_entities(&keys, committed.server).await?;
+        committed.outcome
     }
 }
 
@@ -72,7 +78,7 @@ async fn run(pipeline: Pipeline, mut receiver: mpsc::Receiver<(Request, Reply)>)
 async fn answer(pipeline: &Pipeline, group: Vec<(Request, Reply)>) {
     let (requests, replies): (Vec<Request>, Vec<Reply>) = group.into_iter().unzip();
     let results = match publish(pipeline, requests, &replies).await {
-        Ok((outcomes, server)) => Vec::from_iter(outcomes.into_iter().map(|outcome| Ok((outcome, server)))),
+        Ok(committed) => Vec::from_iter(committed.into_iter().map(Ok)),
         Err(error) => Vec::from_iter(replies.iter().map(|_| Err(error.clone()))),
     };
     for (reply, result) in replies.into_iter().zip(results) {
@@ -100,7 +106,7 @@ async fn publish(
     pipeline: &Pipeline,
     requests: Vec<Request>,
     replies: &[Reply],
-) -> Result<(Vec<Outcome>, ServerId), Error> {
+) -> Result<Vec<Committed>, Error> {
     let gone = || Error::unavailable("the caller has gone");
     let mut commit = pipeline.begin().await?;
     let server = commit.transaction().server();
@@ -108,14 +114,15 @@ async fn publish(
         // If the group's entities are too large to load at once, each request loads its own.
         commit.try_preload(&Vec::from_iter(requests.iter().flat_map(Request::keys))).await?;
     }
-    let mut outcomes = Vec::new();
+    let mut committed = Vec::new();
     for (request, reply) in requests.into_iter().zip(replies) {
-        outcomes.push(if reply.is_closed() { Err(gone()) } else { request.make(&mut commit).await? });
+        let outcome = if reply.is_closed() { Err(gone()) } else { request.make(&mut commit).await? };
+        committed.push(Committed { outcome, server, _listing: commit.list_as_unanswered() });
     }
     commit.flush().await?;
     if replies.iter().all(Reply::is_closed) {
         return Err(gone());
     }
     commit.publish().await?;
-    Ok((outcomes, server))
+    Ok(committed)
 }

@@ -137,7 +137,7 @@ impl Request {
             }
             if must_exist && !stored.exists {
                 // The caller is told that the entity is gone, so no import that is under way may bring it.
-                commit.keep_change(&stored.entity.key, &Change::Delete);
+                commit.keep_change(&stored.entity.key, Change::Delete);
                 return Ok(Err(not_found(&stored.entity.key)));
             }
         }
@@ -155,7 +155,7 @@ impl Request {
         new_names: Names,
     ) -> Result<Done, Error> {
         for (key, change) in plan.changes {
-            commit.keep_change(&key, &within_rights(&self.author, &key, change));
+            commit.keep_change(&key, within_rights(&self.author, &key, change));
         }
         let mut written = None;
         for (key, new) in plan.results {

@@ -1,19 +1,18 @@
 //! `attrium import` and `attrium export`.
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use attrium::internal::Failure;
 use attrium::internal::config::Url;
 use attrium::internal::state::StateFolder;
-use attrium::internal::transfer::{AuthorityClient, copy_if_piped};
+use attrium::internal::transfer::{AuthorityClient, ImportFile, ImportProgress};
 use attrium::internal::words::plural;
 use attrium_model::Problem;
 use attrium_sources::files::Format;
 use attrium_sources::{Counts, ImportOptions, ImportReport};
-use attrium_system::{DataFile, Encoding, text};
+use attrium_system::{Encoding, text};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -105,23 +104,21 @@ fn progress_bar(template: &str, doing: &'static str) -> ProgressBar {
 pub async fn import(arguments: Import) -> Result<(), Failure> {
     let Import { file, remote, type_name, merge, replace, dry_run, encoding } = arguments;
     let options = ImportOptions { merge, replace: replace.into_iter().collect(), dry_run };
-    let piped = copy_if_piped(&file)?;
-    let path = piped.as_ref().map_or(&*file, |copy| copy.path());
-    let name = if file == Path::new("-") { Path::new("standard input") } else { &file };
-    let mut source = DataFile::named(path, name, encoding)?;
-    if let Some(guess) = &source.guess {
-        show(&Problem::new(guess).help("if that is wrong, give --encoding").warning());
-    }
-    let client = remote.client();
-    let defaults = client.defaults(type_name).await?;
-
+    let file = ImportFile { path: file, encoding, type_name };
     let bar = progress_bar("{msg} {wide_bar} {bytes} of {total_bytes}, {elapsed}", "Reading");
-    bar.set_length(path.metadata().map_or(0, |found| found.len()));
     let shown = bar.clone();
-    source.progress = Some(Arc::new(move |bytes| shown.set_position(bytes)));
-    let relabelled = bar.clone();
-    let doing = if dry_run { "Comparing" } else { "Writing" };
-    let report = client.import(source, defaults, &options, move || relabelled.set_message(doing)).await;
+    let on_progress = move |progress| match progress {
+        ImportProgress::Opened { bytes, guess } => {
+            shown.set_length(bytes);
+            if let Some(guess) = guess {
+                let warning = Problem::new(guess).help("if that is wrong, give --encoding").warning();
+                shown.suspend(|| show(&warning));
+            }
+        }
+        ImportProgress::Read(bytes) => shown.set_position(bytes),
+        ImportProgress::Sent => shown.set_message(if dry_run { "Comparing" } else { "Writing" }),
+    };
+    let report = remote.client().import(file, &options, on_progress).await;
     bar.finish_and_clear();
     let ImportReport { entities, counts } = report?;
     let entities = plural(entities, "entity", "entities");

@@ -1,8 +1,8 @@
 //! Imports: many entities, all or none, in memory that does not grow with their number.
 //!
 //! An import is a [`LongWrite`] from the moment that its request arrives. It takes in the file, [plans](plan) what that
-//! changes, and applies on top of the plan every write that was made meanwhile. Then it writes a few changes in one
-//! turn, or stages many and switches.
+//! changes, and applies on top of the plan every write that is acknowledged meanwhile. Then it writes a few changes in
+//! one turn, or stages many and switches.
 
 pub(crate) mod options;
 mod plan;
@@ -13,7 +13,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use attrium_authority::errors::{no_room, stopping};
-use attrium_authority::{Author, Authority, Change, Changed, Commit, LongWrite, Provenance, Right};
+use attrium_authority::{
+    Author, Authority, Change, Changed, Commit, LongWrite, Provenance, Published, Right,
+};
 use attrium_model::json::quoted;
 use attrium_model::{Attributes, EntityKey, Invalid};
 use attrium_store::{Effect, Scratch, ScratchRow, Staged, Stored};
@@ -65,13 +67,7 @@ impl Importer {
         let file = tokio::task::spawn_blocking(open).await.map_err(no_room)??;
 
         let has_counts = options.dry_run || !options.replace.is_empty();
-        let job = Job {
-            authority: self.authority.clone(),
-            author,
-            options,
-            file,
-            bulk_versions: Default::default(),
-        };
+        let job = Job { authority: self.authority.clone(), author, options, file, bulk_writes: Vec::new() };
         let mut report = match long_write {
             Some(long_write) => run(job, long_write).await?,
             None => report(&job.plan().await?),
@@ -86,6 +82,7 @@ fn report(plan: &Plan) -> ImportReport {
 }
 
 async fn run(mut job: Job, mut long_write: LongWrite) -> Result<ImportReport, ImportError> {
+    job.bulk_writes.extend_from_slice(long_write.earlier_bulk_writes());
     let (mut plan, mut commit) = loop {
         let mut plan = job.plan().await?;
         if !plan.is_small() {
@@ -100,7 +97,7 @@ async fn run(mut job: Job, mut long_write: LongWrite) -> Result<ImportReport, Im
 
     if long_write.has_stage() {
         drop(commit);
-        stage_all(&long_write, &mut plan.scratch).await?;
+        stage_all(&mut long_write, &mut plan.scratch).await?;
         let seeded =
             || Error::new(StatusCode::CONFLICT, "the store was seeded meanwhile; send the import again");
         commit = catch_up(&mut job, &mut long_write, &mut plan, Staging::Begun).await?.ok_or_else(seeded)?;
@@ -116,7 +113,8 @@ async fn run(mut job: Job, mut long_write: LongWrite) -> Result<ImportReport, Im
     let report = report(&plan);
     let provenance = Provenance { via: "import", by: job.author.name().clone() };
     // Once it is committed it must be logged, even if the caller hangs up.
-    tokio::spawn(publish(long_write, commit, plan.scratch, provenance)).await.map_err(|_| stopping())??;
+    let publishing = tokio::spawn(publish(long_write, commit, plan.scratch, provenance));
+    publishing.await.map_err(|_| stopping())??.wait().await?;
     Ok(report)
 }
 
@@ -136,8 +134,8 @@ async fn catch_up(
     loop {
         let mut commit = long_write.step().await?;
         let meanwhile = long_write.read_meanwhile(&mut commit).await?;
-        if !meanwhile.bulk_versions.iter().all(|version| job.bulk_versions.contains(version)) {
-            job.bulk_versions.extend(meanwhile.bulk_versions);
+        if !meanwhile.bulk_writes.iter().all(|write| job.bulk_writes.contains(write)) {
+            job.bulk_writes.extend(meanwhile.bulk_writes);
             return Ok(None);
         }
         let rows = plan.apply_on_top(&mut commit, &job.options, meanwhile.changes).await?;
@@ -178,7 +176,7 @@ impl<'a> Pages<'a> {
     }
 }
 
-async fn stage_all(long_write: &LongWrite, scratch: &mut Scratch) -> Result<(), Error> {
+async fn stage_all(long_write: &mut LongWrite, scratch: &mut Scratch) -> Result<(), Error> {
     let mut pages = Pages::of(scratch);
     while let Some(page) = pages.next().await? {
         let rows = Vec::from_iter(page.into_iter().map(staged));
@@ -197,35 +195,32 @@ async fn write_all(job: &Job, plan: &mut Plan, commit: &mut Commit) -> Result<()
         for row in page {
             let stored = commit.load(&row.key).await?;
             let new = result_of(&row)?;
-            if commit.transaction().has_long_writes() {
-                let change = new
-                    .as_ref()
-                    .map_or(Change::Delete, |new| Change::between(&stored.entity.attributes, new));
-                commit.keep_change(&row.key, &change);
-            }
+            let change =
+                new.as_ref().map_or(Change::Delete, |new| Change::between(&stored.entity.attributes, new));
+            commit.keep_change(&row.key, change);
             commit.store(stored, new);
         }
     }
     // What a small file says counts for another import even where it has changed nothing.
-    if let Some(mut listed) = plan.listed.take().filter(|_| commit.transaction().has_long_writes()) {
+    if let Some(mut listed) = plan.listed.take() {
         for row in plan.scratch.find(&Vec::from_iter(listed.keys())).await.map_err(no_room)? {
             let names = listed.remove(&row.key).unwrap_or_default();
-            commit.keep_change(&row.key, &job.change_to_keep(&row.key, names, result_of(&row)?));
+            commit.keep_change(&row.key, job.change_to_keep(&row.key, names, result_of(&row)?));
         }
     }
     Ok(())
 }
 
-/// Commits, logs what was staged, and waits for the sidecars.
+/// Commits, and logs what was staged.
 async fn publish(
     mut long_write: LongWrite,
     mut commit: Commit,
     mut scratch: Scratch,
     provenance: Provenance,
-) -> Result<(), Error> {
+) -> Result<Published, Error> {
     // Even an import of nothing takes a version, so that the store no longer counts as new, and is not seeded.
     let version = commit.version();
-    let pending = long_write.publish(commit, provenance.clone()).await?;
+    let published = long_write.publish(commit, provenance.clone()).await?;
     if long_write.has_stage() && long_write.is_logged() {
         let shared = Arc::new((long_write, provenance));
         let mut pages = Pages::of(&mut scratch);
@@ -239,7 +234,7 @@ async fn publish(
             tokio::task::spawn_blocking(log).await.map_err(|_| stopping())??;
         }
     }
-    pending.wait().await
+    Ok(published)
 }
 
 fn changed(row: &ScratchRow, version: u64) -> Result<Changed, Invalid> {

@@ -7,7 +7,7 @@ use attrium_authority::{Author, Authority, Change, Commit, Right, within_rights}
 use attrium_coherence::MAX_NAMES;
 use attrium_model::json::quoted;
 use attrium_model::{Attributes, EntityKey, Invalid, PARENTS};
-use attrium_store::{Effect, Names, Scratch, ScratchRow, Stored, Transaction};
+use attrium_store::{BulkWrite, Effect, Names, Scratch, ScratchRow, Stored, Transaction};
 use attrium_system::DataFile;
 use attrium_transport::Error;
 use axum::http::StatusCode;
@@ -30,8 +30,8 @@ pub struct Job {
     pub author: Author,
     pub options: ImportOptions,
     pub file: DataFile,
-    /// The versions of other large writes that were made after this import began.
-    pub bulk_versions: HashSet<u64>,
+    /// Other large writes that were made after this import began.
+    pub bulk_writes: Vec<BulkWrite>,
 }
 
 pub struct Plan {
@@ -136,14 +136,19 @@ impl Job {
         })
     }
 
-    /// The row for an entity. A large write keeps no changes to apply on top, so the import must not alter what one made.
+    /// The row for an entity. A large write keeps no changes to apply on top, so the import must not alter what one made,
+    /// or bring back what one may have removed.
     fn unless_overtaken(&self, stored: &Stored, new: Option<&Attributes>) -> Result<ScratchRow, Error> {
         let row = row(stored, new);
-        if stored.exists && row.effect.is_change() && self.bulk_versions.contains(&stored.entity.version) {
-            let cause = "was changed by another large write after this import began; send it again if it is still right";
-            return Err(Error::new(StatusCode::CONFLICT, format_args!("{} {cause}", row.key)));
-        }
-        Ok(row)
+        let has_changed_it = |write: &BulkWrite| write.version == stored.entity.version;
+        let has_removed_some = |write: &BulkWrite| write.removed_types.contains(row.key.type_name());
+        let fate = match row.effect {
+            Effect::Changed | Effect::Removed if self.bulk_writes.iter().any(has_changed_it) => "was changed",
+            Effect::Created if self.bulk_writes.iter().any(has_removed_some) => "may have been removed",
+            _ => return Ok(row),
+        };
+        let cause = "by another large write after this import began; send it again if it is still right";
+        Err(Error::new(StatusCode::CONFLICT, format_args!("{} {fate} {cause}", row.key)))
     }
 
     async fn check_names(&self, names: &Names) -> Result<(), ImportError> {

@@ -1,7 +1,7 @@
 //! A call that makes, changes or deletes a resource. It is made whole or not at all, however many members it moves.
 
 use attrium_authority::errors::stopping;
-use attrium_authority::{Authority, Commit, LongWrite, Provenance};
+use attrium_authority::{Authority, Commit, LongWrite, Provenance, Published};
 use attrium_transport::Error;
 use axum::http::{Method, StatusCode};
 use serde_json::Value;
@@ -57,7 +57,7 @@ impl Call<'_> {
             let meanwhile = long_write.read_meanwhile(&mut commit).await?;
             staged.note(&meanwhile);
             if meanwhile.has_more || staged.outdated() > MEMBERS_AT_ONCE / 2 {
-                staged.stage(&long_write, &mut commit, MEMBERS_AT_ONCE).await?;
+                staged.stage(&mut long_write, &mut commit, MEMBERS_AT_ONCE).await?;
                 long_write.end_step(commit).await?;
                 continue;
             }
@@ -67,13 +67,12 @@ impl Call<'_> {
             };
             staged.replan(plan);
             if staged.outdated() <= MEMBERS_AT_ONCE {
-                staged.stage(&long_write, &mut commit, MEMBERS_AT_ONCE).await?;
+                staged.stage(&mut long_write, &mut commit, MEMBERS_AT_ONCE).await?;
                 staged.plan.check_unknown()?;
                 staged.own_names(&mut commit);
                 // Once it is committed it must be logged, even if the caller hangs up.
-                tokio::spawn(publish(long_write, commit, staged, provenance))
-                    .await
-                    .map_err(|_| stopping())??;
+                let publishing = tokio::spawn(publish(long_write, commit, staged, provenance));
+                publishing.await.map_err(|_| stopping())??.wait().await?;
                 return Ok(outcome);
             }
         }
@@ -115,20 +114,20 @@ async fn move_members(commit: &mut Commit, mut plan: MemberPlan) -> Result<(), R
     plan.check_unknown()
 }
 
-/// Commits a long call, logs what was staged, and waits for the sidecars.
+/// Commits a long call, and logs what was staged.
 async fn publish(
     mut long_write: LongWrite,
     mut commit: Commit,
     staged: StagedMembers,
     provenance: Provenance,
-) -> Result<(), Error> {
+) -> Result<Published, Error> {
     let version = commit.version();
-    let pending = long_write.publish(commit, provenance.clone()).await?;
+    let published = long_write.publish(commit, provenance.clone()).await?;
     let log = move || {
         for changed in staged.into_changes(version) {
             long_write.log(&provenance, &changed);
         }
     };
     tokio::task::spawn_blocking(log).await.map_err(|_| stopping())?;
-    pending.wait().await
+    Ok(published)
 }

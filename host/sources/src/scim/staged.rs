@@ -51,7 +51,7 @@ impl StagedMembers {
 
     /// Has each member staged again whose record or entities another write has touched.
     pub fn note(&mut self, meanwhile: &Meanwhile) {
-        if !meanwhile.bulk_versions.is_empty() {
+        if !meanwhile.bulk_writes.is_empty() {
             self.outdated.extend(self.plan.moves.keys().cloned());
         }
         for (key, _) in &meanwhile.changes {
@@ -66,7 +66,7 @@ impl StagedMembers {
     /// Stages up to `most` of the outdated members.
     pub async fn stage(
         &mut self,
-        long_write: &LongWrite,
+        long_write: &mut LongWrite,
         commit: &mut Commit,
         most: usize,
     ) -> Result<(), Refusal> {

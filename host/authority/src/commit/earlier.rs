@@ -1,0 +1,59 @@
+//! The writes that were committed before a long write was registered, and had not been answered when it began.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use attrium_model::EntityKey;
+use attrium_store::BulkWrite;
+use attrium_transport::Error;
+
+use super::change::Change;
+use super::pipeline::Commit;
+use super::unanswered::KeptWrite;
+
+/// How many changes one step of a long write takes.
+const CHANGES_AT_ONCE: usize = 10_000;
+
+pub struct EarlierWrites {
+    changes: Vec<(EntityKey, Change)>,
+    /// How many of the changes have been read.
+    read: usize,
+    bulk_writes: Vec<BulkWrite>,
+}
+
+impl EarlierWrites {
+    /// Leaves out an entity's changes if another write has replaced what they made. That write may have been answered
+    /// already, or be another replica's, and to make them again would undo it.
+    pub async fn still_in_force(writes: &[Arc<KeptWrite>], commit: &mut Commit) -> Result<Self, Error> {
+        let mut by_entity = BTreeMap::<&EntityKey, Vec<&Change>>::new();
+        for (key, change) in writes.iter().flat_map(|write| &write.changes) {
+            by_entity.entry(key).or_default().push(change);
+        }
+        commit.try_preload(&Vec::from_iter(by_entity.keys().copied())).await?;
+        let mut in_force = Vec::new();
+        for (key, changes) in by_entity {
+            let stored = commit.load(key).await?;
+            if Change::are_in_force(&changes, key, stored.attributes()) {
+                in_force.extend(changes.into_iter().map(|change| (key.clone(), change.clone())));
+            }
+        }
+        let bulk_writes = writes.iter().filter_map(|write| write.bulk.clone()).collect();
+        Ok(Self { changes: in_force, read: 0, bulk_writes })
+    }
+
+    /// The next changes. The result is empty only when all have been read.
+    pub fn read_changes(&mut self) -> Vec<(EntityKey, Change)> {
+        let changes = Vec::from_iter(self.changes.iter().skip(self.read).take(CHANGES_AT_ONCE).cloned());
+        self.read += changes.len();
+        changes
+    }
+
+    /// Has [`Self::read_changes`] start over.
+    pub fn rewind(&mut self) {
+        self.read = 0;
+    }
+
+    pub fn bulk_writes(&self) -> &[BulkWrite] {
+        &self.bulk_writes
+    }
+}
