@@ -111,6 +111,11 @@ impl Patch {
         merged.chain(self.lists()).collect()
     }
 
+    /// Whether it takes the expiry off every attribute, whatever [names](Self::names) it has.
+    pub fn removes_all_expiries(&self) -> bool {
+        self.merge.as_ref().and_then(|merge| merge.get(EXPIRES)).is_some_and(Value::is_null)
+    }
+
     /// Whether it can only take away, and so makes no entity where there is none.
     pub fn only_removes(&self) -> bool {
         self.merge.is_none() && self.add.is_empty()

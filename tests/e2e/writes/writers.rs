@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::imports::Begun;
 use super::{config, project};
 use crate::harness::{Client, Project, Reply, eventually};
 
@@ -90,6 +91,48 @@ fn a_writer_changes_only_what_its_credential_names() {
     docs("PUT /v1/entities/doc/2", json!({"title": "New"})).expect(201, "New");
     docs("DELETE /v1/entities/doc/2", json!({})).expect(204, "");
     docs("POST /v1/entities?replace=folder", json!([])).expect(200, r#""removed":1"#);
+}
+
+#[test]
+fn a_writer_cannot_lift_the_expiry_of_what_it_may_not_write() {
+    let policy = "permit (principal, action, resource); forbid (principal, action, resource) unless { resource has open };";
+    let project = with_writers().with("policies/main.cedar", policy);
+    let server = project.serve();
+    let past = "2000-01-01T00:00:00Z";
+    server.put("doc/1", json!({"open": true, "__expires": {"open": past}}));
+    server.put("folder/1", json!({"open": true, "__expires": {"open": past}}));
+    let lift = |path: &str| {
+        call(&server, "docs-1", &format!("PATCH /v1/entities/{path}"), json!({"__expires": null}))
+    };
+
+    lift("doc/1").expect(403, r#"may not remove all expiries of the type "doc""#);
+    lift("folder/1").expect(200, "");
+    assert_eq!(["doc/1", "folder/1"].map(|path| server.permits("user/ann", "read", path)), [false, true]);
+}
+
+#[test]
+fn on_top_of_an_import_a_writer_s_deletion_takes_only_what_it_may_write() {
+    let writers = "[writers.billing]\ntoken_file = 'billing.token'\nwrite.user = ['plan']";
+    let project = project(writers).with("billing.token", "billing-1");
+    let server = project.serve();
+    server.put("user/bo", json!({"plan": "free"}));
+    server.put("user/cy", json!({"plan": "free"}));
+    let file = json!([
+        {"type": "user", "id": "ann", "properties": {"plan": "pro", "suspended": true}},
+        {"type": "user", "id": "bo", "properties": {"plan": "pro", "suspended": true}},
+        {"type": "user", "id": "cy", "properties": {"plan": "pro"}},
+    ]);
+    let import = Begun::new(&server, "", file.to_string());
+    for (id, status) in [("ann", 404), ("bo", 204), ("cy", 204)] {
+        call(&server, "billing-1", &format!("DELETE /v1/entities/user/{id}"), "").expect(status, "");
+    }
+    import.finish().expect(200, "");
+
+    for user in ["user/ann", "user/bo"] {
+        assert!(!server.permits(user, "read", "doc/1"), "{user}");
+        assert_eq!(server.stored(user), json!({"suspended": true}));
+    }
+    assert_eq!(server.stored("user/cy"), Value::Null);
 }
 
 #[test]

@@ -25,6 +25,8 @@ pub enum Change {
     Patch(Patch),
     /// The entity is deleted, if it is there.
     Delete,
+    /// The entity loses these attributes, and is deleted if it has no others but its consents.
+    DeleteOnly(Vec<String>),
 }
 
 impl Change {
@@ -53,6 +55,11 @@ impl Change {
                 })?)
             }
             Self::Delete => None,
+            Self::DeleteOnly(names) => {
+                let rest = attributes.with(names, &none)?;
+                let has_others = rest.iter().any(|attribute| &*attribute.name != CONSENT);
+                has_others.then_some(rest)
+            }
         })
     }
 
@@ -73,6 +80,7 @@ impl Change {
                 .collect(),
             Self::Patch(patch) => patch.names(),
             Self::Delete => BTreeSet::new(),
+            Self::DeleteOnly(names) => names.iter().map(String::as_str).collect(),
         }
     }
 }

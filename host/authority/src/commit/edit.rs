@@ -42,7 +42,7 @@ impl Edit {
         match self {
             Self::Change(Change::Put(_)) => "put",
             Self::Change(Change::Set { .. } | Change::Patch(_)) | Self::Check => "patch",
-            Self::Change(Change::Delete) | Self::DeleteExisting => "delete",
+            Self::Change(Change::Delete | Change::DeleteOnly(_)) | Self::DeleteExisting => "delete",
             Self::GiveConsent { .. } | Self::WithdrawConsent { .. } => "consent",
             Self::Update(_) => "federation",
         }

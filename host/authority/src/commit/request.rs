@@ -137,8 +137,9 @@ impl Request {
             }
             if must_exist && !stored.exists {
                 // The caller is told that the entity is gone, so no import that is under way may bring it.
-                commit.keep_change(&stored.entity.key, Change::Delete);
-                return Ok(Err(not_found(&stored.entity.key)));
+                let key = &stored.entity.key;
+                commit.keep_change(key, within_rights(&self.author, key, Change::Delete));
+                return Ok(Err(not_found(key)));
             }
         }
         let Some(new_names) = commit.try_own(&plan.added_names(&before)).await? else {

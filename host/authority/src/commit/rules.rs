@@ -78,6 +78,13 @@ impl Rules {
 /// Refuses a change that names a type or an attribute outside its author's credential.
 pub fn check_named(author: &Author, key: &EntityKey, change: &Change) -> Result<(), Error> {
     author.require_type(Right::Write, key.type_name())?;
+    let removes_all_expiries = matches!(change, Change::Patch(patch) if patch.removes_all_expiries());
+    if removes_all_expiries && !author.has_whole_type(Right::Write, key.type_name()) {
+        let type_name = quoted(key.type_name());
+        return Err(
+            author.refusal(format_args!("remove all expiries of the type {type_name}; name each attribute"))
+        );
+    }
     change.names().into_iter().try_for_each(|name| author.require(Right::Write, key.type_name(), name))
 }
 
@@ -88,6 +95,7 @@ pub fn within_rights(author: &Author, key: &EntityKey, change: Change) -> Change
         (Change::Put(attributes), Some(names)) => {
             Change::Set { removed: names.iter().cloned().collect(), attributes }
         }
+        (Change::Delete, Some(names)) => Change::DeleteOnly(names.iter().cloned().collect()),
         (change, _) => change,
     }
 }
