@@ -12,6 +12,7 @@ use attrium_transport::Token;
 use crate::config::consumers::Consumer;
 use crate::config::root::Config;
 use crate::sets::plan::SetPlan;
+use crate::state::tokens_in;
 use crate::token_files::{self, Holder};
 
 pub struct ConsumerReader {
@@ -38,7 +39,7 @@ impl ConsumerReader {
                 credential: Arc::new(access),
             });
         }
-        let (tokens, warnings) = token_files::read(&holders, "connect");
+        let (tokens, warnings) = token_files::read(&holders, tokens_in, "connect");
         let all = holders.into_iter().map(|holder| holder.credential).collect();
         let mut consumers = Consumers { all, tokens, relays: Vec::new() };
         if let Some(shared) = self.shared_token.as_ref().filter(|_| config.consumers.is_empty()) {

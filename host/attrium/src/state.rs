@@ -56,6 +56,14 @@ pub fn tokens_in(path: &Path) -> Result<Vec<String>, Problem> {
     if tokens.is_empty() { Err(unusable(&path.display())) } else { Ok(tokens) }
 }
 
+/// As [`tokens_in`], but any line that begins with `#` is a comment. Otherwise `#note` would be a token that anyone can
+/// guess. Files that a released Attrium reads keep its rule, since a token in them may begin with `#`.
+pub fn uncommented_tokens_in(path: &Path) -> Result<Vec<String>, Problem> {
+    let mut tokens = tokens_in(path)?;
+    tokens.retain(|token| !token.starts_with('#'));
+    if tokens.is_empty() { Err(unusable(&path.display())) } else { Ok(tokens) }
+}
+
 pub fn is_postgres(url: &str) -> bool {
     url.starts_with("postgres://") || url.starts_with("postgresql://")
 }

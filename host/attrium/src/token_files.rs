@@ -1,4 +1,4 @@
-//! Reads the token files of consumers and writers.
+//! Reads the token files of consumers, writers and the admin.
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -8,7 +8,7 @@ use attrium_model::Problem;
 use attrium_transport::Token;
 
 use crate::config::root::Config;
-use crate::state::tokens_in;
+use crate::state::{tokens_in, uncommented_tokens_in};
 
 /// Someone whose tokens are in a file.
 pub struct Holder<'a, T> {
@@ -18,19 +18,45 @@ pub struct Holder<'a, T> {
     pub credential: T,
 }
 
+/// Reads the tokens in a file.
+pub type Reader = fn(&Path) -> Result<Vec<String>, Problem>;
+
+/// Reads the admin's file in the state folder. Its last line may begin with `#`, since a released Attrium takes that
+/// line for the token.
+pub fn admin_tokens_in(path: &Path) -> Result<Vec<String>, Problem> {
+    let mut tokens = tokens_in(path)?;
+    let last = tokens.pop();
+    tokens.retain(|token| !token.starts_with('#'));
+    tokens.extend(last);
+    Ok(tokens)
+}
+
+/// A warning, if one of a file's valid tokens may have been meant as a comment.
+pub fn comment_warning(path: &Path, tokens: &[String]) -> Option<Problem> {
+    let cause = "a line that begins with `#` and no space is a valid token here";
+    let warning =
+        || Problem::in_file(path, cause).help("if it is a comment, put a space after the `#`").warning();
+    tokens.iter().any(|token| token.starts_with('#')).then(warning)
+}
+
 /// The credential of each valid token, by the token's digest, and warnings. A file that cannot be read holds no token,
 /// so deleting one revokes. `loss` says what its holder then cannot do.
-pub fn read<T: Clone>(holders: &[Holder<'_, T>], loss: &str) -> (HashMap<[u8; 32], T>, Vec<Problem>) {
+pub fn read<T: Clone>(
+    holders: &[Holder<'_, T>],
+    reader: Reader,
+    loss: &str,
+) -> (HashMap<[u8; 32], T>, Vec<Problem>) {
     let mut owners = HashMap::new();
     let mut doubled = HashSet::new();
     let mut warnings = Vec::new();
     for holder in holders {
-        let tokens = tokens_in(&holder.path).unwrap_or_else(|problem| {
+        let tokens = reader(&holder.path).unwrap_or_else(|problem| {
             warnings.push(
                 problem.help(format_args!("until it is mended, `{}` cannot {loss}", holder.name)).warning(),
             );
             Vec::new()
         });
+        warnings.extend(comment_warning(&holder.path, &tokens));
         for digest in tokens.iter().map(|token| Token::digest(token)) {
             if let Some(other) = owners.insert(digest, holder).filter(|other| other.name != holder.name) {
                 let cause =
@@ -51,5 +77,5 @@ pub fn writers(folder: &Path, config: &Config) -> (HashMap<[u8; 32], Author>, Ve
         path: folder.join(&writer.token_file),
         credential: Author::writer(name.get_ref(), writer.rights()),
     });
-    read(&Vec::from_iter(holders), "call the authority")
+    read(&Vec::from_iter(holders), uncommented_tokens_in, "call the authority")
 }

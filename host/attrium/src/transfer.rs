@@ -20,7 +20,7 @@ use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
 
 use crate::config::values::Url;
-use crate::state::{ADMIN_TOKEN, StateFolder, tokens_in};
+use crate::state::{ADMIN_TOKEN, StateFolder, uncommented_tokens_in};
 
 const PIECE_BYTES: usize = 256 << 10;
 const MAX_REFUSAL_BYTES: usize = 16 << 10;
@@ -196,7 +196,7 @@ impl AuthorityClient {
                 .help("set it, give --token-file, or name the authority's .attrium folder with --state")
         };
         let token = match &self.token_file {
-            Some(file) => tokens_in(file)?.pop(),
+            Some(file) => uncommented_tokens_in(file)?.pop(),
             None => self.state.find(&ADMIN_TOKEN)?,
         };
         let token = token.ok_or_else(unset)?;

@@ -215,6 +215,24 @@ fn writers_and_the_admin_s_tokens_rotate_while_the_authority_runs() {
 }
 
 #[test]
+fn a_comment_with_no_space_is_no_token() {
+    let project = with_writers()
+        .with_variable("ATTRIUM_ADMIN_TOKEN", None)
+        .with(".attrium/admin-token", "#admins\nadmin-1\n")
+        .with("docs.token", "docs-2\n#docs-1\n")
+        .with("backup.token", "#backup-1\n");
+    let authority = project.authority();
+    let status = |token: &str| call(&authority, token, "GET /v1/names", "").status;
+    assert_eq!(["admin-1", "docs-2"].map(status), [200; 2]);
+    assert_eq!(["#admins", "#docs-1", "docs-1", "#backup-1"].map(status), [401; 4]);
+
+    // This is how a released authority reads the file, so it still holds.
+    project.write(".attrium/admin-token", "#admin-2\n");
+    authority.await_log("a line that begins with `#` and no space is a valid token here");
+    eventually("the last line is the token", || status("#admin-2") == 200);
+}
+
+#[test]
 fn a_setting_names_the_file_of_the_admin_s_tokens() {
     let project = project("server.admin_token_file = 'admins'");
     project.run(&["serve", ".", "--listen", "127.0.0.1:0"]).expect(1, "admins");

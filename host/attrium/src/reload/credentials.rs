@@ -13,7 +13,7 @@ use attrium_transport::Token;
 use super::reloader::{Reloadable, Reloader};
 use crate::config::root::Config;
 use crate::project::Project;
-use crate::state::{ADMIN_TOKEN, tokens_in};
+use crate::state::{ADMIN_TOKEN, uncommented_tokens_in};
 use crate::token_files;
 use crate::warnings;
 
@@ -22,6 +22,7 @@ struct CredentialReloader {
     credentials: Credentials,
     /// The file of the admin's tokens, unless the environment gives the one token.
     admin_file: Option<PathBuf>,
+    admin_reader: token_files::Reader,
     /// The last good settings.
     config: Config,
     /// The files that the watch looks at.
@@ -31,8 +32,9 @@ struct CredentialReloader {
 /// Reads the credentials, and follows their files from now on. If there is no admin token, one is made.
 pub fn start(project: &Project, reloader: &Reloader) -> Result<Credentials, Problem> {
     let admin_file = project.admin_token_file();
-    let first = match project.config.server.admin_token_file.as_ref().and(admin_file.as_ref()) {
-        Some(file) => tokens_in(file)?.pop().unwrap_or_default(),
+    let is_named = project.config.server.admin_token_file.is_some();
+    let first = match admin_file.as_ref().filter(|_| is_named) {
+        Some(file) => uncommented_tokens_in(file)?.pop().unwrap_or_default(),
         None => project.state.token(&ADMIN_TOKEN)?,
     };
     let credentials = Credentials::new(Token::new("admin token", &first));
@@ -40,6 +42,7 @@ pub fn start(project: &Project, reloader: &Reloader) -> Result<Credentials, Prob
         folder: project.folder.clone(),
         credentials: credentials.clone(),
         admin_file,
+        admin_reader: if is_named { uncommented_tokens_in } else { token_files::admin_tokens_in },
         config: project.config.clone(),
         watched: Arc::default(),
     };
@@ -60,10 +63,11 @@ impl CredentialReloader {
 
     fn put_in_force(&self) {
         if let Some(file) = &self.admin_file {
-            let tokens = tokens_in(file).unwrap_or_else(|problem| {
+            let tokens = (self.admin_reader)(file).unwrap_or_else(|problem| {
                 warnings::log([&problem.help("until it is mended, no admin token is valid").warning()]);
                 Vec::new()
             });
+            warnings::log(&token_files::comment_warning(file, &tokens));
             self.credentials.admin().rotate(&tokens);
         }
         let (writers, found) = token_files::writers(&self.folder, &self.config);
