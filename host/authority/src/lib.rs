@@ -19,6 +19,7 @@ pub use authority::{Authority, Settings};
 pub use commit::author::{Author, Right, Rights};
 pub use commit::change::Change;
 pub use commit::edit::{Edit, Precondition, Write, Written, etag};
+pub use commit::kept::KeptChange;
 pub use commit::long_write::{LongWrite, Meanwhile};
 pub use commit::pipeline::{Commit, Published};
 pub use commit::records::{Changed, Provenance};

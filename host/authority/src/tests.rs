@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use attrium_coherence::{Down, Item, Layout, Predictor, SessionId, Strategy, Up, Want};
 use attrium_model::{Attributes, EntityKey};
-use attrium_store::{BulkWrite, Staged, Store};
+use attrium_store::{BulkWrite, Staged, Store, TouchedTypes};
 use attrium_system::paused;
 use attrium_system::paused::advance;
 use attrium_transport::{Error, Inbox, Metering, Outbox, frames};
@@ -19,6 +19,7 @@ use crate::authority::{Authority, Settings};
 use crate::commit::author::Author;
 use crate::commit::change::Change;
 use crate::commit::edit::{Edit, Precondition, Write, Written, etag};
+use crate::commit::kept::KeptChange;
 use crate::commit::long_write::LongWrite;
 use crate::commit::records::Provenance;
 use crate::commit::request::Idempotency;
@@ -272,13 +273,16 @@ fn what_a_long_write_has_staged_is_discarded_when_it_is_dropped() {
     });
 }
 
-/// The ids of the users whose changes a long write is given.
+/// The ids of the users whose changes a long write is given. One that it must leave alone has a `!` after it.
 async fn changed_meanwhile(mut long_write: LongWrite) -> Vec<String> {
     let mut ids = Vec::new();
     loop {
         let mut step = long_write.step().await.unwrap();
         let meanwhile = long_write.read_meanwhile(&mut step).await.unwrap();
-        ids.extend(meanwhile.changes.iter().map(|(key, _)| key.id().to_owned()));
+        for (key, change) in &meanwhile.changes {
+            let mark = if matches!(change, KeptChange::Overtaken) { "!" } else { "" };
+            ids.push(format!("{}{mark}", key.id()));
+        }
         if !meanwhile.has_more {
             return ids;
         }
@@ -327,7 +331,7 @@ fn a_long_write_is_not_given_an_unanswered_grant_that_has_been_revoked_since() {
         peer.expect_notice().await;
         write(&authority, "bob", put(role("viewer"))).await.unwrap().unwrap();
 
-        assert_eq!(changed_meanwhile(authority.begin_long_write().await.unwrap()).await, ["ann"]);
+        assert_eq!(changed_meanwhile(authority.begin_long_write().await.unwrap()).await, ["ann", "bob!"]);
     });
 }
 
@@ -338,7 +342,8 @@ fn a_long_write_knows_of_a_switch_that_still_waits_for_the_sidecars() {
         let last_step = first.step().await.unwrap();
         let published = first.publish(last_step, scim()).await.unwrap();
         let version = authority.read(&user("bob")).await.unwrap().entity.version;
-        let switch = BulkWrite { version, removed_types: ["user".to_owned()].into() };
+        let types = TouchedTypes { written: ["user".into()].into(), removed: ["user".into()].into() };
+        let switch = BulkWrite { version, types };
         assert_eq!(authority.begin_long_write().await.unwrap().earlier_bulk_writes(), [switch]);
 
         published.wait().await.unwrap();

@@ -77,6 +77,20 @@ pub fn is_origin_type(type_name: &str) -> bool {
     type_name.starts_with(ORIGIN_PREFIX)
 }
 
+// Replicas.
+
+const CONSENTS_PREFIX: &str = "__consents_of_";
+
+/// What stands for an entity's consents among the keys that a replica says it has changed.
+pub fn consents_key(entity: &EntityKey) -> EntityKey {
+    EntityKey::new(&format!("{CONSENTS_PREFIX}{}", entity.type_name()), entity.id())
+}
+
+/// The entity whose consents a key stands for, if it is a [`consents_key`].
+pub fn consenting_entity(key: &EntityKey) -> Option<EntityKey> {
+    key.type_name().strip_prefix(CONSENTS_PREFIX).map(|type_name| EntityKey::new(type_name, key.id()))
+}
+
 // Federation.
 
 const PROOFS_PREFIX: &str = "__proven_";

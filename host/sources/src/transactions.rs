@@ -7,7 +7,7 @@ use attrium_model::json::{Object, quoted};
 use attrium_model::{Attributes, Elements, EntityKey, Invalid, Patch, likely_meant};
 use attrium_transport::{Error, parse_json, read_body};
 use axum::body::{Body, HttpBody};
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, StatusCode};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
@@ -92,18 +92,19 @@ pub fn entity_properties(body: Value) -> Result<Map<String, Value>, Invalid> {
     Ok(members)
 }
 
-pub fn parse_transaction(body: Value) -> Result<Vec<Write>, Invalid> {
+pub fn parse_transaction(body: Value) -> Result<Vec<Write>, Error> {
     let members = Object::new(body, "")?.into_map();
     check_members(&members, &["writes"])?;
     let mut body = Object::new(members.into(), "")?;
     let writes = body.list("writes")?.ok_or_else(|| body.invalid("writes", "is required"))?;
     if writes.len() > MAX_WRITES {
-        return Err(body.invalid("writes", format_args!("is over the limit of {MAX_WRITES} writes")));
+        let cause = format_args!("`writes` is over the limit of {MAX_WRITES} writes");
+        return Err(Error::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
     }
     let parse = |(index, write)| {
         parse_write(write).map_err(|Invalid(cause)| Invalid(format!("in `writes[{index}]`, {cause}")))
     };
-    writes.into_iter().enumerate().map(parse).collect()
+    Ok(writes.into_iter().enumerate().map(parse).collect::<Result<_, _>>()?)
 }
 
 /// A member that is misspelt or null would otherwise drop a revocation or a condition, with no word.
@@ -203,7 +204,7 @@ mod tests {
             let mut write = json!({"type": "doc", "id": "1"});
             write.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
             let body = json!({"writes": [{"type": "doc", "id": "0", "delete": true}, write]});
-            let Invalid(found) = parse_transaction(body).err().unwrap();
+            let found = parse_transaction(body).err().unwrap().message;
             assert!(found.starts_with("in `writes[1]`, ") && found.contains(message), "{found}");
         }
     }

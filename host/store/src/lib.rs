@@ -32,7 +32,7 @@ mod transaction;
 pub use attrium_coherence::Names;
 pub use backend::ServerId;
 pub use error::Error;
-pub use long_writes::{BulkWrite, Edits, LongWriteId, Staged};
+pub use long_writes::{BulkWrite, Edits, LongWriteId, Staged, TouchedTypes};
 #[cfg(feature = "postgres")]
 pub use postgres::{
     feed::{Changes, Feed, News},

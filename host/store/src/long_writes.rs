@@ -17,7 +17,7 @@ use crate::transaction::Transaction;
 /// A reading of edits ends at this many of them, or this many bytes.
 const MAX_EDITS: usize = 12_000;
 const MAX_EDIT_BYTES: usize = 32 << 20;
-/// The type of the edit that stands for a [`BulkWrite`]. Its id is the version, and its text lists the removed types.
+/// The type of the edit that stands for a [`BulkWrite`]. Its id is the version, and its text lists the types.
 const BULK: &str = "";
 
 /// A registered long write.
@@ -38,17 +38,35 @@ pub enum Staged {
 pub struct BulkWrite {
     /// The version that the changed entities have.
     pub version: u64,
-    /// The types of which it may have removed entities.
-    pub removed_types: BTreeSet<String>,
+    pub types: TouchedTypes,
+}
+
+/// The types of which a write may have made or changed entities, and those of which it may have removed some.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TouchedTypes {
+    pub written: BTreeSet<String>,
+    pub removed: BTreeSet<String>,
+}
+
+impl TouchedTypes {
+    pub fn note(&mut self, key: &EntityKey, staged: &Staged) {
+        let types = match staged {
+            Staged::Value(_) => &mut self.written,
+            Staged::Removal => &mut self.removed,
+            Staged::Nothing => return,
+        };
+        if !types.contains(key.type_name()) {
+            types.insert(key.type_name().into());
+        }
+    }
 }
 
 impl BulkWrite {
-    fn parse(version: &str, removed_types: &str) -> Result<Self, Invalid> {
+    fn parse(version: &str, types: &str) -> Result<Self, Invalid> {
         let damaged = || Invalid("a kept edit is damaged".into());
-        Ok(Self {
-            version: version.parse().map_err(|_| damaged())?,
-            removed_types: serde_json::from_str(removed_types).map_err(|_| damaged())?,
-        })
+        let version = version.parse().map_err(|_| damaged())?;
+        let (written, removed) = serde_json::from_str(types).map_err(|_| damaged())?;
+        Ok(Self { version, types: TouchedTypes { written, removed } })
     }
 }
 
@@ -110,7 +128,7 @@ impl Transaction {
     pub(crate) fn keep_bulk_edit(&mut self, write: &BulkWrite) {
         if self.has_long_writes() {
             let key = EntityKey::new(BULK, &write.version.to_string());
-            self.keep_edit(&key, serde_json::json!(write.removed_types).to_string());
+            self.keep_edit(&key, serde_json::json!([write.types.written, write.types.removed]).to_string());
         }
     }
 

@@ -45,14 +45,16 @@ pub struct ScratchRow {
     pub effect: Effect,
     /// As JSON: the properties that the entity is to have, or those that it had if it is removed.
     pub properties: String,
+    /// For an entry that is merged into its entity: the attributes that it names, as a JSON list.
+    pub merged_names: Option<String>,
 }
 
-type Columns = (String, String, i64, String);
+type Columns = (String, String, i64, String, Option<String>);
 
 impl ScratchRow {
-    fn new((type_name, id, effect, properties): Columns) -> Self {
+    fn new((type_name, id, effect, properties, merged_names): Columns) -> Self {
         let effect = Effect::ALL.into_iter().find(|known| *known as i64 == effect).unwrap_or(Effect::Absent);
-        Self { key: EntityKey::new(&type_name, &id), effect, properties }
+        Self { key: EntityKey::new(&type_name, &id), effect, properties, merged_names }
     }
 }
 
@@ -81,7 +83,7 @@ impl Scratch {
         }
         // The transaction is never committed, so that pages are written only when the cache is full.
         let table = "BEGIN; CREATE TABLE scratch (
-            type TEXT, id TEXT, effect INTEGER, properties TEXT, PRIMARY KEY (type, id)
+            type TEXT, id TEXT, effect INTEGER, properties TEXT, merged_names TEXT, PRIMARY KEY (type, id)
         ) WITHOUT ROWID";
         sqlx::raw_sql(table).execute(&mut connection).await?;
         Ok(Self { connection, _path: path })
@@ -106,12 +108,13 @@ impl Scratch {
     async fn insert(&mut self, verb: &str, rows: &[ScratchRow]) -> Result<(), Error> {
         for rows in rows.chunks(ROWS_AT_ONCE) {
             let mut query = QueryBuilder::new(verb);
-            query.push_values(rows, |mut values, ScratchRow { key, effect, properties }| {
+            query.push_values(rows, |mut values, ScratchRow { key, effect, properties, merged_names }| {
                 values
                     .push_bind(key.type_name())
                     .push_bind(key.id())
                     .push_bind(*effect as i64)
-                    .push_bind(properties);
+                    .push_bind(properties)
+                    .push_bind(merged_names);
             });
             query.build().persistent(comes_again(rows.len())).execute(&mut self.connection).await?;
         }

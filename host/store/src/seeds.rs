@@ -1,14 +1,18 @@
 //! Seeding: what the data folder listed the last time, and so what has changed in it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
 use attrium_model::{Attributes, EntityKey};
 use sqlx::QueryBuilder;
 
 use crate::error::Error;
-use crate::long_writes::BulkWrite;
+use crate::long_writes::{BulkWrite, TouchedTypes};
 use crate::rows::Duplicate;
 use crate::transaction::Transaction;
+
+/// How long a statement may take that reads all seeds.
+const SCAN_TIME: Duration = Duration::from_secs(3600);
 
 /// An entity as the seed files list it.
 pub struct Seed {
@@ -60,24 +64,32 @@ impl Transaction {
 
     /// Ends a seeding: deletes what the last one listed and this one did not, and says how many.
     pub async fn finish_seed(&mut self, version: u64, digest: &str) -> Result<u64, Error> {
-        let seeding = version.cast_signed();
-        let (removed, removed_types) = in_transaction!(
-            &mut self.open,
-            std::time::Duration::from_secs(3600),
-            |open| {
-                let types = sqlx::query_scalar("SELECT DISTINCT type FROM seeds WHERE listed < $1");
-                let types: Vec<String> = types.bind(seeding).fetch_all(&mut **open).await?;
-                let unlisted = sqlx::query(
-                    "DELETE FROM entity_rows WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < $1)",
-                );
-                let removed = unlisted.bind(seeding).execute(&mut **open).await?.rows_affected();
-                sqlx::query("DELETE FROM seeds WHERE listed < $1").bind(seeding).execute(&mut **open).await?;
-                sqlx::query("UPDATE state SET seed_digest = $1").bind(digest).execute(&mut **open).await?;
-                (removed, types.into_iter().collect())
-            }
-        );
-        self.keep_bulk_edit(&BulkWrite { version, removed_types });
-        self.journal.is_everything |= removed > 0;
+        if self.has_long_writes() {
+            let written =
+                self.seed_types("SELECT DISTINCT type FROM seeds WHERE changed = $1", version).await?;
+            let removed =
+                self.seed_types("SELECT DISTINCT type FROM seeds WHERE listed < $1", version).await?;
+            self.keep_bulk_edit(&BulkWrite { version, types: TouchedTypes { written, removed } });
+        }
+        let version = version.cast_signed();
+        let removed = in_transaction!(&mut self.open, SCAN_TIME, |open| {
+            let unlisted = sqlx::query(
+                "DELETE FROM entity_rows WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < $1)",
+            );
+            let removed = unlisted.bind(version).execute(&mut **open).await?.rows_affected();
+            sqlx::query("DELETE FROM seeds WHERE listed < $1").bind(version).execute(&mut **open).await?;
+            sqlx::query("UPDATE state SET seed_digest = $1").bind(digest).execute(&mut **open).await?;
+            removed
+        });
+        // It may have changed consents, and has not said whose.
+        self.journal.is_everything = true;
         Ok(removed)
+    }
+
+    async fn seed_types(&mut self, query: &'static str, version: u64) -> Result<BTreeSet<String>, Error> {
+        let types: Vec<String> = in_transaction!(&mut self.open, SCAN_TIME, |open| {
+            sqlx::query_scalar(query).bind(version.cast_signed()).fetch_all(&mut **open).await?
+        });
+        Ok(types.into_iter().collect())
     }
 }

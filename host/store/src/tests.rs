@@ -96,7 +96,12 @@ async fn a_snapshot_sees_no_write_after_its_first_read() {
 async fn an_entity_that_one_write_lists_twice_is_found_within_a_chunk_and_across_chunks() {
     let folder = tempfile::tempdir().unwrap();
     let mut scratch = Scratch::create(folder.path()).await.unwrap();
-    let row = |id| ScratchRow { key: user(id), effect: Effect::Created, properties: "{}".into() };
+    let row = |id| ScratchRow {
+        key: user(id),
+        effect: Effect::Created,
+        properties: "{}".into(),
+        merged_names: None,
+    };
     assert_eq!(scratch.add(&["a", "b", "a"].map(row)).await.unwrap(), Err(Duplicate(2)));
     assert_eq!(scratch.add(&["c", "d"].map(row)).await.unwrap(), Ok(()));
     assert_eq!(scratch.add(&["e", "d"].map(row)).await.unwrap(), Err(Duplicate(1)));

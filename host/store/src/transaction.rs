@@ -147,7 +147,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Tells the other replicas of a change to an entity that is not stored, such as an origin's answer.
+    /// Tells the other replicas of a change to something that is no stored entity, such as an origin's answer.
     pub fn touch(&mut self, key: &EntityKey) {
         self.journal.note(key);
     }

@@ -54,6 +54,7 @@ fn a_released_postgres_store_opens_whole() {
     postgres.sql(&Vec::from_iter(dump.lines().filter(|line| !line.starts_with('\\'))).join("\n"));
     let project = project().on(&postgres);
     assert_whole(&project, &project.authority(), "export-postgres.jsonl");
+    assert_eq!(postgres.sql("SELECT to_regclass('attrium.staged_rows')"), "attrium.staged_rows");
 }
 
 #[test]

@@ -35,7 +35,11 @@ pub(super) struct Begun {
 
 impl Begun {
     pub(super) fn new(authority: &Client, query: &str, file: String) -> Self {
-        let bearer = format!("Bearer {ADMIN_TOKEN}");
+        Self::by(ADMIN_TOKEN, authority, query, file)
+    }
+
+    pub(super) fn by(token: &str, authority: &Client, query: &str, file: String) -> Self {
+        let bearer = format!("Bearer {token}");
         let length = file.len().to_string();
         let headers = [
             ("authorization", &*bearer),
@@ -211,6 +215,66 @@ fn an_import_from_a_pipe_leaves_standing_a_revocation_that_is_made_while_the_pip
 }
 
 #[test]
+fn an_import_does_not_undo_a_transaction_whose_repeat_is_acknowledged_after_it_began() {
+    let project = project("");
+    let server = project.serve();
+    let suspend = |id: &str| {
+        let writes = json!([{"type": "user", "id": id, "patch": {"suspended": true, "note": "first"}}]);
+        server.try_transact(&writes, &[("idempotency-key", id)]).unwrap().expect(200, "");
+    };
+    let users = ["ann", "bo"];
+    for id in users {
+        suspend(id);
+    }
+    // To make Bo's transaction again would undo this write, so the import cannot be made beneath it.
+    server.entity("PATCH", "user/bo", json!({"note": "second"})).expect(200, "");
+    let [of_ann, of_bo] =
+        users.map(|id| Begun::new(&server, "", user(id, json!({"suspended": false, "new": 1}))));
+    for id in users {
+        suspend(id);
+    }
+    of_ann.finish().expect(200, "");
+    of_bo.finish().expect(409, r#"user::"bo" was being written as this import began"#);
+
+    assert_eq!(server.stored("user/ann"), json!({"suspended": true, "note": "first", "new": 1}));
+    assert_eq!(server.stored("user/bo"), json!({"suspended": true, "note": "second"}));
+    assert!(!server.permits("user/ann", "read", "doc/1") && !server.permits("user/bo", "read", "doc/1"));
+}
+
+#[test]
+fn an_element_that_was_added_to_an_expiring_list_does_not_outlast_it_on_top_of_an_import() {
+    let policy = r#"
+        permit (principal, action, resource);
+        forbid (principal, action, resource) unless { principal has roles && principal.roles.contains("guest") };
+    "#;
+    let project = project("").with("policies/main.cedar", policy);
+    let server = project.serve();
+    server.put("doc/1", json!({}));
+    let ends = jiff::Timestamp::now() + std::time::Duration::from_secs(5);
+    let expiring = json!({"roles": ["member"], "__expires": {"roles": ends.to_string()}});
+    let add = |id: &str, role: &str| {
+        server.transact(json!([{"type": "user", "id": id, "add": {"roles": [role]}}])).expect(200, "");
+    };
+    for id in ["ann", "bo", "cy"] {
+        server.put(&format!("user/{id}"), expiring.clone());
+    }
+    let file = [user("ann", json!({"new": 1})), user("bo", json!({"new": 1})), user("cy", expiring)];
+    let import = Begun::new(&server, "?merge", file.concat());
+    for id in ["ann", "bo", "cy"] {
+        add(id, "guest");
+    }
+    assert!(server.permits("user/cy", "read", "doc/1"));
+    eventually("the lists expire", || !server.permits("user/cy", "read", "doc/1"));
+    add("bo", "other");
+    import.finish().expect(200, "");
+
+    assert_eq!(server.stored("user/bo"), json!({"roles": ["other"], "new": 1}));
+    for user in ["user/ann", "user/bo", "user/cy"] {
+        assert!(!server.permits(user, "read", "doc/1"), "{user}");
+    }
+}
+
+#[test]
 fn writes_go_on_through_a_large_import_and_none_is_lost() {
     let project = with_slow_lease();
     let authority = project.authority();
@@ -249,9 +313,13 @@ fn of_two_large_imports_the_one_that_began_first_does_not_undo_the_other() {
     let project = with_slow_lease();
     let server = project.serve();
     let earlier = Begun::new(&server, "", users(MANY, json!({"suspended": false})));
+    let of_one_user = Begun::new(&server, "", user(7, json!({"suspended": false})));
     let unrelated = Begun::new(&server, "", users(MANY, json!({})).replace("user", "doc"));
     server.as_admin("POST", "/v1/entities", users(MANY, json!({"suspended": true}))).expect(200, "");
-    earlier.finish().expect(409, "was changed by another large write after this import began");
+    earlier.finish().expect(409, "may have been changed by another large write after this import began");
+    server.entity("PATCH", "user/7", json!({"seen": true})).expect(200, "");
+    of_one_user.finish().expect(409, r#"user::"7" may have been changed by another large write"#);
+    server.put("doc/7", json!({"title": "Plan"}));
     unrelated.finish().expect(200, "");
     assert!(!server.permits("user/7", "read", "doc/1"));
 }

@@ -76,6 +76,26 @@ fn renaming_one_that_is_too_large_for_a_turn_lets_none_in_either() {
 }
 
 #[test]
+fn renaming_a_group_brings_back_no_membership_that_has_expired_or_been_removed() {
+    let policy = r#"
+        permit (principal, action, resource);
+        forbid (principal, action, resource) unless { principal in group::"admins" };
+    "#;
+    let project = Project::cedar(policy).with_config("consistency.lease = '1s'");
+    let (server, scim, users) = with_users(&project, 3);
+    let staff = scim.create(group("staff", &users));
+    server
+        .transact(json!([
+            {"type": "user", "id": "u0", "patch": {"__expires": {"parents": "2000-01-01T00:00:00Z"}}},
+            {"type": "user", "id": "u1", "remove": {"parents": [{"type": "group", "id": "staff"}]}},
+        ]))
+        .expect(200, "");
+    scim.patch(&staff, rename("admins"));
+    let permitted = ["user/u0", "user/u1", "user/u2"].map(|user| server.permits(user, "read", "doc/1"));
+    assert_eq!(permitted, [false, false, true]);
+}
+
+#[test]
 fn members_are_changed_renamed_and_deleted_while_a_long_call_moves_them() {
     let project = Project::cedar(POLICY).with_config("consistency.lease = '3s'");
     let (server, scim, users) = with_users(&project, 2400);

@@ -104,7 +104,7 @@ fn a_transaction_takes_ten_thousand_writes_and_no_more() {
     let suspend = |n: usize| json!({"type": "user", "id": n.to_string(), "put": {"suspended": true}});
     authority.put("user/0", json!({"suspended": false}));
     assert!(sidecar.permits("user/0", "read", "doc/1") && sidecar.permits("user/9999", "read", "doc/1"));
-    authority.transact((0..10_001).map(suspend).collect()).expect(400, "over the limit of 10000 writes");
+    authority.transact((0..10_001).map(suspend).collect()).expect(413, "over the limit of 10000 writes");
     authority.transact((0..10_000).map(suspend).collect()).expect(200, "");
     assert!(!sidecar.permits("user/0", "read", "doc/1") && !sidecar.permits("user/9999", "read", "doc/1"));
 

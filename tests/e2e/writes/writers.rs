@@ -123,9 +123,13 @@ fn on_top_of_an_import_a_writer_s_deletion_takes_only_what_it_may_write() {
         {"type": "user", "id": "cy", "properties": {"plan": "pro"}},
     ]);
     let import = Begun::new(&server, "", file.to_string());
+    // The writer's own import then leaves no Ann either, and passes that on to the admin's.
+    let own_file = json!([{"type": "user", "id": "ann", "properties": {"plan": "free"}}]);
+    let own_import = Begun::by("billing-1", &server, "", own_file.to_string());
     for (id, status) in [("ann", 404), ("bo", 204), ("cy", 204)] {
         call(&server, "billing-1", &format!("DELETE /v1/entities/user/{id}"), "").expect(status, "");
     }
+    own_import.finish().expect(200, "");
     import.finish().expect(200, "");
 
     for user in ["user/ann", "user/bo"] {

@@ -103,8 +103,7 @@ impl Attrium {
     /// decision sees a part of it. If a condition fails, the error's kind is [`ErrorKind::Conflict`].
     pub async fn transact(&self, writes: Value) -> Result<(), Error> {
         let body = json!({"writes": writes}).to_string();
-        let writes = parse_transaction(parse_json(body.as_bytes()).map_err(Error::of_authority)?)
-            .map_err(Error::invalid)?;
+        let writes = parse_json(body.as_bytes()).and_then(parse_transaction).map_err(Error::of_authority)?;
         self.at_authority(
             |authority| async move { authority.transact(&Author::admin(), writes, None).await },
         )

@@ -1,13 +1,10 @@
 //! A change to one entity, in a form that can be applied to any state of it.
-//!
-//! While an import runs, other writes keep theirs in the store as JSON, and the import applies them on top of its own.
 
 use std::collections::BTreeSet;
 
 use attrium_model::json::quoted;
 use attrium_model::reserved::CONSENT;
 use attrium_model::{Attributes, EntityKey, Invalid, Patch, PatchError};
-use attrium_system::clock;
 use attrium_transport::Error;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -37,23 +34,26 @@ impl Change {
         Self::Set { removed: removed.collect(), attributes: changed.collect() }
     }
 
-    /// The attributes after the change. For both `old` and the result, `None` means that there is no entity.
-    pub fn apply(&self, key: &EntityKey, old: Option<&Attributes>) -> Result<Option<Attributes>, Error> {
+    /// The attributes after the change is made at the time `now`. For both `old` and the result, `None` means that there
+    /// is no entity.
+    pub fn apply(
+        &self,
+        key: &EntityKey,
+        old: Option<&Attributes>,
+        now: i64,
+    ) -> Result<Option<Attributes>, Error> {
         let none = Attributes::default();
         let attributes = old.unwrap_or(&none);
         Ok(match self {
             Self::Put(new) => Some(with_consents(attributes, new.clone())?),
             Self::Set { removed, attributes: added } => Some(attributes.with(removed, added)?),
             Self::Patch(patch) if old.is_none() && patch.only_removes() => None,
-            Self::Patch(patch) => {
-                Some(patch.apply(attributes, clock::unix_millis()).map_err(|error| match error {
-                    PatchError::Invalid(invalid) => invalid.into(),
-                    PatchError::NoList(name) => Error::new(
-                        StatusCode::CONFLICT,
-                        format_args!("{} of {key} is no list", quoted(&name)),
-                    ),
-                })?)
-            }
+            Self::Patch(patch) => Some(patch.apply(attributes, now).map_err(|error| match error {
+                PatchError::Invalid(invalid) => invalid.into(),
+                PatchError::NoList(name) => {
+                    Error::new(StatusCode::CONFLICT, format_args!("{} of {key} is no list", quoted(&name)))
+                }
+            })?),
             Self::Delete => None,
             Self::DeleteOnly(names) => {
                 let rest = attributes.with(names, &none)?;
@@ -61,12 +61,6 @@ impl Change {
                 has_others.then_some(rest)
             }
         })
-    }
-
-    /// Whether making `changes` again, in their order, would leave an entity as it is.
-    pub fn are_in_force(changes: &[&Self], key: &EntityKey, stored: Option<&Attributes>) -> bool {
-        let again = changes.iter().try_fold(stored.cloned(), |old, change| change.apply(key, old.as_ref()));
-        again.is_ok_and(|again| again.as_ref() == stored)
     }
 
     /// The attributes that it names.

@@ -4,17 +4,16 @@
 //! can bring its own work up to date. If it changes many entities, it stages their values step by step, and its last
 //! step only switches. Until then no reader sees any of it, and if it fails or its process dies, none ever will.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use attrium_model::{EntityKey, Invalid};
-use attrium_store::{BulkWrite, LongWriteId, Staged};
+use attrium_store::{BulkWrite, LongWriteId, Staged, TouchedTypes};
 use attrium_system::clock;
 use attrium_transport::Error;
 use tokio::task::AbortHandle;
 
-use super::change::Change;
 use super::earlier::EarlierWrites;
+use super::kept::KeptChange;
 use super::pipeline::{Commit, Pipeline, Published};
 use super::records::{Changed, Provenance};
 use crate::errors::store_failed;
@@ -33,8 +32,7 @@ pub struct LongWrite {
     read: u64,
     earlier: EarlierWrites,
     has_stage: bool,
-    /// The types of which it has staged a removal.
-    removed_types: BTreeSet<String>,
+    staged_types: TouchedTypes,
     has_ended: bool,
     heartbeat: AbortHandle,
 }
@@ -42,7 +40,7 @@ pub struct LongWrite {
 /// What other writes have done while a long one ran.
 pub struct Meanwhile {
     /// Their changes, in order.
-    pub changes: Vec<(EntityKey, Change)>,
+    pub changes: Vec<(EntityKey, KeptChange)>,
     /// Those that were too large to keep their changes.
     pub bulk_writes: Vec<BulkWrite>,
     /// Whether a further step is needed to read the rest.
@@ -78,7 +76,7 @@ impl LongWrite {
         let id = LongWriteId(getrandom::u64().map_err(Error::unavailable)?.cast_signed());
         let unanswered = pipeline.unanswered.collect();
         let mut commit = pipeline.begin().await?;
-        let earlier = EarlierWrites::still_in_force(&unanswered.finish(), &mut commit).await?;
+        let earlier = EarlierWrites::new(&unanswered.finish(), &mut commit).await?;
         let began = commit.transaction().register_long_write(id, expiry()).await.map_err(store_failed)?;
         let heartbeat = tokio::spawn(keep_alive(pipeline.clone(), id)).abort_handle();
         let long_write = Self {
@@ -88,7 +86,7 @@ impl LongWrite {
             read: began,
             earlier,
             has_stage: false,
-            removed_types: BTreeSet::new(),
+            staged_types: TouchedTypes::default(),
             has_ended: false,
             heartbeat,
         };
@@ -127,8 +125,9 @@ impl LongWrite {
 
     /// Stages values within a step. A later write to one of these entities removes what is staged for it.
     pub async fn stage(&mut self, commit: &mut Commit, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
-        let removals = rows.iter().filter(|(_, staged)| *staged == Staged::Removal);
-        self.removed_types.extend(removals.map(|(key, _)| key.type_name().to_owned()));
+        for (key, staged) in rows {
+            self.staged_types.note(key, staged);
+        }
         commit.transaction().stage(rows).await.map_err(store_failed)
     }
 
@@ -162,7 +161,7 @@ impl LongWrite {
     pub async fn publish(&mut self, mut commit: Commit, provenance: Provenance) -> Result<Published, Error> {
         commit.transaction().end_long_write(self.id).await.map_err(store_failed)?;
         if self.has_stage {
-            commit.switch(std::mem::take(&mut self.removed_types));
+            commit.switch(std::mem::take(&mut self.staged_types));
         }
         let published = commit.publish_unit(provenance).await?;
         self.has_ended = true;

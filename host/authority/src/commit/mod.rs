@@ -4,6 +4,7 @@ pub mod author;
 pub mod change;
 pub mod earlier;
 pub mod edit;
+pub mod kept;
 pub mod long_write;
 pub mod pipeline;
 pub mod queue;

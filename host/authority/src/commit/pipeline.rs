@@ -10,17 +10,20 @@
 //!
 //! A revocation may be waiting for the turn, so nobody keeps it for long. See [`super::long_write`].
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use attrium_archive::Log;
 use attrium_coherence::MAX_NAMES;
-use attrium_model::{Attributes, Entity, EntityKey};
-use attrium_store::{BulkWrite, Names, ServerId, Store, Stored, Transaction};
+use attrium_model::reserved::CONSENT;
+use attrium_model::{Attributes, Entity, EntityKey, reserved};
+use attrium_store::{BulkWrite, Names, ServerId, Store, Stored, TouchedTypes, Transaction};
+use attrium_system::clock;
 use attrium_transport::Error;
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
 use super::change::Change;
+use super::kept::KeptChange;
 use super::records::{self, Changed, Provenance};
 use super::rules::Rules;
 use super::unanswered::{KeptWrite, Listing, Unanswered};
@@ -51,6 +54,7 @@ pub struct Pipeline {
 /// Its writes form *units*. Each is one request's, has one version, and reaches sidecars whole.
 pub struct Commit {
     transaction: Transaction,
+    now: i64,
     units: Vec<Unit>,
     /// The current unit's version, once it has changed something.
     version: Option<u64>,
@@ -124,6 +128,7 @@ impl Pipeline {
         }
         Ok(Commit {
             transaction,
+            now: clock::unix_millis(),
             units: Vec::new(),
             version: None,
             changes: BTreeMap::new(),
@@ -191,6 +196,11 @@ impl Commit {
         &mut self.transaction
     }
 
+    /// The time at which all its changes count as made, in milliseconds since 1970.
+    pub fn now(&self) -> i64 {
+        self.now
+    }
+
     pub fn rules(&self) -> Arc<Rules> {
         self.pipeline.rules.clone()
     }
@@ -212,7 +222,7 @@ impl Commit {
     /// Makes a change of Attrium's own, and returns the entity as it then is.
     pub async fn write(&mut self, key: &EntityKey, change: &Change) -> Result<Entity, Error> {
         let before = self.load(key).await?;
-        let new = self.pipeline.rules.apply(key, change, before.attributes())?;
+        let new = self.pipeline.rules.apply(key, change, before.attributes(), self.now)?;
         self.keep_change(key, change.clone());
         Ok(self.store(before, new).entity)
     }
@@ -220,6 +230,10 @@ impl Commit {
     /// Keeps a change for the long writes that are under way, or that begin before it is acknowledged. One that changed
     /// nothing is kept too, since it may well change what they bring.
     pub fn keep_change(&mut self, key: &EntityKey, change: Change) {
+        self.keep(key, KeptChange::Made { change, at: self.now });
+    }
+
+    pub(super) fn keep(&mut self, key: &EntityKey, change: KeptChange) {
         if self.transaction.has_long_writes() {
             self.transaction.keep_edit(key, serde_json::json!(change).to_string());
         }
@@ -239,6 +253,9 @@ impl Commit {
         let Entity { key, attributes: old, .. } = before.entity;
         for added in new.iter().flat_map(Attributes::iter).filter(|new| old.get(&new.name).is_none()) {
             self.own(key.type_name(), &added.name);
+        }
+        if old.get(CONSENT) != new.as_ref().and_then(|new| new.get(CONSENT)) {
+            self.transaction.touch(&reserved::consents_key(&key));
         }
         let version = self.version();
         let after = Stored::of(key.clone(), version, new.clone());
@@ -288,8 +305,8 @@ impl Commit {
     }
 
     /// Brings the staged values into force with the current unit.
-    pub(super) fn switch(&mut self, removed_types: BTreeSet<String>) {
-        let bulk = BulkWrite { version: self.version(), removed_types };
+    pub(super) fn switch(&mut self, types: TouchedTypes) {
+        let bulk = BulkWrite { version: self.version(), types };
         self.transaction.switch(&bulk);
         self.kept.bulk = Some(bulk);
         self.is_switch = true;

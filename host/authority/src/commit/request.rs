@@ -12,6 +12,7 @@ use sha2::{Digest, Sha256};
 use super::author::{Author, Right};
 use super::change::Change;
 use super::edit::{Edit, Write, Written};
+use super::kept::KeptChange;
 use super::pipeline::{Commit, MAX_LOADED_BYTES};
 use super::records::Provenance;
 use super::rules::{Rules, check_named, check_type, within_rights};
@@ -52,6 +53,8 @@ pub struct Done {
 /// What a request comes to, before anything is stored.
 #[derive(Default)]
 struct Plan {
+    /// The time at which its changes are made, in milliseconds since 1970.
+    now: i64,
     /// Each entity that it changes, as it leaves it.
     results: BTreeMap<EntityKey, Option<Attributes>>,
     changes: Vec<(EntityKey, Change)>,
@@ -114,6 +117,9 @@ impl Request {
     /// Makes the writes as a unit of their own. The inner error is a refusal, after which the commit may go on.
     pub async fn make(mut self, commit: &mut Commit) -> Result<Result<Done, Error>, Error> {
         if let Some(repeated) = self.find_receipt(commit).await? {
+            if repeated.is_ok() {
+                self.keep_repeated(commit).await?;
+            }
             return Ok(repeated);
         }
         let keys = Vec::from_iter(self.keys());
@@ -127,7 +133,7 @@ impl Request {
             }
         }
 
-        let mut plan = Plan::default();
+        let mut plan = Plan { now: commit.now(), ..Plan::default() };
         let rules = commit.rules();
         for (index, write) in std::mem::take(&mut self.writes) {
             let Some(stored) = before.get(&write.key) else { continue };
@@ -172,6 +178,25 @@ impl Request {
             commit.transaction().keep_receipt(&key, &receipt, expires).await.map_err(store_failed)?;
         }
         Ok(Done { version, written })
+    }
+
+    /// A repeat is acknowledged too, so no import that is under way may undo what the first transaction made.
+    async fn keep_repeated(self, commit: &mut Commit) -> Result<(), Error> {
+        let mut by_entity = BTreeMap::<EntityKey, Vec<KeptChange>>::new();
+        for (_, Write { key, edit, .. }) in self.writes {
+            if let Edit::Change(change) = edit {
+                let change = within_rights(&self.author, &key, change);
+                by_entity.entry(key).or_default().push(KeptChange::Made { change, at: commit.now() });
+            }
+        }
+        commit.try_preload(&Vec::from_iter(by_entity.keys())).await?;
+        for (key, changes) in by_entity {
+            let stored = commit.load(&key).await?;
+            for change in KeptChange::unless_overtaken(changes, &key, stored.attributes()) {
+                commit.keep(&key, change);
+            }
+        }
+        Ok(())
     }
 
     /// The key of its receipt, and the digest of the request. Each author has keys of its own.
@@ -221,9 +246,9 @@ impl Plan {
         let is_application = matches!(edit, Edit::Change(_) | Edit::DeleteExisting);
         let Some(change) = edit.into_change(old.unwrap_or(&Attributes::default()))? else { return Ok(()) };
         let new = if is_application {
-            rules.apply_for(author, &key, &change, old)?
+            rules.apply_for(author, &key, &change, old, self.now)?
         } else {
-            rules.apply(&key, &change, old)?
+            rules.apply(&key, &change, old, self.now)?
         };
         self.bytes += new.as_ref().map_or(0, Attributes::size);
         if self.bytes > MAX_LOADED_BYTES {

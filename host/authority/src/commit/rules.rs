@@ -35,8 +35,9 @@ impl Rules {
         key: &EntityKey,
         change: &Change,
         old: Option<&Attributes>,
+        now: i64,
     ) -> Result<Option<Attributes>, Error> {
-        let new = change.apply(key, old)?;
+        let new = change.apply(key, old, now)?;
         self.check_result(key, old, new.as_ref())?;
         Ok(new)
     }
@@ -48,6 +49,7 @@ impl Rules {
         key: &EntityKey,
         change: &Change,
         old: Option<&Attributes>,
+        now: i64,
     ) -> Result<Option<Attributes>, Error> {
         check_named(author, key, change)?;
         let others = old.into_iter().flat_map(Attributes::iter).filter(|old| &*old.name != CONSENT);
@@ -57,7 +59,7 @@ impl Rules {
                 "replace or delete {key}, which has attributes that it may not write"
             )));
         }
-        let new = self.apply(key, change, old)?;
+        let new = self.apply(key, change, old, now)?;
         if let Some(schema) = &*self.schema.load() {
             schema.check(key, change, old, new.as_ref())?;
         }

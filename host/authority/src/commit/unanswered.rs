@@ -10,12 +10,12 @@ use attrium_model::EntityKey;
 use attrium_store::BulkWrite;
 use attrium_system::sync::lock;
 
-use super::change::Change;
+use super::kept::KeptChange;
 
 /// What one request has written.
 #[derive(Default)]
 pub struct KeptWrite {
-    pub changes: Vec<(EntityKey, Change)>,
+    pub changes: Vec<(EntityKey, KeptChange)>,
     /// It is set if the request has also brought staged values into force.
     pub bulk: Option<BulkWrite>,
 }
@@ -92,8 +92,8 @@ impl Drop for Collector {
 mod tests {
     use super::*;
 
-    fn deletion(id: &str) -> KeptWrite {
-        KeptWrite { changes: vec![(EntityKey::new("user", id), Change::Delete)], bulk: None }
+    fn write_to(id: &str) -> KeptWrite {
+        KeptWrite { changes: vec![(EntityKey::new("user", id), KeptChange::Overtaken)], bulk: None }
     }
 
     fn ids(collector: Collector) -> Vec<String> {
@@ -103,11 +103,11 @@ mod tests {
     #[test]
     fn a_collector_gets_the_writes_that_are_answered_after_it_began_and_no_others() {
         let list = Unanswered::default();
-        drop(list.add(deletion("answered before")));
-        let waiting = list.add(deletion("waiting"));
+        drop(list.add(write_to("answered before")));
+        let waiting = list.add(write_to("waiting"));
         let first = list.collect();
         drop(waiting);
-        drop(list.add(deletion("made meanwhile")));
+        drop(list.add(write_to("made meanwhile")));
         let second = list.collect();
 
         assert_eq!(ids(first), ["waiting", "made meanwhile"]);

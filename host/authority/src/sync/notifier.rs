@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use attrium_model::reserved::CONSENT;
 use attrium_model::{Attributes, Entity, EntityKey, reserved};
 use attrium_store::{Names, ServerId};
 use attrium_transport::Error;
@@ -75,11 +76,19 @@ impl Notifier {
     /// Announces all that has been committed up to `head`, as one step.
     pub fn notify_commit(&self, head: u64, names: &Names, changes: &Changes<'_>) {
         self.server.handle_commit(head, names, changes);
-        for (_, Entity { key, .. }) in changes {
-            // These answers carry a copy of the entity's consents.
-            for origin in self.sources.origins_needing_consent_of(key) {
-                self.server.handle_origin_change(|| origin.blank(key.id()));
+        for (before, after) in changes {
+            // A replica has no old attributes. It hears of consents by keys of their own.
+            if before.is_some_and(|before| before.get(CONSENT) != after.attributes.get(CONSENT)) {
+                self.notify_consent_change(&after.key);
             }
+        }
+    }
+
+    /// Ends the use of the origins' answers that carry a copy of an entity's consents. No other write to the entity
+    /// may do this, or constant writes would outdate each answer before it arrives.
+    fn notify_consent_change(&self, key: &EntityKey) {
+        for origin in self.sources.origins_needing_consent_of(key) {
+            self.server.handle_origin_change(|| origin.blank(key.id()));
         }
     }
 
@@ -91,7 +100,10 @@ impl Notifier {
     /// Takes the key of something that a replica has changed. An origin's answer is dropped at once. For a stored
     /// entity, this returns whether it must be loaded and passed to [`Self::notify_commit`].
     pub fn notify_key(&self, key: &EntityKey) -> bool {
-        let Some(origin) = self.sources.origin(key.type_name()) else { return self.tracks(key) };
+        if let Some(entity) = reserved::consenting_entity(key) {
+            self.notify_consent_change(&entity);
+        }
+        let Some(origin) = self.sources.origin(key.type_name()) else { return self.server.tracks(key) };
         self.notify_origin_change(origin, key.id());
         false
     }
@@ -100,12 +112,6 @@ impl Notifier {
     pub fn notify_unknown_changes(&self, head: u64, names: &Names) {
         self.sources.forget_origin_answers();
         self.server.handle_unknown_changes(head, names);
-    }
-
-    /// Whether a change to a stored entity matters to any sidecar.
-    fn tracks(&self, key: &EntityKey) -> bool {
-        let mut answers = self.sources.origins_needing_consent_of(key).map(|origin| origin.key(key.id()));
-        self.server.tracks(key) || answers.any(|answer| self.server.tracks(&answer))
     }
 
     /// Begins a wait that ends when every notice of what `server` has committed so far is acknowledged, or its

@@ -149,7 +149,7 @@ async fn catch_up(
     }
 }
 
-fn staged(ScratchRow { key, effect, properties }: ScratchRow) -> (EntityKey, Staged) {
+fn staged(ScratchRow { key, effect, properties, .. }: ScratchRow) -> (EntityKey, Staged) {
     match effect {
         Effect::Created | Effect::Changed => (key, Staged::Value(properties)),
         Effect::Removed => (key, Staged::Removal),

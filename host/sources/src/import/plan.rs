@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use attrium_authority::errors::{no_room, too_many_names};
-use attrium_authority::{Author, Authority, Change, Commit, Right, within_rights};
+use attrium_authority::{Author, Authority, Change, Commit, KeptChange, Right, within_rights};
 use attrium_coherence::MAX_NAMES;
 use attrium_model::json::quoted;
 use attrium_model::{Attributes, EntityKey, Invalid, PARENTS};
 use attrium_store::{BulkWrite, Effect, Names, Scratch, ScratchRow, Stored, Transaction};
-use attrium_system::DataFile;
+use attrium_system::{DataFile, clock};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 
@@ -55,12 +55,27 @@ fn row(stored: &Stored, new: Option<&Attributes>) -> ScratchRow {
         (Some(_), Some(_)) => Effect::Changed,
     };
     let properties = new.unwrap_or(&stored.entity.attributes).to_json();
-    ScratchRow { key: stored.entity.key.clone(), effect, properties }
+    ScratchRow { key: stored.entity.key.clone(), effect, properties, merged_names: None }
 }
 
 /// The attributes that a row leaves its entity with, or `None` if it leaves none.
 pub fn result_of(row: &ScratchRow) -> Result<Option<Attributes>, Invalid> {
     row.effect.leaves_entity().then(|| Attributes::from_json(&row.properties)).transpose()
+}
+
+/// The names that an entry has, with a value or without.
+fn names_of(entry: &Entry) -> Vec<String> {
+    entry.attributes.iter().map(|one| one.name.to_string()).chain(entry.absent.iter().cloned()).collect()
+}
+
+fn only_named(attributes: &Attributes, names: &[String]) -> Attributes {
+    attributes.iter().filter(|one| names.iter().any(|name| *name == *one.name)).cloned().collect()
+}
+
+/// Takes from `new` the attributes that a merged entry names, and all others as they are stored now.
+fn merged(stored: &Stored, new: &Attributes, merged_names: &str) -> Result<Attributes, Error> {
+    let names: Vec<String> = serde_json::from_str(merged_names).map_err(Error::unavailable)?;
+    Ok(stored.entity.attributes.with(&names, &only_named(new, &names))?)
 }
 
 impl Job {
@@ -101,14 +116,17 @@ impl Job {
     async fn compare(&self, entries: &[Entry]) -> Result<Vec<ScratchRow>, ImportError> {
         let mut snapshot = self.authority.store().snapshot().await?;
         snapshot.preload(&Vec::from_iter(entries.iter().map(|entry| &entry.key)), PRELOAD_BYTES).await?;
+        let rules = self.authority.rules();
+        let now = clock::unix_millis();
         let mut rows = Vec::with_capacity(entries.len());
         for entry in entries {
             let stored = snapshot.load(&entry.key).await?;
             let change = self.change_of(&mut snapshot, entry, &stored).await?;
             let at_line = |error| ImportError::on_line(entry.line, error);
-            let new =
-                self.authority.rules().apply_for(&self.author, &entry.key, &change, stored.attributes());
-            rows.push(self.unless_overtaken(&stored, new.map_err(at_line)?.as_ref()).map_err(at_line)?);
+            let new = rules.apply_for(&self.author, &entry.key, &change, stored.attributes(), now);
+            let row = self.unless_overtaken(&stored, new.map_err(at_line)?.as_ref()).map_err(at_line)?;
+            let merged_names = self.options.merge.then(|| serde_json::json!(names_of(entry)).to_string());
+            rows.push(ScratchRow { merged_names, ..row });
         }
         Ok(rows)
     }
@@ -140,15 +158,19 @@ impl Job {
     /// or bring back what one may have removed.
     fn unless_overtaken(&self, stored: &Stored, new: Option<&Attributes>) -> Result<ScratchRow, Error> {
         let row = row(stored, new);
-        let has_changed_it = |write: &BulkWrite| write.version == stored.entity.version;
-        let has_removed_some = |write: &BulkWrite| write.removed_types.contains(row.key.type_name());
+        let type_name = row.key.type_name();
+        // A later version hides whether the large write was among those that changed the entity.
+        let may_have_changed = |write: &BulkWrite| {
+            stored.entity.version >= write.version && write.types.written.contains(type_name)
+        };
+        let may_have_removed = |write: &BulkWrite| write.types.removed.contains(type_name);
         let fate = match row.effect {
-            Effect::Changed | Effect::Removed if self.bulk_writes.iter().any(has_changed_it) => "was changed",
-            Effect::Created if self.bulk_writes.iter().any(has_removed_some) => "may have been removed",
+            Effect::Changed | Effect::Removed if self.bulk_writes.iter().any(may_have_changed) => "changed",
+            Effect::Created if self.bulk_writes.iter().any(may_have_removed) => "removed",
             _ => return Ok(row),
         };
         let cause = "by another large write after this import began; send it again if it is still right";
-        Err(Error::new(StatusCode::CONFLICT, format_args!("{} {fate} {cause}", row.key)))
+        Err(Error::new(StatusCode::CONFLICT, format_args!("{} may have been {fate} {cause}", row.key)))
     }
 
     async fn check_names(&self, names: &Names) -> Result<(), ImportError> {
@@ -189,10 +211,9 @@ impl Job {
     /// What another import must apply on top of its own work, for an entity whose entry had `names`.
     pub fn change_to_keep(&self, key: &EntityKey, names: Vec<String>, new: Option<Attributes>) -> Change {
         match new {
-            None => Change::Delete,
+            None => within_rights(&self.author, key, Change::Delete),
             Some(new) if self.options.merge => {
-                let attributes =
-                    new.iter().filter(|one| names.iter().any(|name| *name == *one.name)).cloned().collect();
+                let attributes = only_named(&new, &names);
                 Change::Set { removed: names, attributes }
             }
             Some(new) => within_rights(&self.author, key, Change::Put(new)),
@@ -216,22 +237,19 @@ impl Plan {
         self.entities += entries.len() as u64;
         self.listed.take_if(|_| self.entities > SMALL_CHANGES);
         if let Some(listed) = &mut self.listed {
-            for Entry { key, attributes, absent, .. } in entries {
-                let names = attributes.iter().map(|one| one.name.to_string()).chain(absent.iter().cloned());
-                listed.insert(key.clone(), names.collect());
-            }
+            listed.extend(entries.iter().map(|entry| (entry.key.clone(), names_of(entry))));
         }
     }
 
     /// Applies other writes' changes on top of what the import brings, and returns the rows that they touched. The
-    /// comparison may have seen some of them already. That does no harm, since all are applied again in their order.
+    /// comparison may have seen some of them already. That does no harm, since only the file's own values are built on.
     pub async fn apply_on_top(
         &mut self,
         commit: &mut Commit,
         options: &ImportOptions,
-        changes: Vec<(EntityKey, Change)>,
+        changes: Vec<(EntityKey, KeptChange)>,
     ) -> Result<Vec<ScratchRow>, ImportError> {
-        let mut by_entity = BTreeMap::<EntityKey, Vec<Change>>::new();
+        let mut by_entity = BTreeMap::<EntityKey, Vec<KeptChange>>::new();
         for (key, change) in changes {
             by_entity.entry(key).or_default().push(change);
         }
@@ -243,9 +261,11 @@ impl Plan {
         let mut rows = Vec::new();
         for (key, changes) in by_entity {
             let mut new = None;
+            let mut merged_names = None;
             if let Some(old_row) = found.remove(&key) {
                 self.counts.add(old_row.effect, -1);
                 new = result_of(&old_row).map_err(Error::from)?;
+                merged_names = old_row.merged_names;
             }
             let misfit = |error: Error| {
                 let cause = format_args!(
@@ -253,12 +273,20 @@ impl Plan {
                 );
                 Error::new(StatusCode::CONFLICT, cause)
             };
-            for change in changes {
-                new = change.apply(&key, new.as_ref()).map_err(misfit)?;
+            for change in &changes {
+                new = change.apply(&key, new).map_err(misfit)?;
             }
             let stored = commit.load(&key).await?;
+            if let Some((attributes, names)) = new.as_mut().zip(merged_names.as_ref()) {
+                *attributes = merged(&stored, attributes, names).map_err(misfit)?;
+            }
+            let is_overtaken = changes.iter().any(|change| matches!(change, KeptChange::Overtaken));
+            if is_overtaken && new.as_ref() != stored.attributes() {
+                let cause = "was being written as this import began; send it again if it is still right";
+                return Err(Error::new(StatusCode::CONFLICT, format_args!("{key} {cause}")).into());
+            }
             commit.rules().check_result(&key, stored.attributes(), new.as_ref()).map_err(misfit)?;
-            rows.push(row(&stored, new.as_ref()));
+            rows.push(ScratchRow { merged_names, ..row(&stored, new.as_ref()) });
         }
         self.scratch.replace(&rows).await.map_err(no_room)?;
         self.count(&rows);

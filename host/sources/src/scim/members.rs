@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use attrium_authority::{Change, Commit};
 use attrium_model::json::quoted;
 use attrium_model::{Attributes, Elements, EntityKey, PARENTS, Patch};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::error::Refusal;
 use super::records::{Heading, Reference};
@@ -71,7 +71,28 @@ impl MemberPlan {
         }
         self.unknown.extend(unfound.into_iter().map(|(id, _)| id.clone()));
         commit.try_preload(&Vec::from_iter(changes.iter().map(|(_, key, _)| key))).await?;
+        for (id, key, change) in &mut changes {
+            if let Change::Patch(patch) = change
+                && self.moves.get(id) == Some(&Move::Follows)
+                && !self.is_in_vacated(&commit.load(key).await?.entity.attributes, commit.now())
+            {
+                patch.add.clear();
+            }
+        }
         Ok(changes)
+    }
+
+    /// Whether a member's `parents` has the group's old name. If that has expired or been removed, the new name must
+    /// not bring the membership back.
+    fn is_in_vacated(&self, member: &Attributes, now: i64) -> bool {
+        let Some(vacated) = &self.vacated else { return false };
+        let Some(parents) = member.get(PARENTS).filter(|parents| parents.is_live(now)) else { return false };
+        let parents: Vec<Value> = serde_json::from_str(&parents.json).unwrap_or_default();
+        let has =
+            |parent: &Value, name: &str, text: &str| parent.get(name).is_some_and(|found| found == text);
+        parents
+            .iter()
+            .any(|parent| has(parent, "type", vacated.type_name()) && has(parent, "id", vacated.id()))
     }
 
     /// A member's other parents stay, and so does their expiry.

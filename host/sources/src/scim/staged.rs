@@ -83,7 +83,7 @@ impl StagedMembers {
         }
         for (member, key, change) in self.plan.changes(commit, &ids).await? {
             let stored = commit.load(&key).await?;
-            let new = commit.rules().apply(&key, &change, stored.attributes())?;
+            let new = commit.rules().apply(&key, &change, stored.attributes(), commit.now())?;
             let differs = new.as_ref() != stored.attributes();
             if differs {
                 rows.insert(

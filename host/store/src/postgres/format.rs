@@ -50,11 +50,11 @@ const STEPS: &[&str] = &[
     ALTER TABLE format REPLICA IDENTITY FULL;
     ALTER TABLE state REPLICA IDENTITY FULL;
 
-    -- From here to the trigger, all is as in SQLite. A replica of format 1 reads on through the view.
+    -- From here to the trigger, all is as in SQLite, but for the index of staged rows.
+    -- A replica of format 1 reads on through the view.
     ALTER TABLE state ADD edits bigint NOT NULL DEFAULT 0, ADD stager bigint, ADD switched bigint;
     ALTER TABLE entities RENAME TO entity_rows;
     ALTER TABLE entity_rows ADD staged text;
-    CREATE INDEX staged_rows ON entity_rows (type, id) WHERE staged IS NOT NULL;
     CREATE VIEW entities AS SELECT * FROM (
         SELECT type, id,
             CASE WHEN staged IS NULL THEN version ELSE coalesce((SELECT switched FROM state), version) END AS version,
@@ -110,6 +110,20 @@ pub async fn migrate(connection: &mut PgConnection) -> Result<(), Error> {
     if !steps.is_empty() {
         let statements = format!("{} UPDATE format SET version = {FORMAT}", steps.concat());
         sqlx::raw_sql(AssertSqlSafe(statements)).execute(&mut *transaction).await?;
+    }
+    transaction.commit().await?;
+    add_staged_index(connection).await
+}
+
+/// Building this index reads every entity. Within a step, that would hold up the running replicas' reads, and so their
+/// sidecars' leases. By itself it holds up only writes.
+async fn add_staged_index(connection: &mut PgConnection) -> Result<(), Error> {
+    let mut transaction = connection.begin().await?;
+    sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(MIGRATION_LOCK).execute(&mut *transaction).await?;
+    let query = sqlx::query_scalar("SELECT to_regclass('attrium.staged_rows') IS NULL");
+    if query.fetch_one(&mut *transaction).await? {
+        let index = "CREATE INDEX staged_rows ON entity_rows (type, id) WHERE staged IS NOT NULL";
+        sqlx::query(index).execute(&mut *transaction).await?;
     }
     Ok(transaction.commit().await?)
 }
