@@ -312,3 +312,68 @@ fn a_search_lists_again_rather_than_confirm_each_candidate() {
     let confirmed = server.metric("attrium_sync_bytes_total", &["confirmation"]);
     assert!(confirmed < 600.0, "{confirmed} bytes of confirmations");
 }
+
+#[test]
+fn a_search_does_not_return_a_forbidden_entity_that_is_deleted_after_it_was_listed() {
+    let policy = r#"
+        permit (principal, action, resource);
+        forbid (principal, action, resource) when { resource has secret && resource.secret };
+        forbid (principal, action, resource) when { principal has banned };
+    "#;
+    for predictor in ["validate", "invalidate"] {
+        let project = Project::cedar(policy).with_config(&config(predictor, "2s"));
+        let authority = project.authority();
+        let wire = Wire::to(&authority).with_round_trip(200);
+        let sidecar = project.sidecar(&wire.url);
+        authority.put("user/eve", json!({"banned": true}));
+        let mut users = 0..;
+        // Each subject is cold, so the first candidate is confirmed a round trip after the list.
+        let mut search_beside = |write: Value| {
+            authority.put("doc/a", json!({"secret": true}));
+            authority.put("doc/b", json!({"secret": false}));
+            let asked = request(&format!("user/{}", users.next().unwrap()), "read", "doc");
+            let listed = || authority.find_metric("attrium_sync_bytes_total", &["\"down\"", "\"list\""]);
+            let before = listed();
+            std::thread::scope(|scope| {
+                let search = scope.spawn(|| sidecar.ask("search/resource", asked).json());
+                eventually("the list has left", || listed() != before);
+                authority.transact(json!([write])).expect(200, "");
+                search.join().unwrap()["results"].clone()
+            })
+        };
+        let doc = |id: &str| json!({"type": "doc", "id": id});
+        assert_eq!(search_beside(json!({"type": "doc", "id": "a", "delete": true})), json!([doc("b")]));
+        // A write that comes too late leaves the entity secret, and is tried again.
+        eventually("an entity that is only emptied is found", || {
+            search_beside(json!({"type": "doc", "id": "a", "put": {}})) == json!([doc("a"), doc("b")])
+        });
+    }
+}
+
+#[test]
+fn a_value_that_expires_during_a_decision_is_not_joined_to_a_later_write() {
+    let policy = r#"
+        permit (principal, action, resource);
+        forbid (principal, action, resource) unless { resource.folder.up.open && principal has on_call };
+    "#;
+    let project = Project::cedar(policy).with_config(&config("invalidate", "4s"));
+    let authority = project.authority();
+    let wire = Wire::to(&authority).with_round_trip(500);
+    let sidecar = project.sidecar(&wire.url);
+    let folder = |id: &str| json!({"type": "folder", "id": id});
+    authority.put("doc/1", json!({"folder": folder("in")}));
+    authority.put("folder/in", json!({"up": folder("top")}));
+    authority.put("folder/top", json!({"open": false}));
+    authority.put("user/bo", json!({"on_call": true}));
+
+    // The top folder is read in the third round trip. It opens before then, and after Ann's duty has ended.
+    let ends = jiff::Timestamp::now() + Duration::from_millis(400);
+    authority.put("user/ann", json!({"on_call": true, "__expires": {"on_call": ends.to_string()}}));
+    std::thread::scope(|scope| {
+        let decision = scope.spawn(|| sidecar.permits("user/ann", "read", "doc/1"));
+        eventually("the duty has ended", || jiff::Timestamp::now() > ends);
+        authority.put("folder/top", json!({"open": true}));
+        assert!(!decision.join().unwrap());
+    });
+    assert!(sidecar.permits("user/bo", "read", "doc/1"));
+}

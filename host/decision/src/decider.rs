@@ -123,14 +123,16 @@ impl Decider {
 
         let mut evaluation = self.evaluator.evaluate(policies, request, reader).await;
 
+        let has_lost_candidate = evaluation.reader.lookup().view().has_lost_candidate();
         let decision = Decision {
-            permit: evaluation.verdict == Ok(true),
+            permit: evaluation.verdict == Ok(true) && !has_lost_candidate,
             fault: auditor::masked_fault(&evaluation),
             stale: evaluation.verdict.is_ok() && evaluation.reader.is_stale(),
             needs: evaluation.reader.take_needs().filter(|_| evaluation.verdict == Ok(false)).map(Box::new),
             explanation: auditor::explain(&evaluation, detail),
             passed: evaluation.reader.take_passed(),
             was_overtaken: evaluation.reader.lookup().view().is_overtaken(),
+            has_lost_candidate,
         };
         for (set, outcome) in evaluation.reader.lookup().view().outcomes() {
             metrics::count_read(set, outcome);
@@ -149,8 +151,9 @@ impl Decider {
     pub async fn list(&self, type_name: &str, after: &str) -> Result<Listed, Fault> {
         let catalog = self.link().local().lease_state().catalog.clone();
         if catalog.access.has_type(type_name) {
-            let page = self.evaluator.in_time(clock::now(), self.link().list(type_name, after)).await;
-            return page.map_err(|cause| {
+            let asked = clock::now();
+            let page = self.evaluator.in_time(asked, self.link().list(type_name, after)).await;
+            return page.map(|page| page.asked_at(asked)).map_err(|cause| {
                 Fault::new(Cause::Unavailable, format_args!("the entities cannot be listed: {cause}"))
             });
         }

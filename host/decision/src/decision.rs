@@ -20,6 +20,8 @@ pub struct Decision {
     pub passed: Vec<Option<String>>,
     /// Whether it had to run again or ask only because the cache had moved on from the moment that it began at.
     pub was_overtaken: bool,
+    /// Whether a search's candidate may have been deleted since it was listed. The search must then list it again.
+    pub has_lost_candidate: bool,
 }
 
 impl From<Fault> for Decision {

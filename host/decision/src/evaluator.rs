@@ -129,13 +129,13 @@ impl Evaluator {
 
     /// Breaks if every read of the round was answered. Otherwise it waits for what was lacking.
     pub async fn finish_round(&self, reader: &mut Reader) -> Result<ControlFlow<()>, Fault> {
+        let began = reader.lookup().began();
         let view = reader.lookup_mut().view_mut();
-        let began = view.began();
         // The waits are boxed, so that a decision from the cache does not carry their state.
         let waited = match view.finish_round() {
             Next::Done => return Ok(ControlFlow::Break(())),
             Next::Again => Ok(()),
-            Next::Lease => Box::pin(self.in_time(began, self.link.lease(began))).await,
+            Next::Lease => Box::pin(self.in_time(began, self.link.lease(view.began()))).await,
             Next::Fetch(request) => {
                 let _span = traces::begin("fetch");
                 Box::pin(self.in_time(began, self.link.fetch(view, request))).await

@@ -3,10 +3,11 @@
 use std::io;
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use attrium_coherence::{Down, Frame};
+use attrium_system::sync::lock;
 use futures_util::{SinkExt, StreamExt};
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use tokio::io::{AsyncRead, AsyncWrite, ReadHalf, WriteHalf};
@@ -16,7 +17,7 @@ use tokio_util::bytes::Bytes;
 use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
 
 const LENGTH_BYTES: usize = 3;
-/// A peer that leaves this much unread is cut off.
+/// A peer is cut off if it leaves this much unread, apart from one unit. A unit is queued all at once, however large.
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 
 #[expect(clippy::expect_used, reason = "registering fails only if two metrics have one name")]
@@ -55,7 +56,7 @@ pub fn frames<In: Frame, Out: Frame>(
         tokio::spawn(write(FramedWrite::new(writer, codec(Out::MAX_BYTES)), receiver, queued.clone()));
     let inbox =
         Inbox { frames: FramedRead::new(reader, codec(In::MAX_BYTES)), metered, message: PhantomData };
-    (inbox, Outbox { sender, queued, writer, metered, message: PhantomData })
+    (inbox, Outbox { sender, queued, units: Mutex::default(), writer, metered, message: PhantomData })
 }
 
 /// The receiving half of a connection.
@@ -92,16 +93,47 @@ pub struct Outbox<M> {
     /// `None` asks the writer to finish.
     sender: mpsc::UnboundedSender<Option<Bytes>>,
     queued: Arc<AtomicUsize>,
+    units: Mutex<UnitSizes>,
     writer: JoinHandle<io::Result<()>>,
     metered: bool,
     message: PhantomData<M>,
+}
+
+/// Measures the units that an outbox is given.
+#[derive(Default)]
+struct UnitSizes {
+    /// How many messages the current unit still lacks, and its bytes so far.
+    lacking: usize,
+    bytes: usize,
+    /// The bytes of the largest unit since the queue was last empty.
+    largest: usize,
+}
+
+impl UnitSizes {
+    /// Counts a message that joins `queued` bytes, and returns how many of those are not held against the peer.
+    fn add(&mut self, message: &impl Frame, length: usize, queued: usize) -> usize {
+        if queued == 0 {
+            self.bytes = 0;
+            self.largest = 0;
+        }
+        if let Some(messages) = message.unit_length() {
+            self.lacking = messages;
+            self.bytes = 0;
+        } else if self.lacking > 0 {
+            self.lacking -= 1;
+            self.bytes += length;
+            self.largest = self.largest.max(self.bytes);
+        }
+        self.largest
+    }
 }
 
 impl<M: Frame> Outbox<M> {
     /// Queues a message. After an error the caller must drop the outbox, so that no later message is sent.
     pub fn send(&self, message: &M) -> io::Result<()> {
         let frame = message.encode().map_err(io::Error::other)?;
-        if self.queued.fetch_add(frame.len(), Ordering::Relaxed) > MAX_QUEUED_BYTES && self.metered {
+        let queued = self.queued.fetch_add(frame.len(), Ordering::Relaxed);
+        if self.metered && queued > MAX_QUEUED_BYTES + lock(&self.units).add(message, frame.len(), queued) {
             return Err(io::Error::other(format!("the peer has left {} MiB unread", MAX_QUEUED_BYTES >> 20)));
         }
         count(self.metered, message, frame.len());
@@ -139,5 +171,30 @@ async fn write(
 fn count<M: Frame>(metered: bool, message: &M, length: usize) {
     if metered {
         BYTES.with_label_values(&[M::DIRECTION, message.kind()]).inc_by((LENGTH_BYTES + length) as u64);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use attrium_coherence::Up;
+
+    use super::*;
+
+    /// Queues messages of a MiB each, and returns whether the outbox has taken them all.
+    fn takes(outbox: &Outbox<Down>, count: usize) -> bool {
+        let message = Down::Owned { type_name: "t".repeat(1 << 20), names: Vec::new() };
+        (0..count).all(|_| outbox.send(&message).is_ok())
+    }
+
+    #[tokio::test]
+    async fn one_large_unit_cuts_no_peer_off_and_a_second_that_is_unread_does() {
+        let (ours, _theirs) = tokio::io::duplex(1);
+        let (_inbox, outbox) = frames::<Up, Down>(Box::new(ours), Metering::On);
+        outbox.send(&Down::Together { count: 100 }).unwrap();
+        assert!(takes(&outbox, 100));
+        outbox.send(&Down::Grant { millis: 1 }).unwrap();
+
+        outbox.send(&Down::Together { count: 100 }).unwrap();
+        assert!(!takes(&outbox, 100));
     }
 }

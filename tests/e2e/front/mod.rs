@@ -8,7 +8,7 @@ mod paths;
 mod proxy;
 mod saml;
 mod settings;
-mod streams;
+pub mod streams;
 mod tokens;
 
 use serde_json::json;
@@ -22,14 +22,14 @@ const ROUTES: &str =
     "[[routes]]\npath = '/open/{*rest}'\npublic = true\n[[routes]]\npath = '/todos/{*rest}'\n";
 
 /// A project with a proxy, and its upstream and issuer. Ann is a member there, and Bo is not.
-struct Site {
+pub struct Site {
     project: Project,
     upstream: Upstream,
-    issuer: Issuer,
+    pub issuer: Issuer,
 }
 
 impl Site {
-    fn new(policy: &str, settings: &str) -> Self {
+    pub fn new(policy: &str, settings: &str) -> Self {
         Self::bare(policy, &format!("{settings}\n{ISSUER}{ROUTES}"))
     }
 
@@ -54,7 +54,7 @@ impl Site {
         );
     }
 
-    fn serve(&self) -> (Server, Client) {
+    pub fn serve(&self) -> (Server, Client) {
         let server = self.project.serve();
         let proxy = server.proxy();
         (server, proxy)

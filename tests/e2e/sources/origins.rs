@@ -7,7 +7,9 @@ use std::sync::{Arc, Mutex, RwLock};
 use serde_json::json;
 
 use super::project;
-use crate::harness::{ADMIN_TOKEN, Client, Project, assert_contains, eventually, now, request};
+use crate::front::Site;
+use crate::front::streams::Socket;
+use crate::harness::{ADMIN_TOKEN, Client, Postgres, Project, assert_contains, eventually, now, request};
 
 const BLOCK_LIST: &str = "permit (principal, action, resource); forbid (principal, action, resource) when { principal has blocked && principal.blocked };";
 
@@ -98,6 +100,72 @@ fn webhook(authority: &Client, token: &str) -> u16 {
     authority
         .send("POST", "/v1/origins/risk/ann", &[("authorization", &format!("Bearer {token}"))], "")
         .status
+}
+
+#[test]
+fn a_stream_hears_of_a_revocation_that_comes_while_its_decision_waits_for_an_origin() {
+    let policy = r#"
+        permit (principal, action, resource);
+        forbid (principal, action, resource) when { principal.blocked || resource.locked };
+    "#;
+    let origin = Origin::start();
+    let site = Site::new(policy, &format!("[consistency]\npredictor = 'push'\n{}", origin.settings("")));
+    let (server, proxy) = site.serve();
+    let route = "route/%2Ftodos%2F%7B*rest%7D";
+    server.put(route, json!({"locked": false}));
+    let mut socket = Socket::open(&proxy, ("authorization", &site.issuer.bearer("ann")));
+    origin.asked();
+
+    let held = origin.gate.write().unwrap();
+    assert_eq!(webhook(&server, ADMIN_TOKEN), 204);
+    eventually("the stream's decision asks the origin", || !origin.asked().is_empty());
+    server.put(route, json!({"locked": true}));
+    drop(held);
+    assert!(!socket.echoes());
+}
+
+/// Writes to Ann at one authority while her origin is asked at the other, and then withdraws her consent.
+fn only_a_change_of_consent_outdates_an_answer(origin: &Origin, writer: &Client, sidecar: &Client) {
+    writer.put("user/ann", json!({"__consent": {"blocked": ["consumer:default"]}}));
+    let held = origin.gate.write().unwrap();
+    std::thread::scope(|scope| {
+        let decision = scope.spawn(|| ann(sidecar));
+        eventually("the origin is asked", || !origin.asked().is_empty());
+        writer.entity("PATCH", "user/ann", json!({"visits": 1})).expect(200, "");
+        drop(held);
+        assert!(decision.join().unwrap());
+    });
+    assert_eq!(origin.statuses(), "", "the answer that was under way is used");
+
+    // This answer stays in the sidecar's cache.
+    origin.says(200, "cache-control: max-age=300", false);
+    assert!(ann(sidecar));
+    writer.entity("PATCH", "user/ann", json!({"__consent": null})).expect(200, "");
+    assert_contains(&sidecar.fault(&request("user/ann", "read", "doc/1")), "withheld");
+}
+
+fn project_with_consent(origin: &Origin) -> Project {
+    let settings = origin.settings("[attributes.user.blocked]\nconsent = 'consumer'");
+    origin.says(200, "cache-control: no-store", false);
+    project(BLOCK_LIST, &format!("predictor = 'push'\n{settings}"))
+}
+
+#[test]
+fn a_write_that_leaves_the_consents_alone_outdates_no_answer() {
+    let origin = Origin::start();
+    let project = project_with_consent(&origin);
+    let authority = project.authority();
+    only_a_change_of_consent_outdates_an_answer(&origin, &authority, &project.sidecar(&authority.url));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn at_another_replica_too_only_a_change_of_consent_outdates_an_answer() {
+    let postgres = Postgres::start();
+    let origin = Origin::start();
+    let project = project_with_consent(&origin).on(&postgres);
+    let [one, other] = [(); 2].map(|()| project.authority());
+    only_a_change_of_consent_outdates_an_answer(&origin, &one, &project.sidecar(&other.url));
 }
 
 #[test]

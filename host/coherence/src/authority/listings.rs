@@ -35,14 +35,23 @@ impl Listing {
         self.page.as_ref().zip(head).is_some_and(|(page, head)| newest(page) <= head)
     }
 
-    fn into_page(mut self) -> Page {
-        let mut page = self.page.unwrap_or_default();
-        for entity in &mut page.entities {
-            if let Some(newer) = self.changed.remove(&entity.key).filter(|new| new.version > entity.version) {
-                *entity = newer;
+    /// Takes the page, with the commits since its read applied. An entity that those have left with no attributes may
+    /// have been deleted, so the page ends before it. If that leaves nothing, the page must be read again.
+    fn take_page(&mut self) -> Option<Page> {
+        let mut page = self.page.take().unwrap_or_default();
+        let mut changed = std::mem::take(&mut self.changed);
+        for (at, entity) in page.entities.iter_mut().enumerate() {
+            let Some(newer) = changed.remove(&entity.key).filter(|new| new.version > entity.version) else {
+                continue;
+            };
+            if newer.attributes.iter().next().is_none() {
+                page.entities.truncate(at);
+                page.more = true;
+                return (at > 0).then_some(page);
             }
+            *entity = newer;
         }
-        page
+        Some(page)
     }
 }
 
@@ -82,10 +91,21 @@ impl Listings {
         }
     }
 
-    /// Takes the pages that can be sent when the commits up to `head` are announced.
-    pub fn take_ready(&mut self, head: Option<u64>) -> Vec<(ListingId, Page)> {
-        let ready = self.0.extract_if(.., |_, listing| listing.is_announced(head));
-        ready.map(|(id, listing)| (id, listing.into_page())).collect()
+    /// Takes the pages that can be sent when the commits up to `head` are announced, and returns them with the reads
+    /// that must be made again.
+    pub fn take_ready(&mut self, head: Option<u64>) -> (Vec<(ListingId, Page)>, Vec<Output>) {
+        let mut pages = Vec::new();
+        let mut reads = Vec::new();
+        for (id, listing) in self.0.iter_mut().filter(|(_, listing)| listing.is_announced(head)) {
+            match listing.take_page() {
+                Some(page) => pages.push((*id, page)),
+                None => reads.push(listing.read(*id)),
+            }
+        }
+        for (id, _) in &pages {
+            self.0.remove(id);
+        }
+        (pages, reads)
     }
 
     /// Whether any page waits only for a commit to be announced.
@@ -108,5 +128,50 @@ impl Listings {
 
     pub fn tracks(&self, key: &EntityKey) -> bool {
         self.0.values().any(|listing| listing.type_name == key.type_name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use attrium_model::Attributes;
+
+    use super::*;
+
+    const ID: ListingId = (SessionId(1), 1);
+
+    fn doc(id: &str, version: u64, json: &str) -> Entity {
+        Entity { key: EntityKey::new("doc", id), version, attributes: Attributes::from_json(json).unwrap() }
+    }
+
+    fn secret(id: &str) -> Entity {
+        doc(id, 1, r#"{"secret":true}"#)
+    }
+
+    /// A listing whose read found `a` and `b`, just before one of them was deleted.
+    fn with_deletion(id: &str) -> Listings {
+        let mut listings = Listings::default();
+        listings.begin(ID, "doc".into(), String::new()).unwrap();
+        listings.observe(&doc(id, 2, "{}"));
+        listings.handle_listed(ID, Page { entities: vec![secret("a"), secret("b")], more: false });
+        listings
+    }
+
+    #[test]
+    fn a_page_ends_before_an_entity_that_was_deleted_since_its_read() {
+        let (pages, reads) = with_deletion("b").take_ready(Some(2));
+        assert_eq!(pages, [(ID, Page { entities: vec![secret("a")], more: true })]);
+        assert!(reads.is_empty());
+    }
+
+    #[test]
+    fn a_page_whose_first_entity_was_deleted_is_read_again() {
+        let mut listings = with_deletion("a");
+        let (pages, reads) = listings.take_ready(Some(2));
+        assert!(pages.is_empty());
+        assert!(matches!(reads[..], [Output::List { .. }]));
+
+        let page = Page { entities: vec![secret("b")], more: false };
+        listings.handle_listed(ID, page.clone());
+        assert_eq!(listings.take_ready(Some(2)).0, [(ID, page)]);
     }
 }

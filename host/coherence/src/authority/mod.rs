@@ -188,7 +188,9 @@ impl<P: Predictor> Authority<P> {
         for (unit, entities) in self.loads.take_ready(self.head) {
             self.reply(unit, &entities);
         }
-        for ((session, id), page) in self.listings.take_ready(self.head) {
+        let (pages, reads) = self.listings.take_ready(self.head);
+        self.outputs.extend(reads);
+        for ((session, id), page) in pages {
             self.answer_with_page(session, id, page);
         }
         if (self.loads.is_ahead() || self.listings.is_ahead()) && !self.is_behind {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use attrium_model::{Entity, EntityKey};
+use attrium_model::{Entity, EntityKey, Moment};
 
 use super::cache::CachedEntity;
 use super::local::LeaseState;
@@ -53,6 +53,8 @@ pub(crate) struct FetchedEntity {
 pub struct Listed {
     pub(crate) page: Page,
     pub(crate) state: Arc<LeaseState>,
+    /// A time from before the page was asked for, if the driver has noted one.
+    pub(crate) asked: Option<Moment>,
 }
 
 /// One entity of a page, for a decision to read with no fetch.
@@ -60,16 +62,27 @@ pub struct Listed {
 pub struct Candidate {
     pub(super) entity: Entity,
     pub(super) state: Arc<LeaseState>,
+    pub(super) asked: Option<Moment>,
 }
 
 impl Listed {
+    /// Notes a time from before the page was asked for. Its candidates are of a moment between then and their decisions.
+    #[must_use]
+    pub fn asked_at(self, time: Moment) -> Self {
+        Self { asked: Some(time), ..self }
+    }
+
     /// Whether further pages follow.
     pub fn has_more(&self) -> bool {
         self.page.more
     }
 
     pub fn into_candidates(self) -> impl Iterator<Item = Candidate> {
-        self.page.entities.into_iter().map(move |entity| Candidate { entity, state: self.state.clone() })
+        self.page.entities.into_iter().map(move |entity| Candidate {
+            entity,
+            state: self.state.clone(),
+            asked: self.asked,
+        })
     }
 }
 

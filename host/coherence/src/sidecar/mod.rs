@@ -208,9 +208,10 @@ impl<C: EntityCache, W> Sidecar<C, W> {
                 self.is_regrouped = true;
                 self.outputs.extend([Output::Outdated(None), Output::Send(Up::Ack { reads: Vec::new() })]);
             }
-            (Down::Listed { id, page }, Link::Open { .. }) => {
-                self.finish(id, &Response::Listed(Listed { page, state: self.local.lease_state() }))?
-            }
+            (Down::Listed { id, page }, Link::Open { .. }) => self.finish(
+                id,
+                &Response::Listed(Listed { page, state: self.local.lease_state(), asked: None }),
+            )?,
             (Down::CaughtUp { id }, Link::Open { .. }) => self.finish(id, &Response::CaughtUp)?,
             (Down::Failed { id }, Link::Open { .. }) => self.finish(id, &Response::Failed)?,
             _ => return Err(OUT_OF_TURN),

@@ -70,11 +70,16 @@ pub struct View {
     /// The position that this round reads at, with the lease and the catalog.
     lease_state: Arc<LeaseState>,
     pins: BTreeMap<EntityKey, Pin>,
+    /// A time from before the state that this round reads. It is `began`, or earlier for a search's candidate.
+    earliest: Moment,
     /// A search's candidate, which came whole from the authority. It holds only at the first round's position.
     given: Option<Entity>,
+    /// The candidate as it was listed, once the view has left that position.
+    left_behind: Option<Entity>,
     /// The state at the last reply that was accepted in this round, if any.
     replied: Option<Arc<LeaseState>>,
     lacks_lease: bool,
+    must_start_over: bool,
     subscribes: bool,
     reruns: u8,
     /// Whether each fetch asks for all that has been read.
@@ -89,20 +94,33 @@ impl View {
         let latest = local.lease_state();
         let is_overtaken =
             candidate.as_ref().is_some_and(|candidate| candidate.state.session != latest.session);
-        let (given, lease_state) = match candidate.filter(|_| !is_overtaken) {
-            Some(Candidate { entity, state }) if now < state.until => (Some(entity), state),
-            // The session's later grants cover the page's position as well.
-            Some(Candidate { entity, state }) => (Some(entity), Arc::new(state.with_lease_of(&latest))),
-            None => (None, latest),
+        let mut earliest = now;
+        let mut given = None;
+        let mut left_behind = None;
+        let lease_state = match candidate {
+            None => latest,
+            Some(Candidate { entity, .. }) if is_overtaken => {
+                left_behind = Some(entity);
+                latest
+            }
+            Some(Candidate { entity, state, asked }) => {
+                given = Some(entity);
+                earliest = asked.unwrap_or(now);
+                // The session's later grants cover the page's position as well.
+                if now < state.until { state } else { Arc::new(state.with_lease_of(&latest)) }
+            }
         };
         Self {
             began: now,
             first_query,
             lease_state,
             pins: BTreeMap::new(),
+            earliest,
             given,
+            left_behind,
             replied: None,
             lacks_lease: false,
+            must_start_over: false,
             subscribes: false,
             reruns: 0,
             fetches_all: false,
@@ -118,6 +136,11 @@ impl View {
 
     pub fn began(&self) -> Moment {
         self.began
+    }
+
+    /// A time from before the state that this round reads.
+    pub fn earliest(&self) -> Moment {
+        self.earliest
     }
 
     pub fn catalog(&self) -> &Catalog {
@@ -235,7 +258,7 @@ impl View {
 
     /// Whether any read of this round was pending.
     pub fn is_pending(&self) -> bool {
-        self.lacks_lease || self.pins.values().any(|pin| !pin.lacking.is_empty())
+        self.lacks_lease || self.must_start_over || self.pins.values().any(|pin| !pin.lacking.is_empty())
     }
 
     /// Whether the decision had to run again or ask only because its position was old.
@@ -243,10 +266,52 @@ impl View {
         self.is_overtaken
     }
 
+    /// Whether a search's candidate may have been deleted since it was listed: the decision has read it anew, and found
+    /// none of the attributes that it had. Only another list can tell that from an entity with no attributes.
+    pub fn has_lost_candidate(&self) -> bool {
+        let Some(Entity { key, attributes, .. }) = &self.left_behind else { return false };
+        let Some(Pin { copy: Some(copy), usable, .. }) = self.pins.get(key) else { return false };
+        let set_of = |name: &str| self.catalog().layout.find(key.type_name(), name).0;
+        let had_some = attributes.iter().any(|attribute| usable.has(set_of(&attribute.name)));
+        let mut held = usable.iter().filter_map(|set| copy.slot(set));
+        had_some && held.all(|slot| slot.held.attributes.iter().next().is_none())
+    }
+
+    /// Makes this round pending, and has [`Self::must_start_over`] say so.
+    pub fn give_up_round(&mut self) {
+        self.must_start_over = true;
+    }
+
+    /// Whether the next round must begin with [`Self::start_over`], and not with [`Self::begin_round`].
+    pub fn must_start_over(&self) -> bool {
+        self.must_start_over
+    }
+
+    /// Forgets all that was read, and goes on as a decision that begins `now`.
+    pub fn start_over<C>(&mut self, local: &Local<C>, now: Moment) {
+        self.leave_candidate();
+        let left_behind = self.left_behind.take();
+        *self = Self {
+            left_behind,
+            subscribes: self.subscribes,
+            is_overtaken: true,
+            ..Self::begin(local, now, None)
+        };
+    }
+
+    fn leave_candidate(&mut self) {
+        if let Some(candidate) = self.given.take() {
+            self.left_behind = Some(candidate);
+        }
+    }
+
     /// Ends a round, and says whether its verdict stands.
     pub fn finish_round(&mut self) -> Next {
         if !self.is_pending() {
             return Next::Done;
+        }
+        if self.must_start_over {
+            return Next::Again;
         }
         if self.lacks_lease {
             return Next::Lease;
@@ -293,7 +358,8 @@ impl View {
                 entities.push(Wanted { key: key.clone(), sets, intent });
             }
         }
-        if let Some(Entity { key, .. }) = self.given.take_if(|_| moves) {
+        if let Some(key) = self.given.as_ref().filter(|_| moves).map(|given| given.key.clone()) {
+            self.leave_candidate();
             let sets = self.catalog().layout.sets(key.type_name()).collect();
             self.pins.entry(key.clone()).or_default().asked = sets;
             entities.push(Wanted { key, sets, intent: Intent::Confirm });
@@ -329,9 +395,9 @@ impl View {
         let state = self.replied.take().unwrap_or_else(|| local.lease_state());
         if state.session != self.lease_state.session || !self.has_lease() {
             self.pins.clear();
-            self.given = None;
+            self.leave_candidate();
         } else if state.position != self.lease_state.position {
-            self.given = None;
+            self.leave_candidate();
         }
         for (key, pin) in &mut self.pins {
             pin.move_to(&local.cache, key, &state);

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use attrium_coherence::sidecar::{Found, Local, Read};
 use attrium_coherence::{Catalog, Handling, Layout, OriginLocation, View, Withheld};
 use attrium_model::json::quoted;
-use attrium_model::{EntityKey, Party, Request};
+use attrium_model::{Attribute, EntityKey, Moment, Party, Request, reserved};
 use attrium_system::clock;
 
 use crate::cache::Cache;
@@ -47,6 +47,34 @@ impl Resolved {
     }
 }
 
+/// How far a round's moment can lie from the beginning of its view, in milliseconds.
+///
+/// A sidecar does not know the moment itself. So if a value expires within the span, it cannot tell whether that value
+/// and the others were true together, and the decision starts over after the expiry.
+struct Span {
+    before: i64,
+    after: i64,
+}
+
+impl Span {
+    fn of_round(view: &View, round_began: Moment) -> Self {
+        Self {
+            before: millis_between(view.earliest(), view.began()),
+            after: millis_between(view.began(), round_began),
+        }
+    }
+
+    /// `time` is the beginning of the view, by the calendar.
+    fn has_expiry_of(&self, attribute: &Attribute, time: i64) -> bool {
+        attribute.is_live(time - self.before) && !attribute.is_live(time + self.after)
+    }
+}
+
+/// The time from one moment to a later one, rounded up.
+fn millis_between(earlier: Moment, later: Moment) -> i64 {
+    if later <= earlier { 0 } else { (later - earlier).as_millis() as i64 + 1 }
+}
+
 /// The attributes that the policies may read for one action.
 #[derive(Default)]
 pub struct Expected {
@@ -61,8 +89,11 @@ pub struct Lookup {
     request: Request,
     /// The watch that must hear of each entity before it is read.
     watch: Option<Arc<Watch>>,
-    /// When the decision began, by this machine's calendar.
+    /// When the decision began. Its view begins again if a value expires meanwhile.
+    began: Moment,
+    /// When the view began, by this machine's calendar.
     time: i64,
+    span: Span,
     withheld: Option<Fault>,
 }
 
@@ -166,6 +197,12 @@ impl Lookup {
                 return None;
             }
         };
+        if attribute.is_some_and(|attribute| self.span.has_expiry_of(attribute, time))
+            && !reserved::is_origin_type(key.type_name())
+        {
+            self.view.give_up_round();
+            return None;
+        }
         let live = attribute.filter(|attribute| attribute.is_live(time));
         let value = live.map(|attribute| String::from(&*attribute.json));
         if let Some(watch) = &self.watch
@@ -225,6 +262,10 @@ impl Lookup {
         for (party, names) in [(&self.request.subject, subject), (&self.request.resource, resource)] {
             for name in names {
                 if party.property(name).is_none() || self.is_authoritative(&party.key, name) {
+                    // A later round reads the copy that this pins, so a change from now on must end the watch.
+                    if let Some(watch) = &self.watch {
+                        watch.add(&party.key);
+                    }
                     self.view.prefetch(&self.state.local, &party.key, name);
                 }
             }
@@ -235,12 +276,21 @@ impl Lookup {
 /// The decision's state, and how attributes are handled.
 impl Lookup {
     pub fn new(state: Arc<LocalState>, view: View, request: Request, watch: Option<Arc<Watch>>) -> Self {
-        Self { state, view, request, watch, time: clock::unix_millis(), withheld: None }
+        let began = view.began();
+        let span = Span::of_round(&view, began);
+        Self { state, view, request, watch, began, time: clock::unix_millis(), span, withheld: None }
     }
 
     pub fn begin_next_round(&mut self) {
         self.withheld = None;
-        self.view.begin_round(&self.state.local);
+        if self.view.must_start_over() {
+            self.view.start_over(&self.state.local, clock::now());
+            self.time = clock::unix_millis();
+            self.span = Span::of_round(&self.view, self.view.began());
+        } else {
+            self.view.begin_round(&self.state.local);
+            self.span = Span::of_round(&self.view, clock::now());
+        }
     }
 
     pub fn take_withheld(&mut self) -> Option<Fault> {
@@ -249,6 +299,10 @@ impl Lookup {
 
     pub fn request(&self) -> &Request {
         &self.request
+    }
+
+    pub fn began(&self) -> Moment {
+        self.began
     }
 
     pub fn time(&self) -> i64 {

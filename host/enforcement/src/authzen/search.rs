@@ -62,6 +62,8 @@ struct Search<'a> {
     last_result: String,
     /// How many of the latest candidates needed something newer than their list.
     overtaken: usize,
+    /// Whether the last candidate may have been deleted since it was listed, and so is yet to be decided.
+    has_lost_candidate: bool,
     page: SearchPage,
 }
 
@@ -73,7 +75,16 @@ impl<'a> Search<'a> {
         let limit = paging.limit();
         let began = Instant::now();
         let last_result = paging.after.clone();
-        Self { decider, policies, limit, began, last_result, overtaken: 0, page: SearchPage::default() }
+        Self {
+            decider,
+            policies,
+            limit,
+            began,
+            last_result,
+            overtaken: 0,
+            has_lost_candidate: false,
+            page: SearchPage::default(),
+        }
     }
 
     async fn actions(&mut self, mut request: Request) -> Next {
@@ -102,7 +113,7 @@ impl<'a> Search<'a> {
                     has_more = true;
                     break;
                 }
-                after = candidate.key().id().into();
+                let id = candidate.key().id().to_owned();
                 let open = if target == SearchTarget::Subject {
                     &mut request.subject
                 } else {
@@ -111,9 +122,17 @@ impl<'a> Search<'a> {
                 open.key = candidate.key().clone();
                 let key = candidate.key().clone();
                 let result = || SearchResult::Entity(key);
-                if let Some(next) = self.consider(&request, Some(candidate), &after, result).await? {
+                if let Some(next) = self.consider(&request, Some(candidate), &id, result).await? {
                     return Ok(Some(next));
                 }
+                if self.has_lost_candidate {
+                    if self.began.elapsed() > MAX_TIME {
+                        return Ok(Some(after));
+                    }
+                    has_more = true;
+                    break;
+                }
+                after = id;
             }
             if !has_more {
                 return Ok(None);
@@ -133,6 +152,10 @@ impl<'a> Search<'a> {
         let has_room = self.page.results.len() < self.limit;
         let decision = self.decider.decide_candidate(self.policies, request, listed, has_room).await;
         self.overtaken = if decision.was_overtaken { self.overtaken + 1 } else { 0 };
+        self.has_lost_candidate = decision.has_lost_candidate && decision.fault.is_none();
+        if self.has_lost_candidate {
+            return Ok(None);
+        }
         self.page.stale |= decision.stale;
         match decision.fault {
             Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(refusal(fault)),
