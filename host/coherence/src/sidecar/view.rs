@@ -69,7 +69,8 @@ pub struct View {
     first_query: u64,
     /// The position that this round reads at, with the lease and the catalog.
     lease_state: Arc<LeaseState>,
-    pins: BTreeMap<EntityKey, Pin>,
+    /// The map allocates room for eleven at its first entry, so they are boxed to keep a warm decision's memory small.
+    pins: BTreeMap<EntityKey, Box<Pin>>,
     /// A time from before the state that this round reads. It is `began`, or earlier for a search's candidate.
     earliest: Moment,
     /// A search's candidate, which came whole from the authority. It holds only at the first round's position.
@@ -248,12 +249,12 @@ impl View {
     }
 
     fn pin<'p, C: EntityCache>(
-        pins: &'p mut BTreeMap<EntityKey, Pin>,
+        pins: &'p mut BTreeMap<EntityKey, Box<Pin>>,
         state: &LeaseState,
         local: &Local<C>,
         key: &EntityKey,
     ) -> &'p mut Pin {
-        pins.entry(key.clone()).or_insert_with(|| Pin::new(&local.cache, key, state))
+        pins.entry(key.clone()).or_insert_with(|| Box::new(Pin::new(&local.cache, key, state)))
     }
 
     /// Whether any read of this round was pending.
@@ -270,7 +271,9 @@ impl View {
     /// none of the attributes that it had. Only another list can tell that from an entity with no attributes.
     pub fn has_lost_candidate(&self) -> bool {
         let Some(Entity { key, attributes, .. }) = &self.left_behind else { return false };
-        let Some(Pin { copy: Some(copy), usable, .. }) = self.pins.get(key) else { return false };
+        let Some(Pin { copy: Some(copy), usable, .. }) = self.pins.get(key).map(Box::as_ref) else {
+            return false;
+        };
         let set_of = |name: &str| self.catalog().layout.find(key.type_name(), name).0;
         let had_some = attributes.iter().any(|attribute| usable.has(set_of(&attribute.name)));
         let mut held = usable.iter().filter_map(|set| copy.slot(set));
