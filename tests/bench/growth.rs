@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 use crate::harness::{ADMIN_TOKEN, Project, Server, request};
 use crate::{median, milliseconds};
 
+/// No index can answer the first rule, so a search for it scans.
 const POLICY: &str = r#"
-    permit (principal, action == Action::"rare", resource) when { principal.rank == 0 };
+    permit (principal, action == Action::"rare", resource) when { principal.rank + 1 == 1 };
     permit (principal in group::"0", action == Action::"member", resource);
 "#;
 
@@ -67,7 +68,7 @@ fn entities(count: usize) -> Figures {
         ("a cold decision", cold),
         ("a warm one", warm),
         ("a write", write),
-        ("a search of them all", search),
+        ("a scan of them all", search),
         ("a decision during it, 99th percentile", beside[beside.len() * 99 / 100]),
         ("peak memory, in MiB", peak),
     ]

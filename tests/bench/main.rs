@@ -21,13 +21,14 @@ mod predictors;
 mod proxy;
 mod replicas;
 mod sets;
+mod sharing;
 mod soak;
 mod wire;
 mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 21] = [
+const PARTS: [(&str, fn()); 23] = [
     ("decisions", decisions::run),
     ("builds", decisions::builds),
     ("rules", decisions::rules),
@@ -38,6 +39,8 @@ const PARTS: [(&str, fn()); 21] = [
     ("bodies", proxy::bodies),
     ("memory", memory::run),
     ("growth", growth::run),
+    ("lists", sharing::lists),
+    ("grants", sharing::grants),
     ("soak", soak::run),
     ("wire", wire::run),
     ("sets", sets::run),

@@ -154,6 +154,8 @@ fn a_search_says_how_many_candidates_a_fault_denied() {
     let project = documents(3)
         .with("policies/hold.cedar", "forbid (principal, action, resource) when { resource.held };");
     let server = project.serve();
+    // Only what a permit may reach is a candidate.
+    server.put("doc/00001", json!({"open": true}));
     server.put("doc/00002", json!({"open": true, "held": false}));
     let answer = server.ask("search/resource", request("user/ann", "read", "doc")).json();
     assert_eq!(answer["results"], json!([{"type": "doc", "id": "00002"}]));

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Project, Server, Tls, request};
+use crate::harness::{Client, Project, Server, Tls, request, without_scan};
 
 const POLICY: &str = r#"
     permit (principal, action == Action::"read", resource is record)
@@ -208,11 +208,8 @@ fn search_level() {
         ("resource", request("user/nonexistent-user", "read", "record"), json!([])),
     ] {
         for search in [with(search.clone(), &[context()]), search] {
-            assert_eq!(
-                pdp.ask(&format!("search/{target}"), &search).json(),
-                json!({"results": results}),
-                "{search}"
-            );
+            let answer = pdp.ask(&format!("search/{target}"), &search).json();
+            assert_eq!(without_scan(answer), json!({"results": results}), "{search}");
         }
     }
 

@@ -118,7 +118,7 @@ pub fn calling(
         )
         .unwrap();
     let world = format!(
-        "package test:guest; world guest {{ include attrium:plugin/policy@1.0.0; import {interface}@0.2.0; }}"
+        "package test:guest; world guest {{ include attrium:plugin/policy@1.1.0; import {interface}@0.2.0; }}"
     );
     let package = resolve.push_str("guest.wit", &world).unwrap();
     let mut module = wat::parse_str(format!(

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Project, Server};
+use crate::harness::{Client, Project, Server, assert_contains, request};
 
 const GATEWAY: &str = r#"
     permit (principal, action == Action::"GET", resource);
@@ -57,9 +57,9 @@ fn run(server: &Server, endpoint: &str, cases: &Value, answer: impl Fn(Value) ->
 #[ignore = "needs the public test data, in ATTRIUM_TEST_DATA, and Python and Node"]
 fn the_todo_cases_pass_in_cedar_rust_python_and_javascript() {
     let cases = read_json("authzen/todo/decisions.json");
-    for project in
-        ["todo", "todo-rust"].map(Project::example).into_iter().chain(["python", "js"].map(Project::todo_in))
-    {
+    let built_in = ["todo", "todo-rust"].map(|name| (Project::example(name), false));
+    let with_locks = ["python", "js"].map(|language| (Project::todo_in(language), true));
+    for (project, has_locks) in built_in.into_iter().chain(with_locks) {
         let project = project
             .with("data/entities.json", read("authzen/todo/entities.json"))
             .with("tests/decisions.json", cases.to_string());
@@ -73,7 +73,31 @@ fn the_todo_cases_pass_in_cedar_rust_python_and_javascript() {
             run(&server, "evaluations", &cases["evaluations"], |expected| json!({"evaluations": expected})),
             3
         );
+        if has_locks {
+            a_lock_denies_and_shows_in_plans_and_explanations(&server);
+        }
     }
+}
+
+fn a_lock_denies_and_shows_in_plans_and_explanations(server: &Client) {
+    server.put("user/ed", json!({"roles": ["editor"], "email": "ed@example.com"}));
+    for todo in ["todo/open", "todo/shut"] {
+        server.put(todo, json!({"ownerID": "ed@example.com"}));
+    }
+    server.grant("lock", "locked", "user/ed", "todo/shut");
+    assert_eq!(server.search_indexed("user/ed", "can_delete_todo", "todo"), ["open"]);
+    let mut plan = request("user/ed", "can_delete_todo", "todo");
+    plan["sql"] = json!({"dialect": "sqlite", "columns": {"id": "id", "ownerID": "owner"}});
+    assert_contains(
+        &server.plan(&plan).json()["sql"]["parameters"].to_string(),
+        r#""ed@example.com","shut""#,
+    );
+    let answer = server.ask("evaluation?explain", request("user/ed", "can_delete_todo", "todo/shut")).json();
+    assert_eq!(answer["decision"], false);
+    assert_eq!(
+        answer["context"]["rules"],
+        json!([{"rule": "locked", "grant": "lock", "effect": "forbid", "holds": true}])
+    );
 }
 
 #[test]

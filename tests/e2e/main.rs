@@ -31,6 +31,7 @@ mod released;
 mod reload;
 mod replicas;
 mod rollout;
+mod sharing;
 mod simulate;
 mod sources;
 mod store;

@@ -8,7 +8,9 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Postgres, Project, Server, Wire, eventually, free_port, repository, request};
+use crate::harness::{
+    Client, Postgres, Project, Server, Wire, eventually, free_port, repository, request, without_scan,
+};
 
 /// The user and the folder are always on opposite sides, so only a mixture of two states is permitted.
 const POLICY: &str = r#"
@@ -126,7 +128,7 @@ impl Swaps {
             let own = json!({"type": "doc", "id": pair.to_string()});
             let is_listed = reply["results"].as_array().is_some_and(|results| results.contains(&own));
             assert!(reply["decision"] != true && !is_listed, "a mixture was permitted: {reply}");
-            if reply.get("context").is_none() {
+            if without_scan(reply.clone()).get("context").is_none() {
                 self.denials[at].fetch_add(1, SeqCst);
             } else {
                 assert!(self.has_outages && reply["context"]["error"]["cause"] == "unavailable", "{reply}");
@@ -318,7 +320,7 @@ fn a_search_does_not_return_a_forbidden_entity_that_is_deleted_after_it_was_list
     let policy = r#"
         permit (principal, action, resource);
         forbid (principal, action, resource) when { resource has secret && resource.secret };
-        forbid (principal, action, resource) when { principal has banned };
+        forbid (principal, action, resource) when { resource has editor && resource.editor has banned };
     "#;
     for predictor in ["validate", "invalidate"] {
         let project = Project::cedar(policy).with_config(&config(predictor, "2s"));
@@ -327,11 +329,12 @@ fn a_search_does_not_return_a_forbidden_entity_that_is_deleted_after_it_was_list
         let sidecar = project.sidecar(&wire.url);
         authority.put("user/eve", json!({"banned": true}));
         let mut users = 0..;
-        // Each subject is cold, so the first candidate is confirmed a round trip after the list.
+        // Each editor is cold, so the first candidate is confirmed a round trip after the list.
         let mut search_beside = |write: Value| {
-            authority.put("doc/a", json!({"secret": true}));
+            let editor = json!({"type": "user", "id": users.next().unwrap().to_string()});
+            authority.put("doc/a", json!({"secret": true, "editor": editor}));
             authority.put("doc/b", json!({"secret": false}));
-            let asked = request(&format!("user/{}", users.next().unwrap()), "read", "doc");
+            let asked = request("user/ann", "read", "doc");
             let listed = || authority.find_metric("attrium_sync_bytes_total", &["\"down\"", "\"list\""]);
             let before = listed();
             std::thread::scope(|scope| {

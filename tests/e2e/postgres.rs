@@ -236,10 +236,10 @@ fn a_replica_of_another_format_can_write_no_more() {
         "upgrade this replica",
     );
 
-    postgres.sql("UPDATE attrium.format SET version = 3");
+    postgres.sql("UPDATE attrium.format SET version = 99");
     server
         .entity("PATCH", "user/ann", json!({"role": "admin"}))
-        .expect(503, "format 3, from a later release");
+        .expect(503, "format 99, from a later release");
     assert!(!ann(&server));
 }
 

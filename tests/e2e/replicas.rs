@@ -29,6 +29,9 @@ fn every_test_of_the_store_and_its_ways_in_passes_on_postgresql_too() {
         "sources::scim::",
         "sources::transfer::",
         "writes::",
+        "sharing::grants::",
+        "sharing::lifecycle::",
+        "sharing::searches::",
         "--skip",
         "sqlite",
     ]);

@@ -153,6 +153,18 @@ impl Log {
         }
     }
 
+    /// Records something that anyone can cause, unless the buffer is half full. So a flood of these denies no action.
+    pub fn append_if_idle(&self, kind: &str, members: &impl Serialize) {
+        let Some(shared) = &self.shared else { return };
+        let body = body(kind, clock::unix_millis(), members);
+        let mut queue = shared.queue();
+        match shared.check_room(&queue, body.len()) {
+            Err(cause) => queue.lose(&cause, WhenFull::Drop),
+            Ok(()) if queue.bytes > shared.settings.buffer / 2 => queue.lose(&LogError::Full, WhenFull::Drop),
+            Ok(()) => shared.push(&mut queue, body.len(), Box::new(|_| body)),
+        }
+    }
+
     /// Blocks while the buffer of a working log is over half full. Call it between the records of a large write.
     pub fn wait_for_room(&self) {
         let is_busy = |shared: &Arc<Shared>| {

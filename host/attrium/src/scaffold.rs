@@ -40,8 +40,9 @@ macro_rules! files {
 const TODO: Files =
     files!("examples/todo" to "": "policies/todo.cedar", "data/entities.json", "tests/decisions.json");
 const SETTINGS: Files = files!("host/attrium/templates" to "": "attrium.toml");
-const WIT: Files = files!("wit" to "wit/": "policy.wit", "predictor.wit", "similarity.wit");
-const SDK: Files = files!("plugins/sdk/src" to "vendor/attrium-sdk/src/": "lib.rs", "policy/mod.rs", "policy/facts.rs", "predictor/mod.rs", "predictor/recent.rs", "similarity.rs");
+const WIT: Files =
+    files!("wit" to "wit/": "policy.wit", "extended-policy.wit", "predictor.wit", "similarity.wit");
+const SDK: Files = files!("plugins/sdk/src" to "vendor/attrium-sdk/src/": "lib.rs", "policy/mod.rs", "policy/export.rs", "policy/facts.rs", "policy/filter.rs", "predictor/mod.rs", "predictor/recent.rs", "similarity.rs");
 /// The manifests end in `.in` here, since Cargo would otherwise take them for packages of this repository.
 const RUST: Files = files!("host/attrium/templates/rust" to "": "Cargo.toml.in", "vendor/attrium-sdk/Cargo.toml.in", "README.md", "build", "gitignore");
 const PYTHON: Files = files!("host/attrium/templates/python" to "": "attrium.py", "component.py", "policy.py", "test_policy.py", "requirements.txt", "README.md", "build", "gitignore");

@@ -16,7 +16,7 @@ use attrium_transport::dialer::Connection;
 use tokio::task::AbortHandle;
 
 use crate::commit::author::Author;
-use crate::commit::edit::{Edit, Precondition, Write, Written};
+use crate::commit::edit::{Edit, Write, Written};
 use crate::commit::long_write::LongWrite;
 use crate::commit::pipeline::{Commit, Pipeline};
 use crate::commit::queue::WriteQueue;
@@ -83,7 +83,7 @@ pub struct Authority {
 
 async fn first_catalog(store: &Store, settings: &Settings) -> Result<Catalog, attrium_store::Error> {
     let mut layout = settings.layout.clone();
-    layout.place_inactive_marks(&settings.scim_user_type);
+    layout.place_reserved_types(&settings.scim_user_type);
     let mut catalog = Catalog::new(layout);
     catalog.observes = settings.observes;
     catalog.denies_inactive = settings.deny_inactive.then(|| settings.scim_user_type.clone());
@@ -188,7 +188,7 @@ impl Authority {
 
     /// Makes one write. Returns once it is on the disk, and no decision that begins later can read what it replaced.
     pub async fn write(&self, author: &Author, key: EntityKey, edit: Edit) -> Result<Written, Error> {
-        self.write_if(author, Write { key, edit, precondition: Precondition::default() }).await
+        self.write_if(author, Write::new(key, edit)).await
     }
 
     /// As [`Self::write`], with a precondition.
@@ -284,7 +284,7 @@ impl Authority {
     /// Switches the whole fleet to other sets, and returns false if they are those in use. Each attribute must
     /// keep the handling that it had at the start.
     pub fn regroup(&self, mut layout: Layout, observes: bool) -> bool {
-        layout.place_inactive_marks(&self.scim_user_type);
+        layout.place_reserved_types(&self.scim_user_type);
         let is_new = self.server.handle_layout(layout, observes);
         metrics::REGROUPINGS.inc_by(is_new.into());
         is_new

@@ -4,10 +4,14 @@ use attrium_archive::LogError;
 use attrium_coherence::MAX_NAMES;
 use attrium_model::EntityKey;
 use attrium_model::json::quoted;
+use attrium_model::reserved::GRANT_TYPE;
 use attrium_transport::Error;
 use axum::http::StatusCode;
 
 pub fn not_found(key: &EntityKey) -> Error {
+    if key.type_name() == GRANT_TYPE {
+        return Error::new(StatusCode::NOT_FOUND, format_args!("there is no grant {}", quoted(key.id())));
+    }
     Error::new(StatusCode::NOT_FOUND, format_args!("there is no {key}"))
 }
 
@@ -48,6 +52,16 @@ pub fn too_many_names() -> Error {
         StatusCode::BAD_REQUEST,
         format_args!(
             "the store would have more than the limit of {MAX_NAMES} attribute names; keep data in values, not in names"
+        ),
+    )
+}
+
+/// The refusal to remove the grants of an entity that something is still in.
+pub fn still_parent(parent: &EntityKey, child: &EntityKey) -> Error {
+    Error::new(
+        StatusCode::CONFLICT,
+        format_args!(
+            "{parent} has grants, and is still a parent of {child}, so deleting it could lift a `forbid`; move or delete what is in it first, or add `force`"
         ),
     )
 }

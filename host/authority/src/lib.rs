@@ -17,6 +17,7 @@ mod tests;
 
 pub use authority::{Authority, Settings};
 pub use commit::author::{Author, Right, Rights};
+pub use commit::cascade::{MAX_CASCADE, too_many_grants};
 pub use commit::change::Change;
 pub use commit::edit::{Edit, Precondition, Write, Written, etag};
 pub use commit::kept::KeptChange;

@@ -324,8 +324,7 @@ fn a_long_write_is_given_a_write_that_took_the_turn_before_it() {
 fn a_long_write_is_not_given_an_unanswered_grant_that_has_been_revoked_since() {
     with_authority(async |authority| {
         let mut peer = Peer::holding_ann(&authority).await;
-        let promotion =
-            |id| Write { key: user(id), edit: put(role("owner")), precondition: Precondition::default() };
+        let promotion = |id| Write::new(user(id), put(role("owner")));
         let promotions = vec![promotion("ann"), promotion("bob")];
         let writer = authority.clone();
         let _waiting = tokio::spawn(async move { writer.transact(&Author::admin(), promotions, None).await });
@@ -372,8 +371,7 @@ fn a_transaction_that_is_sent_again_still_waits_for_the_sidecars() {
         let mut peer = Peer::holding_ann(&authority).await;
         let send = || {
             let authority = authority.clone();
-            let demotion =
-                Write { key: user("ann"), edit: put(role("viewer")), precondition: Precondition::default() };
+            let demotion = Write::new(user("ann"), put(role("viewer")));
             let idempotency = Idempotency { key: "k".into(), request: [0; 32] };
             tokio::spawn(async move {
                 authority.transact(&Author::admin(), vec![demotion], Some(idempotency)).await
@@ -426,7 +424,10 @@ fn a_write_with_an_old_etag_is_refused() {
         let write_if_unchanged = async |name| {
             let precondition = Precondition { if_match: Some(tag.clone()), if_none_match: None };
             authority
-                .write_if(&Author::admin(), Write { key: user("ann"), edit: put(role(name)), precondition })
+                .write_if(
+                    &Author::admin(),
+                    Write { precondition, ..Write::new(user("ann"), put(role(name))) },
+                )
                 .await
         };
         write_if_unchanged("viewer").await.unwrap();

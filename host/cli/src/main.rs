@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use attrium::internal::{Failure, config};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::arguments::{Address, Folder, Storage, input};
+use crate::arguments::{Address, Folder, Storage};
 use crate::commands::{check, eval, init, keys, log, plugin, serve, sets, simulate, test, transfer};
 #[cfg(feature = "federation")]
 use crate::commands::{credential, link, negotiate};
@@ -118,12 +118,8 @@ enum Command {
     Eval {
         #[command(flatten)]
         folder: Folder,
-        /// A file with an AuthZEN evaluation or batch, or - for standard input
-        #[arg(value_name = "REQUEST.json", value_parser = input())]
-        request: PathBuf,
-        /// Add the rules that decided, and each attribute read
-        #[arg(long)]
-        explain: bool,
+        #[command(flatten)]
+        arguments: eval::Eval,
     },
     /// Apply the changes in data/ to a store; on SQLite, its server must be stopped
     ///
@@ -181,9 +177,7 @@ impl Command {
                 report::say(String::from_utf8_lossy(&script));
                 Ok(())
             }
-            Self::Eval { folder, request, explain } => {
-                eval::run(&folder.open_and_fetch().await?, &request, explain).await
-            }
+            Self::Eval { folder, arguments } => eval::run(&folder.open_and_fetch().await?, arguments).await,
             Self::Seed { folder, storage } => serve::seed(folder, storage).await,
             Self::Archiver { folder, address } => serve::archiver(&folder.open()?, address).await,
             Self::Log(command) => command.run().await,

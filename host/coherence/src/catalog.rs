@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 
-use attrium_model::reserved::{self, CONSENT, FRESH, INACTIVE};
-use attrium_model::terms::Terms;
+use attrium_model::reserved::{self, CONSENT, FRESH, GRANTS, INACTIVE, PROOFS};
+use attrium_model::terms::{LINKED, PROVEN, Terms};
 use attrium_model::{Attribute, Attributes};
 use serde::{Deserialize, Serialize};
 
@@ -103,6 +104,24 @@ impl Catalog {
         self.owned.contains_key(type_name)
     }
 
+    /// Whether any owned type begins with `prefix`.
+    pub fn has_type_beginning(&self, prefix: &str) -> bool {
+        let mut from_prefix = self.owned.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+        from_prefix.next().is_some_and(|(type_name, _)| type_name.starts_with(prefix))
+    }
+
+    /// Whether what a subject has proved has a say in an attribute's value.
+    pub fn comes_from_proofs(&self, type_name: &str, name: &str) -> bool {
+        let Some(terms) = &self.terms else { return name == PROOFS };
+        let can_be_disclosed = || {
+            terms
+                .conditions
+                .values()
+                .any(|known| known.test.comparison.is_none() && known.test.attribute == name)
+        };
+        [PROOFS, PROVEN, LINKED].contains(&name) || (terms.covers(type_name) && can_be_disclosed())
+    }
+
     pub fn own(&mut self, type_name: &str, names: impl IntoIterator<Item = String>) {
         Arc::make_mut(self.owned.entry(type_name.into()).or_default()).extend(names);
     }
@@ -121,11 +140,16 @@ impl Catalog {
         new
     }
 
-    /// Widens a scope by the reserved types that reading it takes: marks of deactivation, proofs, and origins' answers.
+    /// Widens a scope by the reserved types that reading it takes: marks of deactivation, grants, proofs, and
+    /// origins' answers.
     pub(crate) fn widen(&self, access: &Access) -> Access {
         let Some(mut scope) = access.scope.clone() else { return access.clone() };
         if self.denies_inactive.as_ref().is_some_and(|users| access.has_type(users)) {
             scope.insert(INACTIVE.type_name.into(), None);
+        }
+        for type_name in access.scope.iter().flat_map(BTreeMap::keys).filter(|name| access.has(name, GRANTS))
+        {
+            scope.extend(reserved::holder_types(type_name).map(|holders| (holders, None)));
         }
         // Proofs are about any attribute, so only a scope with the whole type may read them.
         for (type_name, names) in access.scope.iter().flatten() {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use attrium_model::reserved::{CONSENT, INACTIVE};
+use attrium_model::reserved::{self, CONSENT, GRANTS, INACTIVE};
 use attrium_model::{Attributes, Invalid};
 use serde::{Deserialize, Serialize};
 
@@ -166,10 +166,19 @@ impl Layout {
         Ok(())
     }
 
-    /// Gives the marks of deactivation the same `max_stale` as the users' own attribute `active`.
-    pub fn place_inactive_marks(&mut self, user_type: &str) {
-        let type_name = INACTIVE.type_name;
-        let max_stale = self.handling_of(user_type, INACTIVE.attribute).max_stale;
+    /// Gives Attrium's own types a `max_stale`. The marks of deactivation take that of the users' attribute `active`,
+    /// and the holders of a type's grants take that of its `__grants`.
+    pub fn place_reserved_types(&mut self, user_type: &str) {
+        for type_name in Vec::from_iter(self.0.keys().filter(|name| !reserved::is_reserved(name)).cloned()) {
+            let Some(max_stale) = self.handling_of(&type_name, GRANTS).max_stale else { continue };
+            for holders in reserved::holder_types(&type_name) {
+                self.place_whole_type(&holders, Some(max_stale));
+            }
+        }
+        self.place_whole_type(INACTIVE.type_name, self.handling_of(user_type, INACTIVE.attribute).max_stale);
+    }
+
+    fn place_whole_type(&mut self, type_name: &str, max_stale: Option<Duration>) {
         let handling = Handling { max_stale, ..Handling::default() };
         self.0
             .entry(type_name.into())

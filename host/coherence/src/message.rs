@@ -5,12 +5,13 @@
 
 use std::time::Duration;
 
-use attrium_model::{Attributes, Entity, EntityKey};
+use attrium_model::{Attributes, EntityKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use crate::catalog::Catalog;
+use crate::index::{IndexAnswer, IndexRequest, MAX_QUESTION_BYTES, Page};
 use crate::layout::SetId;
 use crate::predictor::Strategy;
 
@@ -18,7 +19,7 @@ use crate::predictor::Strategy;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     V1,
-    /// Adds `Together`, `Confirm` and `Calendar`.
+    /// Adds `Together`, `Confirm`, `Calendar`, `Ask` and `Answered`.
     V2,
 }
 
@@ -90,6 +91,8 @@ pub enum Up {
     /// As `Query`, for sets that the same decision has already been given. It is no new read, so the predictor does
     /// not hear of it, and it subscribes only where the sets' handling requires that.
     Confirm { id: u64, key: EntityKey, wants: Vec<Want> },
+    /// Asks the store's index, for a search or a plan.
+    Ask { id: u64, request: IndexRequest },
 }
 
 /// One set in a query.
@@ -130,6 +133,8 @@ pub enum Down {
     /// The authority's calendar, in milliseconds since 1970. It comes ahead of a `Welcome` or a `Grant`, and was read
     /// after the request for that arrived.
     Calendar { millis: i64 },
+    /// Answers `Ask`. It subscribes to nothing.
+    Answered { id: u64, answer: IndexAnswer },
 }
 
 /// One set in a reply or a notice.
@@ -138,14 +143,6 @@ pub struct Change {
     pub set: SetId,
     pub strategy: Strategy,
     pub attributes: Option<Attributes>,
-}
-
-/// Some entities of one type, in the order of their ids.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Page {
-    pub entities: Vec<Entity>,
-    /// Whether others follow.
-    pub more: bool,
 }
 
 /// A peer broke the protocol. The connection ends, and the lease runs out.
@@ -186,7 +183,8 @@ pub trait Frame: Serialize + DeserializeOwned {
 }
 
 impl Frame for Up {
-    const MAX_BYTES: usize = 16 << 10;
+    /// Room for a question to the index, with its scope.
+    const MAX_BYTES: usize = 2 * MAX_QUESTION_BYTES;
     const DIRECTION: &str = "up";
     /// Room for all the entities that one decision may read.
     const MAX_UNIT: usize = 10_240;
@@ -209,7 +207,7 @@ impl Frame for Up {
             Self::Query { .. } => "query",
             Self::Confirm { .. } => "confirmation",
             Self::Together { .. } => "unit",
-            Self::List { .. } => "list",
+            Self::List { .. } | Self::Ask { .. } => "list",
             Self::Ack { .. } => "ack",
             Self::Used { .. } => "usage",
         }
@@ -247,7 +245,7 @@ impl Frame for Down {
             Self::Together { .. } => "unit",
             Self::Reply { .. } if self.has_value() => "value",
             Self::Reply { .. } => "not_modified",
-            Self::Listed { .. } => "list",
+            Self::Listed { .. } | Self::Answered { .. } => "list",
             Self::Failed { .. } => "failure",
             Self::Notice { .. } if self.has_value() => "push",
             Self::Notice { .. } => "notice",
@@ -280,5 +278,10 @@ mod tests {
         assert_eq!(confirm.encode().unwrap(), [8, 5, 1, b't', 1, b'a', 0]);
         assert_eq!(Down::Together { count: 2 }.encode().unwrap(), [9, 2]);
         assert_eq!(Down::Calendar { millis: 3 }.encode().unwrap(), [10, 6]);
+
+        let request = IndexRequest { type_name: "t".into(), scope: None, question: "q".into() };
+        assert_eq!(Up::Ask { id: 5, request }.encode().unwrap(), [9, 5, 1, b't', 0, 1, b'q']);
+        let answer = IndexAnswer::Members { version: 7, sets: vec![None], entities: Vec::new() };
+        assert_eq!(Down::Answered { id: 5, answer }.encode().unwrap(), [11, 5, 1, 7, 1, 0, 0]);
     }
 }

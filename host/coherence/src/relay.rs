@@ -16,6 +16,7 @@ use crate::access::Access;
 use crate::authority::announcement::Announcement;
 use crate::authority::answers::Shown;
 use crate::authority::leases::LeaseSettings;
+use crate::authority::listings::ListRequest;
 use crate::authority::output::Output;
 use crate::authority::{Authority, Question};
 use crate::catalog::{Catalog, Names};
@@ -185,8 +186,11 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
     ) -> Result<(), ProtocolError> {
         match self.downstream.receive(session, message, now)? {
             Some(Question::Sets(unit)) => self.look_up(unit, self.local.lease_state().calendar(now, time)),
-            Some(Question::List { id, type_name, after }) => {
+            Some(Question::List { id, request: ListRequest::Scan { type_name, after } }) => {
                 self.upstream.list(type_name, after, Waiter::List(session, id))
+            }
+            Some(Question::List { id, request: ListRequest::Index(request) }) => {
+                self.upstream.ask_index(request, Waiter::List(session, id))
             }
             None => {}
         }
@@ -305,8 +309,11 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
                 }
                 (Waiter::Queries { unit, .. }, _) => self.downstream.fail(unit),
                 (Waiter::List(session, id), Response::Listed(listed)) => {
-                    self.downstream.answer_with_page(session, id, listed.page)
+                    self.downstream.answer_with_entities(session, Down::Listed { id, page: listed.page })
                 }
+                (Waiter::List(session, id), Response::Answered(answered)) => self
+                    .downstream
+                    .answer_with_entities(session, Down::Answered { id, answer: answered.answer }),
                 (Waiter::CatchUp(session, id), Response::CaughtUp) => {
                     self.downstream.handle_caught_up(session, id, true)
                 }

@@ -1,6 +1,7 @@
 //! One round: every policy is asked, and their verdicts are combined.
 //!
 //! A request is permitted if some policy permits it, none denies it, none fails, and none lacks a withheld value.
+//! Every grant that bears on it must also have its template.
 
 use attrium_model::Request;
 use attrium_runtime::{Effect, Failure, Policy, Reads, Verdict};
@@ -8,12 +9,15 @@ use attrium_runtime::{Effect, Failure, Policy, Reads, Verdict};
 use crate::fault::Fault;
 use crate::policies::Policies;
 use crate::read::facts::Facts;
+use crate::read::grants::first_misfit;
 
 pub struct CombinedVerdict<'p, R: Reads> {
     permitted: bool,
     denied: bool,
     /// The first policy that failed. It counts only if no read of the round was pending.
     failed: Option<(&'p Policy<R>, Failure)>,
+    /// The fault for a grant that no template takes.
+    misfit: Option<Fault>,
     /// The first withheld value that the verdict depends on.
     withheld: Option<Fault>,
 }
@@ -29,12 +33,12 @@ impl<'p, R: Facts> CombinedVerdict<'p, R> {
     ) -> Result<Self, Fault> {
         let before_policies = facts.as_mut().ok_or_else(Fault::thread_failed)?;
         let is_deactivated = before_policies.is_deactivated();
-        let mut combined = Self {
-            permitted: false,
-            denied: is_deactivated,
-            failed: None,
-            withheld: before_policies.take_withheld(),
-        };
+        let withheld = before_policies.take_withheld();
+        let misfit = first_misfit(
+            before_policies.find_grants(!policies.templates().is_empty())?,
+            policies.templates(),
+        );
+        let mut combined = Self { permitted: false, denied: is_deactivated, failed: None, misfit, withheld };
         reasons.clear();
         if is_deactivated {
             reasons.push("the subject is deactivated".into());
@@ -95,7 +99,7 @@ impl<'p, R: Facts> CombinedVerdict<'p, R> {
         if self.denied {
             return Ok(false);
         }
-        self.withheld.map_or(Ok(self.permitted), Err)
+        self.misfit.or(self.withheld).map_or(Ok(self.permitted), Err)
     }
 }
 
@@ -118,7 +122,8 @@ mod tests {
     }
 
     fn combine(verdicts: &[(Effect, Saw)]) -> CombinedVerdict<'static, Reader> {
-        let mut combined = CombinedVerdict { permitted: false, denied: false, failed: None, withheld: None };
+        let mut combined =
+            CombinedVerdict { permitted: false, denied: false, failed: None, misfit: None, withheld: None };
         for &(effect, saw) in verdicts {
             let verdict = Verdict { effect, reasons: Vec::new(), conclusive: saw == Saw::Enough };
             combined.add_verdict(verdict, (saw != Saw::All).then(withheld));

@@ -6,10 +6,11 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use attrium_archive::Log;
 use attrium_coherence::Layout;
-use attrium_coherence::sidecar::{Candidate, Listed};
-use attrium_model::json::quoted;
-use attrium_model::{EntityKey, Moment, Request};
+use attrium_coherence::sidecar::Candidate;
+use attrium_model::filter::Filter;
+use attrium_model::{EntityKey, Moment, Request, Side};
 use attrium_system::clock;
+use attrium_transport::Error;
 use tokio::runtime::Handle;
 
 use crate::admission::Admission;
@@ -18,8 +19,10 @@ use crate::audit::auditor::Auditor;
 use crate::audit::recent::Recent;
 use crate::decision::{Decision, Detail};
 use crate::evaluator::Evaluator;
-use crate::fault::{Cause, Fault};
+use crate::fault::Fault;
 use crate::link::Link;
+use crate::lists::candidates::Candidates;
+use crate::lists::plan::{self, References};
 use crate::policies::Policies;
 use crate::purpose::Purpose;
 use crate::shadow::Shadow;
@@ -71,7 +74,7 @@ impl Decider {
         .await
     }
 
-    /// Decides for one of a search's candidates. `listed` is the candidate as [`Self::list`] gave it. Only a result is
+    /// Decides for one of a search's candidates. `listed` is the candidate as [`Candidates`] gave it. Only a result is
     /// logged, so a permit is logged only if the search `has_room` for it.
     pub async fn decide_candidate(
         &self,
@@ -79,9 +82,10 @@ impl Decider {
         request: &Request,
         listed: Option<Candidate>,
         has_room: bool,
+        detail: Detail,
     ) -> Decision {
         let purpose = Purpose::Search { has_room };
-        self.decide_and_audit(policies, request, purpose, listed, Detail::Plain, clock::now()).await
+        self.decide_and_audit(policies, request, purpose, listed, detail, clock::now()).await
     }
 
     /// Decides a request that counts in metrics and traces, and that the shadow policies are asked about.
@@ -122,6 +126,11 @@ impl Decider {
         }
 
         let mut evaluation = self.evaluator.evaluate(policies, request, reader).await;
+        // Of a search's candidates, only the results are shown.
+        let is_shown = !matches!(purpose, Purpose::Search { .. }) || evaluation.verdict == Ok(true);
+        if detail != Detail::Plain && is_shown {
+            evaluation = Box::pin(self.evaluator.explain(policies, request, evaluation)).await;
+        }
 
         let has_lost_candidate = evaluation.reader.lookup().view().has_lost_candidate();
         let decision = Decision {
@@ -147,24 +156,27 @@ impl Decider {
         }
     }
 
-    /// The entities of a type whose ids come after `after`, straight from the authority.
-    pub async fn list(&self, type_name: &str, after: &str) -> Result<Listed, Fault> {
-        let catalog = self.link().local().lease_state().catalog.clone();
-        if catalog.access.has_type(type_name) {
-            let asked = clock::now();
-            let page = self.evaluator.in_time(asked, self.link().list(type_name, after)).await;
-            return page.map(|page| page.asked_at(asked)).map_err(|cause| {
-                Fault::new(Cause::Unavailable, format_args!("the entities cannot be listed: {cause}"))
-            });
-        }
-        if !catalog.has_type(type_name) {
-            return Ok(Listed::default());
-        }
-        let consumer = &catalog.access.consumer;
-        Err(Fault::new(
-            Cause::Withheld,
-            format_args!("the credential of `{consumer}` does not cover the type {}", quoted(type_name)),
-        ))
+    /// The candidates of a search for the entity on the `open` side of a request.
+    pub async fn candidates<'a>(
+        &'a self,
+        policies: &'a Policies,
+        request: &Request,
+        open: Side,
+    ) -> Candidates<'a> {
+        Candidates::new(&self.evaluator, policies, request, open).await
+    }
+
+    /// A filter that is true of just the resources that a request would be permitted on. It may have unknown parts.
+    pub async fn plan(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        references: &References,
+    ) -> Result<Filter, Error> {
+        let (filter, evaluation) = plan::plan(&self.evaluator, policies, request, references).await?;
+        let decision = Decision { permit: filter.constant() != Some(false), ..Decision::default() };
+        self.auditor.record(evaluation, &decision, &Purpose::Plan, policies).map_err(Fault::from)?;
+        Ok(filter)
     }
 
     /// Makes a watch for [`Self::decide_watched`]. It ends by `expires`, or on [`Self::reconsider`].
@@ -205,6 +217,10 @@ impl Decider {
 
     pub fn link(&self) -> &Link {
         self.evaluator.link()
+    }
+
+    pub fn log(&self) -> &Log {
+        self.auditor.log()
     }
 
     pub fn admission(&self) -> &Admission {

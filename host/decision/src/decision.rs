@@ -2,6 +2,7 @@
 
 use attrium_model::EntityKey;
 use attrium_model::terms::Test;
+use attrium_runtime::Finding;
 use serde::Serialize;
 
 use crate::fault::Fault;
@@ -57,6 +58,8 @@ pub enum Detail {
 #[derive(Debug)]
 pub struct Explanation {
     pub reasons: Vec<String>,
+    /// The rules that decided, or else those that came closest to a permit.
+    pub rules: Vec<Finding>,
     pub attributes: Vec<AttributeRead>,
 }
 
@@ -87,6 +90,8 @@ pub enum AttributeSource {
     Origin,
     /// What the subject has proved.
     Proof,
+    /// The grants that bear on the request, which show as the resource's `__grants`.
+    Grant,
     /// No entity of the type has ever had the name.
     Unowned,
     /// The cache, without a lease, as `max_stale` allows.

@@ -9,8 +9,10 @@ use attrium_coherence::sidecar::{Candidate, Next};
 use attrium_coherence::{Layout, View};
 use attrium_model::reserved::INACTIVE;
 use attrium_model::{EntityKey, Moment, Request};
+use attrium_runtime::Finding;
 use attrium_system::clock;
 
+use crate::audit::masking::MaskedTexts;
 use crate::combine::CombinedVerdict;
 use crate::fault::{Cause, Fault};
 use crate::link::Link;
@@ -23,7 +25,7 @@ use crate::read::reader::Reader;
 use crate::traces;
 
 /// How many times the policies may run for one decision. Each level of nested groups takes one.
-const MAX_ROUNDS: usize = 100;
+pub const MAX_ROUNDS: usize = 100;
 
 pub struct Evaluator {
     link: Link,
@@ -38,10 +40,19 @@ pub struct Evaluation {
     /// Whether they permit it.
     pub verdict: Result<bool, Fault>,
     pub reasons: Vec<String>,
+    /// What became of the rules, once [`Evaluator::explain`] has asked.
+    pub findings: Vec<Finding>,
     /// The time that they were given, in milliseconds since 1970.
     pub time: i64,
     /// It holds what the last round read.
     pub reader: Box<Reader>,
+}
+
+impl Evaluation {
+    /// A text without the masked values that were read.
+    pub fn without_masked(&self, text: &str) -> String {
+        MaskedTexts::of(self.reader.trail().reads()).remove_from(text.into()).into_owned()
+    }
 }
 
 impl Evaluator {
@@ -79,7 +90,7 @@ impl Evaluator {
                 watch = Some(watching.clone());
             }
             Purpose::Gate { passed: names } => passed = Some(names.clone()),
-            Purpose::Api | Purpose::Search { .. } => {}
+            Purpose::Api | Purpose::Search { .. } | Purpose::Plan => {}
         }
         let lookup = Lookup::new(self.state.clone(), view, request.clone(), watch);
         Box::new(Reader::new(lookup, passed))
@@ -92,7 +103,35 @@ impl Evaluator {
         let mut slot = Some(reader);
         let verdict = self.run_rounds(policies, request, time, &mut slot, &mut reasons).await;
         let reader = slot.unwrap_or_else(|| self.reader(request, &Purpose::Api, None, clock::now()));
-        Evaluation { verdict, reasons, time, reader }
+        Evaluation { verdict, reasons, findings: Vec::new(), time, reader }
+    }
+
+    /// Asks the policies what became of their rules in an evaluation's last round. This cannot change its verdict.
+    pub async fn explain(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        evaluation: Evaluation,
+    ) -> Evaluation {
+        if evaluation.verdict.as_ref().is_err_and(|fault| fault.cause != Cause::Error) {
+            return evaluation;
+        }
+        let mut slot = Some(evaluation.reader);
+        let mut findings = Vec::new();
+        for policy in policies.iter() {
+            findings.extend(policy.explain(request, evaluation.time, &mut slot).await.unwrap_or_default());
+        }
+        let Some(reader) = slot else {
+            let reader = self.reader(request, &Purpose::Api, None, clock::now());
+            // What was read is lost, and with it the knowledge of what must be masked.
+            return Evaluation {
+                verdict: Err(Fault::thread_failed()),
+                reasons: Vec::new(),
+                reader,
+                ..evaluation
+            };
+        };
+        Evaluation { findings, reader, ..evaluation }
     }
 
     async fn run_rounds(
@@ -121,10 +160,7 @@ impl Evaluator {
                 return combined.verdict();
             }
         }
-        Err(Fault::new(
-            Cause::Limit,
-            format_args!("the policies still lacked attributes after the limit of {MAX_ROUNDS} fetches"),
-        ))
+        Err(Fault::too_many_rounds(MAX_ROUNDS))
     }
 
     /// Breaks if every read of the round was answered. Otherwise it waits for what was lacking.

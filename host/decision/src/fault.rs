@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use attrium_archive::LogError;
 use attrium_runtime::{Failure, Policy, Reads};
+use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,6 +88,11 @@ impl Fault {
     /// Counts a policy's failure, and makes the fault that it causes.
     pub(crate) fn from_failure(policy: &Policy<impl Reads>, failure: &Failure) -> Self {
         policy.count_failure(failure);
+        Self::of_policy(policy, failure)
+    }
+
+    /// The fault that a policy's failure causes.
+    pub(crate) fn of_policy(policy: &Policy<impl Reads>, failure: &Failure) -> Self {
         let cause = match failure {
             Failure::Error(_) => Cause::Error,
             Failure::Trap(_) => Cause::Trap,
@@ -96,9 +102,25 @@ impl Fault {
         Self::new(cause, format_args!("{}: {failure}", policy.code.name))
     }
 
+    pub(crate) fn too_many_rounds(limit: usize) -> Self {
+        Self::new(
+            Cause::Limit,
+            format_args!("the policies still lacked attributes after the limit of {limit} fetches"),
+        )
+    }
+
     /// The fault when a policy's thread has failed, and has taken the decision's reader with it.
     pub(crate) fn thread_failed() -> Self {
         Self::new(Cause::Trap, "a policy's thread failed")
+    }
+}
+
+impl From<Fault> for attrium_transport::Error {
+    fn from(fault: Fault) -> Self {
+        Self::new(
+            StatusCode::from_u16(fault.status).unwrap_or(StatusCode::SERVICE_UNAVAILABLE),
+            fault.message,
+        )
     }
 }
 

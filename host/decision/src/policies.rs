@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use attrium_model::Problem;
+use attrium_model::{Problem, Template};
 use attrium_runtime::{Code, File, Language, Policy, Reads};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -25,6 +25,7 @@ pub struct Policies<R: Reads = Reader> {
     digest: Arc<str>,
     /// What the plugins may read for each action. The empty name stands for any other action.
     actions: BTreeMap<String, Expected>,
+    templates: Vec<Template>,
     files: usize,
     warnings: Vec<Problem>,
     reports_failed_rules: bool,
@@ -36,6 +37,7 @@ impl<R: Reads> Policies<R> {
             plugins: Vec::new(),
             digest: Arc::default(),
             actions: BTreeMap::new(),
+            templates: Vec::new(),
             files,
             warnings,
             reports_failed_rules: true,
@@ -46,6 +48,7 @@ impl<R: Reads> Policies<R> {
                 expected.subject.extend(action.subject_attributes);
                 expected.resource.extend(action.resource_attributes);
             }
+            set.templates.append(&mut plugin.templates);
             set.plugins.push(Arc::new(plugin));
             set.warnings.extend(warnings);
             set.reports_failed_rules &= language.is_some_and(|language| language.reports_failed_rules);
@@ -75,6 +78,11 @@ impl<R: Reads> Policies<R> {
     /// Every action that the policies name, in order.
     pub fn actions(&self) -> impl Iterator<Item = &str> {
         self.actions.keys().map(String::as_str).filter(|name| !name.is_empty())
+    }
+
+    /// Every template that grants can link.
+    pub fn templates(&self) -> &[Template] {
+        &self.templates
     }
 
     pub(crate) fn iter(&self) -> std::slice::Iter<'_, Arc<Policy<R>>> {

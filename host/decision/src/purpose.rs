@@ -9,6 +9,8 @@ pub enum Purpose {
     Api,
     /// It is one of a search's candidates, and is a result if it is permitted and the page has room.
     Search { has_room: bool },
+    /// It is for every resource of a type at once, and its permit means that some may be permitted.
+    Plan,
     /// A proxy or a gateway asked for it, and will pass these attributes of the subject to the service.
     Gate { passed: Arc<[String]> },
     /// It keeps a stream open, for as long as the watch says that it stands.
@@ -21,6 +23,7 @@ impl Purpose {
         match self {
             Self::Api => "api",
             Self::Search { .. } => "search",
+            Self::Plan => "plan",
             Self::Gate { .. } => "gate",
             Self::Stream(_) => "stream",
         }

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use attrium_model::json::{Object, quoted};
-use attrium_model::reserved::{INACTIVE, MASKED};
-use attrium_model::{Action, EntityKey, Invalid, Request, RequestParts, deactivation};
-use attrium_runtime::{AttributeAnswer, Reads, Truth};
+use attrium_model::reserved::{GRANTS, INACTIVE, MASKED};
+use attrium_model::{Action, EntityKey, Grant, Invalid, Request, RequestParts, deactivation};
+use attrium_runtime::{AttributeAnswer, MatchingGrants, Reads, Truth};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -26,6 +26,7 @@ pub struct Logged {
     overruled: Vec<String>,
     /// Why the record is not enough for a decision, once that has turned out.
     lacking: Option<String>,
+    grants: MatchingGrants,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -120,7 +121,7 @@ impl Logged {
             _ if has_lost_essentials(&request) => Some(LEFT_OUT.into()),
             _ => None,
         };
-        Ok(Self { request, time, reads, overruled, lacking })
+        Ok(Self { request, time, reads, overruled, lacking, grants: MatchingGrants::default() })
     }
 
     pub async fn decide(mut self, policies: &Policies<Self>) -> Replayed {
@@ -198,6 +199,10 @@ impl Reads for Logged {
     ) -> Truth {
         facts::holds(self, type_name, id, name, comparison, operand)
     }
+
+    fn grants(&mut self) -> Option<&MatchingGrants> {
+        Some(&self.grants)
+    }
 }
 
 impl Facts for Logged {
@@ -207,6 +212,17 @@ impl Facts for Logged {
             let is_mark = key.type_name() == INACTIVE.type_name && name == INACTIVE.attribute;
             is_mark && value.is_some() && deactivation::fold(key.id()) == subject
         })
+    }
+
+    fn find_grants(&mut self, _: bool) -> Result<&MatchingGrants, Fault> {
+        if let Some(Some(json)) = self.reads.get(&(self.request.resource.key.clone(), GRANTS.into())) {
+            let listed = serde_json::from_str::<Vec<Value>>(json).ok().filter(|_| !json.contains(MASKED));
+            let grants = listed
+                .and_then(|all| all.into_iter().map(|one| Grant::from_json_with_id(one).ok()).collect());
+            self.grants.grants =
+                grants.ok_or_else(|| Fault::new(Cause::Withheld, "its grants are masked"))?;
+        }
+        Ok(&self.grants)
     }
 
     fn take_withheld(&mut self) -> Option<Fault> {

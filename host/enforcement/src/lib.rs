@@ -1,4 +1,4 @@
-//! The ways in which requests reach a decision: AuthZEN, a reverse proxy, and gateways.
+//! The ways in which requests reach a decision: AuthZEN, plans, a reverse proxy, and gateways.
 //!
 //! Nothing here decides: it reads what was asked, and says or does what the decider answered. Only
 //! the gate makes a permit, and nothing is forwarded without one. Start at [`authzen::dispatch`] and
@@ -12,6 +12,7 @@ mod gateways;
 mod identity;
 mod metrics;
 mod one_or_more;
+mod plan;
 mod proxy;
 mod request_id;
 mod routes;

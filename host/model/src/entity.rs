@@ -141,6 +141,12 @@ impl Attributes {
         self.0.iter()
     }
 
+    /// The attributes whose names do not come before `name`.
+    pub fn iter_from(&self, name: &str) -> std::slice::Iter<'_, Attribute> {
+        let first = self.0.partition_point(|attribute| *attribute.name < *name);
+        self.0.get(first..).unwrap_or_default().iter()
+    }
+
     /// The bytes of all names and values.
     pub fn size(&self) -> usize {
         self.iter().map(|attribute| attribute.name.len() + attribute.json.len()).sum()
@@ -178,6 +184,12 @@ fn expiry(name: &str, at: &Value) -> Result<i64, Invalid> {
     let invalid =
         || Invalid(format!(r#"`{EXPIRES}` of {} must be a time like "2030-01-31T12:00:00Z""#, quoted(name)));
     time.ok_or_else(invalid)
+}
+
+/// The groups in a value of [`PARENTS`], or `None` if it is no list of entities.
+pub fn parents_in(json: &str) -> Option<Vec<EntityKey>> {
+    let parents: Vec<Value> = serde_json::from_str(json).ok()?;
+    parents.iter().map(EntityKey::from_json).collect()
 }
 
 fn check_parents(parents: &Value) -> Result<(), Invalid> {

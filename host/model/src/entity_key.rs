@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Value, json};
 
 use crate::json::{Object, quoted};
 use crate::problem::Invalid;
@@ -51,6 +52,16 @@ impl EntityKey {
     /// Takes `type` and `id` from an object at `path`.
     pub fn take(object: &mut Object<'_>, path: &str) -> Result<Self, Invalid> {
         Self::checked(&object.required_string("type")?, &object.required_string("id")?, path)
+    }
+
+    /// The entity that an object with a `type` and an `id` refers to, with or without Cedar's escape around it.
+    pub fn from_json(value: &Value) -> Option<Self> {
+        let reference = value.get("__entity").unwrap_or(value);
+        Some(Self::new(reference.get("type")?.as_str()?, reference.get("id")?.as_str()?))
+    }
+
+    pub fn to_json(&self) -> Value {
+        json!({"type": self.type_name(), "id": self.id()})
     }
 
     /// Whether an entity could be stored under this type and id.

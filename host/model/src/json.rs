@@ -11,6 +11,7 @@ use serde_json::map::Entry;
 use serde_json::{Map, Value};
 
 use crate::problem::Invalid;
+use crate::spelling::likely_meant;
 
 /// How deep lists and objects may nest.
 pub const MAX_DEPTH: usize = 64;
@@ -198,6 +199,23 @@ impl<'de> Visitor<'de> for Strict<'_> {
 pub fn quoted(name: &str) -> String {
     let shown = name.get(..name.floor_char_boundary(80)).unwrap_or_default();
     format!("{shown:?}{}", if shown.len() < name.len() { "…" } else { "" })
+}
+
+/// Refuses a member that is misspelt or null, which would otherwise drop a revocation or a condition with no word.
+pub fn check_members(members: &Map<String, Value>, known: &[&str]) -> Result<(), Invalid> {
+    for (name, value) in members {
+        if !known.contains(&name.as_str()) {
+            let hint = match likely_meant(name, known.iter()) {
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None => format!("the choices are `{}`", known.join("`, `")),
+            };
+            return Err(Invalid(format!("there is no member {}; {hint}", quoted(name))));
+        }
+        if value.is_null() {
+            return Err(Invalid(format!("`{name}` is null; give it a value, or leave it out")));
+        }
+    }
+    Ok(())
 }
 
 /// An object being taken apart. Its errors give the path of the field. A null member is absent.

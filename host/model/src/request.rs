@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use crate::entity_key::{EntityKey, check_name};
+use crate::grant::Side;
 use crate::json::Object;
 use crate::problem::Invalid;
 
@@ -23,6 +24,24 @@ pub struct Request {
     pub claims: Option<Arc<BTreeMap<String, Claim>>>,
     /// The caller's `X-Request-ID`, for the log.
     pub id: Option<Arc<str>>,
+    /// The time that a test has fixed for it, in milliseconds since 1970. No caller of a server can.
+    pub time: Option<i64>,
+}
+
+impl Request {
+    pub fn party(&self, side: Side) -> &Party {
+        match side {
+            Side::Subject => &self.subject,
+            Side::Resource => &self.resource,
+        }
+    }
+
+    pub fn party_mut(&mut self, side: Side) -> &mut Party {
+        match side {
+            Side::Subject => &mut self.subject,
+            Side::Resource => &mut self.resource,
+        }
+    }
 }
 
 /// What a token says of one of its subject's attributes.
@@ -101,6 +120,7 @@ impl RequestParts {
             context: self.context,
             claims: None,
             id,
+            time: None,
         })
     }
 }

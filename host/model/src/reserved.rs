@@ -37,6 +37,26 @@ pub fn looks_like_expires(name: &str) -> bool {
     name.starts_with('_') && name.trim_start_matches('_').to_lowercase().starts_with("expir")
 }
 
+// Grants.
+
+/// The type of the entities that grants are stored as.
+pub const GRANT_TYPE: &str = "__grant";
+/// Stands for an entity's grants where an attribute's name is expected: in a scope, in settings and in the log. It is
+/// also the one name that the authority owns of each type of [`Holder`](crate::Holder).
+pub const GRANTS: &str = "__grants";
+/// What the types of holders begin with. The rest is the type of the resource, or of the principal.
+pub const GRANTS_ON: &str = "__grants_on_";
+pub const GRANTS_TO: &str = "__grants_to_";
+
+pub fn is_holder_type(type_name: &str) -> bool {
+    type_name.starts_with(GRANTS_ON) || type_name.starts_with(GRANTS_TO)
+}
+
+/// The two types of holder that the grants of a type's entities have.
+pub fn holder_types(type_name: &str) -> [String; 2] {
+    [GRANTS_ON, GRANTS_TO].map(|prefix| [prefix, type_name].concat())
+}
+
 // Tokens.
 
 /// The one member of the object that stands for an unknown claim, in `context.token` and in a session. It holds the cause.

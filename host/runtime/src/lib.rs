@@ -6,9 +6,11 @@
 //!
 //! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
+mod bindings;
 mod cedar_reader;
 mod code_cache;
 mod compile;
+mod extensions;
 mod failure;
 mod languages;
 mod metrics;
@@ -19,7 +21,9 @@ mod similarity;
 mod wasi;
 mod world;
 
+pub use bindings::cut;
 pub use compile::{Code, CompileError, MAX_COMPONENT_BYTES, Runtime};
+pub use extensions::{Finding, MatchingGrants, Rule};
 pub use failure::{Failure, LoadError};
 pub use languages::{CEDAR, LANGUAGES, Language, MAX_TEXT_BYTES};
 pub use metrics::PluginMetrics;

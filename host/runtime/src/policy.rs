@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub use attributes::{Answer as AttributeAnswer, Truth};
-use attrium_model::{Comparison, Problem, Request};
+use attrium_model::{Comparison, Problem, Request, Side, Template};
 use attrium_system::clock;
 use attrium_system::sync::lock;
 use tokio::sync::Semaphore;
@@ -15,14 +15,14 @@ use wasmtime::component::HasSelf;
 use world::attrium::plugin::attributes;
 pub use world::{Action, Effect, File, Verdict};
 
+use crate::bindings::extended::attrium::plugin::grants;
+use crate::bindings::{self, MAX_REASONS, core as world, cut};
 use crate::compile::Code;
+use crate::extensions::{ExtensionIndices, Extensions, Finding, MatchingGrants, Rule};
 use crate::failure::Failure;
 use crate::metrics;
 use crate::sandbox::{Limits, SETUP_TIME, Sandbox};
-
-mod world {
-    wasmtime::component::bindgen!({ path: "../../wit", world: "policy" });
-}
+use crate::world::VERSION;
 
 /// How many calls of one policy may run on threads of their own.
 const MAX_THREADS: usize = 32;
@@ -30,9 +30,6 @@ const MAX_THREADS: usize = 32;
 const SLOW_CALL: Duration = Duration::from_millis(2);
 /// After a slow call, a policy's calls get threads of their own for this many seconds.
 const SLOW_SECONDS: u64 = 5;
-/// Reasons and errors reach answers and logs, so what a guest says is cut to size.
-const MAX_REASONS: usize = 32;
-const MAX_MESSAGE_BYTES: usize = 1024;
 
 /// Answers a guest's reads during one call.
 pub trait Reads: Send + 'static {
@@ -48,6 +45,9 @@ pub trait Reads: Send + 'static {
         comparison: Comparison,
         operand: &str,
     ) -> Truth;
+
+    /// The grants that bear on the request, or `None` if no request is being decided.
+    fn grants(&mut self) -> Option<&MatchingGrants>;
 }
 
 /// Whether a set of policies decides requests, or is only compared with the set that does.
@@ -82,7 +82,9 @@ pub struct Policy<R: Reads> {
     pub code: Code,
     /// The actions that the plugin says it knows.
     pub actions: Vec<Action>,
+    pub templates: Vec<Template>,
     linked: world::PolicyPre<State<R>>,
+    extensions: ExtensionIndices,
     pub files: Vec<File>,
     settings: PolicySettings,
     idle: Mutex<Vec<Instance<R>>>,
@@ -94,6 +96,7 @@ pub struct Policy<R: Reads> {
 struct Instance<R: Reads> {
     store: Store<State<R>>,
     exports: world::Policy,
+    extensions: Extensions,
 }
 
 impl<R: Reads> Policy<R> {
@@ -107,16 +110,22 @@ impl<R: Reads> Policy<R> {
         // A built-in plugin has no file of its own, so its problems are reported against the folder.
         let path =
             Some(folder.join(&code.name)).filter(|path| path.is_file()).unwrap_or_else(|| folder.into());
-        let linked =
-            Sandbox::link(&code, |linker| attributes::add_to_linker::<_, HasSelf<_>>(linker, |state| state));
-        let linked = linked.and_then(world::PolicyPre::new).map_err(|error| {
-            let help = "build it against the `policy` world of attrium:plugin@1.0.0";
+        let linked = Sandbox::link(&code, |linker| {
+            attributes::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+            grants::add_to_linker::<_, HasSelf<_>>(linker, |state| state)
+        });
+        let find_exports =
+            |linked| Ok((ExtensionIndices::find(&code, &linked)?, world::PolicyPre::new(linked)?));
+        let (extensions, linked) = linked.and_then(find_exports).map_err(|error| {
+            let help = format!("build it against the `policy` world of attrium:plugin@{VERSION}");
             vec![Problem::in_file(&path, format_args!("this is no policy plugin: {error:#}")).help(help)]
         })?;
         let mut policy = Self {
             code,
             actions: Vec::new(),
+            templates: Vec::new(),
             linked,
+            extensions,
             files,
             settings,
             idle: Mutex::default(),
@@ -124,9 +133,10 @@ impl<R: Reads> Policy<R> {
             slow_until: AtomicU64::new(0),
         };
 
-        let (instance, configured) = policy.instantiate().map_err(|failure| {
+        let failed = |failure: Failure| {
             vec![Problem::in_file(&path, format_args!("while it was being configured, the plugin {failure}"))]
-        })?;
+        };
+        let (mut instance, configured) = policy.instantiate().map_err(failed)?;
         let locate = |problem: world::Problem| {
             let message = cut(problem.message);
             let span = problem
@@ -154,38 +164,66 @@ impl<R: Reads> Policy<R> {
         let warnings =
             description.warnings.into_iter().take(MAX_REASONS).map(|w| locate(w).warning()).collect();
         policy.actions = description.actions;
+        policy.templates =
+            instance.extensions.templates(&mut instance.store).map_err(|error| failed(error.into()))?;
         policy.idle = Mutex::new(vec![instance]);
         metrics::expect_faults(settings.role.label(), &policy.code.name);
         Ok((policy, warnings))
     }
 
     /// Calls the guest, and lends it `reads` for the call. `reads` comes back `None` only if the call's thread failed.
-    ///
-    /// The usual call takes microseconds, and runs right here. One that turns out slow is stopped and
-    /// made again on a thread of its own, so that other requests go on. So are the calls after it,
-    /// and any that needs a new instance.
     pub async fn decide(
         self: &Arc<Self>,
         request: &Request,
         time: i64,
         reads: &mut Option<Box<R>>,
     ) -> Result<Verdict, Failure> {
-        let entity = |key: &attrium_model::EntityKey| world::Entity {
-            type_: key.type_name().into(),
-            id: key.id().into(),
+        let request = bindings::request(request, time);
+        let call =
+            move |Instance { store, exports, .. }: &mut Instance<R>| exports.call_decide(store, &request);
+        let Verdict { effect, reasons, conclusive } =
+            self.run(reads, call).await?.map_err(|message| Failure::Error(cut(message)))?;
+        Ok(Verdict { effect, conclusive, reasons: reasons.into_iter().take(MAX_REASONS).map(cut).collect() })
+    }
+
+    /// As [`Self::decide`], for the rules that are left when one entity is unknown. A plugin may have none to give.
+    pub async fn residual(
+        self: &Arc<Self>,
+        request: &Request,
+        time: i64,
+        open: Side,
+        reads: &mut Option<Box<R>>,
+    ) -> Result<Option<Vec<Rule>>, Failure> {
+        let request = bindings::request(request, time).into();
+        let call = move |Instance { store, extensions, .. }: &mut Instance<R>| {
+            extensions.residual(store, &request, open)
         };
-        let request = world::Request {
-            subject: entity(&request.subject.key),
-            action: request.action.name.clone(),
-            action_properties: request.action.properties.clone(),
-            resource: entity(&request.resource.key),
-            context: request.context.as_deref().map(Into::into),
-            time,
-        };
+        self.run(reads, call).await?.transpose().map_err(|message| Failure::Error(cut(message)))
+    }
+
+    /// As [`Self::decide`], for what became of the rules.
+    pub async fn explain(
+        self: &Arc<Self>,
+        request: &Request,
+        time: i64,
+        reads: &mut Option<Box<R>>,
+    ) -> Result<Vec<Finding>, Failure> {
+        let request = bindings::request(request, time).into();
+        self.run(reads, move |Instance { store, extensions, .. }| extensions.explain(store, &request)).await
+    }
+
+    /// The usual call takes microseconds, and runs right here. One that turns out slow is stopped and
+    /// made again on a thread of its own, so that other requests go on. So are the calls after it,
+    /// and any that needs a new instance.
+    async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        reads: &mut Option<Box<R>>,
+        export: impl Fn(&mut Instance<R>) -> wasmtime::Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
         if !self.is_slow()
             && let Some(instance) = self.take_idle()
         {
-            match self.call(instance, &request, reads, self.settings.limits.time.min(SLOW_CALL)) {
+            match self.call(instance, &export, reads, self.settings.limits.time.min(SLOW_CALL)) {
                 Err(Failure::Timeout(allowed)) if allowed < self.settings.limits.time => {}
                 result => return result,
             }
@@ -199,7 +237,7 @@ impl<R: Reads> Policy<R> {
             let _thread = thread;
             let instance = policy.take_idle().map_or_else(|| policy.another_instance(), Ok);
             let result = instance
-                .and_then(|instance| policy.call(instance, &request, &mut lent, policy.settings.limits.time));
+                .and_then(|instance| policy.call(instance, &export, &mut lent, policy.settings.limits.time));
             (result, lent)
         };
         let (result, returned) = tokio::task::spawn_blocking(call).await.map_err(|_| lost())?;
@@ -213,28 +251,25 @@ impl<R: Reads> Policy<R> {
         metrics::count_fault(self.settings.role.label(), &self.code.name, failure.cause());
     }
 
-    fn call(
+    fn call<T>(
         &self,
         mut instance: Instance<R>,
-        request: &world::Request,
+        export: &impl Fn(&mut Instance<R>) -> wasmtime::Result<T>,
         reads: &mut Option<Box<R>>,
         time: Duration,
-    ) -> Result<Verdict, Failure> {
-        let Instance { store, exports } = &mut instance;
-        store.data_mut().host = reads.take();
-        Sandbox::allow(store, time);
-        let result = exports.call_decide(&mut *store, request);
-        *reads = store.data_mut().host.take();
-        if store.data().time_used > SLOW_CALL {
+    ) -> Result<T, Failure> {
+        instance.store.data_mut().host = reads.take();
+        Sandbox::allow(&mut instance.store, time);
+        let result = export(&mut instance);
+        *reads = instance.store.data_mut().host.take();
+        if instance.store.data().time_used > SLOW_CALL {
             self.slow_until.store(clock::now().as_secs() + SLOW_SECONDS, Ordering::Relaxed);
         }
         let result = result?;
         if !self.settings.isolate {
             lock(&self.idle).push(instance);
         }
-        let Verdict { effect, reasons, conclusive } =
-            result.map_err(|message| Failure::Error(cut(message)))?;
-        Ok(Verdict { effect, conclusive, reasons: reasons.into_iter().take(MAX_REASONS).map(cut).collect() })
+        Ok(result)
     }
 
     fn is_slow(&self) -> bool {
@@ -257,15 +292,12 @@ impl<R: Reads> Policy<R> {
     fn instantiate(&self) -> Result<(Instance<R>, Result<world::Description, Vec<world::Problem>>), Failure> {
         let mut store = Sandbox::store(self.linked.engine(), self.settings.limits.memory, None);
         Sandbox::allow(&mut store, SETUP_TIME);
-        let exports = self.linked.instantiate(&mut store)?;
+        let instance = self.linked.instance_pre().instantiate(&mut store)?;
+        let exports = world::Policy::new(&mut store, &instance)?;
+        let extensions = self.extensions.load(&mut store, &instance)?;
         let configured = exports.call_configure(&mut store, &self.files)?;
-        Ok((Instance { store, exports }, configured))
+        Ok((Instance { store, exports, extensions }, configured))
     }
-}
-
-fn cut(mut message: String) -> String {
-    message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-    message
 }
 
 impl<R: Reads> attributes::Host for State<R> {
@@ -295,5 +327,12 @@ impl<R: Reads> attributes::Host for State<R> {
         };
         let Some(reads) = &mut self.host else { return Truth::Pending };
         reads.holds(&entity.type_, &entity.id, &name, comparison, &operand)
+    }
+}
+
+impl<R: Reads> grants::Host for State<R> {
+    fn matching(&mut self) -> grants::Found {
+        let matching = self.host.as_mut().and_then(|reads| reads.grants());
+        matching.map_or(grants::Found { grants: Vec::new(), complete: false }, Into::into)
     }
 }

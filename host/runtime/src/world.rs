@@ -5,8 +5,10 @@ use wasmtime::component::types::ComponentItem;
 use crate::compile::Code;
 
 /// The version of the WIT package.
-pub const VERSION: &str = "1.0.0";
+pub const VERSION: &str = "1.1.0";
 const ATTRIBUTES: &str = "attrium:plugin/attributes";
+/// The interfaces that a policy may import.
+const POLICY_IMPORTS: [&str; 2] = [ATTRIBUTES, "attrium:plugin/grants"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum World {
@@ -94,6 +96,13 @@ impl Code {
         }
     }
 
+    /// The earliest version of the WIT package that has all of its imports and exports.
+    pub fn wit_version(&self) -> &'static str {
+        let Interface { imports, exports } = self.interface();
+        let is_added = |name: &String| name.starts_with("attrium:plugin/") && !name.starts_with(ATTRIBUTES);
+        if imports.iter().chain(&exports).any(is_added) { VERSION } else { "1.0.0" }
+    }
+
     /// The world that the component is meant for. This looks only at names; loading it checks the types.
     pub fn world(&self) -> Result<World, WorldError> {
         let Interface { imports, exports } = self.interface();
@@ -111,10 +120,11 @@ impl Code {
         if let Some(export) = world.exports().iter().find(|name| !has(name)) {
             return Err(WorldError::MissingExport { world, export });
         }
+        let is_given = |name| world == World::Policy && POLICY_IMPORTS.contains(&name);
         for import in &imports {
             match import.split_once('@').unwrap_or((import, "none")) {
-                (ATTRIBUTES, version) if world == World::Policy && version.starts_with("1.") => {}
-                (ATTRIBUTES, version) if world == World::Policy => {
+                (name, version) if is_given(name) && version.starts_with("1.") => {}
+                (name, version) if is_given(name) => {
                     return Err(WorldError::OtherVersion(version.into()));
                 }
                 (name, _) if name.starts_with("wasi:") => {}

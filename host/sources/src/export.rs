@@ -76,6 +76,7 @@ impl Exporter {
             let Some(last) = page.last() else { break };
             after = last.key.clone();
             let mut entries = Vec::new();
+            page.retain(|entity| self.author.has_template_of(&entity.key, &entity.attributes));
             for Entity { key, attributes, .. } in page {
                 let attributes =
                     attributes.iter().filter(|one| is_shown(key.type_name(), &one.name)).cloned().collect();

@@ -8,6 +8,7 @@
 mod credentials;
 mod export;
 pub mod files;
+mod grants;
 mod headers;
 mod import;
 mod origins;

@@ -1,15 +1,16 @@
-//! The entity routes, and the origins' webhook.
+//! The routes for entities and grants, and the origins' webhook.
 
 use std::sync::Arc;
 
 use attrium_authority::errors::{not_found, store_failed};
 use attrium_authority::{Author, Authority, Change, Edit, Precondition, Right, Write, Written, etag};
 use attrium_model::survey::ExpectedKind;
-use attrium_model::{Attributes, Entity, EntityKey, Invalid, Patch};
+use attrium_model::{Attributes, Entity, EntityKey, Grant, Invalid, Patch};
 use attrium_transport::{Error, json_response, read_json};
 use axum::Router;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -19,6 +20,7 @@ use tokio::sync::Mutex;
 use crate::credentials::Credentials;
 use crate::export::export;
 use crate::files::KindSource;
+use crate::grants::{list_grants, put_grant};
 use crate::headers::header_list;
 use crate::import::refusal::{ImportError, ImportRefusal};
 use crate::import::{ImportOptions, Importer};
@@ -37,7 +39,7 @@ struct Shared {
     kinds: Arc<Mutex<KindSource>>,
 }
 
-/// `/v1/entities`, `/v1/transactions`, `/v1/names`, `/v1/kinds` and `/v1/origins`.
+/// `/v1/entities`, `/v1/grants`, `/v1/transactions`, `/v1/names`, `/v1/kinds` and `/v1/origins`.
 pub fn entity_routes(
     authority: Authority,
     origins: Origins,
@@ -51,6 +53,8 @@ pub fn entity_routes(
     Router::new()
         .route("/v1/entities/{type}/{id}", methods)
         .route("/v1/entities", get(export_entities).post(import_entities))
+        .route("/v1/grants/{id}", get(grant).put(grant).delete(grant))
+        .route("/v1/grants", get(grants))
         .route("/v1/transactions", post(transaction))
         .route("/v1/names", get(names))
         .route("/v1/kinds", get(expected_kinds))
@@ -65,9 +69,9 @@ pub fn entity_routes(
         })
 }
 
-type Segments = Result<Path<(String, String)>, PathRejection>;
+type Segments<T = (String, String)> = Result<Path<T>, PathRejection>;
 
-fn segments(path: Segments) -> Result<(String, String), Invalid> {
+fn segments<T>(path: Segments<T>) -> Result<T, Invalid> {
     path.map(|path| path.0).map_err(|_| Invalid("the path must be UTF-8, percent-encoded".into()))
 }
 
@@ -161,12 +165,46 @@ async fn entity(State(shared): State<Shared>, path: Segments, request: Request) 
         Method::DELETE => Edit::DeleteExisting,
         _ => return read(&shared.authority, &author, &key).await,
     };
+    write(&shared.authority, &author, &head, Write::new(key, edit)).await
+}
+
+async fn grant(
+    State(shared): State<Shared>,
+    path: Segments<String>,
+    request: Request,
+) -> Result<Response, Error> {
+    let (head, body) = request.into_parts();
+    let author = shared.credentials.authenticate(&head.headers)?;
+    let key = Grant::key(&segments(path)?)?;
+    let edit = match head.method {
+        Method::PUT => Edit::Change(put_grant(read_json(&head.headers, body).await?)?),
+        Method::DELETE => Edit::DeleteExisting,
+        _ => return read(&shared.authority, &author, &key).await,
+    };
+    write(&shared.authority, &author, &head, Write::new(key, edit)).await
+}
+
+async fn grants(State(shared): State<Shared>, head: Parts) -> Result<Response, Error> {
+    let author = shared.credentials.authenticate(&head.headers)?;
+    let page = list_grants(&shared.authority, &author, head.uri.query().unwrap_or_default()).await?;
+    Ok(json_response(page.to_string()))
+}
+
+/// Makes a write on the conditions that its request gives.
+async fn write(
+    authority: &Authority,
+    author: &Author,
+    head: &Parts,
+    write: Write,
+) -> Result<Response, Error> {
+    let mut query = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+    let is_forced = query.any(|(name, value)| name == "force" && matches!(&*value, "" | "true"));
     let precondition = Precondition {
         if_match: header_list(&head.headers, header::IF_MATCH),
         if_none_match: header_list(&head.headers, header::IF_NONE_MATCH),
     };
     let Written { entity, created } =
-        shared.authority.write_if(&author, Write { key, edit, precondition }).await?;
+        authority.write_if(author, Write { precondition, is_forced, ..write }).await?;
     Ok(match head.method {
         Method::DELETE => StatusCode::NO_CONTENT.into_response(),
         _ => show(
@@ -179,7 +217,7 @@ async fn entity(State(shared): State<Shared>, path: Segments, request: Request) 
 async fn read(authority: &Authority, author: &Author, key: &EntityKey) -> Result<Response, Error> {
     author.require_type(Right::Read, key.type_name())?;
     let stored = authority.read(key).await?;
-    if !stored.exists {
+    if !stored.exists || !author.has_template_of(key, &stored.entity.attributes) {
         return Err(not_found(key));
     }
     let shown = author.shown(Right::Read, &stored.entity);

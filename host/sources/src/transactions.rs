@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use attrium_authority::{Author, Authority, Change, Edit, Idempotency, MAX_WRITES, Precondition, Write};
-use attrium_model::json::{Object, quoted};
-use attrium_model::{Attributes, Elements, EntityKey, Invalid, Patch, likely_meant};
+use attrium_model::json::{Object, check_members, quoted};
+use attrium_model::{Attributes, Elements, EntityKey, Grant, Invalid, Patch};
 use attrium_transport::{Error, parse_json, read_body};
 use axum::body::{Body, HttpBody};
 use axum::http::{HeaderMap, StatusCode, header};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
+
+use crate::grants::put_grant;
 
 const MAX_BODY_BYTES: usize = 16 << 20;
 /// Larger bodies share a budget of bytes, since each takes many times its size once it is parsed.
@@ -20,8 +22,9 @@ const BUDGET_BYTES: usize = 32 << 20;
 const BUDGET_TIME: Duration = Duration::from_secs(60);
 const MAX_KEY_BYTES: usize = 256;
 
-const MEMBERS: [&str; 9] =
-    ["type", "id", "put", "patch", "add", "remove", "delete", "if_match", "if_none_match"];
+const MEMBERS: [&str; 11] =
+    ["type", "id", "grant", "put", "patch", "add", "remove", "delete", "force", "if_match", "if_none_match"];
+const MEMBERS_FOR_GRANT: [&str; 5] = ["grant", "put", "delete", "if_match", "if_none_match"];
 
 pub struct Transactions {
     authority: Authority,
@@ -108,36 +111,28 @@ pub fn parse_transaction(body: Value) -> Result<Vec<Write>, Error> {
     Ok(writes.into_iter().enumerate().map(parse).collect::<Result<_, _>>()?)
 }
 
-/// A member that is misspelt or null would otherwise drop a revocation or a condition, with no word.
-fn check_members(members: &Map<String, Value>, known: &[&str]) -> Result<(), Invalid> {
-    for (name, value) in members {
-        if !known.contains(&name.as_str()) {
-            let hint = match likely_meant(name, known.iter()) {
-                Some(meant) => format!("did you mean `{meant}`?"),
-                None => format!("the choices are `{}`", known.join("`, `")),
-            };
-            return Err(Invalid(format!("there is no member {}; {hint}", quoted(name))));
-        }
-        if value.is_null() {
-            return Err(Invalid(format!("`{name}` is null; give it a value, or leave it out")));
-        }
-    }
-    Ok(())
-}
-
 fn parse_write(write: Value) -> Result<Write, Invalid> {
     let Value::Object(members) = write else { return Err(Invalid("a write must be an object".into())) };
-    check_members(&members, &MEMBERS)?;
+    let is_grant = members.contains_key("grant");
+    check_members(&members, if is_grant { &MEMBERS_FOR_GRANT } else { &MEMBERS })?;
     let mut write = Object::new(members.into(), "")?;
-    let key = EntityKey::take(&mut write, "")?;
+    let key = if is_grant {
+        Grant::key(&write.required_string("grant")?)?
+    } else {
+        EntityKey::take(&mut write, "")?
+    };
     let precondition = Precondition {
         if_match: write.string("if_match")?.map(entity_tag),
         if_none_match: write.string("if_none_match")?.map(entity_tag),
     };
 
     let mut changes = Vec::new();
-    if let Some(properties) = write.map("put")? {
-        changes.push(Change::Put(Attributes::from_properties(entity_properties(properties.into())?)?));
+    match write.map("put")? {
+        Some(grant) if is_grant => changes.push(put_grant(grant.into())?),
+        Some(properties) => {
+            changes.push(Change::Put(Attributes::from_properties(entity_properties(properties.into())?)?))
+        }
+        None => {}
     }
     let merge = write.map("patch")?.map(|properties| entity_properties(properties.into())).transpose()?;
     let add = elements(&mut write, "add")?;
@@ -153,6 +148,12 @@ fn parse_write(write: Value) -> Result<Write, Invalid> {
         None => {}
     }
 
+    let is_forced = match (write.take("force"), &changes[..]) {
+        (None, _) => false,
+        (Some(Value::Bool(is_forced)), [Change::Delete]) => is_forced,
+        _ => return Err(write.invalid("force", "must be `true` or `false`, and goes with `delete`")),
+    };
+
     let edit = match changes.pop() {
         Some(_) if !changes.is_empty() => {
             return Err(Invalid("`put` and `delete` go with no other change; make two writes".into()));
@@ -165,7 +166,7 @@ fn parse_write(write: Value) -> Result<Write, Invalid> {
             ));
         }
     };
-    Ok(Write { key, edit, precondition })
+    Ok(Write { key, edit, precondition, is_forced })
 }
 
 fn elements(write: &mut Object<'_>, member: &str) -> Result<Option<Elements>, Invalid> {

@@ -1,6 +1,6 @@
 //! Why the store failed.
 
-use attrium_model::Invalid;
+use attrium_model::{EntityKey, Invalid};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -28,6 +28,10 @@ pub enum Error {
     PostgresNotBuilt,
     #[error("the database did not answer in time")]
     TimedOut,
+    #[error(
+        "the files no longer list {parent}, which has grants and is still a parent of {child}; delete it by force first"
+    )]
+    StillParent { parent: EntityKey, child: EntityKey },
     #[error("{0}")]
     Damaged(#[from] Invalid),
     #[error("{0}")]

@@ -13,6 +13,7 @@ mod backend;
 mod rows;
 
 mod error;
+mod index;
 mod journal;
 mod long_writes;
 #[cfg(feature = "postgres")]
@@ -32,6 +33,7 @@ mod transaction;
 pub use attrium_coherence::Names;
 pub use backend::ServerId;
 pub use error::Error;
+pub use index::{GrantFilter, live_parents};
 pub use long_writes::{BulkWrite, Edits, LongWriteId, Staged, TouchedTypes};
 #[cfg(feature = "postgres")]
 pub use postgres::{

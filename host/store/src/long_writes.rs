@@ -11,6 +11,7 @@ use futures_util::TryStreamExt;
 use sqlx::QueryBuilder;
 
 use crate::error::Error;
+use crate::index::upkeep::{IndexChanges, read_texts};
 use crate::rows::{ROWS_AT_ONCE, comes_again};
 use crate::transaction::Transaction;
 
@@ -182,6 +183,15 @@ impl Transaction {
 
     /// Stages values, for the long write that has claimed the stage. Each entity may come only once.
     pub async fn stage(&mut self, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+        let old = read_texts(&mut self.open, &Vec::from_iter(rows.iter().map(|row| &row.0))).await?;
+        let mut index = IndexChanges::default();
+        for (key, staged) in rows {
+            let old = old.get(key);
+            let staged = if let Staged::Value(properties) = staged { properties } else { "" };
+            index.note(key, old, [old.map_or("", |[properties, _]| properties), staged]);
+        }
+        index.write(&mut self.open).await?;
+
         for rows in rows.chunks(ROWS_AT_ONCE) {
             in_transaction!(&mut self.open, |open| {
                 let mut query =

@@ -5,6 +5,7 @@ use attrium_model::{Entity, EntityKey};
 use futures_util::TryStreamExt;
 
 use crate::error::Error;
+use crate::index::reader::Reader;
 use crate::rows::{NAMES, PAGE_BYTES, Stored, by_type};
 use crate::timeouts::{STATEMENT_TIME, within};
 use crate::transaction::Transaction;
@@ -46,6 +47,21 @@ impl Transaction {
             .await?))
     }
 
+    /// The first `limit` ids of a type that come after `after`.
+    pub(crate) async fn ids_after(
+        &mut self,
+        type_name: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, Error> {
+        self.flush().await?;
+        let query = "SELECT id FROM entities WHERE type = $1 AND id > $2 ORDER BY id LIMIT $3";
+        Ok(in_transaction!(&mut self.open, |open| {
+            let query = sqlx::query_scalar(query).bind(type_name).bind(after).bind(limit as i64);
+            query.fetch_all(&mut **open).await?
+        }))
+    }
+
     /// Up to `limit` of a type's ids, past the first `skip`, and how many there are in all.
     pub async fn some_ids(
         &mut self,
@@ -66,10 +82,7 @@ impl Transaction {
 
     /// The number of the latest write that a snapshot shows.
     pub async fn read_head(&mut self) -> Result<u64, Error> {
-        let query = "SELECT head FROM state";
-        Ok(i64::cast_unsigned(in_transaction!(&mut self.open, |open| sqlx::query_scalar(query)
-            .fetch_one(&mut **open)
-            .await?)))
+        Reader::of(&mut self.open).head().await
     }
 
     /// Every attribute name that has ever been written, by type.

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use attrium_model::EntityKey;
+use attrium_model::reserved::GRANT_TYPE;
 use futures_util::TryStreamExt;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{Connection, QueryBuilder, SqliteConnection};
@@ -13,6 +14,8 @@ use crate::rows::{Duplicate, ROWS_AT_ONCE, comes_again};
 
 /// A page of changes ends once it has this many bytes.
 const PAGE_BYTES: usize = 4 << 20;
+/// The members of a grant that name entities.
+const GRANT_PARTIES: [&str; 2] = ["principal", "resource"];
 
 /// What an import does to an entity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,6 +134,37 @@ impl Scratch {
             found.extend(query.fetch_all(&mut self.connection).await?.into_iter().map(ScratchRow::new));
         }
         Ok(found)
+    }
+
+    /// Makes [`Self::grants_naming`] quick. Call it once, when the file's rows have been added.
+    pub async fn index_grants(&mut self) -> Result<(), Error> {
+        for party in GRANT_PARTIES {
+            let index = format!(
+                "CREATE INDEX by_{party} ON scratch (properties ->> '$.{party}.id') WHERE type = '{GRANT_TYPE}'"
+            );
+            sqlx::raw_sql(sqlx::AssertSqlSafe(index)).execute(&mut self.connection).await?;
+        }
+        Ok(())
+    }
+
+    /// The keys of the grants that name any of some entities.
+    pub async fn grants_naming(&mut self, entities: &[&EntityKey]) -> Result<Vec<EntityKey>, Error> {
+        let mut grants = Vec::new();
+        let each_party = |some| GRANT_PARTIES.map(|party| (party, some));
+        for (party, entities) in Vec::from_iter(entities.chunks(ROWS_AT_ONCE).flat_map(each_party)) {
+            let mut query = QueryBuilder::new("SELECT id FROM (");
+            query.push_values(entities, |mut row, key| {
+                row.push_bind(key.type_name()).push_bind(key.id());
+            });
+            query.push(format!(
+                ") CROSS JOIN scratch INDEXED BY by_{party} WHERE type = '{GRANT_TYPE}'
+                 AND properties ->> '$.{party}.id' = column2 AND properties ->> '$.{party}.type' = column1"
+            ));
+            let ids: Vec<String> =
+                query.build_query_scalar().persistent(false).fetch_all(&mut self.connection).await?;
+            grants.extend(ids.iter().map(|id| EntityKey::new(GRANT_TYPE, id)));
+        }
+        Ok(grants)
     }
 
     /// The next rows after `key` that are changes. The result is empty only at the end.

@@ -1,12 +1,15 @@
 //! Seeding: what the data folder listed the last time, and so what has changed in it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
-use attrium_model::{Attributes, EntityKey};
+use attrium_model::reserved::GRANT_TYPE;
+use attrium_model::{Attributes, EntityKey, Grant};
+use attrium_system::clock;
 use sqlx::QueryBuilder;
 
 use crate::error::Error;
+use crate::index::live_parents;
 use crate::long_writes::{BulkWrite, TouchedTypes};
 use crate::rows::Duplicate;
 use crate::transaction::Transaction;
@@ -77,23 +80,72 @@ impl Transaction {
         if self.has_long_writes() {
             let written =
                 self.seed_types("SELECT DISTINCT type FROM seeds WHERE changed = $1", version).await?;
-            let removed =
+            let mut removed =
                 self.seed_types("SELECT DISTINCT type FROM seeds WHERE listed < $1", version).await?;
+            if !removed.is_empty() {
+                removed.insert(GRANT_TYPE.into());
+            }
             self.keep_bulk_edit(&BulkWrite { version, types: TouchedTypes { written, removed } });
         }
+        let removed = self.remove_unlisted(version).await?;
         let version = version.cast_signed();
-        let removed = in_transaction!(&mut self.open, SCAN_TIME, |open| {
-            let unlisted = sqlx::query(
-                "DELETE FROM entity_rows WHERE (type, id) IN (SELECT type, id FROM seeds WHERE listed < $1)",
-            );
-            let removed = unlisted.bind(version).execute(&mut **open).await?.rows_affected();
+        in_transaction!(&mut self.open, SCAN_TIME, |open| {
             sqlx::query("DELETE FROM seeds WHERE listed < $1").bind(version).execute(&mut **open).await?;
             sqlx::query("UPDATE state SET seed_digest = $1").bind(digest).execute(&mut **open).await?;
-            removed
         });
         // It may have changed consents, and has not said whose.
         self.journal.is_everything = true;
         Ok(removed)
+    }
+
+    /// Deletes the entities that only earlier seedings have listed, with those of their grants that this one does not.
+    async fn remove_unlisted(&mut self, version: u64) -> Result<u64, Error> {
+        let query = "SELECT type, id FROM seeds WHERE listed < $1 AND (type, id) > ($2, $3) ORDER BY type, id LIMIT 1000";
+        let now = clock::unix_millis();
+        let mut removed = 0;
+        let mut had_grants = HashSet::new();
+        let mut after = EntityKey::new("", "");
+        loop {
+            let rows: Vec<(String, String)> = in_transaction!(&mut self.open, SCAN_TIME, |open| {
+                let query = sqlx::query_as(query).bind(version.cast_signed());
+                query.bind(after.type_name()).bind(after.id()).fetch_all(&mut **open).await?
+            });
+            let keys = Vec::from_iter(rows.iter().map(|(type_name, id)| EntityKey::new(type_name, id)));
+            let Some(last) = keys.last() else { break };
+            after = last.clone();
+            let keys = Vec::from_iter(&keys);
+            let grants = self.grants_naming(&keys, i32::MAX as usize).await?.unwrap_or_default();
+            for (id, grant) in grants {
+                if self.is_seeded_grant(&id).await? {
+                    continue;
+                }
+                let named = grant.parties().filter(|party| keys.contains(party) && grant.is_live(now));
+                had_grants.extend(named.cloned());
+                self.write(&Grant::key(&id)?, version, None);
+                removed += 1;
+            }
+            self.preload(&keys, usize::MAX).await?;
+            for key in keys {
+                removed += u64::from(self.load(key).await?.exists);
+                self.write(key, version, None);
+            }
+            self.forget().await?;
+        }
+        for child in self.children_after(&had_grants, &EntityKey::new("", ""), now).await? {
+            let parents = live_parents(&child.attributes, Some(now));
+            if let Some(parent) = parents.into_iter().find(|parent| had_grants.contains(parent)) {
+                return Err(Error::StillParent { parent, child: child.key });
+            }
+        }
+        Ok(removed)
+    }
+
+    /// Whether a grant comes from the files, which alone then say when it goes.
+    async fn is_seeded_grant(&mut self, id: &str) -> Result<bool, Error> {
+        let query = "SELECT EXISTS (SELECT 1 FROM seeds WHERE type = $1 AND id = $2)";
+        Ok(in_transaction!(&mut self.open, |open| {
+            sqlx::query_scalar(query).bind(GRANT_TYPE).bind(id).fetch_one(&mut **open).await?
+        }))
     }
 
     async fn seed_types(&mut self, query: &'static str, version: u64) -> Result<BTreeSet<String>, Error> {

@@ -84,6 +84,20 @@ const STEPS: &[&str] = &["
         expires INTEGER NOT NULL
     ) STRICT, WITHOUT ROWID;
     CREATE INDEX receipts_by_expiry ON receipts (expires);
+", "
+    CREATE TABLE index_terms (term BLOB NOT NULL, id TEXT NOT NULL, PRIMARY KEY (term, id)) STRICT, WITHOUT ROWID;
+
+    -- The types that each attribute of each type has ever referred to.
+    CREATE TABLE index_references (
+        name TEXT NOT NULL,
+        type TEXT NOT NULL,
+        target TEXT NOT NULL,
+        PRIMARY KEY (name, type, target)
+    ) STRICT, WITHOUT ROWID;
+
+    -- While the index is being built, one row with the last entity that it has.
+    CREATE TABLE index_build (type TEXT NOT NULL, id TEXT NOT NULL) STRICT;
+    INSERT INTO index_build VALUES ('', '');
 "];
 
 impl Store {
@@ -117,6 +131,7 @@ impl Store {
         };
         let mut store = Self::new(pools, std::path::absolute(path)?.with_file_name("").into());
         store.lock = Some(lock.into());
+        store.build_index().await?;
         Ok(store)
     }
 }

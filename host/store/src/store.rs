@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use attrium_coherence::{Names, Page};
-use attrium_model::EntityKey;
+use attrium_model::{EntityKey, reserved};
 use futures_util::TryStreamExt;
 
 use crate::backend::{OpenTransaction, Pool, Pools, ServerId};
 use crate::error::Error;
+use crate::index::holders::load_with_holders;
+use crate::index::reader::Reader;
 use crate::rows::{LOAD, PAGE_BYTES, Stored, millis};
 use crate::timeouts;
 use crate::transaction::Transaction;
@@ -90,14 +92,24 @@ impl Store {
     /// A transaction that can only read, and sees no write after its first read.
     pub async fn snapshot(&self) -> Result<Transaction, Error> {
         let pools = self.pools();
-        let open = match &pools.snapshots {
+        Self::snapshot_from(&pools.snapshots, pools.server).await
+    }
+
+    /// As [`Self::snapshot`], for work that is soon done. It never waits behind an export.
+    pub async fn short_snapshot(&self) -> Result<Transaction, Error> {
+        let pools = self.pools();
+        self.in_time(Self::snapshot_from(&pools.readers, pools.server)).await
+    }
+
+    async fn snapshot_from(pool: &Pool, server: ServerId) -> Result<Transaction, Error> {
+        let open = match pool {
             Pool::Sqlite(pool) => OpenTransaction::Sqlite(pool.begin().await?),
             #[cfg(feature = "postgres")]
             Pool::Postgres(pool) => OpenTransaction::Postgres(
                 pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?,
             ),
         };
-        Ok(Transaction::new(open, pools.server))
+        Ok(Transaction::new(open, server))
     }
 
     /// Begins a transaction, once no other is running in any process.
@@ -132,8 +144,13 @@ impl Store {
         self.shared.as_ref().ok_or(Error::NotShared)?.confirm(self.server(), max_age).await
     }
 
-    /// Loads entities, in any order. Each is as it was at some time during the call.
+    /// Loads entities and the holders of grants, in any order. Each is as it was at some time during the call.
     pub async fn load_all(&self, keys: &[&EntityKey]) -> Result<Vec<Stored>, Error> {
+        if keys.iter().any(|key| reserved::is_holder_type(key.type_name())) {
+            let mut snapshot = self.short_snapshot().await?;
+            let loaded = load_with_holders(&mut Reader::of(&mut snapshot.open), keys, usize::MAX).await?;
+            return Ok(loaded.unwrap_or_default());
+        }
         let pools = self.pools();
         let loaded = async { Ok(either!(Pool, &pools.readers, |pool| load_all!(pool, keys, usize::MAX))) };
         Ok(self.in_time(loaded).await?.unwrap_or_default())

@@ -3,12 +3,16 @@
 use attrium_model::EntityKey;
 
 use crate::error::Error;
+use crate::index::upkeep::{IndexChanges, TEXT_COLUMNS, TextRow, with_key};
 use crate::store::Store;
 use crate::transaction::Transaction;
 
 /// One step takes at most this many rows of a table, and this many bytes of staged values.
 const STEP_ROWS: i64 = 2000;
 const STEP_BYTES: i64 = 4 << 20;
+
+/// The staged rows of a [`Step`].
+const RANGE: &str = "staged IS NOT NULL AND type = $1 AND id BETWEEN $2 AND $3";
 
 /// How far tidying has come.
 #[derive(Default)]
@@ -98,7 +102,7 @@ impl Transaction {
 
     /// Moves the staged values of a range of entities into place, or discards them if they were never switched.
     async fn clear_staged(&mut self, step: &Step) -> Result<(), Error> {
-        const RANGE: &str = "staged IS NOT NULL AND type = $1 AND id BETWEEN $2 AND $3";
+        self.unindex_cleared(step).await?;
         let table = self.staged_rows();
         let statements = match self.state.switched {
             Some(version) => [
@@ -119,6 +123,24 @@ impl Transaction {
             });
         }
         Ok(())
+    }
+
+    /// Takes out of the index the values that clearing a range does away with.
+    async fn unindex_cleared(&mut self, step: &Step) -> Result<(), Error> {
+        let is_switched = self.state.switched.is_some();
+        let replaced = if is_switched { "properties" } else { "staged" };
+        let query =
+            format!("SELECT {TEXT_COLUMNS} FROM {} WHERE {RANGE} AND {replaced} <> ''", self.staged_rows());
+        let rows: Vec<TextRow> = in_transaction!(&mut self.open, |open| {
+            let query = sqlx::query_as(sqlx::AssertSqlSafe(query)).persistent(false);
+            query.bind(&step.type_name).bind(&step.first).bind(&step.last).fetch_all(&mut **open).await?
+        });
+        let mut index = IndexChanges::default();
+        for (key, old) in rows.into_iter().map(with_key) {
+            let [properties, staged] = &old;
+            index.note(&key, Some(&old), [if is_switched { staged } else { properties }, ""]);
+        }
+        index.write(&mut self.open).await
     }
 
     /// The table of entities, for a statement about staged ones. SQLite has no statistics, and must be told the index.

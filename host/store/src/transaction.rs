@@ -5,11 +5,13 @@
 use std::collections::{BTreeMap, HashMap};
 
 use attrium_coherence::Names;
+use attrium_model::reserved::GRANT_TYPE;
 use attrium_model::{Attributes, EntityKey};
 use sqlx::QueryBuilder;
 
 use crate::backend::{OpenTransaction, ServerId};
 use crate::error::Error;
+use crate::index::upkeep::{IndexChanges, read_texts};
 use crate::journal::Journal;
 use crate::rows::{LOAD, ROWS_AT_ONCE, Stored, by_type, comes_again};
 
@@ -162,6 +164,13 @@ impl Transaction {
 
     /// Gives the database the writes so far. Each replaces whatever was staged for its entity.
     pub(crate) async fn flush(&mut self) -> Result<(), Error> {
+        let old = read_texts(&mut self.open, &Vec::from_iter(self.unsent.keys())).await?;
+        let mut index = IndexChanges::default();
+        for (key, write) in &self.unsent {
+            index.note(key, old.get(key), [write.as_ref().map_or("", |(_, properties)| properties), ""]);
+        }
+        index.write(&mut self.open).await?;
+
         let mut puts = Vec::new();
         let mut deletions = Vec::new();
         for (key, write) in std::mem::take(&mut self.unsent) {
@@ -194,6 +203,15 @@ impl Transaction {
             });
         }
         Ok(())
+    }
+
+    /// Whether the store has ever had a grant.
+    pub async fn has_had_grants(&mut self) -> Result<bool, Error> {
+        let query = "SELECT EXISTS (SELECT 1 FROM names WHERE type = $1)";
+        Ok(in_transaction!(&mut self.open, |open| sqlx::query_scalar(query)
+            .bind(GRANT_TYPE)
+            .fetch_one(&mut **open)
+            .await?))
     }
 
     /// Records names as owned, and returns those that are new. If that would make more than `limit` in all, it records

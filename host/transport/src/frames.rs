@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
-use attrium_coherence::{Down, Frame};
+use attrium_coherence::{Down, Frame, Protocol, Up};
 use attrium_system::sync::lock;
 use futures_util::{SinkExt, StreamExt};
 use prometheus::{IntCounterVec, register_int_counter_vec};
@@ -17,6 +17,8 @@ use tokio_util::bytes::Bytes;
 use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
 
 const LENGTH_BYTES: usize = 3;
+/// The limit on a sidecar's frames in `attrium-sync/1`.
+const MAX_FIRST_UP_BYTES: usize = 16 << 10;
 /// A peer is cut off if it leaves this much unread, apart from one unit. A unit is queued all at once, however large.
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 
@@ -74,6 +76,15 @@ impl<M: Frame> Inbox<M> {
         let message = M::decode(&frame).map_err(io::Error::other)?;
         count(self.metered, &message, frame.len());
         Ok(message)
+    }
+}
+
+impl Inbox<Up> {
+    /// Keeps a peer to the frames that its protocol needs. The first one has no questions for the index.
+    pub fn limit_to(&mut self, protocol: Protocol) {
+        if protocol == Protocol::V1 {
+            self.frames.decoder_mut().set_max_frame_length(MAX_FIRST_UP_BYTES);
+        }
     }
 }
 

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use cedar_policy_core::ast::{BinaryOp, Expr, ExprKind, UnaryOp};
 
-/// What is always there behind the proxy or a gateway.
-const ALWAYS_THERE: [&str; 6] = [
+/// The decision's time, and what is always there behind the proxy or a gateway.
+const ALWAYS_THERE: [&str; 7] = [
+    "context.__now",
     "context.token",
     "context.request",
     "context.request.method",

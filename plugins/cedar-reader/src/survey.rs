@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use cedar_policy_core::ast::{
-    BinaryOp, Effect, EntityReference, Expr, ExprKind, Literal, Policy, PrincipalOrResourceConstraint,
+    BinaryOp, Effect, EntityReference, Expr, ExprKind, Literal, PrincipalOrResourceConstraint, Template,
     UnaryOp, Var,
 };
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ pub struct Survey {
 #[derive(Clone, Copy)]
 struct Rule<'a> {
     file: &'a str,
-    policy: &'a Policy,
+    policy: &'a Template,
 }
 
 /// What a rule takes a value to be, in the words of `attrium_model::survey::ValueKind`.
@@ -31,7 +31,7 @@ impl Survey {
         Self { looks_for_guards, seen: HashSet::new(), findings: Vec::new() }
     }
 
-    pub fn add(&mut self, file: &str, policy: &Policy) {
+    pub fn add(&mut self, file: &str, policy: &Template) {
         let rule = Rule { file, policy };
         let scope = [
             policy.principal_constraint().as_expr(),

@@ -1,6 +1,6 @@
-//! Parses one file of policies, and names each.
+//! Parses one file of policies and templates, and names each.
 
-use cedar_policy_core::ast::{AnyId, Policy, PolicyID, PolicySet};
+use cedar_policy_core::ast::{AnyId, Policy, PolicyID, PolicySet, Template};
 use cedar_policy_core::est;
 use cedar_policy_core::parser::{Loc, parse_policyset_and_also_return_policy_text};
 use serde_json::Value;
@@ -10,35 +10,64 @@ use crate::source::{Problem, Source};
 /// How deep an expression may be. Each `&&` or `||` in a row counts as a level.
 const MAX_DEPTH: usize = 200;
 
+/// A policy, or a template if it has slots.
 pub struct NamedPolicy {
-    /// Its `@id`, or else its file with its line, or in JSON with its key.
+    /// Its `@id`. Without one, a policy has its file with its line, or in JSON with its key. A template has the name
+    /// that Cedar's tools give it, such as `policy0`.
     pub name: String,
-    pub policy: Policy,
+    pub policy: Template,
+    /// Whether it is a template that its own file links.
+    pub has_links: bool,
 }
 
-/// The file's policies, in order.
+impl NamedPolicy {
+    pub fn is_template(&self) -> bool {
+        self.policy.slots().next().is_some()
+    }
+}
+
+/// The file's policies and templates, in order. A link in the file is a policy, with its slots filled.
 pub fn read_policies(source: Source) -> Result<Vec<NamedPolicy>, Vec<Problem>> {
     let parsed =
         if source.is_json() { parse_json(source).map_err(|problem| vec![problem])? } else { parse(source)? };
-    let problems = unlinked_templates(source, &parsed);
-    if !problems.is_empty() {
-        return Err(problems);
-    }
-    let start = |policy: &Policy| policy.loc().map_or(0, Loc::start);
+    let start = |place: Option<&Loc>| place.map_or(0, Loc::start);
     let annotation = "id".parse::<AnyId>().ok();
+    let own_name = |template: &Template| Some(template.annotation(annotation.as_ref()?)?.val.to_string());
     let line_ends: Vec<usize> = source.text.match_indices('\n').map(|(at, _)| at).collect();
-    let mut policies: Vec<Policy> = parsed.into_policies().collect();
-    policies.sort_by_key(start);
-    let name = |policy: &Policy| {
+
+    let mut all = Vec::new();
+    for policy in parsed.policies() {
         // A link has its template's annotations.
-        let own = annotation.as_ref().filter(|_| policy.is_static()).and_then(|id| policy.annotation(id));
-        match own {
-            Some(own) => own.val.to_string(),
+        let name = match own_name(policy.template()).filter(|_| policy.is_static()) {
+            Some(own) => own,
             None if source.is_json() => format!("{}:{}", source.name, policy.id().as_ref()),
-            None => format!("{}:{}", source.name, line_ends.partition_point(|&end| end < start(policy)) + 1),
-        }
-    };
-    Ok(policies.into_iter().map(|policy| NamedPolicy { name: name(&policy), policy }).collect())
+            None => {
+                format!("{}:{}", source.name, line_ends.partition_point(|&end| end < start(policy.loc())) + 1)
+            }
+        };
+        all.push(NamedPolicy { policy: with_slots_filled(policy, &name), name, has_links: false });
+    }
+    for template in parsed.templates() {
+        let name = own_name(template).unwrap_or_else(|| template.id().as_ref().into());
+        let has_links =
+            parsed.get_linked_policies(template.id()).is_ok_and(|mut links| links.next().is_some());
+        all.push(NamedPolicy { policy: template.new_id(PolicyID::from_string(&name)), name, has_links });
+    }
+    all.sort_by_key(|named| start(named.policy.loc()));
+    Ok(all)
+}
+
+fn with_slots_filled(policy: &Policy, name: &str) -> Template {
+    Template::new_shared(
+        PolicyID::from_string(name),
+        policy.loc().cloned(),
+        policy.annotations_arc().clone(),
+        policy.effect(),
+        policy.principal_constraint(),
+        policy.action_constraint().clone(),
+        policy.resource_constraint(),
+        policy.non_scope_constraints_arc().cloned(),
+    )
 }
 
 fn parse(source: Source) -> Result<PolicySet, Vec<Problem>> {
@@ -65,17 +94,11 @@ fn parse_json(source: Source) -> Result<PolicySet, Problem> {
     };
     let mut set = est::PolicySet::default();
     for (at, policy) in listed.into_iter().enumerate() {
-        let kind = if policy.is_template() { &mut set.templates } else { &mut set.static_policies };
-        kind.insert(PolicyID::from_string((at + 1).to_string()), policy);
+        if policy.is_template() {
+            set.templates.insert(PolicyID::from_string(format!("policy{at}")), policy);
+        } else {
+            set.static_policies.insert(PolicyID::from_string((at + 1).to_string()), policy);
+        }
     }
     set.try_into_ast_with_depth_limit(Some(MAX_DEPTH)).map_err(|error| source.problem(&error))
-}
-
-fn unlinked_templates(source: Source, parsed: &PolicySet) -> Vec<Problem> {
-    let is_linked = |id| parsed.get_linked_policies(id).is_ok_and(|mut links| links.next().is_some());
-    let unlinked = parsed.templates().filter(|template| !is_linked(template.id()));
-    let message = "a template applies to nothing until it is linked, and Attrium links none";
-    let help = "test an attribute or a group instead, as in `principal in resource.editors`";
-    let problem = |span| Problem { help: Some(help.into()), ..source.problem_at(span, message) };
-    unlinked.map(|template| problem(template.loc().map_or((0, 0).into(), |loc| loc.span))).collect()
 }

@@ -1,7 +1,7 @@
 //! Reads entities for one request: their attributes, tags and groups. With a schema, what is read must fit it.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use cedar_policy_core::validator::types::Type;
 use serde_json::Value as Json;
 use smol_str::SmolStr;
 
-use crate::Cedar;
+use crate::cedar::Cedar;
 use crate::convert::Conversion;
 use crate::data::{Data, Member};
 use crate::names::{self, Uid};
@@ -120,6 +120,23 @@ impl<'a, A: Attributes> Entities<'a, A> {
             return Err(Stop::Pending);
         }
         Ok(self.ancestors.entry(uid.clone()).or_insert(Rc::new(found)).clone())
+    }
+
+    /// The shortest way through `parents` from a member up to a group that it is known to be in.
+    pub fn path(&self, member: &EntityUID, group: &EntityUID) -> Vec<EntityUID> {
+        let mut children = HashMap::new();
+        let mut unvisited = VecDeque::from([member.clone()]);
+        while let Some(next) = unvisited.pop_front().filter(|next| next != group) {
+            for parent in self.parents(&next).unwrap_or_default() {
+                if parent != *member && !children.contains_key(&parent) {
+                    children.insert(parent.clone(), next.clone());
+                    unvisited.push_back(parent);
+                }
+            }
+        }
+        let mut path = Vec::from_iter(std::iter::successors(Some(group), |uid| children.get(uid)).cloned());
+        path.reverse();
+        path
     }
 
     fn parents(&self, uid: &EntityUID) -> Result<Vec<EntityUID>, Stop> {

@@ -1,8 +1,9 @@
 //! Evaluates expressions for one request, reading attributes as they are reached.
 
+use std::collections::HashSet;
 use std::rc::Rc;
 
-use attrium_sdk::policy::{Attributes, Request, Stop};
+use attrium_sdk::policy::{Attributes, Entity, Grant, Request, Stop};
 use cedar_policy_core::ast::{
     BinaryOp, EntityUID, Expr, ExprKind, Literal, PartialValue, Set, StaticallyTyped, Value, ValueKind, Var,
 };
@@ -12,11 +13,13 @@ use serde_json::{Map, Value as Json};
 use smol_str::SmolStr;
 
 use crate::actions::Asked;
+use crate::cedar::Cedar;
 use crate::convert::{MISSING, is_unlisted};
 use crate::data::{Data, Member};
 use crate::entities::Entities;
 use crate::names::{self, Uid};
-use crate::{Cedar, time};
+use crate::rules::Rule;
+use crate::time;
 
 /// One request's evaluation.
 pub struct Evaluation<'a, A> {
@@ -34,6 +37,11 @@ struct RuleState {
     /// Whether it has built a record with a `type` and an `id`, which a reference may equal.
     has_reference_record: bool,
     failed_for_lack_of_data: bool,
+    /// What a grant has put in a template's slots.
+    principal: Option<EntityUID>,
+    resource: Option<EntityUID>,
+    /// For an explanation: each member that has been found in a group, with that group.
+    memberships: Option<Vec<(Uid, Uid)>>,
 }
 
 impl<'a, A: Attributes> Evaluation<'a, A> {
@@ -54,13 +62,21 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Ok(evaluation)
     }
 
-    pub fn action(&self) -> &EntityUID {
-        &self.action
+    /// The rules for the request's action, with the forbids first.
+    pub fn rules(&mut self) -> Result<impl Iterator<Item = &'a Rule> + use<'a, A>, Stop> {
+        let mut groups = Vec::new();
+        if self.cedar.rules.has_action_groups() {
+            groups.extend(self.entities.ancestors(&self.action)?.iter().cloned());
+        }
+        Ok(self.cedar.rules.for_action(&self.action, &groups))
     }
 
-    /// The groups that the request's action is in.
-    pub fn actions(&mut self) -> Result<Vec<EntityUID>, Stop> {
-        Ok(self.entities.ancestors(&self.action)?.iter().cloned().collect())
+    pub fn ancestors(&mut self, uid: &Uid) -> Result<Rc<HashSet<EntityUID>>, Stop> {
+        self.entities.ancestors(uid)
+    }
+
+    pub fn path(&self, member: &EntityUID, group: &EntityUID) -> Vec<EntityUID> {
+        self.entities.path(member, group)
     }
 
     /// Why the schema does not provide for this request, if it does not.
@@ -83,9 +99,24 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Some(format!("the schema does not list {unlisted}"))
     }
 
-    pub fn rule_holds(&mut self, condition: &Expr) -> Result<bool, Stop> {
+    /// Begins a rule, or a template as a grant links it.
+    pub fn begin_rule(&mut self, grant: Option<&Grant>) -> Result<(), Stop> {
         self.rule = RuleState::default();
-        self.holds(condition)
+        if let Some(Grant { principal, resource, .. }) = grant {
+            let uid = |entity: &Entity| self.cedar.types.uid(&entity.type_, &entity.id);
+            self.rule.principal = principal.as_ref().map(uid).transpose()?;
+            self.rule.resource = resource.as_ref().map(uid).transpose()?;
+        }
+        Ok(())
+    }
+
+    /// Has the memberships that this rule finds kept for [`Self::take_memberships`].
+    pub fn note_memberships(&mut self) {
+        self.rule.memberships = Some(Vec::new());
+    }
+
+    pub fn take_memberships(&mut self) -> Vec<(Uid, Uid)> {
+        self.rule.memberships.take().unwrap_or_default()
     }
 
     /// Whether the last rule failed for lack of data: it read an entity that is not stored, or an unknown claim.
@@ -93,7 +124,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         self.rule.failed_for_lack_of_data
     }
 
-    fn holds(&mut self, expr: &Expr) -> Result<bool, Stop> {
+    pub fn holds(&mut self, expr: &Expr) -> Result<bool, Stop> {
         let value = self.value(expr)?;
         match value.value_kind() {
             ValueKind::Lit(Literal::Bool(truth)) => Ok(*truth),
@@ -101,7 +132,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         }
     }
 
-    fn value(&mut self, expr: &Expr) -> Result<Value, Stop> {
+    pub fn value(&mut self, expr: &Expr) -> Result<Value, Stop> {
         self.data(expr)?.into_value()
     }
 
@@ -149,7 +180,11 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
                 let members = members.iter().map(|(name, member)| Ok((name.clone(), Ok(self.data(member)?))));
                 return Ok(Data::Record(Rc::new(members.collect::<Result<_, Stop>>()?)));
             }
-            ExprKind::Slot(_) | ExprKind::Unknown(_) => return Err(unknown()),
+            ExprKind::Slot(slot) => {
+                let filled = if slot.is_principal() { &self.rule.principal } else { &self.rule.resource };
+                filled.clone().ok_or_else(unknown)?.into()
+            }
+            ExprKind::Unknown(_) => return Err(unknown()),
         };
         Ok(Data::Value(value))
     }
@@ -178,7 +213,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         self.apply(op, left.into_value()?, right.into_value()?)
     }
 
-    fn apply(&mut self, op: BinaryOp, left: Value, right: Value) -> Result<Data, Stop> {
+    pub fn apply(&mut self, op: BinaryOp, left: Value, right: Value) -> Result<Data, Stop> {
         let value = match op {
             BinaryOp::Eq | BinaryOp::Less | BinaryOp::LessEq => {
                 binary_relation(op, &left, &right, Extensions::all_available()).map_err(failed)?
@@ -254,7 +289,13 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             return Ok(!groups.is_empty());
         }
         let ancestors = self.entities.ancestors(member)?;
-        Ok(groups.iter().any(|group| ancestors.contains(group)))
+        let group = groups.into_iter().find(|group| ancestors.contains(group));
+        if let Some((memberships, group)) =
+            self.rule.memberships.as_mut().zip(group.filter(|_| !member.is_action()))
+        {
+            memberships.push((member.clone(), group.clone()));
+        }
+        Ok(group.is_some())
     }
 
     fn context(&mut self) -> Result<Data, Stop> {
@@ -273,6 +314,9 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             let properties = conversion.parse(properties)?;
             let replaced = members.insert("action".into(), properties.clone());
             has_two_actions = replaced.is_some_and(|own| !own.is_null() && own != properties);
+        }
+        if self.cedar.uses_time {
+            members.insert(time::NOW.into(), time::to_json(self.request.time));
         }
         let declared = self.cedar.schema.as_ref().and_then(|schema| schema.context_type(&self.action));
         let mut context = conversion.data(&Json::Object(members), declared)?;

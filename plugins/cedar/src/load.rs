@@ -1,13 +1,19 @@
 //! Parses and validates policy files. A problem points at its file and line.
 
-use attrium_cedar_source::{NamedPolicy, Source, read_policies, read_schema};
+use std::collections::HashMap;
+
+use attrium_cedar_source::{NamedPolicy, Problem as Located, Source, read_policies, read_schema};
 use attrium_sdk::policy::{File, Problem, Span};
-use cedar_policy_core::ast::{PolicyID, PolicySet};
+use cedar_policy_core::ast::PolicySet;
 use cedar_policy_core::validator::{ValidationMode, Validator};
 
 use crate::actions::Actions;
+use crate::cedar::Cedar;
 use crate::names::Types;
-use crate::{Cedar, Rules};
+use crate::rules::Rules;
+use crate::time;
+
+const MAX_NAME_BYTES: usize = 256;
 
 pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
     let sources = files.iter().map(|file| Source { name: &file.name, text: &file.text });
@@ -27,21 +33,26 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
             }
         };
         if let Some(validator) = &validator {
-            for NamedPolicy { name, policy } in &named {
-                let alone = PolicySet::singleton(policy.new_id(PolicyID::from_string(name)));
+            for NamedPolicy { policy, .. } in &named {
+                let mut alone = PolicySet::new();
+                problems.extend(alone.add_template(policy.clone()).err().map(|error| source.problem(&error)));
                 let result = validator.validate(&alone, ValidationMode::Strict);
-                problems.extend(result.validation_errors().map(|error| source.problem(error)));
+                problems
+                    .extend(result.validation_errors().map(|error| with_help_on_time(source.problem(error))));
                 warnings.extend(result.validation_warnings().map(|warning| source.problem(warning)));
             }
         }
-        policies.extend(named);
+        policies.extend(named.into_iter().map(|named| (source, named)));
     }
+    warnings.extend(policies.iter().filter_map(|(source, named)| numbered_template(source, named)));
+    let policies = without_namesakes(policies, &mut problems, &mut warnings);
 
     if !problems.is_empty() {
         return Err(for_host(problems));
     }
     let schema = validator.map(|validator| validator.schema().clone());
     Ok(Cedar {
+        uses_time: time::is_used(&policies, schema.as_ref()),
         actions: Actions::new(&policies, schema.as_ref()),
         rules: Rules::new(policies),
         schema,
@@ -51,8 +62,67 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
     })
 }
 
-fn for_host(problems: Vec<attrium_cedar_source::Problem>) -> Vec<Problem> {
-    let convert = |attrium_cedar_source::Problem { message, help, file, offset, length }| Problem {
+fn with_help_on_time(mut problem: Located) -> Located {
+    if problem.message.contains(&format!("`{}`", time::NOW)) {
+        problem.help = Some(format!(
+            "declare `{}: datetime` in the action's context; Attrium gives its value",
+            time::NOW
+        ));
+    }
+    problem
+}
+
+/// Warns of a template that has only Cedar's number for a name. A new rule above it would hand its grants to another.
+fn numbered_template(source: &Source, named: &NamedPolicy) -> Option<Located> {
+    let has_number = named.name.strip_prefix("policy").is_some_and(|rest| rest.parse::<usize>().is_ok());
+    let has_id = named.policy.annotations().any(|(key, _)| key.as_ref() == "id");
+    if !named.is_template() || named.has_links || has_id || !has_number {
+        return None;
+    }
+    let cause =
+        format!("grants know this template as {:?}, which changes if a rule is added above it", named.name);
+    Some(about_name(source, named, cause))
+}
+
+fn about_name(source: &Source, named: &NamedPolicy, cause: String) -> Located {
+    let span = named.policy.loc().map_or((0, 0).into(), |place| place.span);
+    let help = Some(r#"give each template a name of its own, as in @id("viewer")"#.into());
+    Located { help, ..source.problem_at(span, cause) }
+}
+
+/// Leaves out the templates that share a name, since a grant could mean either. That is a fault, unless their own files
+/// link them and so have a use for them.
+fn without_namesakes(
+    policies: Vec<(Source, NamedPolicy)>,
+    problems: &mut Vec<Located>,
+    warnings: &mut Vec<Located>,
+) -> Vec<NamedPolicy> {
+    let mut counts = HashMap::<String, usize>::new();
+    for (_, template) in policies.iter().filter(|(_, named)| named.is_template()) {
+        *counts.entry(template.name.clone()).or_default() += 1;
+    }
+    let mut kept = Vec::new();
+    for (source, named) in policies {
+        let cause = match counts.get(&named.name).filter(|_| named.is_template()) {
+            Some(2..) => {
+                format!("several templates have the name {:?}, so no grant can link them", named.name)
+            }
+            Some(_) if !(1..=MAX_NAME_BYTES).contains(&named.name.len()) => {
+                format!("a template's name must have 1 to {MAX_NAME_BYTES} bytes")
+            }
+            _ => {
+                kept.push(named);
+                continue;
+            }
+        };
+        let found = if named.has_links { &mut *warnings } else { &mut *problems };
+        found.push(about_name(&source, &named, cause));
+    }
+    kept
+}
+
+fn for_host(problems: Vec<Located>) -> Vec<Problem> {
+    let convert = |Located { message, help, file, offset, length }| Problem {
         message,
         help,
         span: Some(Span { file, offset, length }),

@@ -60,7 +60,12 @@ fn parse(name: &str) -> Result<EntityType, Stop> {
 
 /// The host's name for an entity.
 pub fn entity(uid: &EntityUID) -> Entity {
-    let name = match uid.entity_type().name() {
+    Entity::new(type_name(uid.entity_type()), id(uid))
+}
+
+/// The host's name for a type.
+pub fn type_name(entity_type: &EntityType) -> String {
+    let name = match entity_type.name() {
         // Most types have no namespace. Formatting those would cost more than the rest of a read.
         name if name.is_unqualified() => name.basename_as_ref().as_ref().to_owned(),
         name => name.to_string(),
@@ -69,7 +74,7 @@ pub fn entity(uid: &EntityUID) -> Entity {
         let bytes = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok());
         String::from_utf8(bytes.collect::<Option<_>>()?).ok()
     });
-    Entity::new(decoded.unwrap_or(name), id(uid))
+    decoded.unwrap_or(name)
 }
 
 /// A type's namespace, which may be empty.

@@ -3,8 +3,10 @@
 use std::collections::{BTreeSet, HashMap};
 
 use attrium_cedar_source::NamedPolicy;
-use attrium_sdk::policy::Action;
-use cedar_policy_core::ast::{ActionConstraint, Effect, EntityUID, Expr, Var};
+use attrium_sdk::policy::{Action, Filter, Grant, Reach, Template};
+use cedar_policy_core::ast::{
+    ActionConstraint, Effect, EntityReference, EntityUID, Expr, PrincipalOrResourceConstraint, Var,
+};
 
 use crate::actions::Actions;
 use crate::reads::attribute_read;
@@ -17,7 +19,43 @@ pub struct Rule {
     /// The rule's scope and conditions. The constraint on the action is left out, since the index checks
     /// that.
     pub condition: Expr,
+    /// A template's slots.
+    pub template: Option<Slots>,
     reads: Vec<(Var, String)>,
+}
+
+/// How a template's scope tests each slot that it has.
+pub struct Slots {
+    principal: Option<Reach>,
+    resource: Option<Reach>,
+}
+
+impl Slots {
+    /// The filter for a grant of the template, which is called `name`.
+    pub fn granted(&self, name: &str) -> Filter {
+        let [subject, resource] = [self.principal, self.resource].map(|reach| reach.unwrap_or(Reach::Itself));
+        Filter::Granted { template: name.into(), subject, resource }
+    }
+}
+
+fn slot_in(scope: &PrincipalOrResourceConstraint) -> Option<Reach> {
+    use PrincipalOrResourceConstraint::{Eq, In, IsIn};
+    match scope {
+        Eq(EntityReference::Slot(_)) => Some(Reach::Itself),
+        In(EntityReference::Slot(_)) | IsIn(_, EntityReference::Slot(_)) => Some(Reach::Nested),
+        _ => None,
+    }
+}
+
+impl Rule {
+    /// Whether it is the template of a grant, which fills just its slots.
+    pub fn takes(&self, grant: &Grant) -> bool {
+        let fills = |slots: &Slots| {
+            slots.principal.is_some() == grant.principal.is_some()
+                && slots.resource.is_some() == grant.resource.is_some()
+        };
+        grant.template == self.name && self.template.as_ref().is_some_and(fills)
+    }
 }
 
 #[derive(Default)]
@@ -33,7 +71,7 @@ impl Rules {
     pub fn new(mut policies: Vec<NamedPolicy>) -> Self {
         let mut index = Self::default();
         policies.sort_by_key(|named| named.policy.effect() == Effect::Permit);
-        for (at, NamedPolicy { name, policy }) in policies.into_iter().enumerate() {
+        for (at, NamedPolicy { name, policy, .. }) in policies.into_iter().enumerate() {
             let under =
                 |map: &mut HashMap<_, Vec<_>>, uid: &EntityUID| map.entry(uid.clone()).or_default().push(at);
             match policy.action_constraint() {
@@ -52,9 +90,30 @@ impl Rules {
                 None => scope,
             };
             let reads = condition.subexpressions().filter_map(attribute_read).collect();
-            index.rules.push(Rule { name, permits: policy.effect() == Effect::Permit, condition, reads });
+            let principal = slot_in(policy.principal_constraint().as_inner());
+            let resource = slot_in(policy.resource_constraint().as_inner());
+            let template = principal.or(resource).map(|_| Slots { principal, resource });
+            index.rules.push(Rule {
+                name,
+                permits: policy.effect() == Effect::Permit,
+                condition,
+                template,
+                reads,
+            });
         }
         index
+    }
+
+    pub fn templates(&self) -> Vec<Template> {
+        let declare = |rule: &Rule| {
+            let Slots { principal, resource } = rule.template.as_ref()?;
+            Some(Template {
+                name: rule.name.clone(),
+                has_principal: principal.is_some(),
+                has_resource: resource.is_some(),
+            })
+        };
+        self.rules.iter().filter_map(declare).collect()
     }
 
     /// Whether any rule says `action in …`.

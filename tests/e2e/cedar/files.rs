@@ -74,7 +74,6 @@ fn a_file_that_cannot_be_read_as_meant_is_refused() {
     let plugin = std::fs::read(repository("examples/todo-rust/policies/todo.wasm")).unwrap();
     let forbid = format!("{:#}", json_forbid(json!({"op": "All"})));
     let stale_schema = json_schema().replace(r#""id": "write""#, r#""id": "read""#);
-    let unlinked = json_forbid(json!({"op": "==", "slot": "?principal"})).to_string();
     for (files, said) in [
         (
             vec![("deny.cedar.txt", FORBID_WRITES.as_bytes())],
@@ -92,7 +91,6 @@ fn a_file_that_cannot_be_read_as_meant_is_refused() {
         (vec![("todo.wasm", &plugin), ("todo.wasm.json", b"{}")], "settings that belong in todo.json"),
         (vec![("a.json", forbid.replace("conditions", "condition").as_bytes())], "a.json:"),
         (vec![("a.json", &forbid.as_bytes()[..forbid.len() - 1])], "a.json:"),
-        (vec![("a.json", unlinked.as_bytes())], "a template applies to nothing"),
         (vec![("a.cedarschema", TYPES.as_bytes()), ("b.cedarschema", b"entity user;")], "user"),
         (
             vec![("a.cedarschema", b"entity a in [none];"), ("b.cedarschema", TYPES.as_bytes())],

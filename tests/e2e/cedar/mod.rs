@@ -192,9 +192,6 @@ fn a_policy_that_cannot_be_right_is_refused_at_its_line() {
         .with("policies/app.cedarschema", "entity a;\nentity b {")
         .run(&["check", "."])
         .expect(1, "policies/app.cedarschema:2:");
-    Project::cedar("\nforbid (principal == ?principal, action, resource);")
-        .run(&["check", "."])
-        .expect(1, "main.cedar:2:1: a template");
     let deep = format!(
         "permit (principal, action, resource) when {{ {}true{} }};",
         "(".repeat(50_000),

@@ -390,3 +390,27 @@ fn the_example_protects_its_service() {
     }
     assert_eq!([&listed["you"], &listed["todos"]["3"]["owner"]], ["bo", "ann@example.com"]);
 }
+
+#[test]
+fn every_refusal_has_a_request_id_that_the_log_has_too() {
+    let site = Site::new(MEMBERS, "[log]\nenabled = true");
+    let (server, proxy) = site.serve();
+    let bo = site.issuer.bearer("bo");
+    let as_browser = [("authorization", &*bo), ("accept", "text/html")];
+    let refusals = [
+        (site.call(&proxy, "bo", "GET /todos/1"), r#""decision":false"#),
+        (proxy.raw("GET /todos/1", &as_browser), r#""decision":false"#),
+        (proxy.raw("GET /todos/1?secret=1", &[]), r#""outcome":"unauthenticated""#),
+        (proxy.raw("GET /other", &[("x-request-id", "the-client-s")]), r#""outcome":"no_route""#),
+        (site.call(&proxy, "ann", "GET /todos/../x"), r#""outcome":"ambiguous""#),
+        (proxy.raw("GET /todos/1", &[("host", "twice.example")]), r#""outcome":"ambiguous""#),
+    ];
+    server.stop();
+    assert_eq!(refusals[3].0.header("x-request-id"), "the-client-s");
+    refusals[1].0.expect(403, refusals[1].0.header("x-request-id"));
+    for (refusal, logged) in refusals {
+        let found = site.project.run(&["log", "search", ".", "--request-id", refusal.header("x-request-id")]);
+        assert_eq!(found.expect(0, logged).stdout.lines().count(), 1);
+        assert!(!found.stdout.contains("secret"));
+    }
+}

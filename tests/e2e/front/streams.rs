@@ -199,7 +199,9 @@ fn a_long_poll_is_cut_when_access_ends_and_a_slow_write_still_gets_its_answer() 
     eventually("the poll is watched", || server.find_metric("attrium_streams", &[]) == Some(1.0));
     server.put("user/ann", json!({"roles": []}));
     site.upstream.release();
-    assert_eq!([write, poll].map(|stream| Reply::read(stream).status), [200, 403]);
+    let [write, poll] = [write, poll].map(Reply::read);
+    assert_eq!([write.status, poll.status], [200, 403]);
+    assert!(!poll.header("x-request-id").is_empty());
 }
 
 #[test]

@@ -6,10 +6,12 @@ mod client;
 mod fleet;
 mod https;
 mod issuer;
+mod mariadb;
 mod outside;
 mod postgres;
 mod project;
 mod server;
+mod sharing;
 mod traces;
 mod upstream;
 
@@ -20,10 +22,12 @@ pub use client::{Client, Reply, Tls, request};
 pub use fleet::Wire;
 pub use https::{Https, read_head};
 pub use issuer::{Issuer, now};
+pub use mariadb::MariaDb;
 pub use outside::{Background, free_port};
 pub use postgres::Postgres;
 pub use project::{ADMIN_TOKEN, Finished, Project, STORE_VARIABLE, cache_home};
 pub use server::Server;
+pub use sharing::{entity, grant_of, within, without_scan};
 pub use traces::UNSEEN_SEEDS;
 pub use upstream::Upstream;
 

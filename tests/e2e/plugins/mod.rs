@@ -69,7 +69,7 @@ fn a_file_that_fits_no_world_is_told_what_is_wrong_and_how_to_mend_it() {
                 &["configure", "decide"],
                 r#"(import "attrium:plugin/attributes@2.0.0" (instance (export "read" (func))))"#,
             ),
-            "is 2.0.0, and this release takes 1.0.0",
+            "is 2.0.0, and this release takes 1.1.0",
             "`policy` world",
         ),
         (exporting(&["observes", "score"], ""), "observes", "`similarity` world"),

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{CONSUMER_TOKEN, fixture, fixture_text};
-use crate::harness::{ADMIN_TOKEN, Project, Server, assert_contains};
+use crate::harness::{ADMIN_TOKEN, Project, Server, assert_contains, without_scan};
 
 const CONVERSATIONS: [&str; 4] = ["validate", "invalidate", "push", "renewal"];
 const LONGEST_LEASE: Duration = Duration::from_secs(16);
@@ -103,7 +103,9 @@ fn play(steps: &[Step], role: Role, server: &Server, mut stream: BufReader<TcpSt
                 }
                 (Step::Reply { from, status, text }, _) if *from == role => {
                     let reply = call.take().unwrap().join().unwrap();
-                    assert_eq!((reply.status, &reply.text), (*status, text), "line {line}");
+                    let is_scan = reply.text.contains(r#""scan":"#);
+                    let said = if is_scan { without_scan(reply.json()).to_string() } else { reply.text };
+                    assert_eq!((reply.status, &said), (*status, text), "line {line}");
                 }
                 (Step::Stop(stopped), _) if *stopped == role => server.signal(Signal::TERM),
                 _ => {}

@@ -28,17 +28,17 @@ fn with_slow_lease() -> Project {
 }
 
 /// An import whose request has arrived, and whose file has not.
-pub(super) struct Begun {
+pub struct Begun {
     stream: TcpStream,
     file: String,
 }
 
 impl Begun {
-    pub(super) fn new(authority: &Client, query: &str, file: String) -> Self {
+    pub fn new(authority: &Client, query: &str, file: String) -> Self {
         Self::by(ADMIN_TOKEN, authority, query, file)
     }
 
-    pub(super) fn by(token: &str, authority: &Client, query: &str, file: String) -> Self {
+    pub fn by(token: &str, authority: &Client, query: &str, file: String) -> Self {
         let bearer = format!("Bearer {token}");
         let length = file.len().to_string();
         let headers = [
@@ -60,7 +60,7 @@ impl Begun {
         self.stream
     }
 
-    pub(super) fn finish(self) -> Reply {
+    pub fn finish(self) -> Reply {
         Reply::read(self.send())
     }
 }

@@ -1,6 +1,6 @@
 //! The write side as an application uses it. These tests run on PostgreSQL too.
 
-mod imports;
+pub mod imports;
 mod long_scim;
 mod schema;
 mod transactions;

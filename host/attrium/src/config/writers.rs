@@ -41,6 +41,9 @@ pub struct Writer {
     read: Names,
     #[serde(default)]
     export: Names,
+    /// The templates whose grants it may write and read. `"*"` stands for all.
+    #[serde(default)]
+    grants: BTreeSet<String>,
 }
 
 fn scope(names: &Names) -> Scope {
@@ -52,7 +55,12 @@ fn scope(names: &Names) -> Scope {
 
 impl Writer {
     pub fn rights(&self) -> Rights {
-        Rights { write: scope(&self.write), read: scope(&self.read), export: scope(&self.export) }
+        Rights {
+            write: scope(&self.write),
+            read: scope(&self.read),
+            export: scope(&self.export),
+            templates: self.grants.clone(),
+        }
     }
 }
 
@@ -64,7 +72,8 @@ pub fn check(writers: &BTreeMap<Spanned<String>, Writer>) -> Result<(), SettingE
             "a writer's name takes up to 64 letters, digits, `-` and `_`",
         )?;
         let rights = Vec::from_iter([&writer.write, &writer.read, &writer.export].into_iter().flatten());
-        require(!rights.is_empty(), name, r#"this writer may do nothing; give it, say, write.doc = ["*"]"#)?;
+        let may_do_something = !rights.is_empty() || !writer.grants.is_empty();
+        require(may_do_something, name, r#"this writer may do nothing; give it, say, write.doc = ["*"]"#)?;
         for (type_name, names) in rights {
             let has_pattern = |name: &String| name.contains('*') && name != Layout::REST;
             let is_plain = !type_name.get_ref().contains('*') && !names.iter().any(has_pattern);

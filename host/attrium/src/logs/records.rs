@@ -21,6 +21,7 @@ pub struct Filter {
     pub resource: Option<String>,
     pub action: Option<String>,
     pub permit: Option<bool>,
+    pub request_id: Option<String>,
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
 }
@@ -32,6 +33,8 @@ struct Outline<'a> {
     time: &'a str,
     kind: &'a str,
     decision: Option<bool>,
+    #[serde(borrow)]
+    request_id: Option<Cow<'a, str>>,
     #[serde(borrow)]
     request: Option<LoggedRequest<'a>>,
     #[serde(borrow)]
@@ -90,6 +93,7 @@ impl Filter {
                 .as_ref()
                 .is_none_or(|wanted| request.is_some_and(|request| request.action.name == *wanted))
             && self.permit.is_none_or(|wanted| record.decision == Some(wanted))
+            && self.request_id.as_ref().is_none_or(|wanted| record.request_id.as_deref() == Some(wanted))
             && self.since.is_none_or(|since| since <= time)
             && self.until.is_none_or(|until| time < until)
     }

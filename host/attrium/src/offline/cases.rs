@@ -5,7 +5,7 @@ use std::path::Path;
 use attrium_decision::Logged;
 use attrium_enforcement::authzen::Endpoint;
 use attrium_model::json::{Object, quoted};
-use attrium_model::{Invalid, Problem};
+use attrium_model::{Invalid, Problem, time};
 use attrium_system::text;
 use serde_json::Value;
 
@@ -18,6 +18,8 @@ pub struct Case {
     pub request: Value,
     /// The expected answer, cut down to the parts that a test compares.
     pub expected: Value,
+    /// The time to decide it at, in milliseconds since 1970, if not the present.
+    pub time: Option<i64>,
     /// The facts to decide the case on, if it was saved from a log.
     pub logged: Option<Value>,
 }
@@ -76,12 +78,16 @@ fn parse(file: &Path, document: Value) -> Result<Vec<Case>, Invalid> {
             })?;
             let description =
                 case.string("description")?.map(|text| format!(" ({text})")).unwrap_or_default();
+            let no_time = case.invalid("time", r#"must be like "2030-01-31T12:00:00Z""#);
+            let time =
+                case.string("time")?.map(|text| time::parse_millis(&text).ok_or(no_time)).transpose()?;
             let logged = case.take("logged");
             if let Some(Err(cause)) = logged.as_ref().map(|logged| Logged::new(request.clone(), logged)) {
                 return Err(case.invalid("logged", format_args!("cannot be used: {cause}")));
             }
             cases.push(Case {
                 logged,
+                time,
                 name: format!("{}: {path}{description}", file.display()),
                 endpoint,
                 request,

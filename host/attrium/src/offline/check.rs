@@ -4,7 +4,7 @@ use attrium_decision::Policies;
 use attrium_model::Problem;
 
 use super::scratch::{ScratchSidecar, ScratchStore};
-use super::{cases, mismatches};
+use super::{cases, links, mismatches};
 use crate::assembly::gate::GateBuilder;
 use crate::consumers::ConsumerReader;
 use crate::project::Project;
@@ -71,6 +71,7 @@ pub async fn check(project: &Project, found: &mut Vec<Problem>) -> Result<Conten
         Ok(more) => found.extend(more),
         Err(problem) => found.push(problem.help("the rules were not compared with the data").warning()),
     }
+    found.extend(links::misfits(project, sidecar.policies().templates()).map_err(|problem| vec![problem])?);
     let contents = Contents::Whole {
         policy_files: sidecar.policies().files(),
         routes: project.config.route_table.len(),

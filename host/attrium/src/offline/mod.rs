@@ -5,6 +5,7 @@
 pub mod cases;
 mod check;
 mod inventory;
+mod links;
 mod mismatches;
 mod scratch;
 pub(crate) mod testing;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use attrium_authority::Authority;
-use attrium_decision::{Decider, Detail, Policies};
+use attrium_decision::{Decider, Policies};
 use attrium_enforcement::authzen;
-use attrium_enforcement::authzen::{Endpoint, Reply};
+use attrium_enforcement::authzen::{Call, Endpoint, Reply};
 use attrium_model::Problem;
 use attrium_sources::SeedMode;
 use attrium_store::Store;
@@ -75,8 +75,8 @@ impl ScratchSidecar {
         self.entities
     }
 
-    pub async fn ask(&self, endpoint: Endpoint, request: Value, detail: Detail) -> Result<Reply, Error> {
-        authzen::dispatch(&self.decider, endpoint, request, None, detail).await
+    pub async fn ask(&self, endpoint: Endpoint, request: Value, call: Call) -> Result<Reply, Error> {
+        authzen::dispatch(&self.decider, endpoint, request, call).await
     }
 
     pub async fn close(self) {

@@ -1,7 +1,7 @@
 //! Runs a project's decision tests.
 
 use attrium_decision::{Decision, Detail, Logged, Policies, Replayed};
-use attrium_enforcement::authzen::{Reply, SearchResult};
+use attrium_enforcement::authzen::{Call, Endpoint, Reply, SearchResult};
 use attrium_model::{Invalid, Problem};
 use attrium_runtime::PolicyRole;
 use serde_json::{Value, json};
@@ -30,15 +30,17 @@ struct Answered {
 
 async fn ask(sidecar: &ScratchSidecar, case: &Case) -> Result<Answered, Invalid> {
     let mut request = case.request.clone();
+    let detail = if matches!(case.endpoint, Endpoint::Search(_)) { Detail::Plain } else { Detail::Values };
     let mut results = Vec::new();
     loop {
         let reply = sidecar
-            .ask(case.endpoint, request.clone(), Detail::Values)
+            .ask(case.endpoint, request.clone(), Call { time: case.time, ..Call::new(detail) })
             .await
             .map_err(|error| Invalid(error.message))?;
         let (gist, decisions): (Value, &[Decision]) = match &reply {
             Reply::Decision(one) => (one.permit.into(), std::slice::from_ref(one)),
             Reply::Batch(all) => (all.iter().map(|one| one.permit).collect(), all),
+            Reply::Plan(plan) => (plan.clone(), &[]),
             Reply::Search(page) => {
                 results.extend(page.results.iter().map(SearchResult::to_json));
                 // A case that asks for a page gets only that one.

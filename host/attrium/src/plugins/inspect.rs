@@ -71,6 +71,11 @@ impl Inspected {
         Ok(Self { bytes, world, warnings, code })
     }
 
+    /// The earliest version of the WIT package that the plugin fits.
+    pub fn wit_version(&self) -> &'static str {
+        self.code.wit_version()
+    }
+
     /// Puts the plugin, which is in the file `path`, in a registry. Returns the reference that pins it.
     pub async fn push(
         self,

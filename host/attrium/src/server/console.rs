@@ -80,8 +80,7 @@ pub fn routes(roles: Roles, admin: Token, lease: Duration) -> Router {
                 &decider,
                 Endpoint::Evaluation,
                 read_json(&head.headers, body).await?,
-                None,
-                Detail::Values,
+                authzen::Call::new(Detail::Values),
             )
             .await?;
             Ok::<_, Error>(json_response(reply.into_json().to_string()))

@@ -13,6 +13,29 @@
  * @typedef {{name: string, subject?: string[], resource?: string[]}} Action
  */
 
+/**
+ * A rule that applies only where a grant links it. Its grants name both entities, unless it says otherwise.
+ * @typedef {{name: string, hasPrincipal?: boolean, hasResource?: boolean}} Template
+ */
+
+/**
+ * Links a template to the subject and the resource, or to groups that they are in.
+ * @typedef {{id: string, template: string, principal?: Entity, resource?: Entity}} Grant
+ */
+
+/**
+ * The entities that a part of a policy permits, or else those that it denies or fails on. Its `filter` has
+ * the form that wit/extended-policy.wit gives.
+ * @typedef {{name: string, filter: object, denies?: boolean}} Rule
+ */
+
+/**
+ * What became of one rule. It holds unless `failedAt` names a condition. Keep values out of it.
+ * @typedef {{
+ *   rule: string, failedAt?: string, denies?: boolean, grant?: string, error?: string, paths?: Entity[][],
+ * }} Finding
+ */
+
 /** @typedef {"equal" | "not-equal" | "less" | "at-most" | "greater" | "at-least" | "contains"} Comparison */
 
 /**
@@ -111,6 +134,29 @@ export class Policy {
   decide(_request, _attributes) {
     throw new PolicyError("the policy has no `decide`");
   }
+
+  /** The templates that grants can link. @returns {Template[]} */
+  templates() {
+    return [];
+  }
+
+  /**
+   * The rules for the entity that is sought. Without this a search scans, and a plan is refused.
+   * @param {Request} _request @param {"subject" | "resource"} _sought @param {Attributes} _attributes
+   * @returns {Rule[]}
+   */
+  residual(_request, _sought, _attributes) {
+    const filter = { unknown: "the plugin gives no condition" };
+    return [false, true].map((denies) => ({ name: "", filter, denies }));
+  }
+
+  /**
+   * The rules that decided a request, or else those that came closest to permitting it.
+   * @param {Request} _request @param {Attributes} _attributes @returns {Finding[]}
+   */
+  explain(_request, _attributes) {
+    return [];
+  }
 }
 
 /** Where a policy reads attributes: the sidecar, or `Facts` in a test. */
@@ -118,8 +164,11 @@ export class Attributes {
   /**
    * @param {(entity: Entity, name: string) => string | undefined} json
    * @param {(entity: Entity, name: string, is: Comparison, operand: unknown) => boolean | undefined} holds
+   * @param {(request: Request) => Grant[]} grants
    */
-  constructor(json, holds) {
+  constructor(json, holds, grants = () => []) {
+    /** The grants that bear on the request that is being decided. */
+    this.grants = grants;
     /** An attribute as JSON text, or undefined if it is absent. */
     this.json = json;
     /** Whether a condition holds, or undefined if the attribute is absent or cannot be compared. */
@@ -146,6 +195,8 @@ export class Attributes {
 export class Facts extends Attributes {
   /** @type {Map<string, Map<string, unknown>>} */
   #entities = new Map();
+  /** @type {Grant[]} */
+  #grants = [];
 
   constructor() {
     super(
@@ -154,7 +205,25 @@ export class Facts extends Attributes {
         return value === undefined || value === null ? undefined : stringify(value);
       },
       (entity, name, is, operand) => compare(this.get(entity, name), is, parse(stringify(operand))),
+      ({ subject, resource }) =>
+        this.#grants.filter((one) => this.#isIn(subject, one.principal) && this.#isIn(resource, one.resource)),
     );
+  }
+
+  /** @param {Grant} grant */
+  withGrant(grant) {
+    this.#grants.push(grant);
+    return this;
+  }
+
+  /** Whether a grant that names `group`, or nothing, reaches an entity. @param {Entity} entity @param {Entity} [group] */
+  #isIn(entity, group) {
+    const key = (/** @type {Entity} */ { type, id }) => stringify([type, id]);
+    const found = new Map([[key(entity), entity]]);
+    for (const member of found.values()) {
+      for (const parent of this.get(member, "parents") ?? []) found.set(key(parent), parent);
+    }
+    return group === undefined || found.has(key(group));
   }
 
   /** Adds an entity with its properties. @param {Entity} entity @param {object} properties */

@@ -1,7 +1,9 @@
-// Exports `Rules` as the `policy` world of wit/policy.wit.
+// Exports `Rules` as the world `extended-policy` in wit/.
 
 // @ts-expect-error: this module exists only inside the component.
-import { holds, read } from "attrium:plugin/attributes@1.0.0";
+import { holds, read } from "attrium:plugin/attributes@1.1.0";
+// @ts-expect-error: this module exists only inside the component.
+import { matching } from "attrium:plugin/grants@1.1.0";
 import { Attributes, Pending, PolicyError, Problem, Request, Verdict, parse, stringify } from "./attrium.js";
 import { Rules } from "./policy.js";
 
@@ -20,6 +22,11 @@ const host = new Attributes(
     const truth = holds(entity, name, is, stringify(operand));
     if (truth === "pending") throw new Pending();
     return truth === "unknown" ? undefined : truth === "yes";
+  },
+  () => {
+    const { grants, complete } = matching();
+    if (!complete) throw new Pending();
+    return grants;
   },
 );
 
@@ -40,24 +47,65 @@ export function configure(files) {
 }
 
 /**
- * @param {{
+ * @typedef {{
  *   subject: Entity, action: string, resource: Entity,
  *   actionProperties?: string, context?: string, time: bigint,
- * }} asked
+ * }} Asked
  */
+
+/** @param {Asked} asked */
 export function decide(asked) {
-  try {
-    const request = new Request(asked.subject, asked.action, asked.resource);
-    if (asked.actionProperties) request.actionProperties = parse(asked.actionProperties);
-    if (asked.context) request.context = parse(asked.context);
-    request.time = Number(asked.time);
-    const verdict = rules.decide(request, host);
+  return reportingErrors(() => {
+    const verdict = rules.decide(toRequest(asked), host);
     if (!(verdict instanceof Verdict)) throw new PolicyError("`decide` must return a Verdict");
     // The bindings would trap on anything else, with no word of why.
     if (verdict.reasons.some((reason) => typeof reason !== "string")) {
       throw new PolicyError("a reason must be text");
     }
     return { effect: verdict.effect, reasons: verdict.reasons, conclusive: verdict.isConclusive };
+  });
+}
+
+export const templates = {
+  declare: () => rules.templates().map((one) => ({ hasPrincipal: true, hasResource: true, ...one })),
+};
+
+export const filters = {
+  /** @param {Asked} asked @param {"subject" | "resource"} sought */
+  residual: (asked, sought) =>
+    reportingErrors(() => {
+      const own = rules.residual(toRequest(asked), sought, host);
+      return own.map(({ name, filter, denies = false }) => ({ name, denies, filter: stringify(filter) }));
+    }),
+};
+
+export const explanations = {
+  /** @param {Asked} asked */
+  explain(asked) {
+    try {
+      return rules.explain(toRequest(asked), host).map((one) => ({ denies: false, paths: [], ...one }));
+    } catch {
+      return [];
+    }
+  },
+};
+
+/** @param {Asked} asked */
+function toRequest(asked) {
+  const request = new Request(asked.subject, asked.action, asked.resource);
+  if (asked.actionProperties) request.actionProperties = parse(asked.actionProperties);
+  if (asked.context) request.context = parse(asked.context);
+  request.time = Number(asked.time);
+  return request;
+}
+
+/**
+ * Turns whatever the policy throws into the error of the export.
+ * @template T @param {() => T} call
+ */
+function reportingErrors(call) {
+  try {
+    return call();
   } catch (error) {
     if (error instanceof Pending) throw "an attribute is pending";
     // Another error's own message may quote an attribute's value.

@@ -10,6 +10,9 @@ T = TypeVar("T")
 
 Effect = Literal["permit", "deny", "abstain"]
 Comparison = Literal["equal", "not-equal", "less", "at-most", "greater", "at-least", "contains"]
+Side = Literal["subject", "resource"]
+Filter = Mapping[str, Any]
+"""A condition on an entity that is not yet known, in the form of `filter` in wit/extended-policy.wit."""
 
 
 class Entity(NamedTuple):
@@ -68,6 +71,46 @@ class Action:
     resource: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Template:
+    """A rule that applies only where a grant links it, and which of the two entities its grants name."""
+
+    name: str
+    has_principal: bool = True
+    has_resource: bool = True
+
+
+@dataclass(frozen=True)
+class Grant:
+    """Links a template to the subject and the resource, or to groups that they are in."""
+
+    id: str
+    template: str
+    principal: Entity | None = None
+    resource: Entity | None = None
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The entities that a part of a policy permits, or else those that it denies or fails on."""
+
+    name: str
+    filter: Filter
+    denies: bool = False
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What became of one rule. It holds unless `failed_at` names a condition. Keep values out of it."""
+
+    rule: str
+    failed_at: str | None = None
+    denies: bool = False
+    grant: str | None = None
+    error: str | None = None
+    paths: Sequence[Sequence[Entity]] = ()
+
+
 class Pending(BaseException):
     """An attribute is not here. The sidecar fetches it and asks again, or denies if it is withheld.
 
@@ -97,6 +140,10 @@ class Attributes(ABC):
     @abstractmethod
     def holds(self, entity: Entity, name: str, comparison: Comparison, operand: object) -> bool | None:
         """Whether a condition holds, or None if the attribute is absent or cannot be compared."""
+
+    def grants(self, request: Request) -> Sequence[Grant]:
+        """The grants that bear on the request that is being decided."""
+        return ()
 
     @overload
     def get(self, entity: Entity, name: str) -> Any: ...
@@ -134,12 +181,38 @@ class Policy(ABC):
     def decide(self, request: Request, attributes: Attributes) -> Verdict:
         """Decides one request, perhaps more than once. It must keep no attribute for the next call."""
 
+    def templates(self) -> Sequence[Template]:
+        """The templates that grants can link."""
+        return ()
+
+    def residual(self, request: Request, sought: Side, attributes: Attributes) -> Sequence[Rule]:
+        """The rules for the entity that is sought. Without this a search scans, and a plan is refused."""
+        unknown = {"unknown": "the plugin gives no condition"}
+        return (Rule("", unknown), Rule("", unknown, denies=True))
+
+    def explain(self, request: Request, attributes: Attributes) -> Sequence[Finding]:
+        """The rules that decided a request, or else those that came closest to permitting it."""
+        return ()
+
 
 class Facts(Attributes):
     """A fixed set of entities with their properties, for tests. Nothing in it is ever pending."""
 
-    def __init__(self, entities: Mapping[Entity, Mapping[str, object]]) -> None:
+    def __init__(self, entities: Mapping[Entity, Mapping[str, object]], grants: Sequence[Grant] = ()) -> None:
         self._entities = entities
+        self._grants = grants
+
+    def grants(self, request: Request) -> Sequence[Grant]:
+        subjects = [None, *self._with_groups(request.subject)]
+        resources = [None, *self._with_groups(request.resource)]
+        return [one for one in self._grants if one.principal in subjects and one.resource in resources]
+
+    def _with_groups(self, entity: Entity) -> list[Entity]:
+        found = [entity]
+        for member in found:
+            parents = {Entity(parent["type"], parent["id"]) for parent in self.get(member, "parents") or []}
+            found.extend(parents.difference(found))
+        return found
 
     def json(self, entity: Entity, name: str) -> str | None:
         value = self._entities.get(entity, {}).get(name)

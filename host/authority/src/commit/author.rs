@@ -1,14 +1,17 @@
 //! Who makes a write or reads through the entity API, and what that credential allows.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use attrium_coherence::Scope;
 use attrium_model::json::quoted;
-use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, Entity};
+use attrium_model::reserved::{CONSENT, GRANT_TYPE};
+use attrium_model::{Attributes, Entity, EntityKey, Grant};
 use attrium_transport::Error;
 use axum::http::StatusCode;
+
+const ALL_TEMPLATES: &str = "*";
 
 /// It is cheap to clone.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +28,8 @@ pub struct Rights {
     pub write: Scope,
     pub read: Scope,
     pub export: Scope,
+    /// The templates whose grants it may write and read. [`ALL_TEMPLATES`] stands for every one.
+    pub templates: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +59,13 @@ impl Author {
         Self { name: name.into(), rights: None }
     }
 
-    pub fn writer(name: &str, rights: Rights) -> Self {
+    pub fn writer(name: &str, mut rights: Rights) -> Self {
+        if !rights.templates.is_empty() {
+            let export = Some(&mut rights.export).filter(|export| !export.is_empty());
+            for scope in [&mut rights.write, &mut rights.read].into_iter().chain(export) {
+                scope.insert(GRANT_TYPE.into(), None);
+            }
+        }
         Self { name: format!("writer:{name}").into(), rights: Some(rights.into()) }
     }
 
@@ -79,6 +90,26 @@ impl Author {
     /// Whether a right covers a type with no list of names.
     pub fn has_whole_type(&self, right: Right, type_name: &str) -> bool {
         self.scope(right).is_none_or(|scope| scope.get(type_name) == Some(&None))
+            && (type_name != GRANT_TYPE || self.has_template(ALL_TEMPLATES))
+    }
+
+    pub fn has_template(&self, template: &str) -> bool {
+        let lists =
+            |rights: &Rights| [template, ALL_TEMPLATES].iter().any(|name| rights.templates.contains(*name));
+        self.rights.as_deref().is_none_or(lists)
+    }
+
+    /// Whether an entity is no grant, or is one of a template that the credential covers.
+    pub fn has_template_of(&self, key: &EntityKey, attributes: &Attributes) -> bool {
+        self.rights.is_none()
+            || Grant::of(key, attributes).is_none_or(|grant| self.has_template(&grant.template))
+    }
+
+    pub fn require_template(&self, template: &str) -> Result<(), Error> {
+        if self.has_template(template) {
+            return Ok(());
+        }
+        Err(self.refusal(format_args!("give or remove grants of the template {}", quoted(template))))
     }
 
     /// Whether a right covers one attribute. Consents are the user's own, and are outside every writer's rights.
@@ -91,6 +122,9 @@ impl Author {
     pub fn require_type(&self, right: Right, type_name: &str) -> Result<(), Error> {
         if self.has_type(right, type_name) {
             return Ok(());
+        }
+        if type_name == GRANT_TYPE {
+            return Err(self.refusal(format_args!("{} grants", right.verb())));
         }
         Err(self.refusal(format_args!("{} the type {}", right.verb(), quoted(type_name))))
     }
@@ -109,7 +143,8 @@ impl Author {
 
     /// The part of an entity that a right shows.
     pub fn shown<'a>(&self, right: Right, entity: &'a Entity) -> Cow<'a, Entity> {
-        let is_shown = |name: &str| self.has(right, entity.key.type_name(), name);
+        let has_template = self.has_template_of(&entity.key, &entity.attributes);
+        let is_shown = |name: &str| has_template && self.has(right, entity.key.type_name(), name);
         if entity.attributes.iter().all(|attribute| is_shown(&attribute.name)) {
             return Cow::Borrowed(entity);
         }

@@ -2,7 +2,7 @@
 
 use attrium_coherence::{Consents, digest};
 use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, Entity, EntityKey};
+use attrium_model::{Attributes, Entity, EntityKey, Grant};
 use attrium_store::Stored;
 use attrium_transport::Error;
 use axum::http::StatusCode;
@@ -14,6 +14,19 @@ pub struct Write {
     pub key: EntityKey,
     pub edit: Edit,
     pub precondition: Precondition,
+    /// Whether a deletion goes ahead even if the entity has grants and is still a parent.
+    pub is_forced: bool,
+}
+
+impl Write {
+    pub fn new(key: EntityKey, edit: Edit) -> Self {
+        Self { key, edit, precondition: Precondition::default(), is_forced: false }
+    }
+
+    /// Whether it deletes an entity that grants can name.
+    pub(crate) fn may_cascade(&self) -> bool {
+        matches!(self.edit, Edit::Change(Change::Delete) | Edit::DeleteExisting) && Grant::can_name(&self.key)
+    }
 }
 
 pub enum Edit {

@@ -1,6 +1,7 @@
 //! The one way by which the store changes while an authority runs. Start at [`pipeline`].
 
 pub mod author;
+pub mod cascade;
 pub mod change;
 pub mod earlier;
 pub mod edit;

@@ -10,13 +10,13 @@
 //!
 //! A revocation may be waiting for the turn, so nobody keeps it for long. See [`super::long_write`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use attrium_archive::Log;
 use attrium_coherence::MAX_NAMES;
-use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, Entity, EntityKey, reserved};
+use attrium_model::reserved::{CONSENT, GRANT_TYPE, GRANTS};
+use attrium_model::{Attributes, Entity, EntityKey, Grant, Holder, reserved};
 use attrium_store::{BulkWrite, Names, ServerId, Store, Stored, TouchedTypes, Transaction};
 use attrium_system::clock;
 use attrium_transport::Error;
@@ -64,6 +64,8 @@ pub struct Commit {
     names: Names,
     /// What the current unit has asked for, for the imports that begin before it is answered.
     kept: KeptWrite,
+    /// The holders of the grants that any of its units has changed.
+    holders: BTreeSet<EntityKey>,
     /// Whether it brings staged values into force, which are too many to give notice of one by one.
     is_switch: bool,
     pipeline: Pipeline,
@@ -76,6 +78,12 @@ struct Unit {
     new_names: Names,
     changes: Vec<Changed>,
     provenance: Provenance,
+}
+
+impl Unit {
+    fn has_grants(&self) -> bool {
+        self.changes.iter().any(|changed| changed.after.entity.key.type_name() == GRANT_TYPE)
+    }
 }
 
 /// A write that is committed. Its caller may be answered after [`Self::wait`].
@@ -134,6 +142,7 @@ impl Pipeline {
             changes: BTreeMap::new(),
             names: Names::new(),
             kept: KeptWrite::default(),
+            holders: BTreeSet::new(),
             is_switch: false,
             pipeline: self.clone(),
             turn,
@@ -141,9 +150,12 @@ impl Pipeline {
     }
 
     /// Returns when no decision can read what the writes to some entities replaced, which were published on `server`.
-    /// A sidecar that holds none of them cannot delay this.
-    pub async fn wait_for_entities(&self, keys: &[EntityKey], server: ServerId) -> Result<(), Error> {
-        self.notifier.entity_barrier(keys, server).wait().await
+    /// A sidecar that holds none of them cannot delay this. With `None`, it is the writes to any entity.
+    pub async fn wait_for_entities(&self, keys: Option<&[EntityKey]>, server: ServerId) -> Result<(), Error> {
+        match keys {
+            Some(keys) => self.notifier.entity_barrier(keys, server).wait().await,
+            None => self.notifier.barrier(server).wait().await,
+        }
     }
 
     /// Ends the use of an origin's answer. Answers are neither stored nor logged, so this needs no turn, and a full
@@ -173,20 +185,39 @@ impl Pipeline {
     }
 
     /// Logs a committed transaction, notifies the sidecars of it, and gives up the turn. This blocks.
-    fn announce(&self, units: &[Unit], is_switch: bool, turn: OwnedMutexGuard<()>) {
+    ///
+    /// `holders` are those of its holders of grants that sidecars have. With `None`, what it changed is not all known.
+    fn announce(&self, units: &[Unit], holders: Option<Vec<Entity>>, turn: OwnedMutexGuard<()>) {
         let mut records =
             units.iter().flat_map(|unit| unit.changes.iter().map(|one| (&unit.provenance, one)));
         for (provenance, changed) in records.by_ref().take(UNPACED_RECORDS) {
             records::append_write(&self.log, &self.rules.catalog, provenance, changed);
         }
-        for Unit { head, new_names, changes, .. } in units {
-            let changes = Vec::from_iter(changes.iter().map(|one| (one.before.as_ref(), &one.after.entity)));
-            self.notifier.notify_own_commit(*head, new_names, (!is_switch).then_some(&changes));
+        // A holder is read as the last unit left it, so the units that go with it must be announced as one.
+        let at_once = if units.iter().any(Unit::has_grants) { units.len() } else { 1 };
+        for together in units.chunks(at_once) {
+            self.notify(together, holders.as_deref());
         }
         drop(turn);
         for (provenance, changed) in records {
             self.log_paced(provenance, changed);
         }
+    }
+
+    fn notify(&self, units: &[Unit], holders: Option<&[Entity]>) {
+        let Some(last) = units.last() else { return };
+        let mut names = Names::new();
+        for (type_name, new) in units.iter().flat_map(|unit| &unit.new_names) {
+            names.entry(type_name.clone()).or_default().extend(new.iter().cloned());
+        }
+        let mut by_key = BTreeMap::new();
+        for Changed { before, after } in units.iter().flat_map(|unit| &unit.changes) {
+            by_key.entry(&after.entity.key).or_insert((before.as_ref(), &after.entity)).1 = &after.entity;
+        }
+        let changes = holders.map(|holders| {
+            Vec::from_iter(by_key.into_values().chain(holders.iter().map(|holder| (None, holder))))
+        });
+        self.notifier.notify_own_commit(last.head, &names, changes.as_deref());
     }
 }
 
@@ -257,11 +288,23 @@ impl Commit {
         if old.get(CONSENT) != new.as_ref().and_then(|new| new.get(CONSENT)) {
             self.transaction.touch(&reserved::consents_key(&key));
         }
+        for grant in [&old].into_iter().chain(&new).filter_map(|attributes| Grant::of(&key, attributes)) {
+            self.note_holders(&grant);
+        }
         let version = self.version();
         let after = Stored::of(key.clone(), version, new.clone());
         self.transaction.write(&key, version, new);
         self.note(Changed { before: Some(old), after: after.clone() });
         after
+    }
+
+    fn note_holders(&mut self, grant: &Grant) {
+        for key in Holder::all_of(grant).iter().map(Holder::key) {
+            self.own(key.type_name(), GRANTS);
+            if self.holders.insert(key.clone()) {
+                self.transaction.touch(&key);
+            }
+        }
     }
 
     /// Adds a change to what the log and the sidecars are told.
@@ -349,7 +392,7 @@ impl Commit {
 
     /// Commits, logs and notifies. That runs in a task of its own, so a caller who hangs up cannot stop it halfway.
     pub(super) async fn publish(self) -> Result<(), Error> {
-        let Self { transaction, units, is_switch, pipeline, turn, .. } = self;
+        let Self { transaction, units, holders, is_switch, pipeline, turn, .. } = self;
         let task = tokio::spawn(async move {
             if let Err(error) = transaction.commit().await {
                 if !pipeline.store.is_shared() {
@@ -358,7 +401,8 @@ impl Commit {
                 }
                 return Err(store_failed(error));
             }
-            let announce = move || pipeline.announce(&units, is_switch, turn);
+            let holders = if is_switch { None } else { pipeline.notifier.load_held(&holders).await };
+            let announce = move || pipeline.announce(&units, holders, turn);
             tokio::task::spawn_blocking(announce).await.map_err(|_| stopping())
         });
         task.await.map_err(|_| stopping())?

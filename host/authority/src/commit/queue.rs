@@ -18,6 +18,8 @@ const MAX_GROUP: usize = 256;
 struct Committed {
     /// What it wrote, or why it was refused.
     outcome: Result<Done, Error>,
+    /// Whether its notices may be about holders of grants, which are not among its own keys.
+    may_change_grants: bool,
     server: ServerId,
     _listing: Listing,
 }
@@ -45,7 +47,8 @@ impl WriteQueue {
         let (reply, published) = oneshot::channel();
         self.sender.send((request, reply)).await.map_err(|_| stopping())?;
         let committed = published.await.map_err(|_| stopping())??;
-        self.pipeline.wait_for_entities(&keys, committed.server).await?;
+        let only = (!committed.may_change_grants).then_some(&keys[..]);
+        self.pipeline.wait_for_entities(only, committed.server).await?;
         committed.outcome
     }
 }
@@ -116,8 +119,14 @@ async fn publish(
     }
     let mut committed = Vec::new();
     for (request, reply) in requests.into_iter().zip(replies) {
+        let may_change_grants = request.may_change_grants(&mut commit).await?;
         let outcome = if reply.is_closed() { Err(gone()) } else { request.make(&mut commit).await? };
-        committed.push(Committed { outcome, server, _listing: commit.list_as_unanswered() });
+        committed.push(Committed {
+            outcome,
+            may_change_grants,
+            server,
+            _listing: commit.list_as_unanswered(),
+        });
     }
     commit.flush().await?;
     if replies.iter().all(Reply::is_closed) {

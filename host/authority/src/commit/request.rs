@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use attrium_model::{Attributes, EntityKey};
+use attrium_model::reserved::{GRANT_TYPE, GRANTS};
+use attrium_model::{Attributes, EntityKey, Grant, Holder};
 use attrium_store::{Names, Receipt, Stored};
 use attrium_system::clock;
 use attrium_transport::Error;
@@ -10,6 +11,7 @@ use axum::http::StatusCode;
 use sha2::{Digest, Sha256};
 
 use super::author::{Author, Right};
+use super::cascade::{Cascade, too_many_grants};
 use super::change::Change;
 use super::edit::{Edit, Write, Written};
 use super::kept::KeptChange;
@@ -60,6 +62,7 @@ struct Plan {
     changes: Vec<(EntityKey, Change)>,
     /// The bytes of all states that it has worked out.
     bytes: usize,
+    cascade: Cascade,
 }
 
 impl Request {
@@ -114,6 +117,15 @@ impl Request {
         self.writes.iter().map(|(_, write)| &write.key)
     }
 
+    /// Whether it may change grants, or repeat a request that did.
+    pub async fn may_change_grants(&self, commit: &mut Commit) -> Result<bool, Error> {
+        if self.keys().any(|key| key.type_name() == GRANT_TYPE) {
+            return Ok(true);
+        }
+        let deletes = self.writes.iter().any(|(_, write)| write.may_cascade());
+        Ok(deletes && commit.transaction().has_had_grants().await.map_err(store_failed)?)
+    }
+
     /// Makes the writes as a unit of their own. The inner error is a refusal, after which the commit may go on.
     pub async fn make(mut self, commit: &mut Commit) -> Result<Result<Done, Error>, Error> {
         if let Some(repeated) = self.find_receipt(commit).await? {
@@ -122,7 +134,12 @@ impl Request {
             }
             return Ok(repeated);
         }
-        let keys = Vec::from_iter(self.keys());
+        let deleted =
+            self.writes.iter().filter(|(_, write)| write.may_cascade()).map(|(_, write)| &write.key);
+        let Some(cascade) = Cascade::find(commit, &Vec::from_iter(deleted)).await? else {
+            return Ok(Err(too_many_grants()));
+        };
+        let keys = Vec::from_iter(self.keys().chain(cascade.keys()));
         if !commit.try_preload(&keys).await? {
             return Ok(Err(too_much_to_load(MAX_LOADED_BYTES)));
         }
@@ -133,20 +150,22 @@ impl Request {
             }
         }
 
-        let mut plan = Plan { now: commit.now(), ..Plan::default() };
+        let mut plan = Plan { now: commit.now(), cascade, ..Plan::default() };
         let rules = commit.rules();
         for (index, write) in std::mem::take(&mut self.writes) {
-            let Some(stored) = before.get(&write.key) else { continue };
+            let key = write.key.clone();
             let must_exist = matches!(write.edit, Edit::DeleteExisting);
-            if let Err(refusal) = plan.add(&rules, &self.author, write, stored) {
+            if let Err(refusal) = plan.add_with_grants(&rules, &self.author, write, &before) {
                 return Ok(Err(self.kind.locate(index, refusal)));
             }
-            if must_exist && !stored.exists {
+            if must_exist && before.values().all(|stored| !stored.exists) {
                 // The caller is told that the entity is gone, so no import that is under way may bring it.
-                let key = &stored.entity.key;
-                commit.keep_change(key, within_rights(&self.author, key, Change::Delete));
-                return Ok(Err(not_found(key)));
+                commit.keep_change(&key, within_rights(&self.author, &key, Change::Delete));
+                return Ok(Err(not_found(&key)));
             }
+        }
+        if let Some(refusal) = plan.cascade.refusal(commit, &plan.results).await? {
+            return Ok(Err(refusal));
         }
         let Some(new_names) = commit.try_own(&plan.added_names(&before)).await? else {
             return Ok(Err(too_many_names()));
@@ -238,9 +257,34 @@ impl Kind {
 }
 
 impl Plan {
+    /// Adds a write, and if it is a deletion, those of the entity's grants.
+    fn add_with_grants(
+        &mut self,
+        rules: &Rules,
+        author: &Author,
+        write: Write,
+        before: &HashMap<EntityKey, Stored>,
+    ) -> Result<(), Error> {
+        let mut writes = Vec::new();
+        if write.may_cascade() {
+            let current = |key: &EntityKey| {
+                let stored = before.get(key).and_then(Stored::attributes);
+                Grant::of(key, self.results.get(key).map_or(stored, Option::as_ref)?)
+            };
+            let grants = self.cascade.take_grants(&write.key, write.is_forced, self.now, current);
+            writes.extend(grants.into_iter().map(|key| Write::new(key, Edit::Change(Change::Delete))));
+        }
+        for write in [write].into_iter().chain(writes) {
+            if let Some(stored) = before.get(&write.key) {
+                self.add(rules, author, write, stored)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Adds a write. Its precondition is about the entity as it was `stored` before the request.
     fn add(&mut self, rules: &Rules, author: &Author, write: Write, stored: &Stored) -> Result<(), Error> {
-        let Write { key, edit, precondition } = write;
+        let Write { key, edit, precondition, .. } = write;
         precondition.check(author, stored)?;
         let old = self.results.get(&key).map_or(stored.attributes(), Option::as_ref);
         let is_application = matches!(edit, Edit::Change(_) | Edit::DeleteExisting);
@@ -253,6 +297,9 @@ impl Plan {
         self.bytes += new.as_ref().map_or(0, Attributes::size);
         if self.bytes > MAX_LOADED_BYTES {
             return Err(too_much_to_load(MAX_LOADED_BYTES));
+        }
+        if let Some(grant) = new.as_ref().and_then(|new| Grant::of(&key, new)) {
+            self.cascade.note_grant(&key, &grant);
         }
         self.results.insert(key.clone(), new);
         self.changes.push((key, change));
@@ -267,6 +314,9 @@ impl Plan {
                 |name: &str| before.get(key).is_some_and(|old| old.entity.attributes.get(name).is_some());
             for added in new.iter().flat_map(Attributes::iter).filter(|new| !had(&new.name)) {
                 names.entry(key.type_name().into()).or_default().insert(added.name.to_string());
+            }
+            if let Some(holders) = new.as_ref().and_then(|new| Holder::type_of(&Grant::of(key, new)?)) {
+                names.entry(holders).or_default().insert(GRANTS.into());
             }
         }
         names

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use attrium_coherence::{Catalog, Consents};
 use attrium_model::json::quoted;
-use attrium_model::reserved::CONSENT;
-use attrium_model::{Attributes, EntityKey, reserved};
+use attrium_model::reserved::{CONSENT, GRANT_TYPE};
+use attrium_model::{Attributes, EntityKey, Grant, reserved};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 
@@ -60,6 +60,9 @@ impl Rules {
             )));
         }
         let new = self.apply(key, change, old, now)?;
+        for grant in old.into_iter().chain(&new).filter_map(|attributes| Grant::of(key, attributes)) {
+            author.require_template(&grant.template)?;
+        }
         if let Some(schema) = &*self.schema.load() {
             schema.check(key, change, old, new.as_ref())?;
         }
@@ -102,8 +105,14 @@ pub fn within_rights(author: &Author, key: &EntityKey, change: Change) -> Change
     }
 }
 
-/// Refuses a write to an origin's answer. Those have versions of their own, which must not mix with the store's.
+/// Refuses a write to what is never stored: a holder of grants, or an origin's answer, which has versions of its own.
 pub fn check_type(key: &EntityKey) -> Result<(), Error> {
+    if reserved::is_holder_type(key.type_name()) {
+        return Err(Error::new(
+            StatusCode::CONFLICT,
+            format_args!("{key} is worked out from grants; write those"),
+        ));
+    }
     if reserved::is_origin_type(key.type_name()) {
         return Err(Error::new(StatusCode::CONFLICT, format_args!("{key} comes from an origin")));
     }
@@ -112,6 +121,10 @@ pub fn check_type(key: &EntityKey) -> Result<(), Error> {
 
 fn check_change(rules: &Catalog, key: &EntityKey, old: &Attributes, new: &Attributes) -> Result<(), Error> {
     check_type(key)?;
+    if key.type_name() == GRANT_TYPE {
+        Grant::key(key.id())?;
+        Grant::from_attributes(new)?;
+    }
     Consents::read(new)?;
     let conflict = |name: &str, cause| {
         Err(Error::new(StatusCode::CONFLICT, format_args!("{} of {key} {cause}", quoted(name))))

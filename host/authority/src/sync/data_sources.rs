@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use attrium_coherence::Page;
+use attrium_coherence::{Catalog, IndexAnswer, IndexRequest, Page};
 use attrium_model::reserved::CONSENT;
 use attrium_model::{Entity, EntityKey};
 use attrium_store::Store;
@@ -52,6 +52,11 @@ impl DataSources {
     pub async fn list(&self, type_name: &str, after: &str) -> Option<Page> {
         let _permit = self.listings.acquire().await;
         logged(self.store.page(type_name, after).await)
+    }
+
+    pub async fn ask_index(&self, catalog: &Catalog, request: IndexRequest) -> Option<IndexAnswer> {
+        let _permit = self.listings.acquire().await;
+        logged(self.store.ask_index(catalog, request).await)
     }
 
     /// The other replicas, if the store is shared.

@@ -1,5 +1,6 @@
 //! Notifies sidecars of what has been committed, and says when they have all heard.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use attrium_model::reserved::CONSENT;
@@ -54,6 +55,15 @@ impl Notifier {
     /// Whether an authority that is alone on its store has failed to announce all up to `head`.
     pub fn has_missed(&self, head: u64) -> bool {
         !self.is_replica() && self.server.head() != Some(head)
+    }
+
+    /// Loads those of a commit's holders of grants that a sidecar has or waits for, or gives `None` if that fails. Call
+    /// it after the commit, and before the next. A replica's rounds load them instead.
+    pub async fn load_held(&self, holders: &BTreeSet<EntityKey>) -> Option<Vec<Entity>> {
+        let held = Vec::from_iter(
+            holders.iter().filter(|key| !self.is_replica() && self.server.tracks(key)).cloned(),
+        );
+        if held.is_empty() { Some(Vec::new()) } else { self.sources.load_all(&held).await }
     }
 
     /// Takes a commit of this process, without its `changes` if they are too many to list. A replica announces nothing

@@ -5,7 +5,7 @@ use std::io;
 
 use attrium_archive::{Log, LogError, Redactor};
 use attrium_coherence::{Change, Down, ProtocolError, Up};
-use attrium_model::{Attributes, Entity, EntityKey, reserved};
+use attrium_model::{Attributes, Entity, EntityKey, Holder, reserved};
 use serde_json::{Value, json};
 
 /// An entity's type and id, as the log may have them.
@@ -26,7 +26,7 @@ fn record<'a>(
     shown: impl Iterator<Item = &'a Attributes>,
 ) -> Result<(), LogError> {
     let Some(redactor) = log.redactor() else { return Ok(()) };
-    let names: BTreeSet<&str> = shown
+    let mut names: BTreeSet<&str> = shown
         .flat_map(Attributes::iter)
         .map(|attribute| &*attribute.name)
         .filter(|name| !reserved::is_reserved(name))
@@ -34,6 +34,11 @@ fn record<'a>(
     if names.is_empty() {
         return Ok(());
     }
+    let holder = Holder::from_key(key);
+    if holder.is_some() {
+        names = [reserved::GRANTS].into();
+    }
+    let key = holder.as_ref().map_or(key, Holder::owner);
     let release = json!({"to": to, "entity": entity_json(redactor, key), "version": version, "names": names});
     log.try_append("release", &release)
 }
@@ -76,6 +81,9 @@ impl Releases {
             Down::Notice { key, version, sets } => self.record_sets(key, *version, sets),
             Down::Listed { page, .. } => {
                 page.entities.iter().try_for_each(|entity| record_entity(&self.log, &self.to, entity))
+            }
+            Down::Answered { answer, .. } => {
+                answer.entities().iter().try_for_each(|entity| record_entity(&self.log, &self.to, entity))
             }
             Down::Failed { id } => {
                 self.asked.remove(id);

@@ -356,7 +356,8 @@ impl SyncServer {
         arrived: Moment,
     ) {
         let metering = if credential.is_some() { Metering::On } else { Metering::Off };
-        let (inbox, outbox) = frames(stream, metering);
+        let (mut inbox, outbox) = frames::<Up, Down>(stream, metering);
+        inbox.limit_to(protocol);
         let (open, closed) = oneshot::channel();
         let releases = credential.as_ref().and_then(|known| Releases::new(&self.log, &known.access.consumer));
         let connection = Connection { outbox, credential, releases, _open: open };
@@ -474,7 +475,10 @@ impl SyncServer {
                     peers.wake();
                 }
             }
-            question @ (Output::Load(_) | Output::List { .. } | Output::CatchUp { .. }) => {
+            question @ (Output::Load(_)
+            | Output::List { .. }
+            | Output::Ask { .. }
+            | Output::CatchUp { .. }) => {
                 self.runtime.spawn(self.clone().answer(question));
             }
         }
@@ -484,7 +488,9 @@ impl SyncServer {
     async fn load_stored(self: Arc<Self>, keys: Vec<EntityKey>) {
         let Some(sources) = &self.sources else { return };
         let loaded = match &keys[..] {
-            [key] => sources.load(key).await.map(|entity| vec![entity]),
+            [key] if !reserved::is_holder_type(key.type_name()) => {
+                sources.load(key).await.map(|entity| vec![entity])
+            }
             _ => sources.load_all(&keys).await,
         };
         self.update(|state| {
@@ -513,7 +519,13 @@ impl SyncServer {
             }
             Output::List { session, id, type_name, after } => {
                 let page = sources.list(&type_name, &after).await;
-                self.update(|state| state.machine.downstream().handle_listed(session, id, page));
+                self.update(|state| {
+                    state.machine.downstream().handle_listed(session, id, page.map(Into::into))
+                });
+            }
+            Output::Ask { session, id, request } => {
+                let answer = sources.ask_index(&self.catalog(), request).await;
+                self.update(|state| state.machine.downstream().handle_listed(session, id, answer));
             }
             Output::CatchUp { session, id } => {
                 let has_caught_up = self.catch_up().await.is_ok();

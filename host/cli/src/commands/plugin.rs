@@ -11,7 +11,7 @@ use attrium::internal::{Failure, scaffold};
 use attrium_jose::Keyring;
 use attrium_model::Problem;
 use attrium_registry::{Digest, LastManifest, PluginSource, Reference, digest, signature};
-use attrium_runtime::{VERSION, World};
+use attrium_runtime::World;
 use attrium_transport::{Client, tls};
 use clap::{Subcommand, ValueEnum};
 
@@ -134,9 +134,11 @@ impl Command {
         match self {
             Self::New { folder, kind, language } => new(&folder, kind, language)?,
             Self::Check { file } => {
-                let Inspected { bytes, world, .. } = inspect(&file)?;
+                let inspected = inspect(&file)?;
+                let version = inspected.wit_version();
+                let Inspected { bytes, world, .. } = inspected;
                 say(format_args!(
-                    "{} fits the world `{}` of attrium:plugin@{VERSION}.",
+                    "{} fits the world `{}` of attrium:plugin@{version}.",
                     file.display(),
                     world.name()
                 ));

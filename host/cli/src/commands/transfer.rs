@@ -37,7 +37,7 @@ struct Remote {
 
 #[derive(Args)]
 pub struct Import {
-    /// JSON, JSON Lines, Cedar's entities or CSV; - is standard input
+    /// JSON, JSON Lines, Cedar's entities or links, or CSV; - is standard input
     #[arg(value_parser = input())]
     file: PathBuf,
     #[command(flatten)]
@@ -54,6 +54,9 @@ pub struct Import {
     /// Remove the stored entities of this type that the file lacks; it may be given several times
     #[arg(long, value_name = "TYPE")]
     replace: Vec<String>,
+    /// Let --replace remove an entity that has grants and is still a parent
+    #[arg(long, requires = "replace")]
+    force: bool,
     /// Check the file and count what would change, and write nothing
     #[arg(long)]
     dry_run: bool,
@@ -105,8 +108,8 @@ fn progress_bar(template: &str, doing: &'static str) -> ProgressBar {
 }
 
 pub async fn import(arguments: Import) -> Result<(), Failure> {
-    let Import { file, remote, type_name, id_column, merge, replace, dry_run, encoding } = arguments;
-    let options = ImportOptions { merge, replace: replace.into_iter().collect(), dry_run };
+    let Import { file, remote, type_name, id_column, merge, replace, force, dry_run, encoding } = arguments;
+    let options = ImportOptions { merge, replace: replace.into_iter().collect(), force, dry_run };
     let file = ImportFile { path: file, encoding, type_name, id_column };
     let bar = progress_bar("{msg} {wide_bar} {bytes} of {total_bytes}, {elapsed}", "Reading");
     let shown = bar.clone();

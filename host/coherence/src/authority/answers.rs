@@ -9,7 +9,7 @@ use super::subscriptions::Subscription;
 use super::{Authority, SessionId};
 use crate::access::Access;
 use crate::layout::{Layout, SetId};
-use crate::message::{Change, Down, Page, ProtocolError, Up, Want, digest};
+use crate::message::{Change, Down, ProtocolError, Up, Want, digest};
 use crate::predictor::{Item, Predictor, Strategy};
 use crate::query::{Intent, Query, QueryUnit};
 
@@ -61,17 +61,22 @@ impl<P: Predictor> Authority<P> {
         }
     }
 
-    /// Answers a request for a list, leaving out what the session may not see.
-    pub(crate) fn answer_with_page(&mut self, session: SessionId, id: u64, mut page: Page) {
+    /// Answers a request for a list or a question to the index, leaving out what the session may not see.
+    pub(crate) fn answer_with_entities(&mut self, session: SessionId, mut message: Down) {
         let Some(access) = self.access(session) else { return };
-        for entity in &mut page.entities {
+        let entities = match &mut message {
+            Down::Listed { page, .. } => &mut page.entities,
+            Down::Answered { answer, .. } => answer.entities_mut(),
+            _ => &mut [],
+        };
+        for entity in entities {
             if let Cow::Owned(shown) =
                 self.catalog.visible(&access, entity.key.type_name(), &entity.attributes)
             {
                 entity.attributes = shown;
             }
         }
-        self.answer(session, Down::Listed { id, page });
+        self.answer(session, message);
     }
 
     /// Answers a unit. `entities` has one for each of its queries, and all are from the announced state.

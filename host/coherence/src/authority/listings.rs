@@ -1,4 +1,4 @@
-//! Pages for searches, which wait for the store as the queries in [`super::loads`] do, and for the same reason.
+//! Pages for searches and answers from the index, which wait for the store as the queries in [`super::loads`] do, and for the same reason.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -6,7 +6,8 @@ use attrium_model::{Entity, EntityKey};
 
 use super::output::Output;
 use crate::ids::SessionId;
-use crate::message::{Page, ProtocolError};
+use crate::index::{IndexAnswer, IndexRequest, Page};
+use crate::message::{Down, ProtocolError};
 
 /// A request for a page, by its session and its id there.
 pub type ListingId = (SessionId, u64);
@@ -14,11 +15,32 @@ pub type ListingId = (SessionId, u64);
 #[derive(Default)]
 pub struct Listings(BTreeMap<ListingId, Listing>);
 
+/// What a listing reads.
+pub enum ListRequest {
+    Scan { type_name: String, after: String },
+    Index(IndexRequest),
+}
+
+impl ListRequest {
+    pub fn type_name(&self) -> &str {
+        match self {
+            Self::Scan { type_name, .. } | Self::Index(IndexRequest { type_name, .. }) => type_name,
+        }
+    }
+
+    /// The message that answers it.
+    fn reply(&self, id: u64, answer: IndexAnswer) -> Down {
+        match (self, answer) {
+            (Self::Scan { .. }, IndexAnswer::Candidates { page, .. }) => Down::Listed { id, page },
+            (_, answer) => Down::Answered { id, answer },
+        }
+    }
+}
+
 struct Listing {
-    type_name: String,
-    after: String,
+    request: ListRequest,
     /// `None` while it is being read.
-    page: Option<Page>,
+    answer: Option<IndexAnswer>,
     /// The entities of its type that commits have changed since the read began.
     changed: HashMap<EntityKey, Entity>,
     /// Whether the read may have missed a commit that will never be announced, and so must be repeated.
@@ -27,56 +49,57 @@ struct Listing {
 
 impl Listing {
     fn read(&self, (session, id): ListingId) -> Output {
-        Output::List { session, id, type_name: self.type_name.clone(), after: self.after.clone() }
+        match &self.request {
+            ListRequest::Scan { type_name, after } => {
+                Output::List { session, id, type_name: type_name.clone(), after: after.clone() }
+            }
+            ListRequest::Index(request) => Output::Ask { session, id, request: request.clone() },
+        }
     }
 
     fn is_announced(&self, head: Option<u64>) -> bool {
-        let newest = |page: &Page| page.entities.iter().map(|entity| entity.version).max().unwrap_or(0);
-        self.page.as_ref().zip(head).is_some_and(|(page, head)| newest(page) <= head)
+        self.answer.as_ref().zip(head).is_some_and(|(answer, head)| answer.version() <= head)
     }
 
-    /// Takes the page, with the commits since its read applied. An entity that those have left with no attributes may
-    /// have been deleted, so the page ends before it. If that leaves nothing, the page must be read again.
-    fn take_page(&mut self) -> Option<Page> {
-        let mut page = self.page.take().unwrap_or_default();
+    /// Takes the answer, and applies to a page the commits since its read. An entity that those have left with no
+    /// attributes may have been deleted, so the page ends before it. If that leaves nothing, it must be read again.
+    fn take_answer(&mut self) -> Option<IndexAnswer> {
         let mut changed = std::mem::take(&mut self.changed);
+        let (mut page, covered) = match self.answer.take()? {
+            IndexAnswer::Candidates { page, covered } => (page, covered),
+            other => return Some(other),
+        };
         for (at, entity) in page.entities.iter_mut().enumerate() {
             let Some(newer) = changed.remove(&entity.key).filter(|new| new.version > entity.version) else {
                 continue;
             };
             if newer.attributes.iter().next().is_none() {
                 page.entities.truncate(at);
-                page.more = true;
-                return (at > 0).then_some(page);
+                return (at > 0).then(|| Page { more: true, ..page }.into());
             }
             *entity = newer;
         }
-        Some(page)
+        Some(IndexAnswer::Candidates { page, covered })
     }
 }
 
 impl Listings {
     /// Adds a request, and returns the read that it needs.
-    pub fn begin(
-        &mut self,
-        id: ListingId,
-        type_name: String,
-        after: String,
-    ) -> Result<Output, ProtocolError> {
+    pub fn begin(&mut self, id: ListingId, request: ListRequest) -> Result<Output, ProtocolError> {
         if self.0.contains_key(&id) {
             return Err(ProtocolError("two lists have one id"));
         }
-        let listing = Listing { type_name, after, page: None, changed: HashMap::new(), is_doubtful: false };
+        let listing = Listing { request, answer: None, changed: HashMap::new(), is_doubtful: false };
         Ok(self.0.entry(id).or_insert(listing).read(id))
     }
 
     /// Takes the result of a read. If the read must be repeated, this returns it.
-    pub fn handle_listed(&mut self, id: ListingId, page: Page) -> Option<Output> {
+    pub fn handle_listed(&mut self, id: ListingId, answer: IndexAnswer) -> Option<Output> {
         let listing = self.0.get_mut(&id)?;
         if std::mem::take(&mut listing.is_doubtful) {
             return Some(listing.read(id));
         }
-        listing.page = Some(page);
+        listing.answer = Some(answer);
         None
     }
 
@@ -86,19 +109,21 @@ impl Listings {
 
     /// Takes an entity as an announced commit left it.
     pub fn observe(&mut self, entity: &Entity) {
-        for listing in self.0.values_mut().filter(|listing| listing.type_name == entity.key.type_name()) {
+        for listing in
+            self.0.values_mut().filter(|listing| listing.request.type_name() == entity.key.type_name())
+        {
             listing.changed.insert(entity.key.clone(), entity.clone());
         }
     }
 
     /// Takes the pages that can be sent when the commits up to `head` are announced, and returns them with the reads
     /// that must be made again.
-    pub fn take_ready(&mut self, head: Option<u64>) -> (Vec<(ListingId, Page)>, Vec<Output>) {
+    pub fn take_ready(&mut self, head: Option<u64>) -> (Vec<(ListingId, Down)>, Vec<Output>) {
         let mut pages = Vec::new();
         let mut reads = Vec::new();
         for (id, listing) in self.0.iter_mut().filter(|(_, listing)| listing.is_announced(head)) {
-            match listing.take_page() {
-                Some(page) => pages.push((*id, page)),
+            match listing.take_answer() {
+                Some(answer) => pages.push((*id, listing.request.reply(id.1, answer))),
                 None => reads.push(listing.read(*id)),
             }
         }
@@ -110,7 +135,7 @@ impl Listings {
 
     /// Whether any page waits only for a commit to be announced.
     pub fn is_ahead(&self) -> bool {
-        self.0.values().any(|listing| listing.page.is_some())
+        self.0.values().any(|listing| listing.answer.is_some())
     }
 
     /// Forgets every page, and returns the reads that must be made again now.
@@ -118,7 +143,7 @@ impl Listings {
         let mut reads = Vec::new();
         for (id, listing) in &mut self.0 {
             listing.changed.clear();
-            listing.is_doubtful = listing.page.take().is_none();
+            listing.is_doubtful = listing.answer.take().is_none();
             if !listing.is_doubtful {
                 reads.push(listing.read(*id));
             }
@@ -127,7 +152,7 @@ impl Listings {
     }
 
     pub fn tracks(&self, key: &EntityKey) -> bool {
-        self.0.values().any(|listing| listing.type_name == key.type_name())
+        self.0.values().any(|listing| listing.request.type_name() == key.type_name())
     }
 }
 
@@ -150,16 +175,19 @@ mod tests {
     /// A listing whose read found `a` and `b`, just before one of them was deleted.
     fn with_deletion(id: &str) -> Listings {
         let mut listings = Listings::default();
-        listings.begin(ID, "doc".into(), String::new()).unwrap();
+        listings.begin(ID, ListRequest::Scan { type_name: "doc".into(), after: String::new() }).unwrap();
         listings.observe(&doc(id, 2, "{}"));
-        listings.handle_listed(ID, Page { entities: vec![secret("a"), secret("b")], more: false });
+        listings.handle_listed(ID, Page { entities: vec![secret("a"), secret("b")], more: false }.into());
         listings
     }
 
     #[test]
     fn a_page_ends_before_an_entity_that_was_deleted_since_its_read() {
         let (pages, reads) = with_deletion("b").take_ready(Some(2));
-        assert_eq!(pages, [(ID, Page { entities: vec![secret("a")], more: true })]);
+        assert_eq!(
+            pages,
+            [(ID, Down::Listed { id: 1, page: Page { entities: vec![secret("a")], more: true } })]
+        );
         assert!(reads.is_empty());
     }
 
@@ -171,7 +199,19 @@ mod tests {
         assert!(matches!(reads[..], [Output::List { .. }]));
 
         let page = Page { entities: vec![secret("b")], more: false };
-        listings.handle_listed(ID, page.clone());
-        assert_eq!(listings.take_ready(Some(2)).0, [(ID, page)]);
+        listings.handle_listed(ID, page.clone().into());
+        assert_eq!(listings.take_ready(Some(2)).0, [(ID, Down::Listed { id: 1, page })]);
+    }
+
+    #[test]
+    fn members_are_shown_once_their_moment_is_announced_and_as_they_were_then() {
+        let mut listings = Listings::default();
+        let request = IndexRequest { type_name: "doc".into(), scope: None, question: String::new() };
+        listings.begin(ID, ListRequest::Index(request)).unwrap();
+        let answer = IndexAnswer::Members { version: 5, sets: Vec::new(), entities: vec![secret("a")] };
+        listings.handle_listed(ID, answer.clone());
+        assert!(listings.take_ready(Some(4)).0.is_empty());
+        listings.observe(&doc("a", 6, r#"{"secret":false}"#));
+        assert_eq!(listings.take_ready(Some(6)).0, [(ID, Down::Answered { id: 1, answer })]);
     }
 }

@@ -3,7 +3,7 @@
 pub(crate) mod announcement;
 pub(crate) mod answers;
 pub(crate) mod leases;
-mod listings;
+pub(crate) mod listings;
 mod loads;
 mod notices;
 pub(crate) mod output;
@@ -16,7 +16,7 @@ use announcement::Announcement;
 use attrium_model::{Attributes, Entity, EntityKey, Moment};
 use leases::Topic;
 pub use leases::{Lease, LeaseSettings, Leases};
-use listings::Listings;
+use listings::{ListRequest, Listings};
 use loads::{Loaded, Loads};
 pub use output::{Outgoing, Output};
 use subscriptions::Subscriptions;
@@ -24,8 +24,9 @@ use subscriptions::Subscriptions;
 use crate::access::Access;
 use crate::catalog::{Catalog, Names};
 use crate::ids::{SessionId, WriteId};
+use crate::index::IndexAnswer;
 use crate::layout::Layout;
-use crate::message::{Down, Frame, MAX_USED, Page, Protocol, ProtocolError, Up};
+use crate::message::{Down, Frame, MAX_USED, Protocol, ProtocolError, Up};
 use crate::predictor::{Item, Predictor};
 use crate::query::QueryUnit;
 
@@ -46,7 +47,7 @@ pub struct Authority<P> {
 /// A sidecar's question about entities.
 pub(crate) enum Question {
     Sets(QueryUnit),
-    List { id: u64, type_name: String, after: String },
+    List { id: u64, request: ListRequest },
 }
 
 impl<P: Predictor> Authority<P> {
@@ -102,8 +103,8 @@ impl<P: Predictor> Authority<P> {
                 self.outputs.extend(self.loads.begin(unit).into_iter().map(Output::Load));
                 self.answer_ready();
             }
-            Some(Question::List { id, type_name, after }) => {
-                self.outputs.push_back(self.listings.begin((session, id), type_name, after)?);
+            Some(Question::List { id, request }) => {
+                self.outputs.push_back(self.listings.begin((session, id), request)?);
             }
             None => {}
         }
@@ -131,11 +132,12 @@ impl<P: Predictor> Authority<P> {
                 }
             }
             Some(Up::List { id, type_name, after }) => {
-                self.leases.lock().begin_queries(session, 1)?;
-                if self.may_read(session, &type_name) {
-                    return Ok(Some(Question::List { id, type_name, after }));
-                }
-                self.answer(session, Down::Failed { id });
+                return self.admit_list(session, id, ListRequest::Scan { type_name, after });
+            }
+            Some(Up::Ask { id, mut request }) => {
+                let asked = Access { scope: request.scope.take(), ..Access::default() };
+                request.scope = self.access(session).and_then(|access| access.narrowed(&asked).scope);
+                return self.admit_list(session, id, ListRequest::Index(request));
             }
             Some(Up::CatchUp { id }) => {
                 self.leases.lock().begin_queries(session, 1)?;
@@ -143,6 +145,25 @@ impl<P: Predictor> Authority<P> {
             }
             _ => return Ok(self.admit(session, unit)?.map(Question::Sets)),
         }
+        Ok(None)
+    }
+
+    fn admit_list(
+        &mut self,
+        session: SessionId,
+        id: u64,
+        request: ListRequest,
+    ) -> Result<Option<Question>, ProtocolError> {
+        self.leases.lock().begin_queries(session, 1)?;
+        // An answer from the index judges the scope for itself, since a plan needs no attribute of its type.
+        let is_allowed = match request {
+            ListRequest::Scan { .. } => self.may_read(session, request.type_name()),
+            ListRequest::Index(_) => self.access(session).is_some(),
+        };
+        if is_allowed {
+            return Ok(Some(Question::List { id, request }));
+        }
+        self.answer(session, Down::Failed { id });
         Ok(None)
     }
 
@@ -173,13 +194,13 @@ impl<P: Predictor> Authority<P> {
         self.answer_ready();
     }
 
-    /// Takes the result of [`Output::List`], or `None` if the store failed.
-    pub fn handle_listed(&mut self, session: SessionId, id: u64, page: Option<Page>) {
-        let Some(page) = page else {
+    /// Takes the result of [`Output::List`] or [`Output::Ask`], or `None` if the store failed.
+    pub fn handle_listed(&mut self, session: SessionId, id: u64, answer: Option<IndexAnswer>) {
+        let Some(answer) = answer else {
             self.listings.remove((session, id));
             return self.answer(session, Down::Failed { id });
         };
-        self.outputs.extend(self.listings.handle_listed((session, id), page));
+        self.outputs.extend(self.listings.handle_listed((session, id), answer));
         self.answer_ready();
     }
 
@@ -190,8 +211,8 @@ impl<P: Predictor> Authority<P> {
         }
         let (pages, reads) = self.listings.take_ready(self.head);
         self.outputs.extend(reads);
-        for ((session, id), page) in pages {
-            self.answer_with_page(session, id, page);
+        for ((session, _), page) in pages {
+            self.answer_with_entities(session, page);
         }
         if (self.loads.is_ahead() || self.listings.is_ahead()) && !self.is_behind {
             self.is_behind = true;

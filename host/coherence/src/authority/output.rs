@@ -3,6 +3,7 @@
 use attrium_model::EntityKey;
 
 use crate::ids::{SessionId, WriteId};
+use crate::index::IndexRequest;
 use crate::layout::SetId;
 use crate::message::Down;
 
@@ -23,6 +24,8 @@ pub enum Output {
     Load(EntityKey),
     /// Read a page from the store, and call `handle_listed`.
     List { session: SessionId, id: u64, type_name: String, after: String },
+    /// Put a question to the store's index, and call `handle_listed`.
+    Ask { session: SessionId, id: u64, request: IndexRequest },
     /// The store has a commit that has not been announced, and an answer waits for it.
     Behind,
     /// Take in all that has been written elsewhere, and call `handle_caught_up`.

@@ -6,8 +6,8 @@ use attrium_model::{Entity, EntityKey, Moment};
 
 use super::cache::CachedEntity;
 use super::local::LeaseState;
+use crate::index::{IndexAnswer, Page};
 use crate::layout::Sets;
-use crate::message::Page;
 use crate::query::Intent;
 
 /// What a decision needs after one round.
@@ -52,9 +52,30 @@ pub(crate) struct FetchedEntity {
 #[derive(Clone, Debug, Default)]
 pub struct Listed {
     pub(crate) page: Page,
+    /// The id that the next page begins after, if that is past this page's last entity.
+    pub covered: Option<String>,
     pub(crate) state: Arc<LeaseState>,
     /// A time from before the page was asked for, if the driver has noted one.
     pub(crate) asked: Option<Moment>,
+}
+
+/// An answer from the index, and the sidecar's state when it came.
+#[derive(Clone, Debug)]
+pub struct Answered {
+    pub answer: IndexAnswer,
+    pub(crate) state: Arc<LeaseState>,
+}
+
+impl Answered {
+    /// Makes a page of candidates into what a scan would have given. Any other answer is given back.
+    pub fn into_listed(self) -> Result<Listed, IndexAnswer> {
+        match self.answer {
+            IndexAnswer::Candidates { page, covered } => {
+                Ok(Listed { page, covered, state: self.state, asked: None })
+            }
+            other => Err(other),
+        }
+    }
 }
 
 /// One entity of a page, for a decision to read with no fetch.
@@ -97,6 +118,7 @@ impl Candidate {
 pub enum Response {
     Fetched(Fetched),
     Listed(Listed),
+    Answered(Answered),
     CaughtUp,
     /// The connection ended first. Ask again in the next session.
     Lost,

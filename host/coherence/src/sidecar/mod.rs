@@ -16,12 +16,13 @@ use attrium_model::{EntityKey, Moment};
 use cache::CachedSet;
 pub use cache::{CachedEntity, EntityCache, Unbounded};
 use fetch::Wanted;
-pub use fetch::{Candidate, FetchRequest, Fetched, Listed, Response};
+pub use fetch::{Answered, Candidate, FetchRequest, Fetched, Listed, Response};
 pub use local::{LeaseState, Local};
 pub use pin::Outcome;
 use queries::{Queries, Question};
 pub use view::{Found, Next, Read, View};
 
+use crate::index::{IndexAnswer, IndexRequest, Obstacle, Unanswered};
 use crate::message::{Down, Frame, Protocol, ProtocolError, Up};
 use crate::predictor::Strategy;
 use crate::query::Intent;
@@ -143,6 +144,17 @@ impl<C: EntityCache, W> Sidecar<C, W> {
         self.begin(Question::List { type_name, after }, Some(waiter));
     }
 
+    /// Puts a question to the store's index.
+    pub fn ask_index(&mut self, request: IndexRequest, waiter: W) {
+        if self.assembler.protocol() != Protocol::V1 {
+            return self.begin(Question::Index(request), Some(waiter));
+        }
+        let cause = "the authority, or a relay on the way, is of a release that has no index";
+        let answer = IndexAnswer::Unanswered(Unanswered::new(Obstacle::OldServer, cause));
+        let answered = Answered { answer, state: self.local.lease_state() };
+        self.outputs.push_back(Output::Answer(waiter, Response::Answered(answered)));
+    }
+
     pub(crate) fn catch_up(&mut self, waiter: W) {
         self.begin(Question::CatchUp, Some(waiter));
     }
@@ -210,8 +222,16 @@ impl<C: EntityCache, W> Sidecar<C, W> {
             }
             (Down::Listed { id, page }, Link::Open { .. }) => self.finish(
                 id,
-                &Response::Listed(Listed { page, state: self.local.lease_state(), asked: None }),
+                &Response::Listed(Listed {
+                    page,
+                    covered: None,
+                    state: self.local.lease_state(),
+                    asked: None,
+                }),
             )?,
+            (Down::Answered { id, answer }, Link::Open { .. }) => {
+                self.finish(id, &Response::Answered(Answered { answer, state: self.local.lease_state() }))?
+            }
             (Down::CaughtUp { id }, Link::Open { .. }) => self.finish(id, &Response::CaughtUp)?,
             (Down::Failed { id }, Link::Open { .. }) => self.finish(id, &Response::Failed)?,
             _ => return Err(OUT_OF_TURN),

@@ -9,6 +9,7 @@ use attrium_model::{EntityKey, reserved};
 
 use super::cache::{CachedEntity, EntityCache};
 use super::fetch::{FetchRequest, Fetched, Response, Wanted};
+use crate::index::IndexRequest;
 use crate::message::{Frame, Protocol, ProtocolError, QUERY_WINDOW, Up, Want, digest};
 use crate::query::{Intent, Query};
 
@@ -21,6 +22,7 @@ const SMALL_UNIT: usize = 32;
 pub enum Question {
     Sets(Wanted),
     List { type_name: String, after: String },
+    Index(IndexRequest),
     CatchUp,
 }
 
@@ -234,6 +236,7 @@ impl OpenQuery {
             Question::List { type_name, after } => {
                 Up::List { id, type_name: type_name.clone(), after: after.clone() }
             }
+            Question::Index(request) => Up::Ask { id, request: request.clone() },
             Question::CatchUp => Up::CatchUp { id },
             Question::Sets(Wanted { key, sets, intent }) => {
                 self.offered = copies.get(key);

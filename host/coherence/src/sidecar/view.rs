@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use attrium_model::reserved::FRESH;
-use attrium_model::{Attribute, Entity, EntityKey, Moment, reserved};
+use attrium_model::{Attribute, Attributes, Entity, EntityKey, Moment, reserved};
 
 use super::cache::{CachedEntity, EntityCache};
 use super::fetch::{Candidate, FetchRequest, Fetched, Wanted};
@@ -36,14 +36,16 @@ pub enum Read<'a> {
     Found(Found<'a>),
     /// The attribute must be fetched first, or the sidecar has no lease.
     Pending,
-    /// This sidecar may not know the value, nor whether there is one.
-    Withheld(Withheld),
+    /// This sidecar may not know the value, nor whether there is one. The catalog says whose consent it needs.
+    Withheld(Withheld, &'a Catalog),
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Found<'a> {
     /// `None` if it is absent. The caller must check its expiry.
     pub attribute: Option<&'a Attribute>,
+    /// All attributes of its set, unless the authority has never had the name.
+    pub set: Option<&'a Attributes>,
     /// The entity's version, unless the authority has never had the name.
     pub version: Option<u64>,
     /// Whether it was read without a lease, under `max_stale`.
@@ -163,6 +165,20 @@ impl View {
         self.began < self.lease_state.until
     }
 
+    /// Whether the decision may rely on what the catalog says of a name, and if so, whether only as `max_stale` allows.
+    /// If it may not, the round is pending.
+    pub fn lease_for(&mut self, key: &EntityKey, name: &str) -> Option<bool> {
+        if self.has_lease() {
+            return Some(false);
+        }
+        let max_stale = self.catalog().layout.handling_of(key.type_name(), name).max_stale;
+        let session = self.lease_state.session;
+        let may_be_stale =
+            max_stale.is_some_and(|limit| self.lease_state.ended_within(session, limit, self.began));
+        self.lacks_lease |= !may_be_stale;
+        may_be_stale.then_some(true)
+    }
+
     pub fn read<C: EntityCache>(&mut self, local: &Local<C>, key: &EntityKey, name: &str) -> Read<'_> {
         let catalog = &*self.lease_state.catalog;
         let type_name = key.type_name();
@@ -174,14 +190,15 @@ impl View {
         };
         let is_owned = catalog.owns(type_name, name);
         if is_owned && !catalog.access.has(type_name, name) {
-            return Read::Withheld(Withheld::Scope);
+            return Read::Withheld(Withheld::Scope, catalog);
         }
         if let Some(given) = self.given.as_ref().filter(|given| given.key == *key) {
             if catalog.access.lacks_consent(consent.filter(|_| is_owned), name, &given.attributes) {
-                return Read::Withheld(Withheld::Consent);
+                return Read::Withheld(Withheld::Consent, catalog);
             }
             return Read::Found(Found {
                 attribute: given.attributes.get(name),
+                set: Some(&given.attributes),
                 version: Some(given.version),
                 stale: false,
             });
@@ -195,7 +212,7 @@ impl View {
             return Read::Pending;
         }
         if !is_owned {
-            return Read::Found(Found { attribute: None, version: None, stale });
+            return Read::Found(Found { attribute: None, set: None, version: None, stale });
         }
 
         let pin = Self::pin(&mut self.pins, &self.lease_state, local, key);
@@ -213,9 +230,15 @@ impl View {
         }
         pin.read.add(set);
         if catalog.access.lacks_consent(consent, name, &slot.held.attributes) {
-            return Read::Withheld(Withheld::Consent);
+            return Read::Withheld(Withheld::Consent, catalog);
         }
-        Read::Found(Found { attribute: slot.held.attributes.get(name), version: Some(copy.version), stale })
+        let attributes = &slot.held.attributes;
+        Read::Found(Found {
+            attribute: attributes.get(name),
+            set: Some(attributes),
+            version: Some(copy.version),
+            stale,
+        })
     }
 
     /// The expiry of an origin's answer, if the answer may be read at `time`. Otherwise it is added to the round's

@@ -141,7 +141,7 @@ impl Pair {
         view.begin_round(&self.local);
         let read = |name: &&str| match view.read(&self.local, &key(0), name) {
             Read::Found(found) => Some(found.attribute.map_or("absent", |attribute| &attribute.json).into()),
-            Read::Withheld(_) => Some("withheld".into()),
+            Read::Withheld(..) => Some("withheld".into()),
             Read::Pending => None,
         };
         let values = names.iter().map(read).collect();
@@ -374,7 +374,7 @@ fn a_page_that_is_ahead_of_the_announced_commits_waits_for_their_notices() {
     pair.sidecar.list("user".into(), String::new(), 0);
     pair.up();
     let Some(Output::List { session, id, .. }) = pair.authority.poll_output() else { panic!("no listing") };
-    pair.authority.handle_listed(session, id, Some(Page { entities: vec![entity(8)], more: false }));
+    pair.authority.handle_listed(session, id, Some(Page { entities: vec![entity(8)], more: false }.into()));
     assert_eq!(pair.take_down(), []);
     pair.write(1, entity(8));
     pair.deliver_all();

@@ -262,7 +262,7 @@ impl Server {
             self.listings[at].2 = Some(oracle.disk.page());
         } else {
             let (session, id, page) = self.listings.swap_remove(at);
-            self.authority().unwrap().handle_listed(session, id, page);
+            self.authority().unwrap().handle_listed(session, id, page.map(Into::into));
         }
     }
 

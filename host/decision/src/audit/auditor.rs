@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use attrium_archive::{Log, LogError};
 use attrium_coherence::{Catalog, MAX_USED};
 use attrium_model::{EntityKey, Moment, reserved};
+use attrium_runtime::Finding;
 use serde_json::json;
 
 use super::masking::{MASKED, MaskedTexts};
@@ -32,6 +33,10 @@ pub struct Auditor {
 impl Auditor {
     pub fn new(log: Log) -> Self {
         Self { log, last_sample: AtomicU64::new(0) }
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
     }
 
     pub fn is_recording(&self) -> bool {
@@ -72,6 +77,7 @@ impl Auditor {
             _ => None,
         };
         let entry = Entry {
+            kind: if matches!(purpose, Purpose::Plan) { "plan" } else { "decision" },
             layouts: evaluation.reader.lookup().known_layouts(),
             time: evaluation.time,
             request: evaluation.reader.lookup().request().clone(),
@@ -105,8 +111,7 @@ pub fn send_sample(evaluation: &Evaluation, link: &Link) {
 /// The evaluation's fault, if it has one, with masked values taken out of its message.
 pub fn masked_fault(evaluation: &Evaluation) -> Option<Fault> {
     let fault = evaluation.verdict.as_ref().err()?;
-    let masked = MaskedTexts::of(evaluation.reader.trail().reads());
-    Some(Fault { message: masked.remove_from((&fault.message).into()).into_owned(), ..fault.clone() })
+    Some(Fault { message: evaluation.without_masked(&fault.message), ..fault.clone() })
 }
 
 /// Explains an evaluation in as much detail as was asked for, without its masked values.
@@ -126,7 +131,27 @@ pub fn explain(evaluation: &Evaluation, detail: Detail) -> Option<Explanation> {
         }
         shown
     };
+    let hide = |text: &mut String| *text = masked.remove_from(text.as_str().into()).into_owned();
+    let mut rules = evaluation.findings.clone();
+    for Finding { rule, grant, failed_at, error, paths, .. } in &mut rules {
+        // To hide just the masked value among a condition's constants would show which of them it is.
+        let is_named = |read: &&AttributeRead| {
+            failed_at.as_ref().is_some_and(|condition| condition.contains(&*read.name))
+        };
+        if let Some(read) = trail.reads().filter(|read| read.is_masked).find(is_named) {
+            *failed_at = Some(format!("a condition on `{}`, which is masked", read.name));
+        }
+        for text in [grant, failed_at, error].into_iter().flatten().chain([rule]) {
+            hide(text);
+        }
+        for entity in paths.iter_mut().flatten() {
+            if masked.covers(&entity.key(), evaluation.reader.lookup().request()) {
+                entity.id = MASKED.into();
+            }
+        }
+    }
     Some(Explanation {
+        rules,
         reasons: evaluation.reasons.iter().map(|reason| masked.remove_from(reason.into()).into()).collect(),
         attributes: trail.reads().take(MAX_EXPLAINED).map(show).collect(),
     })

@@ -2,6 +2,6 @@
 //! recent ones. Nothing here reads an attribute, or has a verdict to change.
 
 pub mod auditor;
-mod masking;
+pub mod masking;
 pub mod recent;
 mod record;

@@ -20,6 +20,8 @@ const MAX_ATTRIBUTE_BYTES: usize = 2 << 20;
 
 /// A decision on its way to the log's thread, which makes a record of it.
 pub struct Entry {
+    /// The kind of record: `decision` or `plan`.
+    pub kind: &'static str,
     /// The sidecar's layout and the authority's. Without them, every attribute counts as masked and as authoritative.
     pub layouts: Option<[Arc<Layout>; 2]>,
     pub time: i64,
@@ -195,7 +197,7 @@ impl<'a> RecordWriter<'a> {
             overruled: given.filter(is_overruled).map(|(_, name)| name.as_str()).collect(),
             released: self.entry.released.as_deref().unwrap_or_default(),
         };
-        attrium_archive::body("decision", time, &record)
+        attrium_archive::body(self.entry.kind, time, &record)
     }
 
     /// Whether an attribute's handling passes a test in either layout.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_coherence::sidecar::{FetchRequest, Local, Output, Response};
-use attrium_coherence::{Down, Sidecar, Up};
+use attrium_coherence::{Down, IndexRequest, Sidecar, Up};
 use attrium_system::clock;
 use attrium_transport::dialer::{Backoff, CONNECT_TIME, Connection};
 use attrium_transport::{Inbox, Metering, Outbox, frames};
@@ -27,6 +27,7 @@ type Waiter = oneshot::Sender<Response>;
 pub enum Command {
     Fetch(FetchRequest, Waiter),
     List { type_name: String, after: String, waiter: Waiter },
+    Ask(IndexRequest, Waiter),
     Report { type_name: String, names: Vec<String> },
 }
 
@@ -123,6 +124,7 @@ impl Driver {
     fn handle_command(&mut self, command: Command) {
         match command {
             Command::Fetch(request, waiter) => self.machine.ask(request, waiter),
+            Command::Ask(request, waiter) => self.machine.ask_index(request, waiter),
             Command::Report { type_name, names } => self.machine.report(type_name, names),
             Command::List { type_name, after, waiter } => self.machine.list(type_name, after, waiter),
         }

@@ -6,8 +6,8 @@ pub(crate) mod status;
 
 use std::sync::Arc;
 
-use attrium_coherence::sidecar::{FetchRequest, Listed, Local, Response};
-use attrium_coherence::{Sidecar, View};
+use attrium_coherence::sidecar::{Answered, FetchRequest, Listed, Local, Response};
+use attrium_coherence::{IndexRequest, Sidecar, View};
 use attrium_model::{EntityKey, Moment};
 use attrium_system::clock;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -111,17 +111,33 @@ impl Link {
     }
 
     pub(crate) async fn list(&self, type_name: &str, after: &str) -> Result<Listed, LinkError> {
+        let command = |waiter| Command::List { type_name: type_name.into(), after: after.into(), waiter };
+        match self.send_until_answered(command).await? {
+            Response::Listed(listed) => Ok(listed),
+            _ => Err(LinkError::Refused),
+        }
+    }
+
+    pub(crate) async fn ask_index(&self, request: IndexRequest) -> Result<Answered, LinkError> {
+        match self.send_until_answered(|waiter| Command::Ask(request.clone(), waiter)).await? {
+            Response::Answered(answered) => Ok(answered),
+            _ => Err(LinkError::Refused),
+        }
+    }
+
+    /// Sends a command, and sends it again in the next session if the connection is lost.
+    async fn send_until_answered(
+        &self,
+        command: impl Fn(oneshot::Sender<Response>) -> Command,
+    ) -> Result<Response, LinkError> {
         let mut lost_session = 0;
         loop {
             let session = self.wait_for_session(|session| session > lost_session).await?;
             let (waiter, response) = oneshot::channel();
-            self.commands
-                .send(Command::List { type_name: type_name.into(), after: after.into(), waiter })
-                .ok();
+            self.commands.send(command(waiter)).ok();
             match response.await.unwrap_or(Response::Lost) {
-                Response::Listed(listed) => return Ok(listed),
                 Response::Lost => lost_session = session,
-                _ => return Err(LinkError::Refused),
+                response => return Ok(response),
             }
         }
     }

@@ -3,7 +3,7 @@
 use attrium_model::reserved::PROOFS;
 use attrium_model::terms::{Proof, Test};
 use attrium_model::{Comparison, EntityKey, json};
-use attrium_runtime::{AttributeAnswer, Reads, Truth};
+use attrium_runtime::{AttributeAnswer, MatchingGrants, Reads, Truth};
 
 use crate::fault::Fault;
 
@@ -11,6 +11,8 @@ use crate::fault::Fault;
 pub trait Facts: Reads {
     /// Whether the subject is marked as deactivated.
     fn is_deactivated(&mut self) -> bool;
+    /// Finds the grants that bear on the request, for the policies to ask for.
+    fn find_grants(&mut self, has_templates: bool) -> Result<&MatchingGrants, Fault>;
     /// The fault for a value that was withheld since the last call, if one was.
     fn take_withheld(&mut self) -> Option<Fault>;
 }

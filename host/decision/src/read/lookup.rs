@@ -11,9 +11,10 @@ use std::sync::Arc;
 use attrium_coherence::sidecar::{Found, Local, Read};
 use attrium_coherence::{Catalog, Handling, Layout, OriginLocation, View, Withheld};
 use attrium_model::json::quoted;
-use attrium_model::{Attribute, Claim, EntityKey, Moment, Party, Request, reserved};
+use attrium_model::{Attribute, Attributes, Claim, EntityKey, Moment, Party, Request, reserved};
 use attrium_system::clock;
 
+use super::withheld::{keep_better, withheld_fault};
 use crate::cache::Cache;
 use crate::decision::AttributeSource;
 use crate::fault::{Cause, Fault};
@@ -65,8 +66,8 @@ impl Span {
     }
 
     /// `time` is the beginning of the view, by the calendar.
-    fn has_expiry_of(&self, attribute: &Attribute, time: i64) -> bool {
-        attribute.is_live(time - self.before) && !attribute.is_live(time + self.after)
+    fn includes(&self, expiry: i64, time: i64) -> bool {
+        time - self.before < expiry && expiry <= time + self.after
     }
 }
 
@@ -80,6 +81,13 @@ fn millis_between(earlier: Moment, later: Moment) -> i64 {
 pub struct Expected {
     pub subject: BTreeSet<String>,
     pub resource: BTreeSet<String>,
+}
+
+/// A stored attribute as a round found it, expired or not.
+pub struct StoredRead {
+    pub key: EntityKey,
+    pub name: String,
+    pub attribute: Option<Attribute>,
 }
 
 /// The lookups of one decision. Each gives `None` if the value is pending or withheld.
@@ -97,6 +105,8 @@ pub struct Lookup {
     withheld: Option<Fault>,
     /// Whether the policies have run in this round, and the reads are now of what the service is told.
     is_for_service: bool,
+    /// This round's reads of the store, if they are being kept.
+    stored_reads: Option<Vec<StoredRead>>,
 }
 
 /// Finding values.
@@ -174,14 +184,14 @@ impl Lookup {
                 pending_or_absent => return Ok(pending_or_absent),
             },
         };
-        let time = self.view.calendar(self.time);
+        let time = self.calendar();
         let answer = EntityKey::new(&origin.type_name, &id);
         if let Some(watch) = &self.watch {
             watch.add(&answer);
         }
         let Some(expires) = self.view.origin_expiry(&self.state.local, &answer, time) else {
             if !self.catalog().access.has(answer.type_name(), name) {
-                self.withhold(key, name, Withheld::Scope);
+                self.add_withheld(withheld_fault(self.catalog(), &self.request, key, name, Withheld::Scope));
             }
             return Ok(None);
         };
@@ -198,31 +208,18 @@ impl Lookup {
 
     /// Reads the entity `key`, which holds an attribute of `owner`. The two differ for proofs and origins' answers.
     pub fn stored(&mut self, key: &EntityKey, owner: &EntityKey, name: &str) -> Option<Resolved> {
-        if let Some(watch) = &self.watch {
-            watch.add(key);
+        let Found { attribute, version, stale, .. } = self.read(key, owner, name)?;
+        let expires = attribute.and_then(|attribute| attribute.expires);
+        let mut value = attribute.map(|attribute| String::from(&*attribute.json));
+        let is_origin = reserved::is_origin_type(key.type_name());
+        if let Some(reads) = self.stored_reads.as_mut().filter(|_| !is_origin) {
+            let attribute =
+                value.as_deref().map(|json| Attribute { name: name.into(), json: json.into(), expires });
+            reads.push(StoredRead { key: key.clone(), name: name.into(), attribute });
         }
-        let time = self.view.calendar(self.time);
-        let Found { attribute, version, stale } = match self.view.read(&self.state.local, key, name) {
-            Read::Found(found) => found,
-            Read::Pending => return None,
-            Read::Withheld(why) => {
-                self.withhold(owner, name, why);
-                return None;
-            }
-        };
-        if attribute.is_some_and(|attribute| self.span.has_expiry_of(attribute, time))
-            && !reserved::is_origin_type(key.type_name())
-        {
-            self.view.give_up_round();
-            return None;
-        }
-        let live = attribute.filter(|attribute| attribute.is_live(time));
-        let value = live.map(|attribute| String::from(&*attribute.json));
-        if let Some(watch) = &self.watch
-            && let Some(expires) = live.and_then(|attribute| attribute.expires)
-        {
-            watch.expire_by(expires);
-        }
+        // An origin's answer is no part of the store's moment.
+        let is_live = if is_origin { self.is_live(expires) } else { self.is_in_force(expires)? };
+        value.take_if(|_| !is_live);
         let source = match (stale, version) {
             (true, _) => AttributeSource::Stale,
             (_, None) => AttributeSource::Unowned,
@@ -231,43 +228,61 @@ impl Lookup {
         Some(Resolved { value, version, source })
     }
 
+    /// As [`Self::stored`], for all attributes in the set of `name`. It also says whether they are stale.
+    pub fn with_set<T>(
+        &mut self,
+        key: &EntityKey,
+        owner: &EntityKey,
+        name: &str,
+        take: impl FnOnce(&Attributes) -> T,
+    ) -> Option<(T, bool)> {
+        let Found { set, stale, .. } = self.read(key, owner, name)?;
+        Some((take(set.unwrap_or(&Attributes::default())), stale))
+    }
+
+    fn read(&mut self, key: &EntityKey, owner: &EntityKey, name: &str) -> Option<Found<'_>> {
+        if let Some(watch) = &self.watch {
+            watch.add(key);
+        }
+        let Self { view, state, request, withheld, .. } = self;
+        match view.read(&state.local, key, name) {
+            Read::Found(found) => Some(found),
+            Read::Pending => None,
+            Read::Withheld(why, catalog) => {
+                keep_better(withheld, withheld_fault(catalog, request, owner, name, why));
+                None
+            }
+        }
+    }
+
+    /// Whether a stored value that ends at `expires` holds at the round's moment. If it ends too close to that to tell,
+    /// the round is given up.
+    pub fn is_in_force(&mut self, expires: Option<i64>) -> Option<bool> {
+        if expires.is_some_and(|expiry| self.span.includes(expiry, self.calendar())) {
+            self.view.give_up_round();
+            return None;
+        }
+        Some(self.is_live(expires))
+    }
+
+    /// Whether a value has yet to expire. If so, a stream that rests on it ends when it does.
+    fn is_live(&self, expires: Option<i64>) -> bool {
+        let Some(expiry) = expires else { return true };
+        let is_live = self.calendar() < expiry;
+        if let Some(watch) = self.watch.as_ref().filter(|_| is_live) {
+            watch.expire_by(expiry);
+        }
+        is_live
+    }
+
     /// What the subject's token says of an attribute, if it says anything and is allowed to.
     fn claim(&self, key: &EntityKey, name: &str) -> Option<&Claim> {
         let claim = self.request.claims.as_ref()?.get(name)?;
         (*key == self.request.subject.key && !self.is_authoritative(key, name)).then_some(claim)
     }
 
-    /// Notes that a value is withheld. Of several, one that the subject can mend by consenting is reported first.
-    fn withhold(&mut self, key: &EntityKey, name: &str, why: Withheld) {
-        let catalog = self.view.catalog();
-        let what = format!("{} of {key} is withheld", quoted(name));
-        let consent = catalog.consent(key.type_name(), name).filter(|_| why == Withheld::Consent);
-        let fault = match consent {
-            None => Fault::new(
-                Cause::Withheld,
-                format_args!("{what}: the credential of `{}` does not cover it", catalog.access.consumer),
-            ),
-            Some(consent) => {
-                let recipient = catalog.access.recipient(consent);
-                let place = catalog
-                    .consent_url
-                    .as_ref()
-                    .map(|url| format!(", which can be given at {url}"))
-                    .unwrap_or_default();
-                let consent_url = catalog.consent_url.clone().filter(|_| *key == self.request.subject.key);
-                Fault {
-                    consent_url,
-                    ..Fault::new(
-                        Cause::Withheld,
-                        format_args!("{what}: `{recipient}` needs its consent{place}"),
-                    )
-                }
-            }
-        };
-        let is_better = |first: &Fault| first.consent_url.is_none() && fault.consent_url.is_some();
-        if self.withheld.as_ref().is_none_or(is_better) {
-            self.withheld = Some(fault);
-        }
+    pub fn add_withheld(&mut self, fault: Fault) {
+        keep_better(&mut self.withheld, fault);
     }
 
     /// Adds the attributes that the policies expect to read to this round's fetch, to save further rounds.
@@ -291,8 +306,33 @@ impl Lookup {
     pub fn new(state: Arc<LocalState>, view: View, request: Request, watch: Option<Arc<Watch>>) -> Self {
         let began = view.began();
         let span = Span::of_round(&view, began);
-        let time = clock::unix_millis();
-        Self { state, view, request, watch, began, time, span, withheld: None, is_for_service: false }
+        let time = request.time.unwrap_or_else(clock::unix_millis);
+        Self {
+            state,
+            view,
+            request,
+            watch,
+            began,
+            time,
+            span,
+            withheld: None,
+            is_for_service: false,
+            stored_reads: None,
+        }
+    }
+
+    /// Has each round's reads of the store kept, so that they can be compared with a later state of it.
+    pub fn keep_stored_reads(&mut self) {
+        self.stored_reads = Some(Vec::new());
+    }
+
+    pub fn stored_reads(&self) -> impl Iterator<Item = &StoredRead> {
+        self.stored_reads.iter().flatten()
+    }
+
+    /// The time by which expiries are judged.
+    pub fn calendar(&self) -> i64 {
+        self.view.calendar(self.time)
     }
 
     /// Marks the rest of this round's reads as being for the service, and not for a policy.
@@ -303,9 +343,12 @@ impl Lookup {
     pub fn begin_next_round(&mut self) {
         self.withheld = None;
         self.is_for_service = false;
+        if let Some(reads) = &mut self.stored_reads {
+            reads.clear();
+        }
         if self.view.must_start_over() {
             self.view.start_over(&self.state.local, clock::now());
-            self.time = clock::unix_millis();
+            self.time = self.request.time.unwrap_or_else(clock::unix_millis);
             self.span = Span::of_round(&self.view, self.view.began());
         } else {
             self.view.begin_round(&self.state.local);

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use attrium_coherence::Catalog;
 use attrium_model::reserved::{LINK, PROOFS};
 use attrium_model::terms::{LINKED, PROVEN, Proof, Terms};
 use attrium_model::{EntityKey, reserved};
@@ -29,16 +28,7 @@ struct Proofs {
     version: Option<u64>,
 }
 
-/// Whether proofs have a say in an attribute's value.
-pub fn defines(catalog: &Catalog, key: &EntityKey, name: &str) -> bool {
-    let Some(terms) = &catalog.terms else { return name == PROOFS };
-    let can_be_disclosed = || {
-        terms.conditions.values().any(|known| known.test.comparison.is_none() && known.test.attribute == name)
-    };
-    [PROOFS, PROVEN, LINKED].contains(&name) || (terms.covers(key.type_name()) && can_be_disclosed())
-}
-
-/// Resolves an attribute that proofs [`define`](defines).
+/// Resolves an attribute that proofs have a say in.
 pub fn resolve(
     lookup: &mut Lookup,
     key: &EntityKey,

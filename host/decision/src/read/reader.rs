@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use attrium_model::json::quoted;
 use attrium_model::reserved::{INACTIVE, SPELLING};
-use attrium_model::{Comparison, EntityKey, deactivation, reserved};
-use attrium_runtime::{AttributeAnswer, Reads, Truth};
+use attrium_model::{Comparison, EntityKey, Side, deactivation, reserved};
+use attrium_runtime::{AttributeAnswer, MatchingGrants, Reads, Truth};
 
 use super::facts::Facts;
+use super::grants::GrantSearch;
 use super::lookup::{Lookup, MAX_ENTITIES, Resolved};
 use super::proofs::Findings;
 use super::trail::Trail;
@@ -32,6 +33,9 @@ struct Round {
     fault: Option<Fault>,
     needs: Option<Needs>,
     passed: Vec<Option<String>>,
+    grants: Option<MatchingGrants>,
+    /// Why some grants may be lacking. It counts against a policy only if that asks for them.
+    withheld_grants: Option<Fault>,
 }
 
 impl Reads for Reader {
@@ -40,7 +44,7 @@ impl Reads for Reader {
             return AttributeAnswer::Absent;
         }
         let key = self.lookup.key(type_name, id);
-        let resolved = if proofs::defines(self.lookup.catalog(), &key, name) {
+        let resolved = if self.lookup.catalog().comes_from_proofs(type_name, name) {
             self.resolve_from_proofs(&key, name)
         } else {
             self.lookup.resolve(&key, name)
@@ -68,6 +72,13 @@ impl Reads for Reader {
         operand: &str,
     ) -> Truth {
         facts::holds(self, type_name, id, name, comparison, operand)
+    }
+
+    fn grants(&mut self) -> Option<&MatchingGrants> {
+        if let Some(fault) = &self.round.withheld_grants {
+            self.lookup.add_withheld(fault.clone());
+        }
+        self.round.grants.as_ref()
     }
 }
 
@@ -97,6 +108,22 @@ impl Facts for Reader {
         marked != id && self.read_mark(&marked, INACTIVE.attribute).is_some()
     }
 
+    fn find_grants(&mut self, has_templates: bool) -> Result<&MatchingGrants, Fault> {
+        let mut search = GrantSearch::new(&mut self.lookup, &mut self.trail);
+        if search.may_find_any(has_templates) {
+            search.find_matching()?;
+            search.add_to_trail();
+        }
+        let GrantSearch { found, is_stale, .. } = search;
+        self.round.stale |= is_stale;
+        if found.is_partial {
+            self.round.withheld_grants = self.lookup.take_withheld();
+            let resource = self.lookup.request().resource.key.clone();
+            self.round.first_pending.get_or_insert((resource, reserved::GRANTS.into()));
+        }
+        Ok(self.round.grants.insert(found))
+    }
+
     fn take_withheld(&mut self) -> Option<Fault> {
         self.lookup.take_withheld()
     }
@@ -116,6 +143,16 @@ impl Reader {
         self.round = Round::default();
         self.trail.clear();
         self.lookup.begin_next_round();
+    }
+
+    /// One of the request's entities and then its groups, or nothing if there are no grants that could name them.
+    pub fn parties_to_grants(&mut self, side: Side, has_templates: bool) -> Result<Vec<EntityKey>, Fault> {
+        let entity = self.lookup.request().party(side).key.clone();
+        let mut search = GrantSearch::new(&mut self.lookup, &mut self.trail);
+        let parties =
+            if search.may_find_any(has_templates) { search.with_groups(entity)? } else { Vec::new() };
+        self.round.stale |= search.is_stale;
+        Ok(parties)
     }
 
     /// An attribute of a mark of deactivation. It is `None` too while it is pending, which gives the round up.

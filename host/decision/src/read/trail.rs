@@ -28,8 +28,22 @@ impl Trail {
     }
 
     pub fn add(&mut self, lookup: &Lookup, entity: &EntityKey, name: &str, resolved: &Resolved) {
-        let is_masked = lookup.is_masked(entity, name);
-        if !(self.is_whole || is_masked) || self.reads.len() >= MAX_READS {
+        self.add_as(lookup, entity, name, resolved, lookup.is_masked(entity, name));
+    }
+
+    pub fn keeps(&self, is_masked: bool) -> bool {
+        self.is_whole || is_masked
+    }
+
+    pub fn add_as(
+        &mut self,
+        lookup: &Lookup,
+        entity: &EntityKey,
+        name: &str,
+        resolved: &Resolved,
+        is_masked: bool,
+    ) {
+        if !self.keeps(is_masked) || self.reads.len() >= MAX_READS {
             return;
         }
         let source = match (resolved.source, lookup.view().outcome(entity, name)) {

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use attrium_decision::{Cause, Decider, Decision, Detail, Fault, Policies};
+use attrium_decision::{Cause, Decider, Decision, Fault, Policies};
 use attrium_model::json::Object;
 use attrium_model::{Invalid, Request, RequestParts};
 use attrium_transport::Error;
 use futures_util::{StreamExt, stream};
 use serde_json::Value;
 
+use super::call::Call;
 use super::reply::Reply;
 
 const MAX_EVALUATIONS: usize = 1000;
@@ -22,8 +23,7 @@ pub async fn evaluate_all(
     decider: &Arc<Decider>,
     policies: &Policies,
     mut body: Object<'_>,
-    id: Option<Arc<str>>,
-    detail: Detail,
+    call: &Call,
 ) -> Result<Reply, Error> {
     let items = body.list("evaluations")?.unwrap_or_default();
     if items.len() > MAX_EVALUATIONS {
@@ -34,20 +34,19 @@ pub async fn evaluate_all(
     let stop_at = stop_at(&mut body)?;
     let defaults = RequestParts::take(&mut body)?;
     if items.is_empty() {
-        return Ok(Reply::Decision(decider.decide(policies, &defaults.complete(id)?, detail).await));
+        return Ok(Reply::Decision(decider.decide(policies, &call.request(defaults)?, call.detail).await));
     }
 
     let began = Instant::now();
     let defaults = &defaults;
-    let id = &id;
     let decide = |(at, item)| async move {
         tokio::task::consume_budget().await;
-        match request(item, defaults, id.clone()) {
+        match request(item, defaults, call) {
             Err(cause) => Fault::new(Cause::Invalid, format_args!("in `evaluations[{at}]`, {cause}")).into(),
             Ok(_) if began.elapsed() > MAX_TIME => {
                 Fault::new(Cause::Limit, format_args!("the batch ran past its limit of {MAX_TIME:?}")).into()
             }
-            Ok(request) => decider.decide(policies, &request, detail).await,
+            Ok(request) => decider.decide(policies, &request, call.detail).await,
         }
     };
     let at_once = if stop_at.is_some() { 1 } else { AT_ONCE };
@@ -61,8 +60,8 @@ pub async fn evaluate_all(
     Ok(Reply::Batch(decisions))
 }
 
-fn request(item: Value, defaults: &RequestParts, id: Option<Arc<str>>) -> Result<Request, Invalid> {
-    RequestParts::take(&mut Object::new(item, "")?)?.or(defaults).complete(id)
+fn request(item: Value, defaults: &RequestParts, call: &Call) -> Result<Request, Invalid> {
+    call.request(RequestParts::take(&mut Object::new(item, "")?)?.or(defaults))
 }
 
 /// The decision that ends the batch, if one does.

@@ -1,4 +1,4 @@
-//! The kinds of question that AuthZEN has.
+//! The kinds of question that a sidecar answers: those of AuthZEN, and plans.
 
 use serde_json::Value;
 
@@ -7,6 +7,7 @@ pub enum Endpoint {
     Evaluation,
     Evaluations,
     Search(SearchTarget),
+    Plan,
 }
 
 /// What a search looks for.

@@ -1,6 +1,7 @@
 //! The OpenID AuthZEN Authorization API 1.0. A request enters at `routes`, and goes on to [`dispatch`].
 
 mod batch;
+mod call;
 mod dispatch;
 mod endpoint;
 mod paging;
@@ -8,6 +9,7 @@ mod reply;
 mod routes;
 mod search;
 
+pub use call::Call;
 pub use dispatch::{dispatch, evaluate};
 pub use endpoint::{Endpoint, SearchTarget};
 pub use reply::{Reply, SearchPage, SearchResult, Undecided};

@@ -1,6 +1,6 @@
 //! Answers, and their JSON.
 
-use attrium_decision::{AttributeRead, Decision, Fault};
+use attrium_decision::{AttributeRead, Decision, Explanation, Fault};
 use attrium_model::EntityKey;
 use serde_json::{Map, Value, json};
 
@@ -8,6 +8,7 @@ pub enum Reply {
     Decision(Decision),
     Batch(Vec<Decision>),
     Search(SearchPage),
+    Plan(Value),
 }
 
 #[derive(Default)]
@@ -17,6 +18,12 @@ pub struct SearchPage {
     pub next_token: Option<String>,
     pub undecided: Option<Undecided>,
     pub stale: bool,
+    /// Why every entity of the type was a candidate, if that was so.
+    pub scan: Option<String>,
+    /// How many candidates were decided.
+    pub candidates: usize,
+    /// One for each result, if they were asked for.
+    pub explanations: Option<Vec<Explanation>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,9 +39,17 @@ pub struct Undecided {
 }
 
 impl SearchResult {
+    /// The entity's id, or the action's name.
+    pub fn id(&self) -> &str {
+        match self {
+            Self::Entity(key) => key.id(),
+            Self::Action(name) => name,
+        }
+    }
+
     pub fn to_json(&self) -> Value {
         match self {
-            Self::Entity(key) => json!({"type": key.type_name(), "id": key.id()}),
+            Self::Entity(key) => key.to_json(),
             Self::Action(name) => json!({"name": name}),
         }
     }
@@ -51,6 +66,13 @@ impl SearchPage {
             context(self.undecided.as_ref().map(|undecided| &undecided.first_fault), self.stale);
         if let Some(undecided) = &self.undecided {
             context.insert("undecided".into(), undecided.count.into());
+        }
+        context.extend(self.scan.map(|cause| ("scan".into(), cause.into())));
+        if let Some(explanations) = self.explanations {
+            let explain = |(result, why): (&SearchResult, Explanation)| json!({"result": result.to_json(), "reasons": why.reasons, "rules": why.rules});
+            context.insert("candidates".into(), self.candidates.into());
+            context
+                .insert("explanations".into(), self.results.iter().zip(explanations).map(explain).collect());
         }
         let mut members = Vec::new();
         if let Some(token) = self.next_token {
@@ -82,6 +104,7 @@ impl Reply {
             Self::Decision(one) => decision(one),
             Self::Batch(all) => json!({"evaluations": Value::from_iter(all.into_iter().map(decision))}),
             Self::Search(page) => page.into_json(),
+            Self::Plan(plan) => plan,
         }
     }
 }
@@ -93,6 +116,7 @@ fn decision(Decision { permit, fault, stale, needs, explanation, .. }: Decision)
     }
     if let Some(explanation) = explanation {
         context.insert("reasons".into(), explanation.reasons.into());
+        context.insert("rules".into(), json!(explanation.rules));
         context.insert("attributes".into(), explanation.attributes.into_iter().map(attribute).collect());
     }
     with_context([("decision", permit.into())], context)

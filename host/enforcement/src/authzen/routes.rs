@@ -13,6 +13,7 @@ use axum::response::Response;
 use axum::routing::{get, post};
 use serde_json::Value;
 
+use super::call::Call;
 use super::dispatch::dispatch;
 use super::endpoint::{Endpoint, SearchTarget};
 use crate::request_id::request_id;
@@ -38,7 +39,8 @@ pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
         settings.site.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned();
     let state = Arc::new((decider, settings));
     let mut router = Router::new().without_v07_checks();
-    for (endpoint, path, _) in ENDPOINTS {
+    let routes = ENDPOINTS.map(|(endpoint, path, _)| (endpoint, path));
+    for (endpoint, path) in routes.into_iter().chain([(Endpoint::Plan, "/v1/plan")]) {
         let state = state.clone();
         router = router
             .route(path, post(async move |request| handle(&state.0, &state.1, endpoint, request).await));
@@ -71,9 +73,8 @@ async fn handle(
     });
     let detail = if explain { Detail::Reasons } else { Detail::Plain };
 
-    let reply =
-        dispatch(decider, endpoint, read_json(&head.headers, body).await?, request_id(&head.headers), detail)
-            .await?;
+    let call = Call { id: request_id(&head.headers), ..Call::new(detail) };
+    let reply = dispatch(decider, endpoint, read_json(&head.headers, body).await?, call).await?;
     Ok(reply.constant().map_or_else(|| json_response(reply.into_json().to_string()), json_response))
 }
 

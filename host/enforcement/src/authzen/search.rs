@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use attrium_decision::{Candidate, Decider, Fault, Policies};
+use attrium_decision::{Candidate, Decider, Decision, Detail, Policies};
 use attrium_model::json::Object;
-use attrium_model::{Action, Invalid, Request, RequestParts};
+use attrium_model::{Action, Request, Side};
 use attrium_transport::Error;
 use axum::http::StatusCode;
-use serde_json::{Value, json};
+use futures_util::future::join_all;
 
 use super::endpoint::SearchTarget;
 use super::paging::Paging;
@@ -16,163 +16,179 @@ use super::reply::{Reply, SearchPage, SearchResult, Undecided};
 
 /// A page ends after this long, however few results it has.
 const MAX_TIME: Duration = Duration::from_secs(5);
-/// A list is of one moment, and a candidate that needs anything newer takes a round trip of its own. After this many
-/// such candidates in a row, the rest is listed again.
+/// How many candidates may wait for the authority together.
+const AT_ONCE: usize = 64;
+/// A list is of one moment, and a candidate that needs anything newer takes a round trip of its own. Once this many
+/// have, the rest is listed again.
 const MAX_OVERTAKEN: usize = 4;
-/// Stands in for the id or the name that is searched for.
-const OPEN: &str = "?";
 
 pub async fn search(
-    decider: &Arc<Decider>,
+    decider: &Decider,
     policies: &Policies,
     target: SearchTarget,
-    body: Object<'_>,
-    id: Option<Arc<str>>,
+    request: Request,
+    mut body: Object<'_>,
+    detail: Detail,
 ) -> Result<Reply, Error> {
-    let mut body = with_target_open(body, target)?;
-    let request = RequestParts::take(&mut body)?.complete(id)?;
     let paging = Paging::take(&mut body, target, &request)?;
-    let mut search = Search::new(decider, policies, &paging);
-
+    let mut search = Search {
+        decider,
+        policies,
+        detail,
+        limit: paging.limit(),
+        began: Instant::now(),
+        last_result: paging.after.clone(),
+        page: SearchPage { explanations: (detail != Detail::Plain).then(Vec::new), ..SearchPage::default() },
+    };
     let next = match target {
         SearchTarget::Action => search.actions(request).await?,
-        _ => search.entities(request, target).await?,
+        SearchTarget::Subject => search.entities(&request, Side::Subject).await?,
+        SearchTarget::Resource => search.entities(&request, Side::Resource).await?,
     };
     let next_token = next.map(|after| paging.token(&after)).or_else(|| paging.asked.then(String::new));
     Ok(Reply::Search(SearchPage { next_token, ..search.page }))
 }
 
-/// Replaces whatever the request says of the thing that is searched for, which AuthZEN requires us to ignore.
-fn with_target_open(body: Object<'_>, target: SearchTarget) -> Result<Object<'_>, Invalid> {
-    let mut members = body.into_map();
-    if target == SearchTarget::Action {
-        members.insert("action".into(), json!({"name": OPEN}));
-    } else if let Some(Value::Object(party)) = members.get_mut(target.name()) {
-        party.insert("id".into(), OPEN.into());
-    }
-    Object::new(members.into(), "")
-}
-
 struct Search<'a> {
-    decider: &'a Arc<Decider>,
+    decider: &'a Decider,
     policies: &'a Policies,
+    detail: Detail,
     limit: usize,
     began: Instant,
     /// The last result, or where the page began.
     last_result: String,
-    /// How many of the latest candidates needed something newer than their list.
-    overtaken: usize,
-    /// Whether the last candidate may have been deleted since it was listed, and so is yet to be decided.
-    has_lost_candidate: bool,
     page: SearchPage,
 }
 
-/// Where the next page starts, or `None` if there is none or it is not yet known.
+/// Where the next page starts, or `None` if there is none.
 type Next = Result<Option<String>, Error>;
 
-impl<'a> Search<'a> {
-    fn new(decider: &'a Arc<Decider>, policies: &'a Policies, paging: &Paging) -> Self {
-        let limit = paging.limit();
-        let began = Instant::now();
-        let last_result = paging.after.clone();
-        Self {
-            decider,
-            policies,
-            limit,
-            began,
-            last_result,
-            overtaken: 0,
-            has_lost_candidate: false,
-            page: SearchPage::default(),
-        }
+/// What follows the candidates that have been decided so far.
+enum Progress {
+    Next,
+    /// The rest must be listed anew.
+    Relist,
+    PageFull,
+}
+
+impl Search<'_> {
+    fn room(&self) -> usize {
+        self.limit - self.page.results.len()
+    }
+
+    fn is_out_of_time(&self) -> bool {
+        self.began.elapsed() > MAX_TIME
+    }
+
+    async fn decide(&self, request: Request, listed: Option<Candidate>) -> Decision {
+        self.decider.decide_candidate(self.policies, &request, listed, self.room() > 0, self.detail).await
     }
 
     async fn actions(&mut self, mut request: Request) -> Next {
         let after = self.last_result.clone();
         for name in self.policies.actions().filter(|name| **name > *after) {
+            tokio::task::consume_budget().await;
             request.action = Arc::new(Action { name: name.into(), properties: None });
-            if let Some(next) =
-                self.consider(&request, None, name, || SearchResult::Action(name.into())).await?
-            {
-                return Ok(Some(next));
+            let decision = self.decide(request.clone(), None).await;
+            if let Progress::PageFull = self.add(decision, SearchResult::Action(name.into()))? {
+                return Ok(Some(self.last_result.clone()));
+            }
+            if self.is_out_of_time() {
+                return Ok(Some(name.into()));
             }
         }
         Ok(None)
     }
 
-    async fn entities(&mut self, mut request: Request, target: SearchTarget) -> Next {
-        let open = if target == SearchTarget::Subject { &request.subject } else { &request.resource };
-        let type_name = open.key.type_name().to_owned();
+    async fn entities(&mut self, request: &Request, open: Side) -> Next {
+        let mut source = self.decider.candidates(self.policies, request, open).await;
         let mut after = self.last_result.clone();
+        // One more than the page holds shows whether another page follows.
+        let mut wanted = self.limit + 1;
+        let mut is_first = true;
         loop {
-            let page = self.decider.list(&type_name, &after).await.map_err(refusal)?;
-            let mut has_more = page.has_more();
-            self.overtaken = 0;
-            for candidate in page.into_candidates() {
-                if self.overtaken == MAX_OVERTAKEN {
-                    has_more = true;
-                    break;
-                }
-                let id = candidate.key().id().to_owned();
-                let open = if target == SearchTarget::Subject {
-                    &mut request.subject
-                } else {
-                    &mut request.resource
-                };
-                open.key = candidate.key().clone();
-                let key = candidate.key().clone();
-                let result = || SearchResult::Entity(key);
-                if let Some(next) = self.consider(&request, Some(candidate), &id, result).await? {
-                    return Ok(Some(next));
-                }
-                if self.has_lost_candidate {
-                    if self.began.elapsed() > MAX_TIME {
-                        return Ok(Some(after));
-                    }
-                    has_more = true;
-                    break;
-                }
-                after = id;
+            let mut listed = source.next(&after, wanted).await?;
+            wanted = wanted.saturating_mul(4);
+            self.page.scan = source.scan_cause().map(Into::into);
+            let has_more = listed.has_more();
+            let covered = listed.covered.take();
+            // Where each candidate fetches grants of its own, a new list helps none, and asking the index is not cheap.
+            let may_relist = std::mem::take(&mut is_first) || self.page.scan.is_some();
+            let candidates = listed.into_candidates().collect();
+            match self.decide_listed(request, open, candidates, may_relist, &mut after).await? {
+                Progress::PageFull => return Ok(Some(self.last_result.clone())),
+                Progress::Next if !has_more => return Ok(None),
+                Progress::Next => after = covered.unwrap_or(after),
+                Progress::Relist => {}
             }
-            if !has_more {
-                return Ok(None);
+            if self.is_out_of_time() {
+                return Ok(Some(after));
             }
         }
     }
 
-    /// Decides one candidate. A full page ends only at the next permit, so that no empty last page follows it.
-    async fn consider(
+    /// Decides candidates in their order, and moves `after` past each one that is done.
+    async fn decide_listed(
         &mut self,
         request: &Request,
-        listed: Option<Candidate>,
-        id: &str,
-        result: impl FnOnce() -> SearchResult,
-    ) -> Next {
-        tokio::task::consume_budget().await;
-        let has_room = self.page.results.len() < self.limit;
-        let decision = self.decider.decide_candidate(self.policies, request, listed, has_room).await;
-        self.overtaken = if decision.was_overtaken { self.overtaken + 1 } else { 0 };
-        self.has_lost_candidate = decision.has_lost_candidate && decision.fault.is_none();
-        if self.has_lost_candidate {
-            return Ok(None);
+        open: Side,
+        candidates: Vec<Candidate>,
+        may_relist: bool,
+        after: &mut String,
+    ) -> Result<Progress, Error> {
+        let mut rest = candidates.into_iter();
+        let mut overtaken = 0;
+        while rest.len() > 0 {
+            if self.is_out_of_time() || (overtaken >= MAX_OVERTAKEN && may_relist) {
+                return Ok(Progress::Relist);
+            }
+            tokio::task::consume_budget().await;
+            // It begins with a few, which fetch what all the candidates share.
+            let at_once = self.page.candidates.clamp(MAX_OVERTAKEN, AT_ONCE);
+            // A permit is logged as a result, so no more are decided together than the page has room for.
+            let count = if self.room() == 0 { at_once } else { self.room().min(at_once) };
+            let mut keys = Vec::new();
+            let mut decisions = Vec::new();
+            for candidate in rest.by_ref().take(count) {
+                let mut request = request.clone();
+                request.party_mut(open).key = candidate.key().clone();
+                keys.push(candidate.key().clone());
+                decisions.push(self.decide(request, Some(candidate)));
+            }
+            for (key, decision) in keys.into_iter().zip(join_all(decisions).await) {
+                overtaken += usize::from(decision.was_overtaken);
+                let id = key.id().to_owned();
+                match self.add(decision, SearchResult::Entity(key))? {
+                    Progress::Next => *after = id,
+                    other => return Ok(other),
+                }
+            }
         }
+        Ok(Progress::Next)
+    }
+
+    /// Takes a candidate's decision. A full page ends only at the next permit, so that no empty last page follows it.
+    fn add(&mut self, decision: Decision, result: SearchResult) -> Result<Progress, Error> {
+        if decision.has_lost_candidate && decision.fault.is_none() {
+            return Ok(Progress::Relist);
+        }
+        self.page.candidates += 1;
         self.page.stale |= decision.stale;
         match decision.fault {
-            Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(refusal(fault)),
+            Some(fault) if fault.status == StatusCode::SERVICE_UNAVAILABLE => return Err(fault.into()),
             Some(first_fault) => {
                 self.page.undecided.get_or_insert(Undecided { count: 0, first_fault }).count += 1
             }
             None if !decision.permit => {}
-            None if !has_room => return Ok(Some(self.last_result.clone())),
+            None if self.room() == 0 => return Ok(Progress::PageFull),
             None => {
-                self.page.results.push(result());
-                id.clone_into(&mut self.last_result);
+                self.last_result = result.id().into();
+                self.page.results.push(result);
+                if let Some(explanations) = &mut self.page.explanations {
+                    explanations.extend(decision.explanation);
+                }
             }
         }
-        Ok((self.began.elapsed() > MAX_TIME).then(|| id.into()))
+        Ok(Progress::Next)
     }
-}
-
-fn refusal(fault: Fault) -> Error {
-    Error::new(StatusCode::from_u16(fault.status).unwrap_or(StatusCode::SERVICE_UNAVAILABLE), fault.message)
 }

@@ -8,6 +8,7 @@ use attrium_jose::DocumentError;
 use attrium_model::{Action, Party, Request};
 use attrium_transport::Peer;
 use axum::http::{Extensions, HeaderMap, HeaderName, HeaderValue, header};
+use serde_json::json;
 
 use super::identity_headers::IdentityHeaders;
 use super::permit::{Asked, Basis, Permit};
@@ -16,9 +17,11 @@ use super::request::{self, HttpRequest, Ingress};
 use super::trusted_proxies::TrustedProxies;
 use crate::identity::issuers::{Identity, Issuers};
 use crate::metrics;
-use crate::request_id::request_id;
+use crate::request_id::own_or_new;
 use crate::routes::{Mapped, Routes};
 use crate::sign_in::sessions::SignIn;
+
+const MAX_LOGGED_PATH_BYTES: usize = 1024;
 
 pub struct GateSettings {
     pub routes: Routes,
@@ -51,6 +54,8 @@ pub struct Gate {
 struct Findings {
     asked: Option<Asked>,
     headers: Vec<(HeaderName, HeaderValue)>,
+    /// Whether the log has a decision that refuses it.
+    is_logged: bool,
 }
 
 impl Gate {
@@ -113,14 +118,20 @@ impl Gate {
     /// Permits or refuses a request. In a dry run it only logs a refusal.
     pub(crate) async fn check(self: &Arc<Self>, incoming: &HttpRequest<'_>) -> Result<Permit, Refusal> {
         let mut found = Findings::default();
-        let outcome = self.examine(incoming, &mut found).await;
+        let id = own_or_new(incoming.headers);
+        let outcome = self.examine(incoming, &id, &mut found).await;
         metrics::count_request(
             incoming.ingress,
             outcome.as_ref().map_or_else(|refusal| refusal.outcome, |outcome| *outcome),
         );
         if let Err(mut refusal) = outcome {
-            self.report(incoming, &found, &refusal);
+            self.report(incoming, &id, &found, &refusal);
             if !self.settings.dry_run {
+                refusal.request_id = HeaderValue::from_str(&id).ok();
+                // A person at a browser sees no headers.
+                if incoming.is_navigation() && refusal.outcome != Outcome::Unauthenticated {
+                    refusal.message += &format!("\nrequest id: {id}");
+                }
                 let may_sign_in = refusal.outcome == Outcome::Unauthenticated
                     && !refusal.has_token
                     && incoming.is_navigation();
@@ -141,7 +152,12 @@ impl Gate {
         Ok(Permit { headers: found.headers, basis })
     }
 
-    async fn examine(&self, incoming: &HttpRequest<'_>, found: &mut Findings) -> Result<Outcome, Refusal> {
+    async fn examine(
+        &self,
+        incoming: &HttpRequest<'_>,
+        id: &Arc<str>,
+        found: &mut Findings,
+    ) -> Result<Outcome, Refusal> {
         let GateSettings { routes, policy_headers, identity_headers, .. } = &self.settings;
         incoming.check_disguises(policy_headers)?;
         // A forward-auth gateway replaces the headers that we name, and passes on all of the client's others.
@@ -167,7 +183,8 @@ impl Gate {
             resource: Party { key: resource, properties: None },
             context: Some(incoming.context(policy_headers, &identity.token)?.into()),
             claims: Some(identity.attributes.clone()),
-            id: request_id(incoming.headers),
+            id: Some(id.clone()),
+            time: None,
         };
         let _admitted = self
             .decider
@@ -186,6 +203,7 @@ impl Gate {
         let headers = identity_headers.headers(&identity.subject, &decision.passed);
         let verdict =
             Refusal::check(&decision).map_err(|refusal| refusal.with_doubt(identity.doubt.as_deref()));
+        found.is_logged = verdict.is_err();
         found.asked = Some(Asked { identity, request });
         if let Ok(headers) = &headers {
             found.headers.clone_from(headers);
@@ -218,13 +236,28 @@ impl Gate {
         Ok(identity)
     }
 
+    /// Puts a refusal that no decision made in the decision log. Anyone can cause one, so it takes only spare room.
+    pub(crate) fn record_refusal(&self, id: &str, method: &str, path: &str, outcome: Outcome, message: &str) {
+        let log = self.decider.log();
+        let Some(redactor) = log.redactor() else { return };
+        let path = path.get(..MAX_LOGGED_PATH_BYTES).unwrap_or(path);
+        let record = json!({
+            "request_id": redactor.text(id),
+            "outcome": outcome.name(),
+            "method": redactor.text(method),
+            "path": redactor.text(path),
+            "message": redactor.text(message),
+        });
+        log.append_if_idle("refusal", &record);
+    }
+
     /// Logs a refusal. The query is left out, since it may hold a secret.
-    fn report(
-        &self,
-        incoming: &HttpRequest,
-        found: &Findings,
-        Refusal { outcome, message, detail, .. }: &Refusal,
-    ) {
+    fn report(&self, incoming: &HttpRequest, id: &str, found: &Findings, refusal: &Refusal) {
+        // A decision that denies has its own record.
+        if !found.is_logged {
+            self.record_refusal(id, incoming.method, incoming.path(), refusal.outcome, &refusal.message);
+        }
+        let Refusal { outcome, message, detail, .. } = refusal;
         let request = found.asked.as_ref().map(|asked| &asked.request);
         macro_rules! report {
             ($level:ident, $what:literal) => {
@@ -235,6 +268,7 @@ impl Gate {
                     subject = request.map(|request| request.subject.key.to_string()),
                     action = request.map(|request| &request.action.name),
                     resource = request.map(|request| request.resource.key.to_string()),
+                    request_id = id,
                     detail = Some(detail).filter(|detail| !detail.is_empty()),
                     "{}: {message}",
                     $what

@@ -57,6 +57,11 @@ impl Basis {
         Self(Some(Arc::new(Decided { asked, decider, sign_in })))
     }
 
+    /// What the log has the request's decisions under.
+    pub fn request_id(&self) -> Option<&Arc<str>> {
+        self.0.as_ref()?.asked.request.id.as_ref()
+    }
+
     /// Does `work` for as long as the request stays permitted, and drops it when it no longer is.
     ///
     /// Work that ends within `grace` is no stream, and costs nothing. After that, the work is paused from the moment

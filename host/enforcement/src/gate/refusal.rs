@@ -8,6 +8,8 @@ use attrium_transport::Error;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
+use crate::request_id::REQUEST_ID;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Permitted,
@@ -50,11 +52,20 @@ pub struct Refusal {
     pub(super) has_token: bool,
     /// The URL at which a browser can sign in.
     pub(super) sign_in: Option<HeaderValue>,
+    /// What the log has it under.
+    pub(super) request_id: Option<HeaderValue>,
 }
 
 impl Refusal {
     pub fn new(outcome: Outcome, message: impl Display) -> Self {
-        Self { outcome, message: message.to_string(), detail: String::new(), has_token: false, sign_in: None }
+        Self {
+            outcome,
+            message: message.to_string(),
+            detail: String::new(),
+            has_token: false,
+            sign_in: None,
+            request_id: None,
+        }
     }
 
     pub fn anonymous(message: impl Display) -> Self {
@@ -122,6 +133,7 @@ impl Refusal {
         let mut response = self.error().into_response();
         let headers = response.headers_mut();
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        headers.extend(self.request_id.map(|id| (REQUEST_ID, id)));
         if self.has_token {
             headers.insert(
                 header::WWW_AUTHENTICATE,

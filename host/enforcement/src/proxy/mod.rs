@@ -10,6 +10,7 @@ use attrium_system::clock::Pace;
 use attrium_transport::tls::Trust;
 use attrium_transport::{Client, Connector, Error, HttpVersion, Peer};
 use axum::body::{Body, HttpBody};
+use axum::http::request::Parts;
 use axum::http::uri::{Authority, PathAndQuery, Scheme};
 use axum::http::{HeaderValue, Method, Request, StatusCode, Uri, Version, header};
 use axum::response::{IntoResponse, Response};
@@ -20,8 +21,10 @@ use tokio::time::timeout;
 
 use crate::gate::checks::Gate;
 use crate::gate::permit::Basis;
+use crate::gate::refusal::Outcome;
 use crate::gate::request::{HttpRequest, Ingress};
 use crate::metrics;
+use crate::request_id::{REQUEST_ID, own_or_new};
 use crate::sign_in::{cookies, flow, urls};
 
 /// A read that has had no answer for this long is watched as a stream.
@@ -57,6 +60,13 @@ enum Kind {
     WebSocket,
 }
 
+fn with_request_id(error: Error, id: Option<&str>) -> Box<Response> {
+    let mut response = error.into_response();
+    let id = id.and_then(|id| HeaderValue::from_str(id).ok());
+    response.headers_mut().extend(id.map(|id| (REQUEST_ID, id)));
+    response.into()
+}
+
 impl Proxy {
     pub fn new(
         gate: Arc<Gate>,
@@ -80,8 +90,8 @@ impl Proxy {
         let refuse = |error: Error| Box::new(error.into_response());
         let (mut head, body) = request.into_parts();
         let peer = Peer::of(&head.extensions).map_err(refuse)?;
-        let kind = kind(&head).map_err(refuse)?;
-        headers::check_host(&head).map_err(|cause| refuse(cause.into()))?;
+        let kind = kind(&head).map_err(|error| self.refuse_malformed(&head, error))?;
+        headers::check_host(&head).map_err(|cause| self.refuse_malformed(&head, cause.into()))?;
         let proxies = &self.gate.settings().trusted_proxies;
         let wants_trailers = headers::lists(&head.headers, header::TE, "trailers");
         let address = proxies.client_address(peer.address, &head.headers);
@@ -117,7 +127,22 @@ impl Proxy {
         let (scheme, authority) = self.upstream.clone();
         let url = Uri::builder().scheme(scheme).authority(authority).path_and_query(target).build();
         head.uri = url.map_err(|error| refuse(Error::new(StatusCode::BAD_REQUEST, error)))?;
-        self.forward(Request::from_parts(head, body), kind, permit.basis, peer).await.map_err(refuse)
+        let id = permit.basis.request_id().cloned();
+        let answer = self.forward(Request::from_parts(head, body), kind, permit.basis, peer).await;
+        answer.map_err(|error| with_request_id(error, id.as_deref()))
+    }
+
+    /// Refuses a request that is not fit to be shown to the gate.
+    fn refuse_malformed(&self, head: &Parts, error: Error) -> Box<Response> {
+        let id = own_or_new(&head.headers);
+        self.gate.record_refusal(
+            &id,
+            head.method.as_str(),
+            head.uri.path(),
+            Outcome::Ambiguous,
+            &error.message,
+        );
+        with_request_id(error, Some(&id))
     }
 
     async fn forward(

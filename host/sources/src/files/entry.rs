@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use attrium_model::reserved::{LINE, NAMES_TYPE};
+use attrium_model::json::quoted;
+use attrium_model::reserved::{self, GRANT_TYPE, GRANTS, LINE, NAMES_TYPE};
 use attrium_model::survey::ExpectedKind;
-use attrium_model::{Attributes, EntityKey, Invalid, check_name};
+use attrium_model::{Attributes, EntityKey, Grant, Holder, Invalid, check_name};
 use attrium_store::Names;
 use serde_json::{Map, Value};
 
@@ -42,11 +43,28 @@ impl Default for Defaults {
 
 impl Entry {
     pub(super) fn new(key: EntityKey, properties: Map<String, Value>, line: u64) -> Result<Self, Invalid> {
+        if reserved::is_holder_type(key.type_name()) {
+            return Err(Invalid(format!(
+                "{key} is worked out from grants, which have the type `{GRANT_TYPE}`"
+            )));
+        }
+        if key.type_name() == GRANT_TYPE {
+            return Self::of_grant(key, properties, line);
+        }
         let absent =
             properties.iter().filter(|(_, value)| value.is_null()).map(|(name, _)| name.clone()).collect();
         let attributes =
             Attributes::from_properties(properties).map_err(|error| Invalid(format!("in {key}, {error}")))?;
         Ok(Self { key, attributes, absent, line })
+    }
+
+    /// A grant's entry names every member, so that even a merge replaces the grant whole.
+    fn of_grant(key: EntityKey, properties: Map<String, Value>, line: u64) -> Result<Self, Invalid> {
+        let grant = Grant::key(key.id()).and_then(|_| Grant::parse(properties)?.to_attributes());
+        let attributes =
+            grant.map_err(|error| Invalid(format!("in the grant {}, {error}", quoted(key.id()))))?;
+        let absent = Grant::MEMBERS.into_iter().filter(|name| attributes.get(name).is_none()).map(Into::into);
+        Ok(Self { key, absent: absent.collect(), attributes, line })
     }
 
     /// Makes entries that have the authority own some names, though no entity has a value for them.
@@ -108,6 +126,9 @@ impl Entry {
 
 /// Adds an entity's attribute names to `all`.
 pub fn note_names(key: &EntityKey, attributes: &Attributes, all: &mut Names) {
+    if let Some(holders) = Grant::of(key, attributes).as_ref().and_then(Holder::type_of) {
+        all.entry(holders).or_default().insert(GRANTS.into());
+    }
     for attribute in attributes.iter() {
         if !all.get(key.type_name()).is_some_and(|names| names.contains(&*attribute.name)) {
             all.entry(key.type_name().into()).or_default().insert(attribute.name.to_string());

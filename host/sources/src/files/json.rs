@@ -1,4 +1,4 @@
-//! Reads entities from JSON, in AuthZEN's form or Cedar's: a list of them, or one after another.
+//! Reads entities from JSON, in AuthZEN's form or Cedar's, and Cedar's links: a list of them, or one after another.
 
 use std::cell::Cell;
 use std::io::Read;
@@ -14,6 +14,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::entry::{Defaults, Entry};
+use super::links;
 
 /// The most that one entity may take in a file, where it may be indented.
 const MAX_ENTRY_BYTES: usize = 8 * MAX_ENTITY_BYTES;
@@ -137,6 +138,9 @@ impl<'de, F: FnMut(Entry) -> ControlFlow<()>> Visitor<'de> for &mut List<'_, F> 
 }
 
 fn entity(mut value: Value, defaults: &Defaults, line: u64) -> Result<Entry, Invalid> {
+    if let Some(members) = value.as_object_mut().filter(|members| links::is_link(members)) {
+        return links::link(std::mem::take(members), line);
+    }
     if let Some(members) = value.as_object_mut().filter(|members| !members.contains_key("uid")) {
         if !members.contains_key("id") {
             return Err(Invalid(r#"expected a list of entities, or one a line, each like {"type": "user", "id": "ann", "properties": {}}"#.into()));

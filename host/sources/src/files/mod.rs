@@ -5,6 +5,7 @@ pub(crate) mod chunks;
 mod columns;
 pub(crate) mod entry;
 mod json;
+mod links;
 mod lists;
 mod numbers;
 mod reading;

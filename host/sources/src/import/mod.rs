@@ -4,6 +4,7 @@
 //! changes, and applies on top of the plan every write that is acknowledged meanwhile. Then it writes a few changes in
 //! one turn, or stages many and switches.
 
+mod grants;
 pub(crate) mod options;
 mod plan;
 mod receive;

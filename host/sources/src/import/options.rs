@@ -13,6 +13,8 @@ pub struct ImportOptions {
     pub merge: bool,
     /// The types whose stored entities are removed unless the file has them.
     pub replace: BTreeSet<String>,
+    /// Whether an entity is removed even if it has grants and is still a parent.
+    pub force: bool,
     pub dry_run: bool,
 }
 
@@ -67,7 +69,10 @@ impl ImportOptions {
             match (&*name, &*value) {
                 ("merge", "" | "true") => options.merge = true,
                 ("dry_run", "" | "true") => options.dry_run = true,
-                ("replace", type_name) if reserved::is_reserved(type_name) => {
+                ("force", "" | "true") => options.force = true,
+                ("replace", type_name)
+                    if reserved::is_reserved(type_name) && type_name != reserved::GRANT_TYPE =>
+                {
                     return Err(Invalid(format!(
                         "{} is Attrium's own, and cannot be replaced",
                         quoted(type_name)
@@ -77,7 +82,11 @@ impl ImportOptions {
                     check_name(type_name, "the type in `replace`")?;
                     options.replace.insert(type_name.into());
                 }
-                _ => return Err(Invalid("an import takes `?merge`, `?replace=TYPE` and `?dry_run`".into())),
+                _ => {
+                    return Err(Invalid(
+                        "an import takes `?merge`, `?replace=TYPE`, `?force` and `?dry_run`".into(),
+                    ));
+                }
             }
         }
         Ok(options)
@@ -85,7 +94,7 @@ impl ImportOptions {
 
     pub fn to_query(&self) -> String {
         let mut query = form_urlencoded::Serializer::new(String::new());
-        for (name, is_set) in [("merge", self.merge), ("dry_run", self.dry_run)] {
+        for (name, is_set) in [("merge", self.merge), ("force", self.force), ("dry_run", self.dry_run)] {
             if is_set {
                 query.append_key_only(name);
             }

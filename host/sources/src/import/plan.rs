@@ -6,12 +6,13 @@ use attrium_authority::errors::{no_room, too_many_names};
 use attrium_authority::{Author, Authority, Change, Commit, KeptChange, Right, within_rights};
 use attrium_coherence::MAX_NAMES;
 use attrium_model::json::quoted;
-use attrium_model::{Attributes, EntityKey, Invalid, PARENTS};
+use attrium_model::{Attributes, EntityKey, Invalid, PARENTS, reserved};
 use attrium_store::{BulkWrite, Duplicate, Effect, Names, Scratch, ScratchRow, Stored, Transaction};
 use attrium_system::{DataFile, clock};
 use attrium_transport::Error;
 use axum::http::StatusCode;
 
+use super::grants;
 use super::options::{Counts, ImportOptions};
 use super::refusal::ImportError;
 use crate::files::chunks::Chunks;
@@ -111,6 +112,12 @@ impl Job {
         for type_name in &self.options.replace {
             self.remove_unlisted(&mut plan, type_name).await?;
         }
+        if plan.counts.removed > 0 && !self.options.force {
+            grants::check_parents(store, &mut plan.scratch).await?;
+        }
+        if plan.has_grants() {
+            plan.scratch.index_grants().await.map_err(no_room)?;
+        }
         Ok(plan)
     }
 
@@ -177,7 +184,7 @@ impl Job {
     async fn check_names(&self, names: &Names) -> Result<(), ImportError> {
         let mut all = self.authority.store().names().await?;
         for (type_name, names) in names {
-            for name in names {
+            for name in names.iter().filter(|_| !reserved::is_holder_type(type_name)) {
                 self.author.require(Right::Write, type_name, name)?;
             }
             all.entry(type_name.clone()).or_default().extend(names.iter().cloned());
@@ -201,8 +208,14 @@ impl Job {
                 .await
                 .map_err(no_room)?;
             let listed: HashSet<EntityKey> = listed.into_iter().map(|row| row.key).collect();
-            let unlisted = page.into_iter().filter(|entity| !listed.contains(&entity.key));
-            let rows = unlisted.map(|entity| self.unless_overtaken(&Stored { entity, exists: true }, None));
+            page.retain(|entity| !listed.contains(&entity.key));
+            let removed = Vec::from_iter(page.iter().map(|entity| &entity.key));
+            let store = self.authority.store();
+            let grants = grants::unlisted_grants(store, &mut plan.scratch, &self.author, &removed).await?;
+            let rows = page
+                .into_iter()
+                .chain(grants)
+                .map(|entity| self.unless_overtaken(&Stored { entity, exists: true }, None));
             let rows = rows.collect::<Result<Vec<_>, _>>()?;
             plan.scratch.replace(&rows).await.map_err(no_room)?;
             plan.count(&rows);
@@ -223,6 +236,10 @@ impl Job {
 }
 
 impl Plan {
+    fn has_grants(&self) -> bool {
+        self.names.contains_key(reserved::GRANT_TYPE)
+    }
+
     pub fn is_small(&self) -> bool {
         self.counts.changes() <= SMALL_CHANGES && self.changed_bytes <= SMALL_BYTES
     }
@@ -273,6 +290,9 @@ impl Plan {
         changes: Vec<(EntityKey, KeptChange)>,
     ) -> Result<Vec<ScratchRow>, ImportError> {
         let mut by_entity = BTreeMap::<EntityKey, Vec<KeptChange>>::new();
+        if self.has_grants() {
+            grants::check_deletions(&mut self.scratch, &changes).await?;
+        }
         for (key, change) in changes {
             by_entity.entry(key).or_default().push(change);
         }

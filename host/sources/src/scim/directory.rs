@@ -13,6 +13,7 @@ use super::error::Refusal;
 use super::mapping::Mappings;
 use super::marks;
 use super::members::{MemberPlan, Move, links};
+use super::memberships::check_rename;
 use super::patch::Members;
 use super::records::{Heading, Record, Reference, now};
 use super::schema::Kind;
@@ -95,7 +96,8 @@ impl Directory<'_> {
         self.index(record.entries(own).into_iter().chain([own.key()]).collect(), Vec::new()).await
     }
 
-    /// Deletes a resource's entity, and has its members move to `successor`, if any. Returns the entity's attributes.
+    /// Deletes a resource's entity, and has its members and grants move to `successor`, if any. Returns the entity's
+    /// attributes.
     async fn vacate(
         &mut self,
         own: &Reference,
@@ -106,11 +108,15 @@ impl Directory<'_> {
         self.members.entity = successor.cloned();
         let movement = if successor.is_some() { Move::Follows } else { Move::Leaves };
         let present = self.present_members(own).await?;
+        if successor.is_some() {
+            check_rename(self.commit, name, &present).await?;
+        }
         self.members.moves.extend(present.into_iter().map(|member| (member.id, movement)));
         self.move_self().await?;
 
         let before = self.commit.load(name).await?.entity.attributes;
         self.commit.write(name, &Change::Delete).await?;
+        self.commit.move_grants(name, successor).await?;
         // Without the mark, an old token would keep whatever a policy grants by name, or to anyone.
         if own.kind == Kind::User {
             marks::mark(self.commit, self.mappings, name.id(), true).await?;

@@ -17,6 +17,8 @@ use super::shared::Shared;
 use super::signals::Signal;
 use crate::backend::ServerId;
 use crate::error::Error;
+use crate::index::holders::load_with_holders;
+use crate::index::reader::Reader;
 use crate::rows::{NAMES, Stored, by_type, millis};
 use crate::store::Store;
 use crate::timeouts::in_time;
@@ -199,7 +201,7 @@ impl Feed {
         keys: &[&EntityKey],
         max_bytes: usize,
     ) -> Result<Option<Vec<Stored>>, Error> {
-        in_time(async { Ok(load_all!(&mut self.connection, keys, max_bytes)) }).await
+        load_with_holders(&mut Reader::Postgres(&mut self.connection), keys, max_bytes).await
     }
 
     pub async fn names(&mut self) -> Result<Names, Error> {

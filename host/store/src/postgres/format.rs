@@ -80,6 +80,15 @@ const STEPS: &[&str] = &[
     CREATE TRIGGER refuse_other_formats BEFORE UPDATE OF head ON state
         FOR EACH ROW EXECUTE FUNCTION refuse_other_formats();
 "#,
+    r#"
+    -- These are as in SQLite.
+    CREATE TABLE index_terms (term bytea, id text COLLATE "C", PRIMARY KEY (term, id));
+    CREATE TABLE index_references (
+        name text COLLATE "C", type text COLLATE "C", target text COLLATE "C", PRIMARY KEY (name, type, target)
+    );
+    CREATE TABLE index_build (type text COLLATE "C", id text COLLATE "C", PRIMARY KEY (type, id));
+    INSERT INTO index_build VALUES ('', '');
+"#,
 ];
 
 /// Brings the schema to the current format. Replicas that start together take turns, and only the first has work.

@@ -25,6 +25,7 @@ impl Store {
         first.close().await?;
         let mut store = Self::new(pools(shared.options(), server), folder.into());
         store.shared = Some(shared.into());
+        store.build_index().await?;
         Ok(store)
     }
 }

@@ -1,32 +1,66 @@
 //! Attributes held in memory, for testing a policy without WebAssembly.
 
 use std::cmp::Ordering;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use serde_json::Value;
 
-use super::{Attributes, Comparison, Entity, Stop};
+use super::{Attributes, Comparison, Entity, Grant, Grants, Request, Stop};
 
-/// A fixed set of entities. Nothing in it is ever pending.
+/// A fixed set of entities and grants. Nothing in it is ever pending.
 #[derive(Clone, Debug, Default)]
-pub struct Facts(HashMap<Entity, Value>);
+pub struct Facts {
+    entities: HashMap<Entity, Value>,
+    grants: Vec<Grant>,
+}
 
 impl Facts {
     /// Adds an entity with its properties, a JSON object.
     #[must_use]
     pub fn with(mut self, entity: &Entity, properties: Value) -> Self {
-        self.0.insert(entity.clone(), properties);
+        self.entities.insert(entity.clone(), properties);
         self
     }
 
+    #[must_use]
+    pub fn with_grant(mut self, grant: Grant) -> Self {
+        self.grants.push(grant);
+        self
+    }
+
+    /// An entity, and all that it is in through `parents`.
+    fn with_groups(&self, entity: &Entity) -> HashSet<Entity> {
+        let as_entity =
+            |parent: &Value| Some(Entity::new(parent.get("type")?.as_str()?, parent.get("id")?.as_str()?));
+        let mut found = HashSet::new();
+        let mut unvisited = vec![entity.clone()];
+        while let Some(next) = unvisited.pop() {
+            let parents = self.value(&next, "parents").and_then(Value::as_array);
+            if found.insert(next) {
+                unvisited.extend(parents.into_iter().flatten().filter_map(as_entity));
+            }
+        }
+        found
+    }
+
     fn value(&self, entity: &Entity, name: &str) -> Option<&Value> {
-        self.0.get(entity)?.get(name).filter(|value| !value.is_null())
+        self.entities.get(entity)?.get(name).filter(|value| !value.is_null())
     }
 }
 
 impl Attributes for Facts {
     fn json(&self, entity: &Entity, name: &str) -> Result<Option<String>, Stop> {
         Ok(self.value(entity, name).map(Value::to_string))
+    }
+
+    fn grants(&self, request: &Request) -> Grants {
+        let subjects = self.with_groups(&request.subject);
+        let resources = self.with_groups(&request.resource);
+        let matches = |grant: &&Grant| {
+            grant.principal.as_ref().is_none_or(|principal| subjects.contains(principal))
+                && grant.resource.as_ref().is_none_or(|resource| resources.contains(resource))
+        };
+        Grants { grants: self.grants.iter().filter(matches).cloned().collect(), complete: true }
     }
 
     fn holds(

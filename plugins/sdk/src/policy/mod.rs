@@ -27,21 +27,28 @@
 //! # }
 //! ```
 
+#[doc(hidden)]
+pub mod export;
 mod facts;
+mod filter;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use bindings::attrium::plugin::attributes as host;
+pub use bindings::attrium::plugin::attributes::Comparison;
+pub use bindings::attrium::plugin::grants::{Found as Grants, Grant};
+pub use bindings::exports::attrium::plugin::explanations::Finding;
+pub use bindings::exports::attrium::plugin::filters::Side;
+pub use bindings::exports::attrium::plugin::templates::Template;
 pub use bindings::{Action, Description, Effect, Entity, File, Problem, Request, Span, Verdict};
 pub use facts::Facts;
-pub use host::Comparison;
+pub use filter::{Constant, Filter, Kind, Path, Reach, Rule};
 
 #[doc(hidden)]
 pub mod bindings {
     wit_bindgen::generate!({
         path: "../../wit",
-        world: "policy",
+        world: "extended-policy",
         pub_export_macro: true,
         additional_derives: [PartialEq, Eq, Hash],
     });
@@ -59,6 +66,30 @@ pub trait Policy: Sized + 'static {
 
     /// Decides one request. It may be called more than once for it, so it should only compute.
     fn decide(&self, request: &Request, attributes: &impl Attributes) -> Result<Verdict, Stop>;
+
+    /// The templates that grants can link. `decide` finds their grants with [`Attributes::grants`].
+    fn templates(&self) -> Vec<Template> {
+        Vec::new()
+    }
+
+    /// For which entities on the `open` side `decide` permits the request, and for which it denies it or fails.
+    /// Without this, a search decides every entity of the type, and a plan is refused.
+    fn residual(
+        &self,
+        request: &Request,
+        open: Side,
+        attributes: &impl Attributes,
+    ) -> Result<Vec<Rule>, Stop> {
+        let _ = (request, open, attributes);
+        let unknown = || Filter::Unknown("the plugin gives no condition".into());
+        Ok(vec![Rule::permit("", unknown()), Rule::deny("", unknown())])
+    }
+
+    /// The rules that decided a request, or else those that came closest to permitting it.
+    fn explain(&self, request: &Request, attributes: &impl Attributes) -> Vec<Finding> {
+        let _ = (request, attributes);
+        Vec::new()
+    }
 }
 
 /// Why a decision ended without a verdict. Pass it up with `?`.
@@ -83,6 +114,13 @@ pub trait Attributes {
         is: Comparison,
         operand: &Value,
     ) -> Result<Option<bool>, Stop>;
+
+    /// The grants that link the subject of the request that is being decided, or a group that it is in, with its
+    /// resource or a group that that is in. A type that does not implement this gives them as unknown.
+    fn grants(&self, request: &Request) -> Grants {
+        let _ = request;
+        Grants { grants: Vec::new(), complete: false }
+    }
 
     /// An attribute as a `T`, or `None` if it is absent. A value of another type is an error.
     fn get<T: DeserializeOwned>(&self, entity: &Entity, name: &str) -> Result<Option<T>, Stop> {
@@ -147,71 +185,4 @@ impl Problem {
     pub fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), help: None, span: None }
     }
-}
-
-struct Host;
-
-impl Attributes for Host {
-    fn json(&self, entity: &Entity, name: &str) -> Result<Option<String>, Stop> {
-        match host::read(entity, name) {
-            host::Answer::Present(text) => Ok(Some(text)),
-            host::Answer::Absent => Ok(None),
-            host::Answer::Pending => Err(Stop::Pending),
-        }
-    }
-
-    fn holds(
-        &self,
-        entity: &Entity,
-        name: &str,
-        is: Comparison,
-        operand: &Value,
-    ) -> Result<Option<bool>, Stop> {
-        match host::holds(entity, name, is, &operand.to_string()) {
-            host::Truth::Yes => Ok(Some(true)),
-            host::Truth::No => Ok(Some(false)),
-            host::Truth::Unknown => Ok(None),
-            host::Truth::Pending => Err(Stop::Pending),
-        }
-    }
-}
-
-#[doc(hidden)]
-pub fn decide_for_host(policy: Option<&impl Policy>, request: &Request) -> Result<Verdict, String> {
-    policy.ok_or("the policy is not configured")?.decide(request, &Host).map_err(|stop| match stop {
-        Stop::Pending => "an attribute is pending".into(),
-        Stop::Error(message) => message,
-    })
-}
-
-/// Makes a [`Policy`](crate::policy::Policy) the plugin that this crate exports.
-#[macro_export]
-macro_rules! export_policy {
-    ($policy:ty) => {
-        const _: () = {
-            use $crate::policy::{Description, File, Policy, Problem, Request, Verdict, bindings};
-
-            ::std::thread_local!(static POLICY: ::std::cell::OnceCell<$policy> = const { ::std::cell::OnceCell::new() });
-
-            struct Exported;
-
-            impl bindings::Guest for Exported {
-                fn configure(files: Vec<File>) -> Result<Description, Vec<Problem>> {
-                    let policy = <$policy as Policy>::configure(&files)?;
-                    Ok(POLICY.with(|slot| slot.get_or_init(|| policy).describe()))
-                }
-
-                fn decide(request: Request) -> Result<Verdict, String> {
-                    POLICY.with(|slot| $crate::policy::decide_for_host(slot.get(), &request))
-                }
-            }
-
-            // Natively nothing is exported, and the policy would count as dead code.
-            #[cfg(not(target_family = "wasm"))]
-            const _: fn(Request) -> Result<Verdict, String> = <Exported as bindings::Guest>::decide;
-
-            #[cfg(target_family = "wasm")]
-            bindings::export!(Exported with_types_in bindings);
-        };
-    };
 }

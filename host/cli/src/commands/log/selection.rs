@@ -43,6 +43,9 @@ pub struct FilterArguments {
     /// Only permits, or only denials
     #[arg(long, value_parser = ["permit", "deny"])]
     decision: Option<String>,
+    /// Only the request with this X-Request-ID, which every refusal by the proxy has
+    #[arg(long, value_name = "ID")]
+    request_id: Option<String>,
     /// From this time on: 2030-01-31T12:00:00Z, a day in UTC, or how long ago, like 2h
     #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<Timestamp>,
@@ -53,13 +56,14 @@ pub struct FilterArguments {
 
 impl FilterArguments {
     pub fn with_kind(self, kind: Option<String>) -> Filter {
-        let Self { subject, resource, action, decision, since, until } = self;
+        let Self { subject, resource, action, decision, request_id, since, until } = self;
         Filter {
             kind,
             subject,
             resource,
             action,
             permit: decision.map(|decision| decision == "permit"),
+            request_id,
             since,
             until,
         }
