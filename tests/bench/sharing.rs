@@ -65,9 +65,9 @@ fn drive(documents: usize) -> String {
 
 pub fn lists() {
     println!(
-        "| store | documents | the scan | a first search | later ones | × the scan | against 100,000 | a plan |"
+        "| store | documents | a first search | later ones | against 100,000 | a plan | the scan | against a first | against a later one |"
     );
-    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
     for store in ["SQLite", "PostgreSQL"] {
         let servers = [100_000, 1_000_000].map(|documents| {
             let postgres = (store == "PostgreSQL").then(Postgres::start);
@@ -79,15 +79,19 @@ pub fn lists() {
         let turns = Vec::from_iter((0..21).map(|_| servers.each_ref().map(|(_, server, _)| search(server))));
         let later = [0, 1].map(|at| median(turns.iter().map(|turn| turn[at])));
         for (at, (documents, server, _)) in servers.iter().enumerate() {
-            let scan = scan(server);
             let plan = median((0..21).map(|_| plan(server)));
-            println!(
-                "| {store} | {documents} | {scan:.0} ms | {:.1} ms | {:.1} ms | {:.0} | {:.2} | {plan:.1} ms |",
-                first[at],
-                later[at],
-                scan / later[at],
-                later[at] / later[0],
+            let growth = later[at] / later[0];
+            print!(
+                "| {store} | {documents} | {:.1} ms | {:.1} ms | {growth:.2} | {plan:.1} ms ",
+                first[at], later[at]
             );
+            // A scan of a million takes many minutes.
+            if at == 0 {
+                let scan = scan(server);
+                println!("| {scan:.0} ms | {:.0} | {:.0} |", scan / first[at], scan / later[at]);
+            } else {
+                println!("| | | |");
+            }
         }
     }
 }

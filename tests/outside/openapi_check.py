@@ -130,8 +130,12 @@ class Checker:
             headers["Authorization"] = f"Bearer {self.token}"
         response = send(self.url, method, target, headers, body)
         yield from self.answer(operation, response, operation.get("x-example-status"))
-        if response[1].get("X-Request-ID") != headers.get("X-Request-ID"):
-            yield "X-Request-ID did not come back as it was sent"
+        ids = response[1].get_all("X-Request-ID", [])
+        if "X-Request-ID" in headers:
+            if ids != [headers["X-Request-ID"]]:
+                yield "X-Request-ID did not come back as it was sent"
+        elif bool(ids) != (path.startswith("/forward-auth") and response[0] >= 400):
+            yield "an X-Request-ID must be made for a gateway's refusal, and for nothing else"
 
 
 def report(what, problems):

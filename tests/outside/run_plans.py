@@ -84,6 +84,10 @@ def run_sql(dialect, cursor, query_cursor):
 def run_filters():
     """The adapter knows no lists and no joins by itself, so it gets the filters that have none."""
     engine = sqlalchemy.create_engine(sys.argv[2].replace("postgres:", "postgresql+psycopg:"))
+    # A filter leaves it to the database how texts are compared.
+    with engine.begin() as connection:
+        for name in ("owner", "home", "state", "parent"):
+            connection.exec_driver_sql(f'ALTER TABLE docs ALTER {name} TYPE varchar(40) COLLATE "default"')
     docs = sqlalchemy.Table("docs", sqlalchemy.MetaData(), autoload_with=engine)
     columns = {f"request.resource.attr.{column.name}": column for column in docs.columns}
     columns |= {"request.resource.id": docs.c.id, "request.resource.attr.parents": docs.c.parent}

@@ -28,7 +28,9 @@ enum Source {
         residual: Box<Residual>,
         filter: Filter,
     },
-    /// Every entity of the type, and why.
+    /// Every entity of the type, since the rules permit them all.
+    All,
+    /// Every entity of the type, since the index cannot narrow them down, and why.
     Scan(String),
 }
 
@@ -50,7 +52,7 @@ impl<'a> Candidates<'a> {
         Self { evaluator, policies, type_name: request.party(open).key.type_name().into(), source }
     }
 
-    /// Why every entity of the type is a candidate, if that is so.
+    /// Why the search must decide every entity of the type, whatever its results are.
     pub fn scan_cause(&self) -> Option<&str> {
         if let Source::Scan(cause) = &self.source { Some(cause) } else { None }
     }
@@ -102,6 +104,9 @@ impl Source {
         }
         if residual.evaluation.reader.is_stale() {
             return Self::Scan("the rules read a value that may be stale".into());
+        }
+        if residual.filter.constant() == Some(true) {
+            return Self::All;
         }
         if filter.constant() == Some(true) {
             let cause = residual

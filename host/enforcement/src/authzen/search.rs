@@ -36,7 +36,7 @@ pub async fn search(
         policies,
         detail,
         limit: paging.limit(),
-        began: Instant::now(),
+        deadline: Instant::now() + MAX_TIME,
         last_result: paging.after.clone(),
         page: SearchPage { explanations: (detail != Detail::Plain).then(Vec::new), ..SearchPage::default() },
     };
@@ -54,7 +54,7 @@ struct Search<'a> {
     policies: &'a Policies,
     detail: Detail,
     limit: usize,
-    began: Instant,
+    deadline: Instant,
     /// The last result, or where the page began.
     last_result: String,
     page: SearchPage,
@@ -77,7 +77,7 @@ impl Search<'_> {
     }
 
     fn is_out_of_time(&self) -> bool {
-        self.began.elapsed() > MAX_TIME
+        Instant::now() >= self.deadline
     }
 
     async fn decide(&self, request: Request, listed: Option<Candidate>) -> Decision {
@@ -105,17 +105,22 @@ impl Search<'_> {
         let mut after = self.last_result.clone();
         // One more than the page holds shows whether another page follows.
         let mut wanted = self.limit + 1;
-        let mut is_first = true;
+        let mut may_relist = true;
         loop {
+            let Some(turn) = self.decider.admission().search_turn(self.deadline).await else {
+                return Ok(Some(after));
+            };
             let mut listed = source.next(&after, wanted).await?;
+            drop(turn);
             wanted = wanted.saturating_mul(4);
             self.page.scan = source.scan_cause().map(Into::into);
             let has_more = listed.has_more();
             let covered = listed.covered.take();
-            // Where each candidate fetches grants of its own, a new list helps none, and asking the index is not cheap.
-            let may_relist = std::mem::take(&mut is_first) || self.page.scan.is_some();
             let candidates = listed.into_candidates().collect();
-            match self.decide_listed(request, open, candidates, may_relist, &mut after).await? {
+            let progress = self.decide_listed(request, open, candidates, may_relist, &mut after).await?;
+            // Where each candidate fetches grants of its own, a new list helps none. So no list is cut short twice in a row.
+            may_relist = !matches!(progress, Progress::Relist);
+            match progress {
                 Progress::PageFull => return Ok(Some(self.last_result.clone())),
                 Progress::Next if !has_more => return Ok(None),
                 Progress::Next => after = covered.unwrap_or(after),
@@ -143,6 +148,9 @@ impl Search<'_> {
                 return Ok(Progress::Relist);
             }
             tokio::task::consume_budget().await;
+            let Some(_turn) = self.decider.admission().search_turn(self.deadline).await else {
+                return Ok(Progress::Relist);
+            };
             // It begins with a few, which fetch what all the candidates share.
             let at_once = self.page.candidates.clamp(MAX_OVERTAKEN, AT_ONCE);
             // A permit is logged as a result, so no more are decided together than the page has room for.
