@@ -110,7 +110,9 @@ pub fn sizing() {
     while postgres.sql("SELECT stager IS NULL FROM attrium.state") != "t" {
         std::thread::sleep(Duration::from_secs(1));
     }
-    let disk: f64 = postgres.sql("SELECT pg_total_relation_size('attrium.entity_rows')").parse().unwrap();
+    let tables = "SELECT sum(pg_total_relation_size(oid)) FROM pg_class
+        WHERE relnamespace = 'attrium'::regnamespace AND relkind = 'r'";
+    let disk: f64 = postgres.sql(tables).parse().unwrap();
     loader.stop();
     println!("| measure | figure |\n|---|--:|\n| importing a million entities | {:.0} s |", import / 1e3);
     println!("| disk for an entity | {:.0} bytes |", disk / f64::from(ENTITIES));
