@@ -127,7 +127,7 @@ impl Gate {
         if let Err(mut refusal) = outcome {
             self.report(incoming, &id, &found, &refusal);
             if !self.settings.dry_run {
-                refusal.request_id = HeaderValue::from_str(&id).ok();
+                refusal.request_id = Some(id.clone());
                 // A person at a browser sees no headers.
                 if incoming.is_navigation() && refusal.outcome != Outcome::Unauthenticated {
                     refusal.message += &format!("\nrequest id: {id}");

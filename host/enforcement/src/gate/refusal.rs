@@ -1,6 +1,7 @@
 //! How a request ends at the gate, and what a client is told when it may not pass.
 
 use std::fmt::Display;
+use std::sync::Arc;
 
 use attrium_decision::{Cause, Decision};
 use attrium_model::Invalid;
@@ -53,7 +54,7 @@ pub struct Refusal {
     /// The URL at which a browser can sign in.
     pub(super) sign_in: Option<HeaderValue>,
     /// What the log has it under.
-    pub(super) request_id: Option<HeaderValue>,
+    pub(super) request_id: Option<Arc<str>>,
 }
 
 impl Refusal {
@@ -133,7 +134,9 @@ impl Refusal {
         let mut response = self.error().into_response();
         let headers = response.headers_mut();
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        headers.extend(self.request_id.map(|id| (REQUEST_ID, id)));
+        if let Some(id) = self.request_id.and_then(|id| HeaderValue::from_str(&id).ok()) {
+            headers.insert(REQUEST_ID, id);
+        }
         if self.has_token {
             headers.insert(
                 header::WWW_AUTHENTICATE,
