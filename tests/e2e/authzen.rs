@@ -102,6 +102,18 @@ fn what_is_too_large_is_refused_before_it_has_all_arrived() {
 }
 
 #[test]
+fn an_answer_that_comes_before_its_body_says_that_the_connection_closes() {
+    let project = Project::unruly();
+    let server = project.serve();
+    for line in ["POST /v1/entities", "POST /nowhere", "GET /readyz"] {
+        let head = format!("{line} HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\n");
+        assert_contains(&raw(&server, &head), "connection: close");
+        let answer = raw(&server, &format!("{head}{{}}"));
+        assert!(answer.starts_with("HTTP/1.1") && !answer.contains("connection: close"), "{answer}");
+    }
+}
+
+#[test]
 fn pages_cover_every_result_once() {
     let project = documents(2500);
     let server = project.serve();

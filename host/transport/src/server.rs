@@ -7,11 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use axum::http::{Extensions, HeaderName, Request, StatusCode};
+use axum::http::{Extensions, HeaderName, Method, Request, StatusCode};
 use axum::response::{IntoResponse, Response};
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either, ready};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -132,6 +131,8 @@ async fn connection(
     let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
         asked.store(began.elapsed().as_secs() + 1, Ordering::Relaxed);
         let id = request.headers().get(REQUEST_ID).cloned();
+        let has_body = !request.body().is_end_stream();
+        let is_post = request.method() == Method::POST;
         request.extensions_mut().insert(peer.clone());
         // hyper's own limit only stops a head that is still incomplete when its buffer is full.
         let bytes: usize =
@@ -144,12 +145,19 @@ async fn connection(
         } else {
             Either::Right(answer(request))
         };
-        answered.map(|mut response| {
+        async move {
+            let mut response = answered.await;
             if let Some(id) = id {
                 response.headers_mut().entry(REQUEST_ID).or_insert(id);
             }
+            // hyper closes a connection whose body was dropped before it had all come. It needs a turn to notice that,
+            // or the response lacks `Connection: close`, and the client sends its next request to a closed socket.
+            let is_body_used = is_post && response.status().is_success();
+            if has_body && !is_body_used {
+                tokio::task::yield_now().await;
+            }
             Ok::<_, Infallible>(response)
-        })
+        }
     });
 
     let mut builder = Builder::new(TokioExecutor::new());
