@@ -39,7 +39,7 @@ pub enum Wanted {
     },
 }
 
-/// The entities of a type that pass a test. The test is `Granted`, or `Within` with no path.
+/// The entities of a type that pass a test. The test is `Granted`, or `Within` or `Misplaced` with no path.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct EntitySet {
     pub type_name: String,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use attrium_cedar_source::NamedPolicy;
-use attrium_sdk::policy::{Action, Filter, Grant, Reach, Template};
+use attrium_sdk::policy::{Action, Filter, Grant, Reach, Side, Template};
 use cedar_policy_core::ast::{
     ActionConstraint, Effect, EntityReference, EntityUID, Expr, PrincipalOrResourceConstraint, Var,
 };
@@ -35,6 +35,15 @@ impl Slots {
     pub fn granted(&self, name: &str) -> Filter {
         let [subject, resource] = [self.principal, self.resource].map(|reach| reach.unwrap_or(Reach::Itself));
         Filter::Granted { template: name.into(), subject, resource }
+    }
+
+    /// As [`Self::granted`], for the grants that name the entity on one side, and not a group that it is in.
+    pub fn granted_directly(&self, name: &str, side: Side) -> Filter {
+        let slots = match side {
+            Side::Subject => Self { principal: None, resource: self.resource },
+            Side::Resource => Self { principal: self.principal, resource: None },
+        };
+        slots.granted(name)
     }
 }
 

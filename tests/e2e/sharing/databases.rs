@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::agreement::compare_searches;
 use super::generate::{World, users};
-use super::{lines, listed};
+use super::{lines, listed, misplaced};
 use crate::harness::{Client, MariaDb, Postgres, Project, grant_of, request};
 
 /// A list attribute, whose items are in the table of its name.
@@ -72,6 +72,29 @@ fn generated_cases(world: &World, server: &Client) -> Vec<Value> {
     cases
 }
 
+/// Plans for the world's documents, under a schema that some of their folders do not fit.
+fn misplaced_cases(world: &World, postgres: &Postgres) -> Vec<Value> {
+    let project = misplaced::project().on(postgres);
+    let server = project.serve();
+    misplaced::add_folders(&server);
+    let documents =
+        world.documents.iter().map(|(id, document)| listed(&format!("doc/{id}"), document.clone()));
+    server.as_admin("POST", "/v1/entities", lines(documents)).expect(200, "");
+    // A grant on a document itself holds, whatever the document is in.
+    let (id, _) = world.documents.iter().find(|(_, document)| document["parents"][0]["id"] == "f3").unwrap();
+    server.grant("one", "viewer", "user/bo", &format!("doc/{id}"));
+
+    let mut cases = Vec::new();
+    for action in misplaced::ACTIONS {
+        let expected = world.permitted(&server, "bo", action);
+        for is_second_form in [false, true] {
+            let sql = in_each_dialect(&server, request("user/bo", action, "doc"), &columns(is_second_form));
+            cases.push(json!({"name": action, "table": "docs", "sql": sql, "expected": expected}));
+        }
+    }
+    cases
+}
+
 /// Plans with more ids than any database takes as parameters, on columns of text, of integers and of UUIDs.
 fn long_cases() -> Vec<Value> {
     let project = super::project("consistency.timeout = '60s'");
@@ -109,7 +132,8 @@ fn plans_on_real_databases_and_searches_on_postgresql_agree_with_deciding_every_
     let mut world = World::generate(2, 80);
     world.project = world.project.on(&postgres);
     let server = world.project.serve();
-    let cases = [generated_cases(&world, &server), long_cases()].concat();
+    let misplaced = misplaced_cases(&world, &Postgres::start());
+    let cases = [generated_cases(&world, &server), misplaced, long_cases()].concat();
     let partial = cases
         .iter()
         .filter(|case| (1..world.documents.len()).contains(&case["expected"].as_array().unwrap().len()));

@@ -6,6 +6,7 @@ mod explanations;
 mod generate;
 mod grants;
 mod lifecycle;
+mod misplaced;
 mod plans;
 mod searches;
 

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use attrium_coherence::{IndexAnswer, Names, Obstacle, Unanswered};
-use attrium_model::filter::{Constant, Filter, Reach, Reference};
+use attrium_model::filter::{Constant, Filter, Path, Reach, Reference};
 use attrium_model::json::quoted;
 use attrium_model::question::{EntitySet, Wanted};
 use attrium_model::{EntityKey, PARENTS, Request, Side};
@@ -26,7 +26,7 @@ pub type References = BTreeMap<String, Vec<String>>;
 /// The ids in each set, or `None` where it has every entity.
 type Members = HashMap<EntitySet, Option<Vec<String>>>;
 
-/// A filter with no `Granted` and no `Within`, and the evaluation that it came from.
+/// A filter with no `Granted`, `Within` or `Misplaced`, and the evaluation that it came from.
 pub(crate) async fn plan(
     evaluator: &Evaluator,
     policies: &Policies,
@@ -131,19 +131,27 @@ impl Rows<'_> {
     fn with_lists(&self, filter: &Filter, members: MembersOf) -> Filter {
         let mut replace = |test: Filter| match test {
             Filter::Within { path, entities } if !path.is_empty() => {
-                let Some(types) = self.references.get(&path.join(".")) else {
-                    let name = quoted(&path.join("."));
-                    return Filter::Unknown(format!(
-                        "a rule asks what {name} is in; say which type it refers to"
-                    ));
-                };
-                let test = Filter::Within { path: Vec::new(), entities };
-                listed(types, &test, members).map_or(true.into(), |values| Filter::Equals { path, values })
+                self.for_reference(path, &Filter::Within { path: Vec::new(), entities }, members)
             }
-            Filter::Within { .. } | Filter::Granted { .. } => self.for_row(test, members),
+            Filter::Misplaced { path, allowed } if !path.is_empty() => {
+                self.for_reference(path, &Filter::Misplaced { path: Vec::new(), allowed }, members)
+            }
+            Filter::Within { .. } | Filter::Misplaced { .. } | Filter::Granted { .. } => {
+                self.for_row(test, members)
+            }
             other => other,
         };
         filter.clone().map_tests(&mut replace).simplified()
+    }
+
+    /// A test of the stored entity that the row's attribute at `path` refers to.
+    fn for_reference(&self, path: Path, test: &Filter, members: MembersOf) -> Filter {
+        let name = path.join(".");
+        let Some(types) = self.references.get(&name) else {
+            let name = quoted(&name);
+            return Filter::Unknown(format!("a rule asks what {name} is in; say which type it refers to"));
+        };
+        listed(types, test, members).map_or(true.into(), |values| Filter::Equals { path, values })
     }
 
     /// A test of the row itself. If the row has no `parents` of its own, those in the store count, as in a decision.
@@ -159,18 +167,19 @@ impl Rows<'_> {
                     subject: *subject,
                     resource: Reach::Itself,
                 };
-                (listed(&own_type, &itself, members), types)
+                (is_one_of(listed(&own_type, &itself, members)), types)
             }
             (Filter::Within { entities, .. }, Some(types)) => {
-                (Some(entities.iter().cloned().map(Constant::Entity).collect()), types)
+                (is_one_of(Some(entities.iter().cloned().map(Constant::Entity).collect())), types)
+            }
+            (Filter::Misplaced { allowed, .. }, Some(types)) => {
+                let has_misfit = |allowed| Filter::ContainsMisfit { path: vec![PARENTS.into()], allowed };
+                (allowed.get(self.type_name).cloned().map_or(false.into(), has_misfit), types)
             }
             _ => return is_one_of(listed(&own_type, &test, members)),
         };
         let has_parent = |values| Filter::Contains { path: vec![PARENTS.into()], values };
-        Filter::Any(vec![
-            is_one_of(itself),
-            listed(parent_types, &test, members).map_or(true.into(), has_parent),
-        ])
+        Filter::Any(vec![itself, listed(parent_types, &test, members).map_or(true.into(), has_parent)])
     }
 }
 

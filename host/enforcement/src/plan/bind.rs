@@ -2,7 +2,7 @@
 //! the id that its column holds. A test that the column's description settles is replaced by its outcome.
 
 use attrium_model::PARENTS;
-use attrium_model::filter::{Constant, Filter, Kind};
+use attrium_model::filter::{Constant, Filter, Kind, Reference};
 use attrium_model::json::quoted;
 
 use super::columns::{Column, ColumnKind, Columns, ID};
@@ -141,6 +141,14 @@ fn on_list(test: &Filter, column: &Column) -> Filter {
                 Filter::Any(vec![!has(column), Filter::Equals { path, values }])
             }
         }),
+        Filter::ContainsMisfit { path, allowed } => {
+            let Some(type_name) = &column.entity_type else { return needs_type(column) };
+            let Some(ids) = allowed.ids(type_name) else { return false.into() };
+            let entity =
+                |id: &String| Constant::Entity(Reference { r#type: type_name.clone(), id: id.clone() });
+            let values = ids.iter().map(entity).collect();
+            !on_list(&Filter::ContainsOnly { path: path.clone(), values }, column)
+        }
         _ => false.into(),
     }
 }

@@ -5,6 +5,8 @@
 
 mod simplify;
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::entity_key::EntityKey;
@@ -64,6 +66,17 @@ pub enum Filter {
         path: Path,
         entities: Vec<Reference>,
     },
+    /// The value is an entity. It, or a group that it is in, has a parent that is not `allowed` for its type.
+    Misplaced {
+        path: Path,
+        allowed: BTreeMap<String, AllowedParents>,
+    },
+    /// The value is a list with an entity that is not `allowed`. A plan makes this of `Misplaced`, and no plugin can.
+    #[serde(skip)]
+    ContainsMisfit {
+        path: Path,
+        allowed: AllowedParents,
+    },
     /// A grant links the request's subject and resource. With no template, it is a grant that fits no template.
     Granted {
         template: Option<String>,
@@ -116,6 +129,21 @@ pub enum Constant {
 pub struct Reference {
     pub r#type: String,
     pub id: String,
+}
+
+/// The types that a parent may have, each with the only ids that it may have, if those are limited.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct AllowedParents(BTreeMap<String, Option<Vec<String>>>);
+
+impl AllowedParents {
+    /// The only ids that a parent of a type may have, or `None` if it may have any.
+    pub fn ids(&self, type_name: &str) -> Option<&[String]> {
+        self.0.get(type_name).map_or(Some(&[]), Option::as_deref)
+    }
+
+    pub fn has(&self, parent: &EntityKey) -> bool {
+        self.ids(parent.type_name()).is_none_or(|ids| ids.iter().any(|id| id == parent.id()))
+    }
 }
 
 impl Reference {
@@ -185,7 +213,9 @@ impl Filter {
             | Self::Less { path, .. }
             | Self::AtLeast { path, .. }
             | Self::Like { path, .. }
-            | Self::Within { path, .. } => Some(path),
+            | Self::Within { path, .. }
+            | Self::Misplaced { path, .. }
+            | Self::ContainsMisfit { path, .. } => Some(path),
             Self::All(_) | Self::Any(_) | Self::Not(_) | Self::Granted { .. } | Self::Unknown(_) => None,
         }
     }

@@ -10,7 +10,7 @@ use attrium_model::question::MAX_VISITED;
 
 use super::members::Members;
 use super::search::{Search, Stop, unanswered};
-use super::terms::{Field, MAX_PATH, Term};
+use super::terms::{Field, MAX_PATH, Term, just_after};
 
 /// A range of integers narrows a search only if it has no more entities than this, since they must be sorted by id.
 const MAX_IN_RANGE: usize = 10_000;
@@ -143,10 +143,15 @@ impl Search<'_> {
     }
 
     async fn in_range(&mut self, field: Field, first: i64, last: i64) -> Result<Ids, Stop> {
-        let ids = self.reader.ids_between(&field.integer(first), &field.integer(last), MAX_IN_RANGE).await?;
-        let too_wide =
-            || unanswered(Obstacle::Limit, format_args!("over {MAX_IN_RANGE} entities are in a range"));
-        Ok(Ids::Listed(ids.ok_or_else(too_wide)?.into_iter().collect()))
+        let terms = field.integer(first)..just_after(&field.integer(last));
+        let ids = self.reader.ids_between(&terms, MAX_IN_RANGE + 1).await?;
+        if ids.len() > MAX_IN_RANGE {
+            return Err(unanswered(
+                Obstacle::Limit,
+                format_args!("over {MAX_IN_RANGE} entities are in a range"),
+            ));
+        }
+        Ok(Ids::Listed(ids.into_iter().collect()))
     }
 
     async fn list_all(&mut self, ids: &Ids) -> Result<Vec<String>, Stop> {

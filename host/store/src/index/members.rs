@@ -3,8 +3,9 @@
 use std::collections::{BTreeSet, HashSet};
 
 use attrium_coherence::Obstacle;
-use attrium_model::filter::{Filter, Reach};
+use attrium_model::filter::{AllowedParents, Filter, Reach};
 use attrium_model::json::quoted;
+use attrium_model::question::MAX_VISITED;
 use attrium_model::reserved::{GRANTS_ON, GRANTS_TO};
 use attrium_model::{EntityKey, Grant, PARENTS, Side};
 
@@ -26,7 +27,7 @@ pub enum Members {
 }
 
 impl Search<'_> {
-    /// `test` is `Granted` or `Within`.
+    /// `test` is `Granted`, `Within` or `Misplaced`.
     pub async fn members(&mut self, type_name: &str, test: &Filter) -> Result<Members, Stop> {
         let (open_reach, known_reach) = match (test, self.question.open) {
             (Filter::Granted { subject, resource, .. }, Side::Subject) => (*subject, *resource),
@@ -47,6 +48,15 @@ impl Search<'_> {
                 granted
             }
             Filter::Within { entities, .. } => entities.iter().map(|entity| entity.key()).collect(),
+            Filter::Misplaced { allowed, .. } => {
+                let mut misplaced = HashSet::new();
+                for (child_type, allowed) in allowed {
+                    if child_type == type_name || group_types.contains(child_type) {
+                        misplaced.extend(self.misplaced(child_type, allowed).await?);
+                    }
+                }
+                misplaced
+            }
             _ => return Err(unanswered(Obstacle::Unindexed, "the question names no set")),
         };
         let groups = self.groups_below(&roots, &group_types).await?;
@@ -64,17 +74,42 @@ impl Search<'_> {
         if self.exact_at.is_none() {
             return Ok(ids);
         }
-        let mut children = Vec::new();
+        self.with_parent(type_name, &ids, |parent| groups.contains(parent)).await
+    }
+
+    /// The entities of a type that have a parent which is not allowed. Where there are none, no entity is read.
+    async fn misplaced(&mut self, type_name: &str, allowed: &AllowedParents) -> Result<Vec<EntityKey>, Stop> {
+        let field = Field::new(type_name, &[PARENTS]);
+        let mut suspects = Vec::new();
+        for parent_type in self.targets(type_name, PARENTS).await? {
+            let Some(allowed_ids) = allowed.ids(&parent_type) else { continue };
+            for terms in field.other_references(&parent_type, allowed_ids) {
+                let ids = self.reader.ids_between(&terms, MAX_VISITED + 1).await?;
+                self.visit(ids.len() + 1)?;
+                suspects.extend(ids);
+            }
+        }
+        let ids = self.with_parent(type_name, &suspects, |parent| !allowed.has(parent)).await?;
+        Ok(ids.iter().map(|id| EntityKey::new(type_name, id)).collect())
+    }
+
+    /// Those of some ids whose entities now have a parent that passes a test.
+    async fn with_parent(
+        &mut self,
+        type_name: &str,
+        ids: &[String],
+        passes: impl Fn(&EntityKey) -> bool,
+    ) -> Result<Vec<String>, Stop> {
+        let mut found = Vec::new();
         for ids in ids.chunks(CHECKED_AT_ONCE) {
             let keys = Vec::from_iter(ids.iter().map(|id| EntityKey::new(type_name, id)));
             for stored in self.reader.load(&keys, usize::MAX).await?.into_iter().flatten() {
-                let parents = live_parents(&stored.entity.attributes, self.exact_at);
-                if parents.iter().any(|parent| groups.contains(parent)) {
-                    children.push(stored.entity.key.id().to_owned());
+                if live_parents(&stored.entity.attributes, self.exact_at).iter().any(&passes) {
+                    found.push(stored.entity.key.id().to_owned());
                 }
             }
         }
-        Ok(children)
+        Ok(found)
     }
 
     /// The terms of the entities of a type that are directly in any of some groups.

@@ -1,6 +1,7 @@
 //! The statements that read the index. They run on one connection, within a transaction.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use attrium_model::reserved::GRANT_TYPE;
 use attrium_model::{EntityKey, Grant};
@@ -86,19 +87,13 @@ impl<'a> Reader<'a> {
         Ok(ids.into_iter().take(limit).collect())
     }
 
-    /// The ids under the terms from `first` to `last`, or `None` if there are more than `limit`.
-    pub async fn ids_between(
-        &mut self,
-        first: &Term,
-        last: &Term,
-        limit: usize,
-    ) -> Result<Option<Vec<String>>, Error> {
-        let query = "SELECT id FROM index_terms WHERE term BETWEEN $1 AND $2 ORDER BY term LIMIT $3";
-        let ids: Vec<String> = reading!(self, |open| {
-            let query = sqlx::query_scalar(query).bind(first).bind(last);
-            query.bind(as_limit(limit + 1)).fetch_all(&mut **open).await?
-        });
-        Ok(Some(ids).filter(|ids| ids.len() <= limit))
+    /// Up to `limit` of the ids under a range of terms.
+    pub async fn ids_between(&mut self, terms: &Range<Term>, limit: usize) -> Result<Vec<String>, Error> {
+        let query = "SELECT id FROM index_terms WHERE term >= $1 AND term < $2 ORDER BY term LIMIT $3";
+        Ok(reading!(self, |open| {
+            let query = sqlx::query_scalar(query).bind(&terms.start).bind(&terms.end);
+            query.bind(as_limit(limit)).fetch_all(&mut **open).await?
+        }))
     }
 
     /// Those of some terms that list any id, each with how many it lists. Counting stops at `limit`.

@@ -4,6 +4,7 @@
 //! that a range of integers is a range of terms, and an import writes to few pages.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use attrium_model::filter::Constant;
 use attrium_model::reserved::{self, CEDAR_ENTITY, CONSENT, EXPIRES, GRANT_TYPE};
@@ -19,6 +20,13 @@ pub const MAX_PATH: usize = 4;
 const MAX_TERMS: usize = 1000;
 /// A longer value is cut, and ends in its digest.
 const MAX_VALUE_BYTES: usize = 48;
+/// How much of a longer value is kept.
+const KEPT_BYTES: usize = MAX_VALUE_BYTES - 15;
+
+/// The least term that is greater than this one.
+pub fn just_after(term: &Term) -> Term {
+    [&term[..], &[0]].concat()
+}
 
 /// The part of a term that says whose value it is.
 #[derive(Clone, Copy)]
@@ -39,7 +47,7 @@ impl Field {
             return [&self.0[..], &[kind], value].concat();
         }
         let digest = Sha256::digest(value);
-        [&self.0[..], &[kind], value.split_at(MAX_VALUE_BYTES - 15).0, digest.split_at(16).0].concat()
+        [&self.0[..], &[kind], value.split_at(KEPT_BYTES).0, digest.split_at(16).0].concat()
     }
 
     pub fn integer(self, value: i64) -> Term {
@@ -48,6 +56,24 @@ impl Field {
 
     pub fn reference(self, key: &EntityKey) -> Term {
         self.term(b'r', [key.type_name(), "\0", key.id()].concat().as_bytes())
+    }
+
+    /// Ranges that have the terms of all references to a type, but for those to some ids. If the type's name is long,
+    /// they can have those of a type that begins alike too.
+    pub fn other_references(self, type_name: &str, ids: &[String]) -> Vec<Range<Term>> {
+        let start_of_value = Vec::from_iter(type_name.bytes().chain([0]).take(KEPT_BYTES));
+        let mut start = self.term(b'r', &start_of_value);
+        let end = [&start[..], &[u8::MAX; MAX_VALUE_BYTES]].concat();
+        let mut ranges = Vec::new();
+        for left_out in
+            BTreeSet::from_iter(ids.iter().map(|id| self.reference(&EntityKey::new(type_name, id))))
+        {
+            let next_start = just_after(&left_out);
+            ranges.push(start..left_out);
+            start = next_start;
+        }
+        ranges.push(start..end);
+        ranges
     }
 
     /// The term of an attribute with too many values to list.
@@ -207,6 +233,26 @@ mod tests {
         assert_eq!(field.integer(1)[8..], *b"i\x80\0\0\0\0\0\0\x01");
         assert_eq!(field.reference(&EntityKey::new("user", "ann"))[8..], *b"ruser\0ann");
         assert!(field.integer(-1) < field.integer(0));
+    }
+
+    #[test]
+    fn the_ranges_of_other_references_leave_out_just_the_listed_ids() {
+        let field = Field::new("doc", &[PARENTS]);
+        let long_id = "é".repeat(40);
+        let listed = ["eu".to_owned(), long_id.clone()];
+        for type_name in ["region".to_owned(), "Long::".repeat(10) + "region"] {
+            let ranges = field.other_references(&type_name, &listed);
+            let is_in_range = |type_name: &str, id: &str| {
+                let term = field.reference(&EntityKey::new(type_name, id));
+                ranges.iter().any(|range| range.contains(&term))
+            };
+            for id in ["e", "eu2", "us", &format!("{long_id}x")] {
+                assert!(is_in_range(&type_name, id), "{type_name} {id}");
+            }
+            assert!(!is_in_range(&type_name, "eu"));
+            assert!(!is_in_range(&type_name, &long_id));
+            assert!(!is_in_range("regions", "us"));
+        }
     }
 
     #[test]

@@ -38,12 +38,22 @@ pub fn rules(
 
     let evaluation = Evaluation::new(cedar, &request, attributes)?;
     let has_permits = evaluation.misfit().is_none();
-    let mut walk = Walk { evaluation, schema, open: var, open_type: &open_type, failure: None };
+    let mut walk = Walk {
+        evaluation,
+        schema,
+        open: var,
+        open_type: &open_type,
+        granted_directly: false.into(),
+        failure: None,
+    };
     let mut rules = Vec::new();
     let mut is_pending = false;
     let mut failure = None;
     for rule in walk.evaluation.rules()?.filter(|rule| has_permits || !rule.permits) {
         walk.evaluation.begin_rule(None)?;
+        let permitting_slots = rule.template.as_ref().filter(|_| rule.permits);
+        walk.granted_directly =
+            permitting_slots.map_or(false.into(), |slots| slots.granted_directly(&rule.name, open));
         // The next rules still run, so that one fetch brings what they need too.
         let Ok(truth) = walk.truth(&rule.condition) else {
             is_pending = true;

@@ -1,6 +1,8 @@
 //! The values that a condition works on while one entity is not yet known.
 
-use attrium_sdk::policy::{Constant, Entity, Filter, Kind, Path};
+use std::collections::BTreeMap;
+
+use attrium_sdk::policy::{AllowedParents, Constant, Entity, Filter, Kind, Path};
 use cedar_policy_core::ast::{EntityType, Literal, Value, ValueKind};
 use cedar_policy_core::validator::types::{EntityKind, Type};
 use cedar_policy_core::validator::{ValidatorEntityTypeKind, ValidatorSchema};
@@ -141,6 +143,14 @@ impl<'a> Place<'a> {
         }
     }
 
+    /// Where the groups that it is in can be read. With a schema, a parent that does not fit it fails that.
+    pub fn has_readable_groups(&self, schema: Option<&ValidatorSchema>) -> Filter {
+        let (Declared::Entity(own_type), Some(schema)) = (self.declared, schema) else { return true.into() };
+        let members = group_types(own_type, schema).chain([own_type]);
+        let allowed = members.map(|member| (names::type_name(member), allowed_parents(member, schema)));
+        !Filter::Misplaced { path: self.path.clone(), allowed: BTreeMap::from_iter(allowed) }
+    }
+
     fn fits_as(&self, kind: Kind) -> Filter {
         Filter::all([Filter::Is { path: self.path.clone(), kind }, self.fits.clone()])
     }
@@ -173,6 +183,19 @@ pub fn listed_entities(entity_type: &EntityType, schema: Option<&ValidatorSchema
     let ValidatorEntityTypeKind::Enum(ids) = &schema?.get_entity_type(entity_type)?.kind else { return None };
     let type_name = names::type_name(entity_type);
     Some(ids.iter().map(|id| Entity::new(&type_name, AsRef::<str>::as_ref(id))).collect())
+}
+
+/// The types that an entity of a type may be in, at any depth.
+fn group_types<'a>(
+    member: &'a EntityType,
+    schema: &'a ValidatorSchema,
+) -> impl Iterator<Item = &'a EntityType> {
+    schema.entity_types().filter(|group| group.has_descendant_entity_type(member)).map(|group| group.name())
+}
+
+fn allowed_parents(member: &EntityType, schema: &ValidatorSchema) -> AllowedParents {
+    let ids = |group| Some(listed_entities(group, Some(schema))?.into_iter().map(|one| one.id).collect());
+    group_types(member, schema).map(|group| (names::type_name(group), ids(group))).collect()
 }
 
 fn entity_type_of(declared: &Type) -> Option<&EntityType> {

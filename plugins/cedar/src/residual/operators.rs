@@ -2,6 +2,7 @@
 
 use attrium_sdk::policy::{Constant, Filter, Kind};
 use cedar_policy_core::ast::{Value, ValueKind};
+use cedar_policy_core::validator::ValidatorSchema;
 
 use super::operand::{Place, constant};
 use super::truth::Truth;
@@ -53,14 +54,18 @@ pub fn less(place: &Place, bound: Constant, or_equal: bool) -> Option<Truth> {
 }
 
 /// `place in groups`.
-pub fn is_in(place: &Place, groups: &Value) -> Truth {
+pub fn is_in(place: &Place, groups: &Value, schema: Option<&ValidatorSchema>) -> Truth {
     let entities = if is_set(groups) { items(groups) } else { constant(groups).map(|group| vec![group]) };
-    match entities.filter(|all| all.iter().all(|group| matches!(group, Constant::Entity { .. }))) {
-        Some(entities) => {
-            Truth::test(place.is(Kind::Entity), Filter::Within { path: place.path.clone(), entities })
-        }
-        None => Truth::failure(),
-    }
+    let are_entities = |all: &Vec<Constant>| all.iter().all(|group| matches!(group, Constant::Entity { .. }));
+    let Some(entities) = entities.filter(are_entities) else { return Truth::failure() };
+    let path = place.path.clone();
+    // A decision reads the entity's own groups only if there are groups to find, and it is none of them itself.
+    let is_answered = Filter::any([
+        entities.is_empty().into(),
+        place.has_readable_groups(schema),
+        Filter::Equals { path: path.clone(), values: entities.clone() },
+    ]);
+    Truth::test(Filter::all([place.is(Kind::Entity), is_answered]), Filter::Within { path, entities })
 }
 
 /// `member in place`. `groups` has the member, and all that it is in.

@@ -19,6 +19,8 @@ pub struct Walk<'a, A> {
     pub schema: Option<&'a ValidatorSchema>,
     pub open: Var,
     pub open_type: &'a EntityType,
+    /// Where the rule is a template that permits, and one of its grants names the open entity itself.
+    pub granted_directly: Filter,
     /// Why a part that does not reach the open entity last failed.
     pub failure: Option<String>,
 }
@@ -72,16 +74,21 @@ impl<'a, A: Attributes> Walk<'a, A> {
     }
 
     /// The test of a slot is left to the filter for the template's grants. The host follows `parents` for that filter, and
-    /// does not know the schema, so the known entity's groups are checked here.
+    /// does not know the schema, so the party's groups are checked here.
     fn slot(&mut self, op: BinaryOp, party: &Expr) -> Result<Truth, Pending> {
-        if op == BinaryOp::In
-            && self.schema.is_some()
-            && let Known(member) = self.operand(party)?
-            && self.groups_of(&member)?.is_none()
-        {
-            return Ok(Truth::unknown(self.failure.take().unwrap_or_default()));
+        if op != BinaryOp::In || self.schema.is_none() {
+            return Ok(true.into());
         }
-        Ok(true.into())
+        Ok(match self.operand(party)? {
+            Known(member) if self.groups_of(&member)?.is_none() => {
+                Truth::unknown(self.failure.take().unwrap_or_default())
+            }
+            Open(place) => {
+                let is_answered = [place.has_readable_groups(self.schema), self.granted_directly.clone()];
+                Truth::test(Filter::any(is_answered), true.into())
+            }
+            _ => true.into(),
+        })
     }
 
     fn is_closed(&self, expr: &Expr) -> bool {
@@ -217,7 +224,7 @@ impl<'a, A: Attributes> Walk<'a, A> {
             (Less | LessEq, Known(value), Open(place)) => constant(value)
                 .and_then(|bound| operators::less(place, bound, op == Less))
                 .map(|truth| !truth),
-            (In, Open(place), Known(groups)) => Some(operators::is_in(place, groups)),
+            (In, Open(place), Known(groups)) => Some(operators::is_in(place, groups, self.schema)),
             (In, Known(member), Open(place)) => {
                 self.groups_of(member)?.map(|groups| operators::has_member(place, groups))
             }

@@ -1,8 +1,11 @@
 //! What is left of the rules when one entity is open, against a decision for each entity.
 
+use std::collections::BTreeMap;
+
 use attrium_cedar::Cedar;
 use attrium_sdk::policy::{
-    Attributes, Constant, Entity, Facts, File, Filter, Kind, Policy, Request, Rule, Side, Stop,
+    AllowedParents, Attributes, Constant, Entity, Facts, File, Filter, Kind, Policy, Request, Rule, Side,
+    Stop,
 };
 use fastrand::Rng;
 use serde_json::{Value, json};
@@ -81,6 +84,19 @@ impl Candidate<'_> {
             || parents.as_array().unwrap().iter().any(|parent| self.is_within(parent, groups))
     }
 
+    fn is_misplaced(&self, value: &Value, allowed: &BTreeMap<String, AllowedParents>) -> bool {
+        let Some(entity) = as_entity(value) else { return false };
+        let fits = |parent: Entity| {
+            let Some(types) = allowed.get(&entity.type_) else { return true };
+            types
+                .get(&parent.type_)
+                .is_some_and(|ids| ids.as_ref().is_none_or(|ids| ids.contains(&parent.id)))
+        };
+        let parents = self.attribute(&entity, "parents").unwrap_or(json!([]));
+        let mut parents = parents.as_array().unwrap().iter();
+        parents.any(|parent| !fits(as_entity(parent).unwrap()) || self.is_misplaced(parent, allowed))
+    }
+
     /// It gives `None` where a part that no filter can say makes the difference.
     fn passes(&self, filter: &Filter) -> Option<bool> {
         let test = |path: &[String], holds: &dyn Fn(&Value) -> bool| {
@@ -114,6 +130,7 @@ impl Candidate<'_> {
                 test(path, &|value| value.as_str().is_some_and(|text| text.starts_with('a')))
             }
             Filter::Within { path, entities } => test(path, &|value| self.is_within(value, entities)),
+            Filter::Misplaced { path, allowed } => test(path, &|value| self.is_misplaced(value, allowed)),
             Filter::Granted { .. } | Filter::Unknown(_) => None,
         }
     }
@@ -193,7 +210,7 @@ const SCHEMA: &str = r#"
     entity Level enum ["open", "secret"];
     entity team, club;
     entity user in team { banned: Bool, name: String };
-    entity doc { level: Level, levels: Set<Level>, meta: { public: Bool, size: Long, note?: String } };
+    entity doc in [team, Level] { level: Level, levels: Set<Level>, meta: { public: Bool, size: Long, note?: String } };
     action view appliesTo { principal: user, resource: doc };
 "#;
 
@@ -219,6 +236,10 @@ fn a_value_that_does_not_fit_the_schema_fails_the_filter_as_it_fails_a_decision(
         ("!resource.meta.public", json!({"meta": {"public": true}}), false),
         ("!resource.meta.public", json!({"meta": {"public": true, "size": 1, "note": 2}}), false),
         ("resource.meta has note", json!({"meta": {"public": true}}), false),
+        (r#"resource in Level::"secret""#, json!({"parents": [level("open")]}), true),
+        (r#"resource in Level::"secret""#, json!({"parents": [level("Secret")]}), false),
+        (r#"resource in team::"a""#, json!({"parents": [{"type": "club", "id": "a"}]}), false),
+        (r#"!(resource in doc::"1")"#, json!({"parents": [{"type": "club", "id": "a"}]}), true),
     ] {
         let plugin = with_schema(&format!(
             "permit (principal, action, resource); forbid (principal, action, resource) when {{ {condition} }};"

@@ -1,11 +1,16 @@
 //! Conditions on an entity that is not yet known. `filter` in wit/extended-policy.wit says what each means.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::Entity;
 
 /// The names that lead from the open entity to a value. With none, it is the entity itself.
 pub type Path = Vec<String>;
+
+/// The types that a parent may have, each with the only ids that it may have, if those are limited.
+pub type AllowedParents = BTreeMap<String, Option<Vec<String>>>;
 
 /// A condition that is true or false of each entity. A test of an absent value, or of another kind, is false.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -57,6 +62,11 @@ pub enum Filter {
     Within {
         path: Path,
         entities: Vec<Constant>,
+    },
+    /// The value is an entity. It, or a group that it is in, has a parent that is not `allowed` for its type.
+    Misplaced {
+        path: Path,
+        allowed: BTreeMap<String, AllowedParents>,
     },
     /// A grant of this template links the subject and the resource.
     Granted {

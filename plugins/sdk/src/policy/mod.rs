@@ -42,7 +42,7 @@ pub use bindings::exports::attrium::plugin::filters::Side;
 pub use bindings::exports::attrium::plugin::templates::Template;
 pub use bindings::{Action, Description, Effect, Entity, File, Problem, Request, Span, Verdict};
 pub use facts::Facts;
-pub use filter::{Constant, Filter, Kind, Path, Reach, Rule};
+pub use filter::{AllowedParents, Constant, Filter, Kind, Path, Reach, Rule};
 
 #[doc(hidden)]
 pub mod bindings {
