@@ -414,3 +414,17 @@ fn every_refusal_has_a_request_id_that_the_log_has_too() {
         assert!(!found.stdout.contains("secret"));
     }
 }
+
+#[test]
+fn no_client_can_set_the_time_that_rules_see() {
+    let no_deleting = r#"forbid (principal, action, resource)
+        when { context.__now > datetime("2020-01-01") && context.request.method == "DELETE" };"#;
+    let site = Site::new(&format!("{MEMBERS} {no_deleting}"), "");
+    let (_server, proxy) = site.serve();
+    let past = "2019-01-01T00:00:00Z";
+    let token = site.issuer.bearer_with("ann", json!({"__now": past, "time": past}));
+    let headers = [("authorization", &*token), ("__now", past), ("date", "Tue, 01 Jan 2019 00:00:00 GMT")];
+    let status = |method| proxy.raw(&format!("{method} /todos/1?__now={past}&time={past}"), &headers).status;
+    assert_eq!(status("GET"), 200);
+    assert_eq!(status("DELETE"), 403);
+}

@@ -74,3 +74,13 @@ fn a_row_whose_own_parent_does_not_fit_the_schema_is_kept_out() {
     let expected = json!({"where": is_listed, "parameters": ["eu", "us", "eu", "us"]});
     assert_eq!(sql(&server, "outside", "region"), expected);
 }
+
+#[test]
+fn a_sidecar_beneath_a_relay_keeps_the_same_rows_out() {
+    let project = project();
+    let authority = project.authority();
+    add_folders(&authority);
+    let relay = project.relay(&authority.url);
+    let sidecar = project.sidecar(&relay.url);
+    assert_eq!(sql(&sidecar, "outside", "folder")["parameters"], json!(["f1", "f2", "f3", "f5"]));
+}
