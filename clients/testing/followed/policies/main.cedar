@@ -1,0 +1,4 @@
+permit (principal, action, resource);
+
+forbid (principal, action, resource)
+when { principal has suspended && principal.suspended };
