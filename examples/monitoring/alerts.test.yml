@@ -129,3 +129,59 @@ tests:
           - exp_labels: {severity: page, instance: a}
             exp_annotations:
               summary: The decision log cannot take records, so requests are denied or go unrecorded.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_source_fresh{instance="a",source="app"}'
+        values: 1x4 0 1x4 0x10
+    alert_rule_test:
+      - {alertname: AttriumSourceStale, eval_time: 5m, exp_alerts: []}
+      - alertname: AttriumSourceStale
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a, source: app}
+            exp_annotations:
+              summary: A followed database is past its max_lag, or has no whole snapshot. Decisions that need it are denied.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_source_lag_seconds{instance="a",source="app"}'
+        values: 2x10 3x10
+      - series: 'attrium_source_max_lag_seconds{instance="a",source="app"}'
+        values: 5x21
+      - series: 'attrium_source_fresh{instance="a",source="app"}'
+        values: 1x21
+    alert_rule_test:
+      - {alertname: AttriumSourceLagging, eval_time: 14m, exp_alerts: []}
+      - alertname: AttriumSourceLagging
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a, source: app}
+            exp_annotations:
+              summary: A followed database is behind by over half of its max_lag.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_source_retained_wal_bytes{instance="a",source="app"}'
+        values: 0+100000000x30
+    alert_rule_test:
+      - {alertname: AttriumSourceRetainsWal, eval_time: 19m, exp_alerts: []}
+      - alertname: AttriumSourceRetainsWal
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a, source: app}
+            exp_annotations:
+              summary: Attrium's slot keeps over 1 GB of log in a followed database, whose disk may fill.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_source_unmapped_rows{instance="a",source="app"}'
+        values: 0x5 2x5
+    alert_rule_test:
+      - {alertname: AttriumSourceUnmappedRows, eval_time: 5m, exp_alerts: []}
+      - alertname: AttriumSourceUnmappedRows
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a, source: app}
+            exp_annotations:
+              summary: Rows of a followed database cannot be mapped, and deny. GET /v1/sources/NAME lists them.

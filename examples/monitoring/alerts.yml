@@ -63,3 +63,31 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: An issuer's keys cannot be fetched. The last ones serve for a day.
+
+      - alert: AttriumSourceStale
+        expr: attrium_source_fresh == 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: A followed database is past its max_lag, or has no whole snapshot. Decisions that need it are denied.
+
+      - alert: AttriumSourceLagging
+        expr: attrium_source_lag_seconds > attrium_source_max_lag_seconds / 2 and attrium_source_fresh == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: A followed database is behind by over half of its max_lag.
+
+      - alert: AttriumSourceRetainsWal
+        expr: attrium_source_retained_wal_bytes > 1e9
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: Attrium's slot keeps over 1 GB of log in a followed database, whose disk may fill.
+
+      - alert: AttriumSourceUnmappedRows
+        expr: attrium_source_unmapped_rows > 0
+        for: 1m
+        labels: {severity: ticket}
+        annotations:
+          summary: Rows of a followed database cannot be mapped, and deny. GET /v1/sources/NAME lists them.

@@ -8,6 +8,7 @@ mod baseline;
 mod cerbos;
 mod decisions;
 mod distance;
+mod following;
 mod growth;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/harness/mod.rs"]
@@ -28,7 +29,7 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 23] = [
+const PARTS: [(&str, fn()); 26] = [
     ("decisions", decisions::run),
     ("builds", decisions::builds),
     ("rules", decisions::rules),
@@ -47,6 +48,9 @@ const PARTS: [(&str, fn()); 23] = [
     ("import", import::run),
     ("writes", writes::run),
     ("long-writes", long_writes::run),
+    ("snapshot", following::snapshot),
+    ("changes", following::changes),
+    ("commits", following::commits),
     ("moment", moment::run),
     ("replicas", replicas::run),
     ("distance", distance::run),

@@ -3,7 +3,9 @@
 use serde_json::Value;
 
 use crate::fleet::{admins, ann, set_role};
-use crate::harness::{Background, Client, Project, eventually, free_port, repository};
+use crate::harness::{
+    Background, Client, Postgres, Project, SOURCE, URL_VARIABLE, eventually, free_port, repository,
+};
 
 fn example(name: &str) -> String {
     std::fs::read_to_string(repository("examples/monitoring").join(name)).unwrap()
@@ -34,9 +36,11 @@ fn each_alert_fires_when_it_should_and_not_before() {
 }
 
 #[test]
-#[ignore = "needs Prometheus"]
+#[ignore = "needs Prometheus and PostgreSQL"]
 fn every_panel_and_alert_gets_data_from_a_live_fleet() {
-    let project = admins("log.enabled = true");
+    let postgres = Postgres::logical("CREATE TABLE teams (id int PRIMARY KEY)");
+    let source = format!("log.enabled = true\n{SOURCE}[[sources.tables]]\ntable = 'teams'\ntype = 'team'");
+    let project = admins(&source).with_variable(URL_VARIABLE, Some(&postgres.url()));
     let authority = project.authority();
     let sidecars = [(); 3].map(|()| project.sidecar(&authority.url));
     let servers = [&authority].into_iter().chain(&sidecars).zip(8180..);

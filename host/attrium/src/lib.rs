@@ -28,6 +28,7 @@ mod assembly;
 mod cedar_files;
 mod config;
 mod consumers;
+mod databases;
 mod failure;
 mod logs;
 mod offline;
@@ -63,5 +64,8 @@ pub mod internal {
             })*
         };
     }
-    share!(config, logs, offline, plugins, scaffold, seeding, server, sets, simulate, state, transfer, words);
+    share!(
+        config, databases, logs, offline, plugins, scaffold, seeding, server, sets, simulate, state,
+        transfer, words
+    );
 }

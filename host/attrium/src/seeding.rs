@@ -8,8 +8,8 @@ use serde_json::json;
 use crate::failure::Failure;
 use crate::project::Project;
 use crate::state::is_postgres;
-use crate::warnings;
 use crate::words::shell_word;
+use crate::{databases, warnings};
 
 /// Applies the changes in the data folder to a store, as `attrium seed` does.
 pub async fn seed(project: &Project, store_url: Option<&str>) -> Result<SeedReport, Failure> {
@@ -20,7 +20,7 @@ pub async fn seed(project: &Project, store_url: Option<&str>) -> Result<SeedRepo
             .help(help)
             .into());
     }
-    let store = project.state.open_store(store_url).await?;
+    let store = databases::open_store(project, store_url).await?;
     let report = seed_and_log(project, &files, &store, SeedMode::Always).await?;
     // Sidecars may hold leases that were granted before this, so it is acknowledged only when those have ended.
     tokio::time::sleep(store.summary().await.map_err(Problem::new)?.lease).await;

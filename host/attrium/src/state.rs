@@ -81,10 +81,10 @@ impl StateFolder {
         &self.0
     }
 
-    /// Opens the store that `url` names, or the one in the folder.
-    pub async fn open_store(&self, url: Option<&str>) -> Result<Store, Failure> {
+    /// Opens the store that `url` names, or the one in the folder. `followers` are the sources' names as standbys.
+    pub async fn open_store(&self, url: Option<&str>, followers: &[String]) -> Result<Store, Failure> {
         if let Some(url) = url.filter(|url| is_postgres(url)) {
-            let opened = Store::postgres(url, self.create()?).await;
+            let opened = Store::postgres(url, self.create()?, followers).await;
             return Ok(opened.map_err(|error| {
                 Problem::new(format_args!("cannot open the store in PostgreSQL: {error}"))
             })?);

@@ -87,6 +87,24 @@ pub fn about_actions(project: &Project, policies: &Policies) -> Vec<Problem> {
     project.config.route_table.actions().filter_map(warn).collect()
 }
 
+/// Warns of each template that a source names, and that no policy has. Its grants would deny.
+pub fn about_templates(project: &Project, policies: &Policies) -> Vec<Problem> {
+    let known = || policies.templates().iter().map(|template| &template.name);
+    let tables = project.config.sources.iter().flat_map(|source| source.get_ref().tables());
+    let warn = |name: &str| {
+        let problem = project.config_problem(format_args!("no policy has the template `{name}`")).warning();
+        match likely_meant(name, known()) {
+            Some(meant) => problem.help(format_args!("did you mean `{meant}`?")),
+            None => problem,
+        }
+    };
+    tables
+        .flat_map(|table| table.templates())
+        .filter(|name| known().all(|other| other != name))
+        .map(warn)
+        .collect()
+}
+
 /// The warnings for a process that stands in front of a service.
 pub fn about_gate(project: &Project) -> Vec<Problem> {
     let config = &project.config;

@@ -1,16 +1,17 @@
 //! Starts an authority, and is the front door to it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use attrium_archive::Log;
 use attrium_coherence::authority::LeaseSettings;
 use attrium_coherence::{Catalog, Layout, Protocol};
-use attrium_model::reserved::{INACTIVE, SPELLING};
+use attrium_model::reserved::{INACTIVE, SOURCES, SPELLING};
 use attrium_model::terms::Terms;
 use attrium_model::{Entity, EntityKey, Invalid, Moment, reserved};
 use attrium_store::{Names, Store, Stored};
 use attrium_system::clock;
+use attrium_system::sync::lock;
 use attrium_transport::Error;
 use attrium_transport::dialer::Connection;
 use tokio::task::AbortHandle;
@@ -40,6 +41,8 @@ pub struct Settings {
     /// Whether to gather which attributes are used together.
     pub observes: bool,
     pub origins: Vec<OriginSource>,
+    /// Whether it follows any database.
+    pub has_sources: bool,
     /// The type of SCIM's users.
     pub scim_user_type: String,
     /// Whether deactivated users are denied, whatever the policies say.
@@ -74,9 +77,10 @@ pub struct Authority {
     sources: Arc<DataSources>,
     pipeline: Pipeline,
     queue: WriteQueue,
-    /// The tidier, and the task that runs a replica's rounds.
-    tasks: Vec<AbortHandle>,
+    /// The tasks that end when it closes.
+    tasks: Arc<Mutex<Vec<AbortHandle>>>,
     has_own_sidecar: bool,
+    has_sources: bool,
     rules: Arc<Rules>,
     scim_user_type: Arc<str>,
 }
@@ -84,7 +88,13 @@ pub struct Authority {
 async fn first_catalog(store: &Store, settings: &Settings) -> Result<Catalog, attrium_store::Error> {
     let mut layout = settings.layout.clone();
     layout.place_reserved_types(&settings.scim_user_type);
+    if settings.has_sources {
+        layout.place_sources();
+    }
     let mut catalog = Catalog::new(layout);
+    if settings.has_sources {
+        catalog.own(SOURCES.type_name, [SOURCES.attribute.into()]);
+    }
     catalog.observes = settings.observes;
     catalog.denies_inactive = settings.deny_inactive.then(|| settings.scim_user_type.clone());
     catalog.consent_url = settings.consent_url.clone();
@@ -125,6 +135,7 @@ impl Authority {
     pub async fn start(store: Store, settings: Settings) -> Result<Self, attrium_store::Error> {
         let catalog = first_catalog(&store, &settings).await?;
         let rules = Arc::new(Rules::new(catalog.clone()));
+        rules.set_sources(store.snapshot().await?.source_scopes().await?);
         let is_alone = settings.has_own_sidecar && !store.is_shared();
         let lease = if is_alone { Duration::ZERO } else { settings.lease };
         let earlier_lease = record_lease(&store, lease).await?;
@@ -179,8 +190,9 @@ impl Authority {
             sources,
             queue: WriteQueue::start(pipeline.clone()),
             pipeline,
-            tasks: [tidier].into_iter().chain(rounds).collect(),
+            tasks: Arc::new(Mutex::new([tidier].into_iter().chain(rounds).collect())),
             has_own_sidecar: settings.has_own_sidecar,
+            has_sources: settings.has_sources,
             rules,
             scim_user_type: settings.scim_user_type.into(),
         })
@@ -285,14 +297,22 @@ impl Authority {
     /// keep the handling that it had at the start.
     pub fn regroup(&self, mut layout: Layout, observes: bool) -> bool {
         layout.place_reserved_types(&self.scim_user_type);
+        if self.has_sources {
+            layout.place_sources();
+        }
         let is_new = self.server.handle_layout(layout, observes);
         metrics::REGROUPINGS.inc_by(is_new.into());
         is_new
     }
 
+    /// Runs a task until the authority closes.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        lock(&self.tasks).push(tokio::spawn(task).abort_handle());
+    }
+
     pub async fn close(&self) {
         self.server.close();
-        for task in &self.tasks {
+        for task in lock(&self.tasks).iter() {
             task.abort();
         }
         self.store.close().await;

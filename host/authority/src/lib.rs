@@ -27,6 +27,7 @@ pub use commit::records::{Changed, Provenance};
 pub use commit::request::{Idempotency, MAX_WRITES};
 pub use commit::rules::{Rules, within_rights};
 pub use commit::schema::SchemaCheck;
+pub use commit::sourced::comes_from_source;
 pub use consent::ConsentChoices;
 pub use sync::consumers::Consumers;
 pub use sync::origins::{OriginAnswer, OriginClient, OriginSource};

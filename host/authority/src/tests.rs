@@ -48,6 +48,7 @@ async fn start(folder: &TempDir, lease: Duration) -> Authority {
     let settings = Settings {
         layout: Layout::default(),
         observes: false,
+        has_sources: false,
         origins: Vec::new(),
         scim_user_type: "user".into(),
         deny_inactive: true,

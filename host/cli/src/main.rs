@@ -15,7 +15,7 @@ use attrium::internal::{Failure, config};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::arguments::{Address, Folder, Storage};
-use crate::commands::{check, eval, init, keys, log, plugin, serve, sets, simulate, test, transfer};
+use crate::commands::{check, eval, init, keys, log, plugin, serve, sets, simulate, source, test, transfer};
 #[cfg(feature = "federation")]
 use crate::commands::{credential, link, negotiate};
 
@@ -94,11 +94,14 @@ enum Command {
     Import(transfer::Import),
     /// Print an authority's entities
     Export(transfer::Export),
+    /// Remove what Attrium has made in a database that it follows
+    #[command(subcommand)]
+    Source(source::Command),
     /// Group attributes into sets by their ratings
     Sets(sets::Options),
     /// Replay a trace, and compare a predictor's traffic with the fixed strategies'
     Simulate(simulate::Options),
-    /// Validate a project's settings, policies, data and tests
+    /// Validate a project's settings, policies, data and tests, and the databases that it follows
     Check {
         #[command(flatten)]
         folder: Folder,
@@ -162,6 +165,7 @@ impl Command {
             Self::Key(options) => keys::run(options),
             Self::Import(options) => transfer::import(options).await,
             Self::Export(options) => transfer::export(options).await,
+            Self::Source(command) => command.run().await,
             Self::Sets(options) => sets::run(&options),
             Self::Simulate(options) => simulate::run(&options),
             Self::Check { folder, deny_warnings } => {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use attrium_model::reserved::{self, CONSENT, FRESH, GRANTS, INACTIVE, PROOFS};
+use attrium_model::reserved::{self, CONSENT, FRESH, GRANTS, INACTIVE, PROOFS, SOURCES};
 use attrium_model::terms::{LINKED, PROVEN, Terms};
 use attrium_model::{Attribute, Attributes};
 use serde::{Deserialize, Serialize};
@@ -104,6 +104,11 @@ impl Catalog {
         self.owned.contains_key(type_name)
     }
 
+    /// Whether the store has, or has had, a source.
+    pub fn has_sources(&self) -> bool {
+        self.has_type(SOURCES.type_name)
+    }
+
     /// Whether any owned type begins with `prefix`.
     pub fn has_type_beginning(&self, prefix: &str) -> bool {
         let mut from_prefix = self.owned.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
@@ -140,10 +145,13 @@ impl Catalog {
         new
     }
 
-    /// Widens a scope by the reserved types that reading it takes: marks of deactivation, grants, proofs, and
-    /// origins' answers.
+    /// Widens a scope by the reserved types that reading it takes: marks of deactivation, grants, proofs,
+    /// origins' answers, and the list of sources.
     pub(crate) fn widen(&self, access: &Access) -> Access {
         let Some(mut scope) = access.scope.clone() else { return access.clone() };
+        if self.has_sources() {
+            scope.insert(SOURCES.type_name.into(), None);
+        }
         if self.denies_inactive.as_ref().is_some_and(|users| access.has_type(users)) {
             scope.insert(INACTIVE.type_name.into(), None);
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use attrium_model::reserved::{self, CONSENT, GRANTS, INACTIVE};
+use attrium_model::reserved::{self, CONSENT, GRANTS, INACTIVE, SOURCES};
 use attrium_model::{Attributes, Invalid};
 use serde::{Deserialize, Serialize};
 
@@ -176,6 +176,11 @@ impl Layout {
             }
         }
         self.place_whole_type(INACTIVE.type_name, self.handling_of(user_type, INACTIVE.attribute).max_stale);
+    }
+
+    /// Lets the list of sources be read in an outage for as long as any attribute can. Its own expiries still hold.
+    pub fn place_sources(&mut self) {
+        self.place_whole_type(SOURCES.type_name, Some(Duration::from_secs(30 * 86_400)));
     }
 
     fn place_whole_type(&mut self, type_name: &str, max_stale: Option<Duration>) {

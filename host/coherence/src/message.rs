@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use attrium_model::reserved::SOURCES;
 use attrium_model::{Attributes, EntityKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -215,6 +216,15 @@ impl Frame for Up {
 }
 
 impl Down {
+    /// Whether it tells of sources. A sidecar of the first protocol would go on using their values however old those were.
+    pub fn tells_of_sources(&self) -> bool {
+        match self {
+            Self::Welcome { catalog, .. } | Self::Regrouped { catalog } => catalog.has_sources(),
+            Self::Owned { type_name, .. } => type_name == SOURCES.type_name,
+            _ => false,
+        }
+    }
+
     /// Whether it is a reply or a notice with a set's attributes in it.
     pub fn has_value(&self) -> bool {
         matches!(self, Self::Reply { sets, .. } | Self::Notice { sets, .. } if sets.iter().any(|set| set.attributes.is_some()))

@@ -19,6 +19,7 @@ pub mod question;
 mod request;
 pub mod reserved;
 mod schema;
+pub mod source;
 mod spelling;
 pub mod survey;
 pub mod terms;

@@ -94,6 +94,12 @@ impl Problem {
         Self { excerpt: None, ..self }
     }
 
+    /// Says what the problem is about, ahead of its cause.
+    #[must_use]
+    pub fn within(self, subject: impl Display) -> Self {
+        Self { cause: format!("for {subject}, {}", self.cause), ..self }
+    }
+
     /// Marks a problem that stops nothing.
     #[must_use]
     pub fn warning(self) -> Self {

@@ -59,7 +59,8 @@ pub fn holder_types(type_name: &str) -> [String; 2] {
 
 // Tokens.
 
-/// The one member of the object that stands for an unknown claim, in `context.token` and in a session. It holds the cause.
+/// The one member of the object that stands for an unknown claim, in `context.token` and in a session, or for a value
+/// that a source cannot map. It holds the cause.
 pub const UNKNOWN: &str = "__unknown";
 /// The member of an object of claims that stands for each member which the object lacks. Its value is always unknown.
 pub const MISSING: &str = "__missing";
@@ -85,10 +86,35 @@ pub const SCIM_USER_TYPE: &str = "__scim_user";
 pub const SCIM_GROUP_TYPE: &str = "__scim_group";
 pub const SCIM_INDEX_TYPE: &str = "__scim_index";
 
-/// Whether no sidecar and no log may see a type's entities. SCIM's records are such: they repeat users'
+/// Whether no sidecar and no log may see a type's entities. The records of SCIM and of sources are such: they repeat
 /// attributes under other names, where no masking or consent applies.
 pub fn is_private_type(type_name: &str) -> bool {
-    type_name.starts_with("__scim")
+    type_name.starts_with("__scim") || type_name.starts_with(SOURCE_PREFIX)
+}
+
+// Sources.
+
+const SOURCE_PREFIX: &str = "__source_";
+/// The type of the [one entity](crate::source) that lists the sources. No source can have its attribute's name.
+pub const SOURCES: RecordKind = RecordKind { type_name: "__sources", attribute: "__all" };
+/// How far a source has been followed, under its name.
+pub const SOURCE_PROGRESS: RecordKind = RecordKind { type_name: "__source_progress", attribute: "progress" };
+/// The template of a grant whose row cannot be mapped. No policy has it, so the grant denies where it applies.
+pub const UNMAPPED: &str = "__unmapped";
+
+/// The type of the records that hold a source's rows.
+pub fn source_rows_type(source: &str) -> String {
+    format!("{SOURCE_PREFIX}rows_{source}")
+}
+
+/// The type of the records that say which of a source's rows cannot be mapped.
+pub fn source_faults_type(source: &str) -> String {
+    format!("{SOURCE_PREFIX}faults_{source}")
+}
+
+/// Whether a type is one that only the following of sources writes. No export has these.
+pub fn is_source_type(type_name: &str) -> bool {
+    type_name == SOURCES.type_name || type_name.starts_with(SOURCE_PREFIX)
 }
 
 // Origins.

@@ -1,4 +1,4 @@
-//! The ways by which attributes come into an authority: the write API, files, SCIM and origins.
+//! The ways by which attributes come into an authority: the write API, files, SCIM, origins and followed databases.
 //!
 //! No source logs a change or tells a sidecar of it. Each hands its writes to the authority's commit pipeline.
 //! Start at [`entity_routes`], and then read [`Scim`].
@@ -6,6 +6,7 @@
 //! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
 mod credentials;
+mod database;
 mod export;
 pub mod files;
 mod grants;
@@ -15,9 +16,11 @@ mod origins;
 mod routes;
 mod scim;
 mod seed;
+mod staged_log;
 mod transactions;
 
 pub use credentials::Credentials;
+pub use database::{Database, Findings, Mapping, Sources, TableSettings, follower_name};
 pub use files::KindSource;
 pub use import::refusal::ImportRefusal;
 pub use import::{Counts, ImportOptions, ImportReport, ImportWarning};

@@ -69,9 +69,9 @@ pub fn entity_routes(
         })
 }
 
-type Segments<T = (String, String)> = Result<Path<T>, PathRejection>;
+pub(crate) type Segments<T = (String, String)> = Result<Path<T>, PathRejection>;
 
-fn segments<T>(path: Segments<T>) -> Result<T, Invalid> {
+pub(crate) fn segments<T>(path: Segments<T>) -> Result<T, Invalid> {
     path.map(|path| path.0).map_err(|_| Invalid("the path must be UTF-8, percent-encoded".into()))
 }
 

@@ -2,7 +2,7 @@
 
 /// One run of one PostgreSQL server, by the microsecond at which it started. All SQLite stores have the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ServerId(pub(crate) i64);
+pub struct ServerId(pub i64);
 
 /// A store's connections, which all go to one server.
 pub struct Pools {

@@ -32,6 +32,8 @@ pub enum Error {
         "the files no longer list {parent}, which has grants and is still a parent of {child}; delete it by force first"
     )]
     StillParent { parent: EntityKey, child: EntityKey },
+    #[error("the files would change {key}, which the source `{name}` feeds")]
+    Sourced { key: EntityKey, name: String },
     #[error("{0}")]
     Damaged(#[from] Invalid),
     #[error("{0}")]

@@ -15,6 +15,7 @@ mod rows;
 mod error;
 mod index;
 mod journal;
+mod login;
 mod long_writes;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -34,6 +35,7 @@ pub use attrium_coherence::Names;
 pub use backend::ServerId;
 pub use error::Error;
 pub use index::{GrantFilter, live_parents};
+pub use login::Login;
 pub use long_writes::{BulkWrite, Edits, LongWriteId, Staged, TouchedTypes};
 #[cfg(feature = "postgres")]
 pub use postgres::{

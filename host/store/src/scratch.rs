@@ -1,4 +1,4 @@
-//! A temporary table of entities beside the store, in which an import works out what it changes.
+//! A temporary table of entities beside the store, in which an import or a source works out what it changes.
 
 use std::path::Path;
 
@@ -126,14 +126,31 @@ impl Scratch {
 
     /// The rows of those of some entities that have one, in any order.
     pub async fn find(&mut self, keys: &[&EntityKey]) -> Result<Vec<ScratchRow>, Error> {
+        Ok(self.find_within(keys, usize::MAX).await?.unwrap_or_default())
+    }
+
+    /// As [`Self::find`], but it gives `None` as soon as they take more than `max_bytes`.
+    pub async fn find_within(
+        &mut self,
+        keys: &[&EntityKey],
+        max_bytes: usize,
+    ) -> Result<Option<Vec<ScratchRow>>, Error> {
         let mut found = Vec::new();
+        let mut bytes = 0;
         for keys in keys.chunks(ROWS_AT_ONCE) {
             let mut query = QueryBuilder::new("SELECT * FROM scratch WHERE (type, id) IN ");
             push_keys!(query, keys);
             let query = query.build_query_as().persistent(comes_again(keys.len()));
-            found.extend(query.fetch_all(&mut self.connection).await?.into_iter().map(ScratchRow::new));
+            let mut rows = query.fetch(&mut self.connection);
+            while let Some(row) = rows.try_next().await?.map(ScratchRow::new) {
+                bytes += row.properties.len();
+                if bytes > max_bytes {
+                    return Ok(None);
+                }
+                found.push(row);
+            }
         }
-        Ok(found)
+        Ok(Some(found))
     }
 
     /// Makes [`Self::grants_naming`] quick. Call it once, when the file's rows have been added.

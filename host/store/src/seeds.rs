@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use attrium_model::reserved::GRANT_TYPE;
+use attrium_model::source::SourceScopes;
 use attrium_model::{Attributes, EntityKey, Grant};
 use attrium_system::clock;
 use sqlx::QueryBuilder;
@@ -23,6 +24,11 @@ pub struct Seed {
     pub attributes: Attributes,
     /// The digest of the attributes.
     pub digest: [u8; 16],
+}
+
+/// A seed replaces its entity whole, so it would replace what a source gives.
+fn check_unsourced(sources: &SourceScopes, key: &EntityKey) -> Result<(), Error> {
+    sources.feeder(key).map_or(Ok(()), |name| Err(Error::Sourced { key: key.clone(), name: name.into() }))
 }
 
 impl Transaction {
@@ -51,10 +57,12 @@ impl Transaction {
         });
         let listed: HashMap<_, _> =
             listed.iter().map(|(kind, id, changed)| ((&**kind, &**id), *changed)).collect();
+        let sources = self.source_scopes().await?;
         let mut changed = 0;
         for (at, Seed { key, attributes, digest }) in seeds.iter().enumerate() {
             match listed.get(&(key.type_name(), key.id())) {
                 Some(true) => {
+                    check_unsourced(&sources, key)?;
                     self.write(key, version, Some(attributes.clone()));
                     changed += 1;
                 }
@@ -102,6 +110,7 @@ impl Transaction {
     async fn remove_unlisted(&mut self, version: u64) -> Result<u64, Error> {
         let query = "SELECT type, id FROM seeds WHERE listed < $1 AND (type, id) > ($2, $3) ORDER BY type, id LIMIT 1000";
         let now = clock::unix_millis();
+        let sources = self.source_scopes().await?;
         let mut removed = 0;
         let mut had_grants = HashSet::new();
         let mut after = EntityKey::new("", "");
@@ -113,10 +122,11 @@ impl Transaction {
             let keys = Vec::from_iter(rows.iter().map(|(type_name, id)| EntityKey::new(type_name, id)));
             let Some(last) = keys.last() else { break };
             after = last.clone();
-            let keys = Vec::from_iter(&keys);
+            // What a source has taken over is no longer the files' to remove.
+            let keys = Vec::from_iter(keys.iter().filter(|key| sources.feeder(key).is_none()));
             let grants = self.grants_naming(&keys, i32::MAX as usize).await?.unwrap_or_default();
             for (id, grant) in grants {
-                if self.is_seeded_grant(&id).await? {
+                if self.is_seeded_grant(&id).await? || sources.feeder(&Grant::key(&id)?).is_some() {
                     continue;
                 }
                 let named = grant.parties().filter(|party| keys.contains(party) && grant.is_live(now));

@@ -62,7 +62,7 @@ impl Store {
 
     /// Always fails, since this build has no PostgreSQL.
     #[cfg(not(feature = "postgres"))]
-    pub async fn postgres(_url: &str, _folder: &Path) -> Result<Self, Error> {
+    pub async fn postgres(_url: &str, _folder: &Path, _followers: &[String]) -> Result<Self, Error> {
         Err(Error::PostgresNotBuilt)
     }
 
@@ -123,7 +123,8 @@ impl Store {
             #[cfg(feature = "postgres")]
             Pool::Postgres(pool) => {
                 self.confirm_server(MAX_CONFIRMATION_AGE).await?;
-                let open = crate::postgres::connection::begin_writing(pool).await?;
+                let local_commit = &self.shared.as_ref().ok_or(Error::NotShared)?.local_commit;
+                let open = crate::postgres::connection::begin_writing(pool, local_commit).await?;
                 let mut transaction = Transaction::new(OpenTransaction::Postgres(open), pools.server);
                 transaction.shared = self.shared.clone();
                 transaction
@@ -209,13 +210,16 @@ impl Store {
 
     /// Records the longest lease that sidecars may hold. It never records less than any replica's lease.
     pub async fn record_lease(&self, lease: Duration) -> Result<(), Error> {
+        let lease = millis(lease);
         let query = if self.is_shared() {
-            "UPDATE state SET lease_ms = greatest($1, (SELECT max(lease_ms) FROM replicas))"
+            format!("UPDATE state SET lease_ms = greatest({lease}, (SELECT max(lease_ms) FROM replicas))")
         } else {
-            "UPDATE state SET lease_ms = $1"
+            format!("UPDATE state SET lease_ms = {lease}")
         };
+        #[cfg(feature = "postgres")]
+        let query = self.shared.as_ref().map_or("", |shared| &shared.local_commit).to_owned() + &query;
         either!(Pool, &self.pools().writer, |pool| {
-            sqlx::query(query).bind(millis(lease)).execute(pool).await?;
+            sqlx::raw_sql(sqlx::AssertSqlSafe(query)).execute(pool).await?;
         });
         Ok(())
     }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use attrium_coherence::Names;
 use attrium_model::reserved::GRANT_TYPE;
+use attrium_model::source::{SourceScopes, sources_key};
 use attrium_model::{Attributes, EntityKey};
 use sqlx::QueryBuilder;
 
@@ -152,6 +153,16 @@ impl Transaction {
     /// Tells the other replicas of a change to something that is no stored entity, such as an origin's answer.
     pub fn touch(&mut self, key: &EntityKey) {
         self.journal.note(key);
+    }
+
+    /// Tells the other replicas that anything may have changed.
+    pub fn touch_everything(&mut self) {
+        self.journal.is_everything = true;
+    }
+
+    /// What each source owns.
+    pub async fn source_scopes(&mut self) -> Result<SourceScopes, Error> {
+        Ok(SourceScopes::of(&self.load(&sources_key()).await?.entity.attributes)?)
     }
 
     /// Stores an entity, or with `None` deletes it, as part of the write numbered `version`.

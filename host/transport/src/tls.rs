@@ -7,6 +7,7 @@ use attrium_model::Problem;
 use attrium_system::text;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::crypto::aws_lc_rs::default_provider;
 pub use rustls::pki_types::ServerName;
 use rustls::pki_types::pem::PemObject;
@@ -83,6 +84,53 @@ pub fn trust_with(ca: Option<&Path>, name_check: NameCheck) -> Result<Trust, Pro
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(Listed { usual, listed, name_check }))
         .with_no_client_auth())
+}
+
+/// Encrypts, and believes any server. This is what PostgreSQL's `sslmode` means by `prefer` and `require`.
+pub fn trust_anyone() -> Result<Trust, Problem> {
+    let provider = Arc::new(default_provider());
+    let verifier = Anyone(provider.signature_verification_algorithms);
+    let builder = Trust::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let builder = builder.map_err(Problem::new)?.dangerous();
+    Ok(builder.with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
+}
+
+#[derive(Debug)]
+struct Anyone(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for Anyone {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls12_signature(message, leaf, signed, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls13_signature(message, leaf, signed, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
 }
 
 /// Makes the usual checks, but also accepts a server whose own certificate is one of the listed ones. `openssl req

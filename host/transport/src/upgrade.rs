@@ -47,6 +47,11 @@ pub struct Connection {
     pub began: Moment,
 }
 
+/// The best protocol that a request offers.
+pub fn offered(request: &Request) -> Option<Protocol> {
+    best_protocol(upgrade_header(request.headers()))
+}
+
 /// Agrees to a sidecar's request, and passes the connection to `serve`.
 pub fn accept<F>(
     request: Request,

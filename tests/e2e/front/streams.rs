@@ -9,7 +9,9 @@ use tungstenite::client::ClientRequestBuilder;
 use tungstenite::{Message, WebSocket};
 
 use super::{ISSUER, MEMBERS, Site};
-use crate::harness::{Client, Project, Reply, Server, Wire, eventually, now};
+use crate::harness::{
+    Client, Postgres, Project, Reply, SOURCE, Server, Session, URL_VARIABLE, Wire, eventually, now,
+};
 
 pub struct Socket(WebSocket<TcpStream>);
 
@@ -45,6 +47,41 @@ impl Socket {
 
 fn socket(site: &Site, proxy: &Client) -> Socket {
     Socket::open(proxy, ("authorization", &site.issuer.bearer("ann")))
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_stream_that_rests_on_a_source_ends_with_its_row_with_its_snapshot_and_with_its_freshness() {
+    let mut postgres = Postgres::logical(
+        "CREATE TABLE users (id text PRIMARY KEY, roles text[]); INSERT INTO users VALUES ('ann', '{member}')",
+    );
+    let table = "max_lag = '4s'\n[[sources.tables]]\ntable = 'users'\ntype = 'user'\nattributes = ['roles']";
+    let mut site = Site::new(MEMBERS, &format!("{SOURCE}{table}"));
+    site.project = site.project.with_variable(URL_VARIABLE, Some(&postgres.url()));
+    let authority = site.project.authority();
+    let sidecar = site.project.sidecar(&authority.url);
+    let open = || {
+        authority.sync();
+        socket(&site, &sidecar.proxy())
+    };
+
+    let mut stream = open();
+    postgres.sql("UPDATE users SET roles = '{}'");
+    authority.sync();
+    assert!(!stream.echoes());
+
+    // An open transaction keeps the snapshot from ending.
+    postgres.sql("UPDATE users SET roles = '{member}'");
+    let mut stream = open();
+    let mut writer = Session::open(&postgres);
+    writer.run("BEGIN; INSERT INTO users VALUES ('bo', '{}')");
+    authority.as_admin("POST", "/v1/sources/app/snapshot", "").expect(202, "");
+    assert!(!stream.echoes());
+    writer.run("COMMIT");
+
+    let mut stream = open();
+    postgres.crash();
+    assert!(stream.is_closed_next());
 }
 
 #[test]

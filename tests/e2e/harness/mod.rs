@@ -4,6 +4,7 @@ mod authors;
 pub mod churn;
 mod client;
 mod fleet;
+mod following;
 mod https;
 mod issuer;
 mod mariadb;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 
 pub use client::{Client, Reply, Tls, request};
 pub use fleet::Wire;
+pub use following::{SOURCE, Session, URL_VARIABLE};
 pub use https::{Https, read_head};
 pub use issuer::{Issuer, now};
 pub use mariadb::MariaDb;

@@ -64,6 +64,17 @@ pub fn new_database(url: &str) -> String {
 impl Postgres {
     /// Starts a server whose collation is not bytewise, as on most users' servers.
     pub fn start() -> Self {
+        Self::start_with("")
+    }
+
+    /// Starts a server that can be followed, and runs some statements in it.
+    pub fn logical(statements: &str) -> Self {
+        let server = Self::start_with("wal_level = logical\n");
+        server.sql(statements);
+        server
+    }
+
+    fn start_with(settings: &str) -> Self {
         let folder = server_folder();
         let options = [
             "--no-sync",
@@ -75,6 +86,7 @@ impl Postgres {
             "--icu-locale=en",
         ];
         run(program("initdb").args(options).arg(folder.path().join("data"))).unwrap();
+        std::fs::write(folder.path().join("data/postgresql.auto.conf"), settings).unwrap();
         let mut server = Self { port: free_port(), folder, running: None };
         server.resume();
         server
@@ -156,6 +168,30 @@ impl Postgres {
             kill_process(Pid::from_child(&running), Signal::QUIT).ok();
             running.wait().ok();
         }
+    }
+
+    /// Stops the server as `pg_ctl stop` does.
+    pub fn shut_down(&mut self) {
+        let running = self.running.as_mut().unwrap();
+        kill_process(Pid::from_child(running), Signal::INT).unwrap();
+        eventually("PostgreSQL has shut down", || running.try_wait().unwrap().is_some());
+        self.running = None;
+    }
+
+    /// Replaces one of the server's folders by a copy of another, while it is stopped. Its own is `data`.
+    pub fn copy_folder(&self, from: &str, to: &str) {
+        let [from, to] = [from, to].map(|name| self.folder.path().join(name));
+        std::fs::remove_dir_all(&to).ok();
+        run(program("cp").arg("-a").arg(from).arg(to)).unwrap();
+    }
+
+    /// Has one role log in by a method of `pg_hba.conf`.
+    pub fn authenticate(&self, role: &str, method: &str) {
+        let rules = format!("host all {role} 127.0.0.1/32 {method}\nhost all all 127.0.0.1/32 trust\n");
+        std::fs::write(self.folder.path().join("data/pg_hba.conf"), rules).unwrap();
+        let loaded = self.sql("SELECT pg_conf_load_time()");
+        self.sql("SELECT pg_reload_conf()");
+        eventually("the rules are in force", || self.sql("SELECT pg_conf_load_time()") != loaded);
     }
 
     pub fn resume(&mut self) {

@@ -8,18 +8,20 @@ use attrium_enforcement::CONSENT_PATH;
 use attrium_model::Problem;
 use attrium_runtime::Predictor;
 use attrium_sources::{
-    Credentials, Mappings, OriginAddress, OriginSettings, Origins, Scim, complete_marks, entity_routes,
+    Credentials, Database, Mappings, OriginAddress, OriginSettings, Origins, Scim, Sources, complete_marks,
+    entity_routes,
 };
 use attrium_store::Store;
 use attrium_transport::{Client, Token};
 use axum::Router;
 
 use super::federation;
+use crate::failure::Failure;
 use crate::project::Project;
 use crate::reload::plugins::PluginReloader;
 use crate::sets::plan::SetPlan;
-use crate::state;
 use crate::state::SCIM_TOKEN_VARIABLE;
+use crate::{databases, state};
 
 /// The parts of an authority that come from files.
 pub struct AuthorityBuilder {
@@ -27,9 +29,10 @@ pub struct AuthorityBuilder {
     predictor: Predictor,
     layout: Layout,
     origins: Vec<OriginSettings>,
+    databases: Vec<Database>,
 }
 
-/// Whether the variables that hold secrets must be set. A check may run where they are not.
+/// Whether the variables that hold secrets must be set. A check may run where they are not, and follows no database.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Secrets {
     Required,
@@ -52,6 +55,7 @@ pub struct RunningAuthority {
     /// Whether any attribute needs consent.
     pub has_consent: bool,
     origins: Origins,
+    sources: Sources,
 }
 
 pub(crate) fn mappings(project: &Project) -> Result<Mappings, Problem> {
@@ -100,7 +104,15 @@ impl AuthorityBuilder {
             check_consent(project, origin, &layout)?;
         }
         federation::check(project, &layout)?;
-        Ok(Self { plugins, predictor, layout, origins })
+        let databases = if secrets == Secrets::Required { databases::load(project)? } else { Vec::new() };
+        Ok(Self { plugins, predictor, layout, origins, databases })
+    }
+
+    /// Opens the store, and checks the databases that are to be followed.
+    pub async fn open_store(&self, project: &Project, url: Option<&str>) -> Result<Store, Failure> {
+        let store = databases::open_store(project, url).await?;
+        databases::check_at_start(&self.databases, &store).await?;
+        Ok(store)
     }
 
     pub fn sets(&self) -> &SetPlan {
@@ -131,6 +143,7 @@ impl AuthorityBuilder {
             layout: self.layout,
             observes: self.plugins.similarity().observes,
             origins: origins.sources(),
+            has_sources: !self.databases.is_empty(),
             scim_user_type: mappings.user_type().into(),
             scim_ids_are_names: mappings.user_ids_are_names(),
             deny_inactive: project.config.scim.deny_inactive,
@@ -149,7 +162,8 @@ impl AuthorityBuilder {
         let failed =
             |error| Problem::new(format_args!("cannot bring the marks of deactivation up to date: {error}"));
         complete_marks(&authority, &mappings).await.map_err(failed)?;
-        Ok((RunningAuthority { authority, has_consent, origins }, self.plugins))
+        let sources = Sources::start(&authority, self.databases).await?;
+        Ok((RunningAuthority { authority, has_consent, origins, sources }, self.plugins))
     }
 }
 
@@ -179,6 +193,7 @@ impl RunningAuthority {
             scim.mappings.clone(),
             project.expected_kinds(),
         );
+        let entities = entities.merge(self.sources.routes(credentials.clone()));
         Ok(entities.merge(scim.routes()).merge(federation::routes(project, authority, admin)?))
     }
 }

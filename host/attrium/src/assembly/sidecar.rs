@@ -49,7 +49,7 @@ impl Backend {
         let builder =
             fetch::load_or_fall_back(project, |project| AuthorityBuilder::load(project, Secrets::Required))?;
         let schema = SchemaSource::load(project)?.into();
-        let store = project.state.open_store(store_url.as_deref()).await?;
+        let store = builder.open_store(project, store_url.as_deref()).await?;
         Ok(Self::Embedded { builder: builder.into(), schema, store, store_url })
     }
 }

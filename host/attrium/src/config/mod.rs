@@ -2,6 +2,7 @@
 
 mod attributes;
 pub(crate) mod consumers;
+pub(crate) mod databases;
 mod enforcement;
 mod error;
 #[cfg_attr(not(feature = "federation"), path = "without_federation.rs")]

@@ -16,7 +16,7 @@ use super::consumers::Consumer;
 use super::error::SettingError;
 use super::plugins::Remote;
 use super::sections::{Cache, Consistency, Logging, Policies, Server, Traces};
-use super::{consumers, enforcement, federation, log, misspelling, plugins, sources, writers};
+use super::{consumers, databases, enforcement, federation, log, misspelling, plugins, sources, writers};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -42,6 +42,7 @@ pub struct Config {
     pub relays: Vec<Spanned<consumers::Relay>>,
     pub scim: sources::Scim,
     pub origins: Vec<Spanned<sources::Origin>>,
+    pub sources: Vec<Spanned<databases::Source>>,
     pub sets: sources::Sets,
     pub proxy: Option<enforcement::Proxy>,
     pub enforcement: enforcement::Enforcement,
@@ -93,6 +94,7 @@ impl Config {
             ("federation", self.federation.is_some()),
             ("scim", self.scim != sources::Scim::default()),
             ("origins", !self.origins.is_empty()),
+            ("sources", !self.sources.is_empty()),
             ("sets", self.sets != sources::Sets::default()),
             ("set", any(|attribute| attribute.set.is_some())),
         ];
@@ -140,6 +142,7 @@ impl Config {
     fn check(&mut self) -> Result<(), SettingError> {
         self.route_table = enforcement::route_table(&self.issuers, self.sign_in.as_ref(), &self.routes)?;
         sources::check_origins(&self.origins)?;
+        databases::check(&self.sources, &self.origins, &self.layout)?;
         consumers::check(&self.consumers, &self.relays)?;
         writers::check(&self.writers)?;
         let mut named = vec![&*self.consistency.predictor.0, &*self.sets.similarity.0];

@@ -70,6 +70,10 @@ impl Origin {
         }
     }
 
+    pub fn gives(&self, type_name: &str, name: &str) -> bool {
+        self.type_name == type_name && self.attributes.iter().any(|given| given == name)
+    }
+
     fn check(&self, earlier: &[&Self], all: &[&Self]) -> Result<(), Invalid> {
         // No id may reach the scheme or the host, so those must be fixed, up to the slash after the host.
         let is_fixed = |url: &str| {
@@ -80,9 +84,7 @@ impl Origin {
             host.is_some_and(|(host, _)| !host.contains(['{', '@', '?', '#']))
                 && url.replace("{id}", "id").parse::<Uri>().is_ok()
         };
-        let gives = |origin: &Self, name: &String| {
-            origin.type_name == self.type_name && origin.attributes.contains(name)
-        };
+        let gives = |origin: &Self, name: &String| origin.gives(&self.type_name, name);
         let is_name = |name: &String| check_name(name, "").is_ok() && !reserved::is_reserved(name);
         let faults = [
             (

@@ -1,4 +1,4 @@
-//! Validates a project's settings, policies, data and tests.
+//! Validates a project's settings, policies, data and tests, and the databases that it follows.
 
 use attrium_decision::Policies;
 use attrium_model::Problem;
@@ -9,7 +9,7 @@ use crate::assembly::gate::GateBuilder;
 use crate::consumers::ConsumerReader;
 use crate::project::Project;
 use crate::sets::plan::SetPlan;
-use crate::warnings;
+use crate::{databases, warnings};
 
 /// What a valid project holds.
 pub enum Contents {
@@ -40,6 +40,12 @@ async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Resu
 
 /// Checks a project, and adds its warnings to `found`.
 pub async fn check(project: &Project, found: &mut Vec<Problem>) -> Result<Contents, Vec<Problem>> {
+    let contents = check_files(project, found).await;
+    let lacks = databases::check(project, found).await;
+    if lacks.is_empty() { contents } else { Err(contents.err().into_iter().flatten().chain(lacks).collect()) }
+}
+
+async fn check_files(project: &Project, found: &mut Vec<Problem>) -> Result<Contents, Vec<Problem>> {
     found.extend(warnings::about_gate(project));
     let server_files = check_server_files(project, found).await;
     if project.only_holds_data() {
@@ -71,6 +77,7 @@ pub async fn check(project: &Project, found: &mut Vec<Problem>) -> Result<Conten
         Ok(more) => found.extend(more),
         Err(problem) => found.push(problem.help("the rules were not compared with the data").warning()),
     }
+    found.extend(warnings::about_templates(project, &sidecar.policies()));
     found.extend(links::misfits(project, sidecar.policies().templates()).map_err(|problem| vec![problem])?);
     let contents = Contents::Whole {
         policy_files: sidecar.policies().files(),

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use attrium_model::json::quoted;
 use attrium_model::survey::{Finding, Mention, ValueKind};
 use attrium_model::{EntityKey, Location, Problem, differ_only_in_style, is_slip_for};
+use attrium_sources::TableSettings;
 
 use super::inventory::{ByTypeAndName, Examples, Inventory};
 use crate::assembly::authority::mappings;
@@ -53,6 +54,18 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
         data.types.insert(type_name.into());
         data.attributes.entry(type_name.into()).or_default().entry(name.into()).or_default();
     }
+    for table in source_tables(project) {
+        let Some(type_name) = table.type_name() else { continue };
+        for name in table.names() {
+            let misfit = schema
+                .as_ref()
+                .and_then(|schema| schema.check_attribute(&EntityKey::new(type_name, ""), name, None).err());
+            found.extend(
+                misfit.map(|cause| project.config_problem(format_args!("for a source's table, {cause}"))),
+            );
+            data.attributes.entry(type_name.into()).or_default().entry(name.into()).or_default();
+        }
+    }
     for (setting, type_name) in types_in_settings(project) {
         match schema.as_ref().map(|schema| schema.check_type(type_name)) {
             Some(Err(cause)) => found.push(project.config_problem(format_args!("for {setting}, {cause}"))),
@@ -88,12 +101,18 @@ fn overruled_claims(project: &Project, data: &Inventory) -> Vec<Problem> {
     found
 }
 
-/// The types of the subjects and the resources that the proxy and the gateways ask about, each with its setting.
+fn source_tables(project: &Project) -> impl Iterator<Item = &TableSettings> {
+    project.config.sources.iter().flat_map(|source| source.get_ref().tables())
+}
+
+/// The types that the proxy and the gateways ask about, and those that sources give, each with its setting.
 fn types_in_settings(project: &Project) -> BTreeSet<(&'static str, &str)> {
     let config = &project.config;
     let subjects =
         config.issuers.iter().map(|issuer| ("an issuer's `subject_type`", &*issuer.get_ref().subject_type));
-    subjects.chain(config.route_table.resource_types().map(|name| ("a route's `resource`", name))).collect()
+    let resources = config.route_table.resource_types().map(|name| ("a route's `resource`", name));
+    let sourced = source_tables(project).flat_map(|table| table.referred_types().chain(table.type_name()));
+    subjects.chain(resources).chain(sourced.map(|name| ("a source's `type`", name))).collect()
 }
 
 impl<'a> Comparison<'a> {

@@ -79,7 +79,7 @@ async fn start_authority(
     let site = project.config.server.public_url.as_ref().map(ToString::to_string);
     let consent_page =
         if builder.has_consent() { Some(GateBuilder::load(project, site.clone()).await?) } else { None };
-    let store = project.state.open_store(options.store_url.as_deref()).await?;
+    let store = builder.open_store(project, options.store_url.as_deref()).await?;
     let listener = Listener::of_server(project, options.listen).await?;
     let found = seeding::prepare(project, &store, options.store_url.as_deref()).await?;
 

@@ -68,7 +68,8 @@ fn no_route(roles: &Roles, path: &str) -> Error {
         [
             "",
             "v1",
-            "entities" | "transactions" | "names" | "kinds" | "origins" | "proofs" | "links" | "relations",
+            "entities" | "transactions" | "names" | "kinds" | "origins" | "sources" | "proofs" | "links"
+            | "relations",
             ..,
         ]
         | ["", "scim" | "federation", ..]

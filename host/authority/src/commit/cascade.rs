@@ -33,7 +33,8 @@ pub fn too_many_grants() -> Error {
 }
 
 impl Commit {
-    /// The stored grants that name any of some entities, or `None` if they are past [`MAX_CASCADE`].
+    /// The stored grants that name any of some entities, or `None` if they are past [`MAX_CASCADE`]. A source's grants
+    /// are left out, since they go only with their rows.
     async fn grants_naming(
         &mut self,
         entities: &[&EntityKey],
@@ -41,7 +42,10 @@ impl Commit {
         let found = self.transaction().grants_naming(entities, MAX_CASCADE).await.map_err(store_failed)?;
         let Some(found) = found else { return Ok(None) };
         let with_key = |(id, grant): (String, Grant)| Ok((Grant::key(&id)?, grant));
-        found.into_iter().map(with_key).collect::<Result<_, Error>>().map(Some)
+        let mut grants = found.into_iter().map(with_key).collect::<Result<Vec<_>, Error>>()?;
+        let sources = self.rules().sources();
+        grants.retain(|(key, _)| sources.feeder(key).is_none());
+        Ok(Some(grants))
     }
 
     pub async fn has_live_grant(&mut self, entity: &EntityKey) -> Result<bool, Error> {

@@ -13,5 +13,6 @@ pub mod records;
 pub mod request;
 pub mod rules;
 pub mod schema;
+pub mod sourced;
 pub mod tidier;
 pub mod unanswered;

@@ -134,6 +134,9 @@ impl Pipeline {
             let names = transaction.names().await.map_err(store_failed)?;
             self.notifier.notify_unknown_changes(transaction.head(), &names);
         }
+        if self.notifier.server().has_sources() {
+            self.rules.set_sources(transaction.source_scopes().await.map_err(store_failed)?);
+        }
         Ok(Commit {
             transaction,
             now: clock::unix_millis(),
@@ -355,6 +358,13 @@ impl Commit {
         self.is_switch = true;
     }
 
+    /// Has the current unit end every subscription, and so every open stream's watch.
+    pub fn announce_as_change_to_everything(&mut self) {
+        self.version();
+        self.transaction.touch_everything();
+        self.is_switch = true;
+    }
+
     /// Ends a source's work. It publishes the changes if `outcome` is a success, and otherwise discards them. Either
     /// way it waits for the sidecars, and then returns `outcome`.
     pub async fn finish<T, E: From<Error>>(
@@ -372,8 +382,8 @@ impl Commit {
         outcome
     }
 
-    /// Ends the current unit and publishes it.
-    pub(super) async fn publish_unit(mut self, provenance: Provenance) -> Result<Published, Error> {
+    /// Ends the current unit and publishes it. The caller must wait for the result before it answers anyone.
+    pub async fn publish_unit(mut self, provenance: Provenance) -> Result<Published, Error> {
         let names = std::mem::take(&mut self.names);
         let new_names = self.try_own(&names).await?.ok_or_else(too_many_names)?;
         self.end_unit(new_names, provenance);

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use attrium_coherence::{Catalog, Consents};
 use attrium_model::json::quoted;
 use attrium_model::reserved::{CONSENT, GRANT_TYPE};
+use attrium_model::source::SourceScopes;
 use attrium_model::{Attributes, EntityKey, Grant, reserved};
 use attrium_transport::Error;
 use axum::http::StatusCode;
@@ -13,16 +14,27 @@ use axum::http::StatusCode;
 use super::author::{Author, Right};
 use super::change::Change;
 use super::schema::SchemaCheck;
+use super::sourced;
 
 pub struct Rules {
     /// The catalog as it was at the start. Writes obey its handling, which no regrouping changes.
     pub(crate) catalog: Catalog,
     schema: ArcSwapOption<SchemaCheck>,
+    /// What each source owns, as the latest transaction found it in the store.
+    sources: ArcSwap<SourceScopes>,
 }
 
 impl Rules {
     pub(crate) fn new(catalog: Catalog) -> Self {
-        Self { catalog, schema: ArcSwapOption::empty() }
+        Self { catalog, schema: ArcSwapOption::empty(), sources: ArcSwap::default() }
+    }
+
+    pub fn sources(&self) -> Arc<SourceScopes> {
+        self.sources.load_full()
+    }
+
+    pub(crate) fn set_sources(&self, sources: SourceScopes) {
+        self.sources.store(sources.into());
     }
 
     pub fn set_schema(&self, schema: Option<SchemaCheck>) {
@@ -37,7 +49,10 @@ impl Rules {
         old: Option<&Attributes>,
         now: i64,
     ) -> Result<Option<Attributes>, Error> {
-        let new = change.apply(key, old, now)?;
+        let mut new = change.apply(key, old, now)?;
+        if matches!(change, Change::Put(_) | Change::Delete) {
+            new = sourced::carry_over(&self.sources.load(), key, old, new)?;
+        }
         self.check_result(key, old, new.as_ref())?;
         Ok(new)
     }
@@ -52,7 +67,12 @@ impl Rules {
         now: i64,
     ) -> Result<Option<Attributes>, Error> {
         check_named(author, key, change)?;
-        let others = old.into_iter().flat_map(Attributes::iter).filter(|old| &*old.name != CONSENT);
+        let sources = self.sources.load();
+        if let (Change::Delete, Some(old)) = (change, old) {
+            sourced::check_deletion(&sources, key, old)?;
+        }
+        let survives = |name: &str| name == CONSENT || sources.owner(key, name).is_some();
+        let others = old.into_iter().flat_map(Attributes::iter).filter(|old| !survives(&old.name));
         let has_others = || others.clone().any(|old| !author.has(Right::Write, key.type_name(), &old.name));
         if matches!(change, Change::Put(_) | Change::Delete) && has_others() {
             return Err(author.refusal(format_args!(
@@ -69,13 +89,14 @@ impl Rules {
         Ok(new)
     }
 
-    /// Refuses to change what is immutable, and to store what no decision would read.
+    /// Refuses to change what is immutable or a source's, and to store what no decision would read.
     pub fn check_result(
         &self,
         key: &EntityKey,
         old: Option<&Attributes>,
         new: Option<&Attributes>,
     ) -> Result<(), Error> {
+        sourced::check_result(&self.sources.load(), key, old, new)?;
         new.map_or(Ok(()), |new| check_change(&self.catalog, key, old.unwrap_or(&Attributes::default()), new))
     }
 }
@@ -106,7 +127,11 @@ pub fn within_rights(author: &Author, key: &EntityKey, change: Change) -> Change
 }
 
 /// Refuses a write to what is never stored: a holder of grants, or an origin's answer, which has versions of its own.
+/// It also refuses one to the records of sources.
 pub fn check_type(key: &EntityKey) -> Result<(), Error> {
+    if reserved::is_source_type(key.type_name()) {
+        return Err(Error::new(StatusCode::CONFLICT, format_args!("{key} is kept by the sources")));
+    }
     if reserved::is_holder_type(key.type_name()) {
         return Err(Error::new(
             StatusCode::CONFLICT,

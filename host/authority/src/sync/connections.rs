@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use attrium_coherence::authority::{Leases, Outgoing};
-use attrium_coherence::{Down, ProtocolError, SessionId, Up};
+use attrium_coherence::{Down, Protocol, ProtocolError, SessionId, Up};
 use attrium_transport::Outbox;
 use tokio::sync::oneshot;
 
@@ -21,6 +21,7 @@ pub struct Connections {
 /// Dropping a connection closes it.
 pub struct Connection {
     pub outbox: Outbox<Down>,
+    pub protocol: Protocol,
     /// `None` for the sidecar in this process.
     pub credential: Option<Credential>,
     /// `None` if what it is sent is not logged.
@@ -30,7 +31,16 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// A scope is widened by the list of sources only as its session opens. So a sidecar that has one must connect again.
+    fn can_follow_sources(&self, message: &Down) -> bool {
+        let is_scoped = self.credential.as_ref().is_some_and(|known| known.access.scope.is_some());
+        self.protocol != Protocol::V1 && !(is_scoped && matches!(message, Down::Owned { .. }))
+    }
+
     fn send(&mut self, message: &Down) -> io::Result<()> {
+        if message.tells_of_sources() && !self.can_follow_sources(message) {
+            return Err(io::Error::other("it would not know when a source is behind"));
+        }
         if let Some(releases) = &mut self.releases {
             releases.record(message)?;
         }

@@ -31,7 +31,7 @@ fn record<'a>(
         .map(|attribute| &*attribute.name)
         .filter(|name| !reserved::is_reserved(name))
         .collect();
-    if names.is_empty() {
+    if names.is_empty() || key.type_name() == reserved::SOURCES.type_name {
         return Ok(());
     }
     let holder = Holder::from_key(key);

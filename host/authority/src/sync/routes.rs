@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use attrium_coherence::{Access, Catalog, Consent};
+use attrium_coherence::{Access, Catalog, Consent, Protocol};
 use attrium_model::Invalid;
 use attrium_system::clock;
 use attrium_transport::dialer::{DISCOVERY_PATH, Discovery, Endpoint, MAX_ENDPOINTS, Role};
 use attrium_transport::{Error, Site, json_response, upgrade};
 use axum::Router;
 use axum::extract::Request;
+use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::routing::get;
 use serde_json::json;
@@ -39,6 +40,13 @@ impl SyncServer {
         }
         self.log().readiness().map_err(log_refused)?;
         self.catch_up().await.map_err(Error::unavailable)?;
+        if self.has_sources() && upgrade::offered(&request) == Some(Protocol::V1) {
+            let cause = format_args!(
+                "the authority follows a database, which needs {}; upgrade this sidecar, and any relay above it",
+                Protocol::V2.name()
+            );
+            return Err(Error::new(StatusCode::UPGRADE_REQUIRED, cause));
+        }
         upgrade::accept(request, move |stream, protocol| {
             self.serve(stream, protocol, Some(credential), arrived)
         })

@@ -141,6 +141,11 @@ impl SyncServer {
         lock(&self.state).machine.downstream().catalog().clone()
     }
 
+    /// Whether the store has, or has had, a source.
+    pub fn has_sources(&self) -> bool {
+        lock(&self.state).machine.downstream().catalog().has_sources()
+    }
+
     /// Which attributes have lately been read together, and changed together.
     pub fn usage(&self) -> Usage {
         lock(&self.state).usage.clone()
@@ -360,7 +365,7 @@ impl SyncServer {
         inbox.limit_to(protocol);
         let (open, closed) = oneshot::channel();
         let releases = credential.as_ref().and_then(|known| Releases::new(&self.log, &known.access.consumer));
-        let connection = Connection { outbox, credential, releases, _open: open };
+        let connection = Connection { outbox, protocol, credential, releases, _open: open };
         let Some(session) = self.open_session(connection, protocol, arrived) else { return };
         self.timer.notify_one();
         let error = tokio::select! {

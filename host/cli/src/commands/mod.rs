@@ -15,5 +15,6 @@ pub mod plugin;
 pub mod serve;
 pub mod sets;
 pub mod simulate;
+pub mod source;
 pub mod test;
 pub mod transfer;

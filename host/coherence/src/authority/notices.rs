@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use attrium_model::reserved::SOURCES;
 use attrium_model::{Attributes, Entity, EntityKey};
 
 use super::announcement::{Announcement, EntityNotice};
@@ -89,7 +90,10 @@ impl<P: Predictor> Authority<P> {
         let subscribers: Vec<SessionId> = outdated.iter().map(|subscription| subscription.session).collect();
         let mut chosen = self.predictor.on_write(item, &subscribers).into_iter();
         for Subscription { session, may_push, .. } in outdated {
-            let (strategy, attributes) = match (chosen.next(), part.zip(self.access(session))) {
+            // Every decision reads the list of sources, which changes each second. No decision should wait for it.
+            let choice =
+                if key.type_name() == SOURCES.type_name { Some(Strategy::Push) } else { chosen.next() };
+            let (strategy, attributes) = match (choice, part.zip(self.access(session))) {
                 (Some(Strategy::Push), Some((part, access)))
                     if may_push && announcement.reserve_push(item.size) =>
                 {

@@ -440,7 +440,9 @@ impl View {
 
     /// Each set that the decision read, by its label, and where it came from.
     pub fn outcomes(&self) -> impl Iterator<Item = (&str, Outcome)> {
-        self.pins.iter().flat_map(move |(key, pin)| {
+        // Every decision reads the list of sources, which would pass for a hit of its own.
+        let pins = self.pins.iter().filter(|(key, _)| key.type_name() != reserved::SOURCES.type_name);
+        pins.flat_map(move |(key, pin)| {
             let label = move |set| self.catalog().layout.label(key.type_name(), set);
             pin.read.iter().map(move |set| (label(set), pin.outcome(set)))
         })

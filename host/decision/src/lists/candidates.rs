@@ -2,6 +2,8 @@
 //!
 //! Each candidate is then decided like any request, so a mistake here can lose a result and can never add one.
 
+use std::ops::ControlFlow;
+
 use attrium_coherence::sidecar::Listed;
 use attrium_coherence::{IndexAnswer, Names};
 use attrium_model::filter::Filter;
@@ -15,6 +17,7 @@ use crate::evaluator::Evaluator;
 use crate::fault::{Cause, Fault};
 use crate::link::LinkError;
 use crate::policies::Policies;
+use crate::purpose::Purpose;
 
 pub struct Candidates<'a> {
     evaluator: &'a Evaluator,
@@ -32,9 +35,11 @@ enum Source {
     All,
     /// Every entity of the type, since the index cannot narrow them down, and why.
     Scan(String),
+    /// Nothing, since the search rests on a source that is not fresh.
+    Stalled(Fault),
 }
 
-fn unlisted(cause: LinkError) -> Fault {
+fn unlisted(cause: impl std::fmt::Display) -> Fault {
     Fault::new(Cause::Unavailable, format_args!("the entities cannot be listed: {cause}"))
 }
 
@@ -45,11 +50,12 @@ impl<'a> Candidates<'a> {
         request: &Request,
         open: Side,
     ) -> Self {
+        let type_name = request.party(open).key.type_name();
         let source = match Residual::of(evaluator, policies, request, open).await {
-            Ok(residual) => Source::of(residual),
-            Err(fault) => Source::Scan(fault.message),
+            Ok(residual) => Source::of(residual, type_name),
+            Err(fault) => Source::after_fault(evaluator, request, type_name, fault).await,
         };
-        Self { evaluator, policies, type_name: request.party(open).key.type_name().into(), source }
+        Self { evaluator, policies, type_name: type_name.into(), source }
     }
 
     /// Why the search must decide every entity of the type, whatever its results are.
@@ -59,6 +65,9 @@ impl<'a> Candidates<'a> {
 
     /// The next candidates whose ids come after `after`, straight from the authority. About `wanted` would do.
     pub async fn next(&mut self, after: &str, wanted: usize) -> Result<Listed, Fault> {
+        if let Source::Stalled(fault) = &self.source {
+            return Err(fault.clone());
+        }
         let link = self.evaluator.link();
         let catalog = link.local().lease_state().catalog.clone();
         if !catalog.access.has_type(&self.type_name) {
@@ -96,7 +105,30 @@ impl<'a> Candidates<'a> {
 }
 
 impl Source {
-    fn of(residual: Residual) -> Self {
+    /// The source for a search whose rules gave no condition. A scan needs no condition, but it needs the type's entities.
+    async fn after_fault(evaluator: &Evaluator, request: &Request, type_name: &str, fault: Fault) -> Self {
+        let mut reader = evaluator.reader(request, &Purpose::Api, None, clock::now());
+        loop {
+            let stalled =
+                reader.lookup_mut().stalled_sources().find(|scope| scope.names.contains_key(type_name));
+            if let Some(source) = stalled {
+                return Self::Stalled(unlisted(source.trouble()));
+            }
+            match evaluator.finish_round(&mut reader).await {
+                Ok(ControlFlow::Break(())) => return Self::Scan(fault.message),
+                Ok(ControlFlow::Continue(())) => reader.begin_next_round(),
+                Err(fault) => return Self::Stalled(fault),
+            }
+        }
+    }
+
+    fn of(mut residual: Residual, type_name: &str) -> Self {
+        if let Some(trouble) = residual.stalled_source(|scope| scope.names.contains_key(type_name)) {
+            return Self::Stalled(unlisted(trouble));
+        }
+        if let Some(trouble) = residual.stalled_source(|_| true) {
+            return Self::Scan(trouble);
+        }
         // An entity on which a `forbid` fails should be decided, and so counted. Only a scan is worse than missing that.
         let mut filter = residual.permits.for_index().simplified();
         if filter.constant() == Some(true) || residual.filter.constant() == Some(false) {

@@ -9,6 +9,7 @@ use attrium_coherence::{IndexAnswer, Names, Obstacle, Unanswered};
 use attrium_model::filter::{Constant, Filter, Path, Reach, Reference};
 use attrium_model::json::quoted;
 use attrium_model::question::{EntitySet, Wanted};
+use attrium_model::source::SourceScope;
 use attrium_model::{EntityKey, PARENTS, Request, Side};
 use attrium_system::clock;
 use attrium_transport::Error;
@@ -36,12 +37,15 @@ pub(crate) async fn plan(
     let began = clock::now();
     let rows = Rows { type_name: request.resource.key.type_name(), references };
     loop {
-        let residual = Residual::of(evaluator, policies, request, Side::Resource).await?;
+        let mut residual = Residual::of(evaluator, policies, request, Side::Resource).await?;
         check_inputs(&residual.evaluation)?;
         let mut sets = Members::new();
         let mut note = |set| sets.entry(set).or_insert(Some(Vec::new())).clone();
         let mut filter = rows.with_lists(&residual.filter, &mut note);
         if !sets.is_empty() {
+            if let Some(trouble) = residual.stalled_source(SourceScope::has_relations) {
+                return Err(unavailable(trouble));
+            }
             let asked = members(evaluator, policies, &residual, sets.into_keys().collect());
             let Some(members) = evaluator.in_time(began, asked).await.map_err(unavailable)?? else {
                 continue;
@@ -52,7 +56,7 @@ pub(crate) async fn plan(
     }
 }
 
-fn unavailable(cause: LinkError) -> Error {
+fn unavailable(cause: impl std::fmt::Display) -> Error {
     Error::unavailable(format_args!("the plan cannot be shown to be fresh: {cause}"))
 }
 

@@ -4,6 +4,7 @@ use attrium_coherence::{IndexRequest, MAX_QUESTION_BYTES, Names, Obstacle, Unans
 use attrium_model::filter::{Filter, Reach};
 use attrium_model::json::quoted;
 use attrium_model::question::{IndexQuestion, Wanted};
+use attrium_model::source::SourceScope;
 use attrium_model::{EntityKey, Request, Side};
 use attrium_runtime::{Failure, Rule, cut};
 use attrium_system::clock;
@@ -15,6 +16,7 @@ use crate::policies::Policies;
 use crate::purpose::Purpose;
 use crate::read::facts::Facts;
 use crate::read::reader::Reader;
+use crate::read::sources::StalledSource;
 
 /// Which entities on the open side the policies permit.
 pub struct Residual {
@@ -65,6 +67,11 @@ impl Residual {
                 Err(masked_fault(&evaluation).unwrap_or(fault))
             }
         }
+    }
+
+    /// What is the matter with the first source that is not fresh, and whose scope passes a test.
+    pub fn stalled_source(&mut self, test: impl Fn(&SourceScope) -> bool) -> Option<String> {
+        self.evaluation.reader.lookup_mut().stalled_sources().find(test).map(StalledSource::trouble)
     }
 
     /// Makes a question for the index. The request's properties, and what is `masked`, are not to be looked up.
@@ -130,6 +137,8 @@ impl Rules {
     ) -> Result<Self, Fault> {
         let mut rules = Self::default();
         let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
+        // The index's answers rest on sources too, and no read shows that.
+        reader.lookup_mut().stalled_sources();
         if open == Side::Resource && reader.is_deactivated() {
             return Ok(rules);
         }

@@ -4,6 +4,8 @@
 //! 2. the attribute's origin, if it has one;
 //! 3. the store, if any entity of the type has ever had the name;
 //! 4. the subject's token, unless the attribute is authoritative.
+//!
+//! A stored value is unknown, and so is its absence, while the source that gives it is not fresh.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,9 +13,12 @@ use std::sync::Arc;
 use attrium_coherence::sidecar::{Found, Local, Read};
 use attrium_coherence::{Catalog, Handling, Layout, OriginLocation, View, Withheld};
 use attrium_model::json::quoted;
+use attrium_model::reserved::SOURCES;
+use attrium_model::source::{sources_key, unknown_cause};
 use attrium_model::{Attribute, Attributes, Claim, EntityKey, Moment, Party, Request, reserved};
 use attrium_system::clock;
 
+use super::sources::StalledSources;
 use super::withheld::{keep_better, withheld_fault};
 use crate::cache::Cache;
 use crate::decision::AttributeSource;
@@ -22,7 +27,7 @@ use crate::watch::Watch;
 
 /// How many stored entities one decision may touch.
 pub const MAX_ENTITIES: usize = 10_000;
-/// A stream that rests on an origin's answer is decided again no more often than this.
+/// A stream that rests on an origin's answer, or is open while a source is stalled, is decided again no more often than this.
 const ORIGIN_MILLIS: i64 = 1000;
 
 /// What all of a sidecar's lookups share.
@@ -107,6 +112,8 @@ pub struct Lookup {
     is_for_service: bool,
     /// This round's reads of the store, if they are being kept.
     stored_reads: Option<Vec<StoredRead>>,
+    /// The sources that are not fresh, once this round has looked.
+    stalled: Option<StalledSources>,
 }
 
 /// Finding values.
@@ -220,6 +227,13 @@ impl Lookup {
         // An origin's answer is no part of the store's moment.
         let is_live = if is_origin { self.is_live(expires) } else { self.is_in_force(expires)? };
         value.take_if(|_| !is_live);
+        if let Some(cause) = value.as_deref().and_then(unknown_cause)
+            && self.catalog().has_sources()
+        {
+            let cause = format_args!("{} of {owner} is unknown: {cause}", quoted(name));
+            self.add_withheld(Fault::new(Cause::Withheld, cause));
+            return None;
+        }
         let source = match (stale, version) {
             (true, _) => AttributeSource::Stale,
             (_, None) => AttributeSource::Unowned,
@@ -244,6 +258,11 @@ impl Lookup {
         if let Some(watch) = &self.watch {
             watch.add(key);
         }
+        if let Some(source) = self.stalled_sources().find(|scope| scope.has_name(key.type_name(), name)) {
+            let fault = source.fault(owner, name);
+            self.add_withheld(fault);
+            return None;
+        }
         let Self { view, state, request, withheld, .. } = self;
         match view.read(&state.local, key, name) {
             Read::Found(found) => Some(found),
@@ -253,6 +272,30 @@ impl Lookup {
                 None
             }
         }
+    }
+
+    /// The sources that are not fresh. If that is not known yet it gives none, and the round is pending.
+    pub fn stalled_sources(&mut self) -> &StalledSources {
+        if self.stalled.is_none() && self.catalog().has_sources() {
+            self.stalled = Some(self.read_sources());
+        }
+        self.stalled.get_or_insert_default()
+    }
+
+    fn read_sources(&mut self) -> StalledSources {
+        let now = self.calendar();
+        let sources = match self.view.read(&self.state.local, &sources_key(), SOURCES.attribute) {
+            Read::Found(Found { set: Some(sources), .. }) => sources,
+            Read::Pending => return StalledSources::default(),
+            Read::Found(_) | Read::Withheld(..) => return StalledSources::unknown(),
+        };
+        // A stream does not watch this entity, which changes each second. A source that is suspended ends every watch.
+        if let Some(watch) = &self.watch {
+            for source in sources.iter() {
+                watch.expire_by(source.expires.filter(|end| now < *end).unwrap_or(now + ORIGIN_MILLIS));
+            }
+        }
+        StalledSources::among(sources, now)
     }
 
     /// Whether a stored value that ends at `expires` holds at the round's moment. If it ends too close to that to tell,
@@ -318,6 +361,7 @@ impl Lookup {
             withheld: None,
             is_for_service: false,
             stored_reads: None,
+            stalled: None,
         }
     }
 
@@ -342,6 +386,7 @@ impl Lookup {
 
     pub fn begin_next_round(&mut self) {
         self.withheld = None;
+        self.stalled = None;
         self.is_for_service = false;
         if let Some(reads) = &mut self.stored_reads {
             reads.clear();

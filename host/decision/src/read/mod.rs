@@ -7,5 +7,6 @@ pub mod grants;
 pub mod lookup;
 mod proofs;
 pub mod reader;
+pub mod sources;
 pub mod trail;
 mod withheld;

@@ -66,6 +66,7 @@ pub fn with_rig(strategy: Strategy, handling: Handling, test: impl AsyncFnOnce(R
     let settings = Settings {
         layout,
         observes: false,
+        has_sources: false,
         origins: Vec::new(),
         scim_user_type: "user".into(),
         deny_inactive: true,

@@ -11,16 +11,15 @@ mod receive;
 pub(crate) mod refusal;
 
 use std::path::Path;
-use std::sync::Arc;
 
 use attrium_authority::errors::{no_room, stopping};
 use attrium_authority::{
-    Author, Authority, Change, Changed, Commit, LongWrite, Provenance, Published, Right,
+    Author, Authority, Change, Commit, LongWrite, Provenance, Published, Right, comes_from_source,
 };
+use attrium_model::EntityKey;
 use attrium_model::json::quoted;
 use attrium_model::reserved::INACTIVE;
-use attrium_model::{Attributes, EntityKey, Invalid};
-use attrium_store::{Effect, Scratch, ScratchRow, Staged, Stored};
+use attrium_store::{Effect, Scratch, ScratchRow, Staged};
 use attrium_system::DataFile;
 use attrium_transport::Error;
 use axum::body::Body;
@@ -31,6 +30,7 @@ pub use self::options::{Counts, ImportOptions, ImportReport, ImportWarning};
 use self::plan::{Job, Plan, result_of};
 use self::refusal::{FILE_NAME, ImportError};
 use crate::scim::{Mappings, complete_marks};
+use crate::staged_log::log_staged;
 
 /// Only so many files of more than this size are worked on at once, since each takes memory and a processor.
 const LARGE_FILE_BYTES: u64 = 4 << 20;
@@ -60,6 +60,12 @@ impl Importer {
             options.replace.iter().find(|name| !author.has_whole_type(Right::Write, name))
         {
             return Err(author.refusal(format_args!("replace the type {}", quoted(type_name))).into());
+        }
+        let sources = self.authority.rules().sources();
+        for type_name in &options.replace {
+            if let Some(source) = sources.feeder(&EntityKey::new(type_name, "")) {
+                return Err(comes_from_source(format_args!("the type {}", quoted(type_name)), source).into());
+            }
         }
         let long_write = if options.dry_run { None } else { Some(self.authority.begin_long_write().await?) };
 
@@ -243,23 +249,7 @@ async fn publish(
     let version = commit.version();
     let published = long_write.publish(commit, provenance.clone()).await?;
     if long_write.has_stage() && long_write.is_logged() {
-        let shared = Arc::new((long_write, provenance));
-        let mut pages = Pages::of(&mut scratch);
-        while let Some(page) = pages.next().await? {
-            let shared = shared.clone();
-            let log = move || {
-                let (long_write, provenance) = &*shared;
-                page.iter()
-                    .try_for_each(|row| changed(row, version).map(|one| long_write.log(provenance, &one)))
-            };
-            tokio::task::spawn_blocking(log).await.map_err(|_| stopping())??;
-        }
+        log_staged(long_write, provenance, &mut scratch, version).await?;
     }
     Ok(published)
-}
-
-fn changed(row: &ScratchRow, version: u64) -> Result<Changed, Invalid> {
-    let before =
-        (row.effect == Effect::Removed).then(|| Attributes::from_json(&row.properties)).transpose()?;
-    Ok(Changed { before, after: Stored::of(row.key.clone(), version, result_of(row)?) })
 }

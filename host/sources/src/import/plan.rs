@@ -212,9 +212,11 @@ impl Job {
             let removed = Vec::from_iter(page.iter().map(|entity| &entity.key));
             let store = self.authority.store();
             let grants = grants::unlisted_grants(store, &mut plan.scratch, &self.author, &removed).await?;
+            let sources = self.authority.rules().sources();
             let rows = page
                 .into_iter()
                 .chain(grants)
+                .filter(|entity| sources.feeder(&entity.key).is_none())
                 .map(|entity| self.unless_overtaken(&Stored { entity, exists: true }, None));
             let rows = rows.collect::<Result<Vec<_>, _>>()?;
             plan.scratch.replace(&rows).await.map_err(no_room)?;

@@ -97,7 +97,7 @@ impl Directory<'_> {
     }
 
     /// Deletes a resource's entity, and has its members and grants move to `successor`, if any. Returns the entity's
-    /// attributes.
+    /// attributes, but for a source's, which stay where they are.
     async fn vacate(
         &mut self,
         own: &Reference,
@@ -114,7 +114,9 @@ impl Directory<'_> {
         self.members.moves.extend(present.into_iter().map(|member| (member.id, movement)));
         self.move_self().await?;
 
+        let sources = self.commit.rules().sources();
         let before = self.commit.load(name).await?.entity.attributes;
+        let before = before.iter().filter(|old| sources.owner(name, &old.name).is_none()).cloned().collect();
         self.commit.write(name, &Change::Delete).await?;
         self.commit.move_grants(name, successor).await?;
         // Without the mark, an old token would keep whatever a policy grants by name, or to anyone.

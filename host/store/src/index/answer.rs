@@ -106,6 +106,7 @@ impl Search<'_> {
         let mut found = Vec::new();
         let mut bytes = 0;
         for EntitySet { type_name, test } in sets {
+            self.require_known_parents(type_name).await?;
             let Members::Some { roots, groups } = self.members(type_name, test).await? else {
                 found.push(None);
                 continue;

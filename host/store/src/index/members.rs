@@ -7,6 +7,7 @@ use attrium_model::filter::{AllowedParents, Filter, Reach};
 use attrium_model::json::quoted;
 use attrium_model::question::MAX_VISITED;
 use attrium_model::reserved::{GRANTS_ON, GRANTS_TO};
+use attrium_model::source::unknown_parent;
 use attrium_model::{EntityKey, Grant, PARENTS, Side};
 
 use super::relations::live_parents;
@@ -61,6 +62,25 @@ impl Search<'_> {
         };
         let groups = self.groups_below(&roots, &group_types).await?;
         Ok(Members::Some { roots, groups })
+    }
+
+    /// Fails if a source could not map the parents of an entity of the type, or of a group that it can be in.
+    pub async fn require_known_parents(&mut self, type_name: &str) -> Result<(), Stop> {
+        if !self.catalog.has_sources() {
+            return Ok(());
+        }
+        let unknown = unknown_parent();
+        for type_name in self.group_types(type_name).await?.iter().map(String::as_str).chain([type_name]) {
+            let suspects = self.all_ids(&[Field::new(type_name, &[PARENTS]).reference(&unknown)]).await?;
+            if !self.with_parent(type_name, &suspects, |parent| *parent == unknown).await?.is_empty() {
+                let cause = format_args!(
+                    "a source cannot map `{PARENTS}` of an entity of the type {}",
+                    quoted(type_name)
+                );
+                return Err(unanswered(Obstacle::Withheld, cause));
+            }
+        }
+        Ok(())
     }
 
     /// The ids of the entities of a type that are directly in any of some groups.

@@ -6,6 +6,7 @@ use attrium_coherence::{Access, Catalog, Names, Obstacle, Unanswered};
 use attrium_model::Grant;
 use attrium_model::json::quoted;
 use attrium_model::question::{IndexQuestion, MAX_VISITED};
+use attrium_model::reserved::UNKNOWN;
 
 use super::reader::Reader;
 use super::terms::{Term, is_indexed};
@@ -86,13 +87,13 @@ impl Search<'_> {
         Ok(())
     }
 
-    /// The types that an attribute of a type has ever referred to.
+    /// The types that an attribute of a type has ever referred to. What stands for unknown parents is no type.
     pub async fn targets(&mut self, type_name: &str, name: &str) -> Result<Vec<String>, Stop> {
         if !self.references.contains_key(name) {
             let references = self.reader.references(name).await?;
             self.references.insert(name.into(), references);
         }
         let of_type = self.references.get(name).into_iter().flatten().filter(|(owner, _)| owner == type_name);
-        Ok(of_type.map(|(_, target)| target.clone()).collect())
+        Ok(of_type.map(|(_, target)| target.clone()).filter(|target| target != UNKNOWN).collect())
     }
 }

@@ -1,5 +1,7 @@
 //! Reads a PostgreSQL URL and the `PG…` variables, and refuses what sqlx would pass over in silence.
 
+#[cfg(unix)]
+use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
 use crate::error::Error;
@@ -65,6 +67,14 @@ impl Address {
     pub fn parameter(&self, name: &str) -> Option<String> {
         let given = self.parameters.iter().rfind(|(other, _)| other == name).map(|(_, value)| value.clone());
         given.or_else(|| variable(&format!("PG{}", name.to_uppercase()))).filter(|value| !value.is_empty())
+    }
+
+    /// The password, from the URL, `PGPASSWORD` or a password file.
+    #[cfg(unix)]
+    pub fn password(&self) -> Option<String> {
+        // sqlx shows it only within a URL, and panics on a user or a host that makes none.
+        let url = self.options.clone().username("user").host("host").to_url_lossy();
+        form_urlencoded::parse(url.password()?.as_bytes()).next().map(|(password, _)| password.into_owned())
     }
 
     /// The file of the only certificates to trust, if the connection may use TLS and one is named.

@@ -21,6 +21,20 @@ const SESSION: &str = "
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
 ";
 
+/// The statement that keeps a transaction from waiting for synchronous standbys, if all of those are among `followers`.
+/// They are the names by which Attrium follows databases, and a follower's own commits must not wait for it.
+pub fn local_commit(followers: &[String]) -> String {
+    if followers.is_empty() {
+        return String::new();
+    }
+    let followers = followers.join(",").replace(['\'', '\\'], "");
+    format!(
+        r#"SELECT set_config('synchronous_commit', 'local', true)
+        FROM regexp_replace(lower(current_setting('synchronous_standby_names')), '^[^(]*[(]|[")[:space:]]', '', 'g') AS names
+        WHERE names <> '' AND string_to_array(names, ',') <@ string_to_array('{followers}', ',');"#
+    )
+}
+
 /// Whether a connection still answers.
 async fn is_alive(connection: &mut PgConnection) -> bool {
     matches!(tokio::time::timeout(SHORT_TIME / 5, connection.ping()).await, Ok(Ok(())))
@@ -28,10 +42,14 @@ async fn is_alive(connection: &mut PgConnection) -> bool {
 
 /// Begins a transaction that holds the writers' lock. It waits a little at a time, so that a long wait is not taken
 /// for a silent connection.
-pub async fn begin_writing(pool: &PgPool) -> Result<Transaction<'static, Postgres>, Error> {
+pub async fn begin_writing(
+    pool: &PgPool,
+    local_commit: &str,
+) -> Result<Transaction<'static, Postgres>, Error> {
     loop {
         let mut transaction = within(2 * SHORT_TIME, async { Ok(pool.begin().await?) }).await?;
-        let lock = sqlx::raw_sql("SET LOCAL lock_timeout = '3s'; SELECT FROM state FOR UPDATE");
+        let lock = format!("{local_commit} SET LOCAL lock_timeout = '3s'; SELECT FROM state FOR UPDATE");
+        let lock = sqlx::raw_sql(AssertSqlSafe(lock));
         match in_time(async { Ok(transaction.execute(lock).await?) }).await {
             Err(error) if error.has_code(LOCK_NOT_AVAILABLE) => {}
             locked => return locked.map(|_| transaction),

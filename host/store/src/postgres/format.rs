@@ -1,6 +1,6 @@
 //! The store's format in PostgreSQL, and the steps from each version of it to the next.
 
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Postgres, Transaction};
 
 use crate::error::Error;
 
@@ -92,9 +92,8 @@ const STEPS: &[&str] = &[
 ];
 
 /// Brings the schema to the current format. Replicas that start together take turns, and only the first has work.
-pub async fn migrate(connection: &mut PgConnection) -> Result<(), Error> {
-    let mut transaction = connection.begin().await?;
-    sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(MIGRATION_LOCK).execute(&mut *transaction).await?;
+pub async fn migrate(connection: &mut PgConnection, local_commit: &str) -> Result<(), Error> {
+    let mut transaction = begin_migrating(connection, local_commit).await?;
     let survey = "SELECT current_setting('server_encoding'), count(pg_namespace.oid) > 0, count(relname) > 0,
                          count(*) FILTER (WHERE relname = 'format') > 0
                   FROM pg_namespace LEFT JOIN pg_class ON relnamespace = pg_namespace.oid WHERE nspname = 'attrium'";
@@ -121,14 +120,23 @@ pub async fn migrate(connection: &mut PgConnection) -> Result<(), Error> {
         sqlx::raw_sql(AssertSqlSafe(statements)).execute(&mut *transaction).await?;
     }
     transaction.commit().await?;
-    add_staged_index(connection).await
+    add_staged_index(connection, local_commit).await
+}
+
+async fn begin_migrating<'a>(
+    connection: &'a mut PgConnection,
+    local_commit: &str,
+) -> Result<Transaction<'a, Postgres>, Error> {
+    let mut transaction = connection.begin().await?;
+    let lock = format!("{local_commit} SELECT pg_advisory_xact_lock({MIGRATION_LOCK})");
+    transaction.execute(sqlx::raw_sql(AssertSqlSafe(lock))).await?;
+    Ok(transaction)
 }
 
 /// Building this index reads every entity. Within a step, that would hold up the running replicas' reads, and so their
 /// sidecars' leases. By itself it holds up only writes.
-async fn add_staged_index(connection: &mut PgConnection) -> Result<(), Error> {
-    let mut transaction = connection.begin().await?;
-    sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(MIGRATION_LOCK).execute(&mut *transaction).await?;
+async fn add_staged_index(connection: &mut PgConnection, local_commit: &str) -> Result<(), Error> {
+    let mut transaction = begin_migrating(connection, local_commit).await?;
     let query = sqlx::query_scalar("SELECT to_regclass('attrium.staged_rows') IS NULL");
     if query.fetch_one(&mut *transaction).await? {
         let index = "CREATE INDEX staged_rows ON entity_rows (type, id) WHERE staged IS NOT NULL";

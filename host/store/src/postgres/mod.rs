@@ -1,7 +1,9 @@
 //! What only a store in PostgreSQL has.
 
-mod address;
+pub mod address;
 pub mod connection;
+#[cfg(unix)]
+pub mod destination;
 pub mod feed;
 pub mod format;
 mod open;

@@ -18,10 +18,12 @@ const MIGRATION_PAUSE: Duration = Duration::from_secs(1);
 
 impl Store {
     /// Opens the store in the schema `attrium` of a database, making it if need be. No error repeats the URL.
-    pub async fn postgres(url: &str, folder: &Path) -> Result<Self, Error> {
-        let shared = Shared::new(Address::parse(url)?, folder)?;
+    ///
+    /// `followers` are the names by which Attrium follows databases. The store never waits for those as standbys.
+    pub async fn postgres(url: &str, folder: &Path, followers: &[String]) -> Result<Self, Error> {
+        let shared = Shared::new(Address::parse(url)?, followers, folder)?;
         let (mut first, server) = connect(shared.options()).await?;
-        migrate_when_free(&mut first).await?;
+        migrate_when_free(&mut first, &shared.local_commit).await?;
         first.close().await?;
         let mut store = Self::new(pools(shared.options(), server), folder.into());
         store.shared = Some(shared.into());
@@ -30,9 +32,9 @@ impl Store {
     }
 }
 
-async fn migrate_when_free(connection: &mut PgConnection) -> Result<(), Error> {
+async fn migrate_when_free(connection: &mut PgConnection, local_commit: &str) -> Result<(), Error> {
     for tries in 1..MIGRATION_TRIES {
-        match migrate(connection).await {
+        match migrate(connection, local_commit).await {
             Err(error) if error.has_code(LOCK_NOT_AVAILABLE) => {}
             outcome => return outcome,
         }
@@ -45,5 +47,5 @@ async fn migrate_when_free(connection: &mut PgConnection) -> Result<(), Error> {
         connection.ping().await?;
         tokio::time::sleep(MIGRATION_PAUSE).await;
     }
-    migrate(connection).await
+    migrate(connection, local_commit).await
 }

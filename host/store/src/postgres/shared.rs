@@ -15,7 +15,7 @@ use sqlx::postgres::PgConnectOptions;
 use sqlx::{Connection, PgConnection};
 
 use super::address::Address;
-use super::connection::identify;
+use super::connection::{identify, local_commit};
 use super::signals::Outbound;
 use crate::backend::ServerId;
 use crate::error::Error;
@@ -25,6 +25,8 @@ const TOO_MANY_CONNECTIONS: &str = "53300";
 
 pub struct Shared {
     options: PgConnectOptions,
+    /// What each transaction that writes must run first. It may be empty.
+    pub local_commit: String,
     /// The server that the address last led to, and a time from before that connection began.
     found: Mutex<Option<(ServerId, Moment)>>,
     /// Held during a check, so that those who need one at the same time share it.
@@ -37,13 +39,12 @@ pub struct Shared {
 impl Shared {
     pub fn new(
         address: Address,
+        followers: &[String],
         #[cfg_attr(not(unix), expect(unused))] folder: &Path,
     ) -> Result<Self, Error> {
         #[cfg(unix)]
-        let tunnel = {
-            let open = |roots| super::tunnel::Tunnel::open(&address, roots, folder);
-            address.root_certificate().map(open).transpose()?
-        };
+        let tunnel =
+            address.root_certificate().map(|_| super::tunnel::Tunnel::open(&address, folder)).transpose()?;
         #[cfg(unix)]
         let options = match &tunnel {
             Some(tunnel) => tunnel.redirect(address.options),
@@ -57,6 +58,7 @@ impl Shared {
         };
         Ok(Self {
             options,
+            local_commit: local_commit(followers),
             found: Mutex::default(),
             checking: Default::default(),
             signals: Outbound::default(),

@@ -1,0 +1,37 @@
+//! Logs the changes that a long write had staged, once it is committed.
+
+use std::sync::Arc;
+
+use attrium_authority::errors::{no_room, stopping};
+use attrium_authority::{Changed, LongWrite, Provenance};
+use attrium_model::{Attributes, EntityKey, Invalid};
+use attrium_store::{Effect, Scratch, ScratchRow, Stored};
+use attrium_transport::Error;
+
+/// `changes` has a row for each changed entity, and `version` is the one that they took.
+pub async fn log_staged(
+    long_write: LongWrite,
+    provenance: Provenance,
+    changes: &mut Scratch,
+    version: u64,
+) -> Result<(), Error> {
+    let shared = Arc::new((long_write, provenance));
+    let mut after = EntityKey::new("", "");
+    loop {
+        let page = changes.changes_after(&after).await.map_err(no_room)?;
+        let Some(last) = page.last() else { return Ok(()) };
+        after = last.key.clone();
+        let shared = shared.clone();
+        let log = move || {
+            let (long_write, provenance) = &*shared;
+            page.iter().try_for_each(|row| changed(row, version).map(|one| long_write.log(provenance, &one)))
+        };
+        tokio::task::spawn_blocking(log).await.map_err(|_| stopping())??;
+    }
+}
+
+fn changed(row: &ScratchRow, version: u64) -> Result<Changed, Invalid> {
+    let attributes = Some(Attributes::from_json(&row.properties)?);
+    let (before, after) = if row.effect == Effect::Removed { (attributes, None) } else { (None, attributes) };
+    Ok(Changed { before, after: Stored::of(row.key.clone(), version, after) })
+}
