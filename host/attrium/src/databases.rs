@@ -77,7 +77,7 @@ pub(crate) async fn check_at_start(databases: &[Database], store: &Store) -> Res
     let known = async { store.snapshot().await?.source_scopes().await }.await.map_err(Problem::new)?;
     let mut refusals = Vec::new();
     for database in databases {
-        let Findings { lacks, warnings, is_unreachable } = database.check(Some(store)).await;
+        let Findings { lacks, warnings, is_unreachable, .. } = database.check(Some(store)).await;
         warnings::log(&warnings);
         if is_unreachable || known.iter().any(|(name, _)| name == database.name()) {
             warnings::log(&lacks);
@@ -97,6 +97,11 @@ pub(crate) async fn check(project: &Project, found: &mut Vec<Problem>) -> Vec<Pr
                 let findings = database.check(None).await;
                 lacks.extend(findings.lacks);
                 found.extend(findings.warnings);
+                // A faulty schema is reported with the policies.
+                if let Ok(Some(schema)) = project.cedar_files().and_then(|files| files.schema()) {
+                    let misfits = findings.samples.iter().filter_map(|sample| sample.misfit(&schema));
+                    found.extend(misfits.map(|cause| project.config_problem(cause).warning()));
+                }
             }
             Ok(None) => found.push(
                 unset(project, source, &source.url_variable).help("its database was not checked").warning(),

@@ -62,7 +62,7 @@ fn the_sql_that_a_check_prints_mends_the_database_for_a_role_that_is_no_superuse
     postgres.sql(&format!(
         r#"{USERS} ALTER TABLE users REPLICA IDENTITY NOTHING, ENABLE ROW LEVEL SECURITY;
         CREATE SCHEMA hr; CREATE TABLE hr.members (user_id text, team text); INSERT INTO hr.members VALUES ('ann', 'banned');
-        CREATE UNLOGGED TABLE teams (id text PRIMARY KEY); REVOKE EXECUTE ON FUNCTION pg_logical_emit_message(boolean, text, text) FROM PUBLIC;
+        CREATE UNLOGGED TABLE teams (id text PRIMARY KEY); UPDATE pg_proc SET proacl = '{{me=X/me}}' WHERE proname = 'pg_logical_emit_message';
         CREATE ROLE "the reader" LOGIN PASSWORD 'p@ss+wörd/1'"#
     ));
     postgres.authenticate(r#""the reader""#, "scram-sha-256");
@@ -178,4 +178,27 @@ fn a_source_checks_the_server_s_certificate_as_psql_does() {
         postgres.sql("SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_replication USING (pid)"),
         "t"
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_check_warns_of_columns_that_miss_the_schema_of_inexact_ids_and_of_tables_that_are_sent_in_vain() {
+    let postgres = Postgres::logical(
+        "CREATE EXTENSION citext; CREATE TABLE old (id int PRIMARY KEY);
+         CREATE TABLE users (id text PRIMARY KEY, suspended smallint, address inet, tags text[], boss citext);
+         CREATE PUBLICATION attrium_app FOR TABLE users, old",
+    );
+    let schema = "entity user { suspended: Bool, address: ipaddr, tags: Set<String>, boss: user };
+                  action read appliesTo { principal: user, resource: user };";
+    let table = USERS_TABLE.replace("'suspended'", "'suspended', 'address', 'tags'")
+        + "references.boss = { column = 'boss', type = 'user' }";
+    let project =
+        Project::cedar("permit (principal, action, resource);").with("policies/app.cedarschema", schema);
+    project
+        .following(&postgres, &table)
+        .run(&["check", ".", "--deny-warnings"])
+        .expect(1, r#"the values in "suspended" of public.users do not fit the schema"#)
+        .expect(1, r#""boss" of public.users ignores letter case"#)
+        .expect(1, "ALTER PUBLICATION attrium_app DROP TABLE old")
+        .expect(1, "has 3 warnings");
 }

@@ -3,7 +3,9 @@
 use serde_json::json;
 
 use super::{POLICY, all_of, commit, reads, synced, users};
-use crate::harness::{Postgres, Project, assert_contains, entity, eventually, request};
+use crate::harness::{
+    Postgres, Project, Session, URL_VARIABLE, assert_contains, entity, eventually, request,
+};
 
 const KINDS: &str = r#"
     CREATE TYPE mood AS ENUM ('calm', 'very cross');
@@ -201,13 +203,21 @@ fn a_row_that_cannot_be_mapped_denies_what_rests_on_it_and_is_reported_until_it_
     server.await_log("a row cannot be mapped");
     eventually("it is counted", || server.metric("attrium_source_unmapped_rows", &[]) == 4.0);
 
+    // A share with two resources and no principal may be meant for either, and for anyone.
+    commit(&postgres, &server, "INSERT INTO shares VALUES (4, 0, NULL, NULL, 3, 7, 2)");
+    for resource in ["doc/3", "folder/7:2"] {
+        assert_contains(&fault("9", "open", resource), "__unmapped");
+    }
+
     // The folder might be in one from which the user is blocked.
     postgres.sql("ALTER TABLE folders ADD above text");
     let parents = "type = 'folder'\nparents = { column = 'above', type = 'folder' }\n    [[";
     server.stop();
     project.follow_with("", &APPLICATION_TABLES.replace("type = 'folder'\n    [[", parents));
     let server = synced(&project);
-    commit(&postgres, &server, "UPDATE folders SET above = ''");
+    assert_contains(&server.fault(&request("user/9", "open", "folder/7:2")), "__unmapped");
+    commit(&postgres, &server, "UPDATE folders SET above = ''; DELETE FROM shares WHERE id = 4");
+    assert!(server.permits("user/9", "open", "folder/7:2"));
     server.plan(&plan).expect(403, r#"a source cannot map `parents` of an entity of the type "folder""#);
 
     commit(
@@ -269,4 +279,47 @@ fn only_listed_columns_are_stored_or_logged() {
     assert_contains(&kept, r#""by":"source:app""#);
     assert_contains(&kept, r#"{"suspended":true}"#);
     assert!(!kept.contains("hunter2"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_main_row_that_does_not_count_takes_its_memberships_away_however_its_table_is_described() {
+    let postgres = Postgres::logical(
+        "CREATE TABLE users (id int PRIMARY KEY, login text UNIQUE, team text, gone boolean);
+         CREATE TABLE members (login text PRIMARY KEY, team text);
+         INSERT INTO users VALUES (1, 'ann', 'red', false), (2, 'bo', 'red', true);
+         INSERT INTO members VALUES ('ann', 'admins'), ('bo', 'admins')",
+    );
+    let project =
+        Project::cedar(r#"permit (principal in team::"admins", action, resource);"#).following(&postgres, "");
+    let parents = "parents = { column = 'team', type = 'team' }";
+    for main in ["deleted = 'gone'", "where = { gone = false }", &format!("deleted = 'gone'\n{parents}")] {
+        let table = |name, more| {
+            format!("[[sources.tables]]\ntable = '{name}'\ntype = 'user'\nid = 'login'\n{more}\n")
+        };
+        project.follow_with("", &(table("users", main) + &table("members", parents)));
+        let server = synced(&project);
+        assert!(reads(&server, "ann") && !reads(&server, "bo"), "{main}");
+        server.stop();
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn bytes_that_are_no_text_stop_neither_the_stream_nor_other_values() {
+    for encoding in ["SQL_ASCII", "WIN1252"] {
+        let postgres = Postgres::logical(&format!(
+            "CREATE DATABASE old TEMPLATE template0 ENCODING {encoding} LOCALE_PROVIDER libc"
+        ));
+        let url = format!("postgres://me@{}/old", postgres.address());
+        let mut session = Session::try_open(&url).unwrap();
+        session.run(super::USERS);
+        let project = Project::cedar(POLICY)
+            .following(&postgres, super::USERS_TABLE)
+            .with_variable(URL_VARIABLE, Some(&url));
+        let server = synced(&project);
+        session.run(r"UPDATE users SET suspended = true, password = E'caf\x81'");
+        eventually("it goes on", || server.try_sync().unwrap().status == 204);
+        assert!(!reads(&server, "ann"));
+    }
 }

@@ -15,7 +15,10 @@ fn no_route_changes_what_a_source_gives() {
     ));
     let blocks = "[[sources.tables]]\ntable = 'blocks'\n[sources.tables.grant]\ntemplate = 'blocked'\n\
                   principal = { column = 'user_id', type = 'user' }\nresource = { column = 'doc', type = 'doc' }";
-    let project = Project::cedar(POLICY).following(&postgres, &format!("{USERS_TABLE}{blocks}"));
+    let project = Project::cedar(POLICY).following(&postgres, "");
+    project
+        .follow_with("scim.users.attributes = { suspended = 'active' }", &format!("{USERS_TABLE}{blocks}"));
+    project.run(&["check", "."]).expect(0, "so SCIM's is ignored");
     let server = synced(&project);
     let grant = "/v1/grants/app:blocks:ann:1";
     let pardon = json!({"type": "user", "id": "bo", "properties": {"suspended": false}}).to_string();
@@ -46,7 +49,8 @@ fn no_route_changes_what_a_source_gives() {
     server.put("doc/1", json!({}));
     server.entity("DELETE", "doc/1", "").expect(204, "");
     server.as_admin("POST", "/v1/entities?replace=__grant", "[]").expect(200, "");
-    let user = server.as_admin("POST", "/scim/v2/Users", json!({"userName": "ann"}).to_string());
+    let user =
+        server.as_admin("POST", "/scim/v2/Users", json!({"userName": "ann", "active": true}).to_string());
     let location = user.expect(201, "").header("location").split_once("/scim").unwrap().1.to_owned();
     server.as_admin("DELETE", &format!("/scim{location}"), "").expect(204, "");
     assert_eq!(

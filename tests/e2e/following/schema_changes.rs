@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{POLICY, USERS_TABLE, all_of, assert_unavailable, commit, reads, synced, users};
-use crate::harness::{Postgres, Project, assert_contains, eventually};
+use crate::harness::{Postgres, Project, Session, assert_contains, eventually};
 
 #[test]
 #[ignore = "needs PostgreSQL"]
@@ -115,7 +115,8 @@ fn rows_are_followed_through_partitions_that_come_and_go() {
         ("TRUNCATE three", "ann cy di", 3),
         ("ALTER TABLE users DETACH PARTITION four", "ann di", 4),
         ("DROP TABLE five", "ann", 5),
-        ("TRUNCATE users; INSERT INTO users VALUES ('ed', 1, true)", "ed", 5),
+        ("TRUNCATE users; INSERT INTO users VALUES ('ed', 1, true)", "ed", 6),
+        ("ALTER TABLE one SET UNLOGGED; UPDATE users SET id = 'flo'; ALTER TABLE one SET LOGGED", "flo", 7),
     ] {
         commit(&postgres, &server, change);
         let expected =
@@ -123,5 +124,51 @@ fn rows_are_followed_through_partitions_that_come_and_go() {
         assert_eq!(all_of(&server, "user"), expected, "{change}");
         assert_eq!(server.snapshots(), f64::from(snapshots), "{change}");
     }
-    assert!(!reads(&server, "ed"));
+    assert!(!reads(&server, "flo"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_label_that_is_added_needs_no_snapshot_and_one_renamed_before_it_is_seen_does() {
+    let postgres = Postgres::logical(
+        "CREATE TYPE state AS ENUM (); CREATE TABLE users (id text PRIMARY KEY, states state[])",
+    );
+    let project = Project::cedar(POLICY).following(&postgres, &USERS_TABLE.replace("suspended", "states"));
+    let server = synced(&project);
+    postgres.sql("ALTER TYPE state ADD VALUE 'fine'");
+    commit(&postgres, &server, "INSERT INTO users VALUES ('ann', '{fine}')");
+    assert_eq!(server.snapshots(), 1.0);
+    server.stop();
+
+    postgres.sql("ALTER TYPE state ADD VALUE 'baned'");
+    postgres
+        .sql("UPDATE users SET states = '{fine,baned}'; ALTER TYPE state RENAME VALUE 'baned' TO 'banned'");
+    assert_eq!(synced(&project).stored("user/ann"), json!({"states": ["fine", "banned"]}));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_table_that_is_rewritten_as_a_snapshot_begins_is_not_taken_for_empty() {
+    let (postgres, project) = users();
+    postgres.sql("CREATE TABLE teams (id int PRIMARY KEY)");
+    project.follow_with("", &format!("[[sources.tables]]\ntable = 'teams'\ntype = 'team'\n{USERS_TABLE}"));
+    let server = synced(&project);
+
+    // The planner runs this function, so the snapshot waits at the first table once its slot is made.
+    postgres.sql(
+        "CREATE FUNCTION pause() RETURNS boolean IMMUTABLE LANGUAGE plpgsql
+             AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN true; END';
+         CREATE INDEX ON teams (id) WHERE pause()",
+    );
+    let mut holder = Session::open(&postgres);
+    holder.run("SELECT pg_advisory_lock(1)");
+    server.as_admin("POST", "/v1/sources/app/snapshot", "").expect(202, "");
+    eventually("the snapshot waits", || {
+        postgres.sql("SELECT count(*) FROM pg_locks WHERE NOT granted AND locktype = 'advisory'") == "1"
+    });
+    postgres.sql("ALTER TABLE users ADD token uuid DEFAULT gen_random_uuid()");
+    holder.run("SELECT pg_advisory_unlock(1)");
+    server.sync();
+    server.await_log("public.users was rewritten as the snapshot began");
+    assert!(!reads(&server, "bo"));
 }

@@ -91,9 +91,7 @@ fn check_names(
         let refuse = |holds: bool, cause| {
             require(!holds, table, format_args!("{} of the type {} {cause}", quoted(name), quoted(type_name)))
         };
-        let gives = |other: &TableSettings| {
-            other.type_name() == Some(type_name) && other.names().any(|known| known == name)
-        };
+        let gives = |other: &TableSettings| other.gives(type_name, name);
         refuse(earlier.iter().flat_map(|source| source.tables()).any(gives), "comes from an earlier source")?;
         refuse(origins.iter().any(|origin| origin.get_ref().gives(type_name, name)), "comes from an origin")?;
         refuse(

@@ -51,6 +51,14 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
     found.extend(overruled_claims(project, &data));
 
     for (type_name, name) in mappings(project)?.listed_attributes() {
+        if source_tables(project).any(|table| table.gives(type_name, name)) {
+            let cause = format_args!(
+                "a source gives {} of the type {}, so SCIM's is ignored",
+                quoted(name),
+                quoted(type_name)
+            );
+            found.push(project.config_problem(cause).help("give one of them another name, or remove one"));
+        }
         data.types.insert(type_name.into());
         data.attributes.entry(type_name.into()).or_default().entry(name.into()).or_default();
     }

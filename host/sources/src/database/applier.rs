@@ -285,6 +285,14 @@ impl Applier<'_> {
     }
 
     async fn add(&mut self, changes: Vec<RowChange>) -> Result<(), SourceError> {
+        let has_unknown_label =
+            |tables: &[Table]| changes.iter().any(|change| change.has_unknown_label(tables));
+        if has_unknown_label(&self.tables) {
+            self.read_catalog().await?;
+            if has_unknown_label(&self.tables) {
+                return Err(SourceError::Outdated("an enum's label has been renamed".into()));
+            }
+        }
         let outside = || SourceError::Protocol("a change came outside any transaction");
         let open = self.open.as_mut().ok_or_else(outside)?;
         open.batch.extend(changes);

@@ -50,6 +50,8 @@ pub struct Publication {
     pub is_owned: bool,
     pub has_all_changes: bool,
     pub is_via_root: bool,
+    /// The tables that it names, and that the source does not follow.
+    pub other_tables: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -65,6 +67,8 @@ pub struct Relation {
     /// Whether row-level security applies to the role.
     pub hides_rows: bool,
     pub primary_key: Option<Vec<String>>,
+    /// The columns of each unique index, even of one that covers only some rows.
+    pub unique_keys: Vec<Vec<String>>,
     pub foreign_keys: Vec<ForeignKey>,
     pub columns: BTreeMap<String, Column>,
     /// What holds its rows: the table itself, or its partitions.
@@ -83,6 +87,8 @@ pub struct Column {
     pub number: i16,
     pub type_oid: u32,
     pub is_generated: bool,
+    /// Whether it takes texts for equal that differ, as in their letter case.
+    pub is_inexact: bool,
     pub may_read: bool,
     /// The type beneath all domains and arrays, and how many arrays lie above it.
     pub base_oid: u32,
@@ -115,6 +121,9 @@ pub struct Part {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Listing {
     pub oid: u32,
+    /// Whether it names this very relation, which PostgreSQL then keeps logged.
+    #[serde(default)]
+    pub is_direct: bool,
     #[serde(default)]
     pub has_row_filter: bool,
     pub columns: Option<Vec<String>>,

@@ -44,6 +44,7 @@ WITH RECURSIVE wanted AS (
                 UNION ALL
                 SELECT jsonb_build_object(
                     'oid', listed.oid::bigint,
+                    'is_direct', prrelid = relation,
                     'has_row_filter', to_jsonb(listed) ->> 'prqual' IS NOT NULL,
                     'columns', (
                         SELECT array_agg(attname) FROM pg_attribute
@@ -80,6 +81,9 @@ SELECT jsonb_build_object(
             'version', version,
             'is_owned', pg_has_role(pubowner, 'USAGE'),
             'has_all_changes', pubinsert AND pubupdate AND pubdelete AND pubtruncate,
+            'other_tables', ARRAY(
+                SELECT prrelid::regclass::text FROM pg_publication_rel
+                WHERE prpubid = publication.oid AND NOT EXISTS (SELECT FROM tree WHERE relation = prrelid)),
             'is_via_root', pubviaroot)
         FROM publication),
     'tables', (
@@ -97,6 +101,11 @@ SELECT jsonb_build_object(
                     SELECT array_agg(attname ORDER BY array_position(indkey::int2[], attnum))
                     FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey[0:indnkeyatts - 1])
                     WHERE indrelid = root AND indisprimary AND indimmediate),
+                'unique_keys', (
+                    SELECT coalesce(jsonb_agg(ARRAY(
+                        SELECT attname FROM pg_attribute WHERE attrelid = root AND attnum = ANY (indkey[0:indnkeyatts - 1])
+                    )), '[]')
+                    FROM pg_index WHERE indrelid = root AND indisunique AND indisvalid AND indexprs IS NULL),
                 'foreign_keys', (
                     SELECT coalesce(jsonb_agg(jsonb_build_object(
                         'table', confrelid::bigint,
@@ -112,6 +121,8 @@ SELECT jsonb_build_object(
                         'number', attnum,
                         'type_oid', atttypid::bigint,
                         'is_generated', attgenerated <> '',
+                        'is_inexact', base.oid::regtype::text ~ '(^|[.])citext$'
+                            OR EXISTS (SELECT FROM pg_collation WHERE oid = attcollation AND NOT collisdeterministic),
                         'may_read', has_column_privilege(root, attnum, 'SELECT'),
                         'base_oid', base.oid::bigint,
                         'arrays', base.arrays,

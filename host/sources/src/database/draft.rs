@@ -11,8 +11,9 @@ use attrium_model::{Attributes, EntityKey};
 use attrium_store::{Effect, Scratch, ScratchRow, Store};
 
 use super::error::SourceError;
-use super::record::{Cell, Record, RecordId};
+use super::record::{Cell, Record, RecordId, is_further_grant};
 use super::table::Table;
+use super::values;
 
 /// The attribute of a stored record, and of a stored list of faults.
 pub const ROWS: &str = "rows";
@@ -33,6 +34,19 @@ pub enum RowChange {
 }
 
 impl RowChange {
+    /// Whether it holds a label that its enum did not have when the catalog was read. That may have been renamed since.
+    pub fn has_unknown_label(&self, tables: &[Table]) -> bool {
+        let Self::Write { table, new: Some(cells), .. } = self else { return false };
+        let columns = tables.get(*table).into_iter().flat_map(|table| &table.columns);
+        columns.zip(cells).any(|(column, cell)| {
+            let Some((labels, text)) = column.labels.as_ref().zip(cell.as_ref().and_then(Cell::text)) else {
+                return false;
+            };
+            let check = |label: &str| labels.contains(label).then_some(serde_json::Value::Null).ok_or("");
+            values::read(text, column.arrays, &check).is_err()
+        })
+    }
+
     /// About how many bytes of memory it takes.
     pub fn size(&self) -> usize {
         let Self::Write { old, new, .. } = self else { return 0 };
@@ -195,7 +209,9 @@ impl Draft {
         for (type_name, prefix) in Vec::from_iter(types.chain(grants)) {
             let mut entities = StoredIds::new(type_name, prefix);
             while let Some(ids) = entities.next(&self.store).await? {
-                self.include(ids.iter().map(|id| RecordId::of_entity(type_name, &id.0)).collect()).await?;
+                let with_record =
+                    ids.iter().filter(|id| !is_further_grant(&EntityKey::new(type_name, &id.0)));
+                self.include(with_record.map(|id| RecordId::of_entity(type_name, &id.0)).collect()).await?;
             }
         }
         Ok(())

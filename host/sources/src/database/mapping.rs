@@ -31,13 +31,6 @@ impl Mapping {
         hex::encode(Sha256::digest(serde_json::json!(self.tables).to_string()))
     }
 
-    /// The place of the table whose rows stand for a type's entities, if any does.
-    pub(super) fn main_table(&self, type_name: &str) -> Option<usize> {
-        self.tables
-            .iter()
-            .position(|table| table.type_name() == Some(type_name) && table.has_row_for_each_entity())
-    }
-
     /// What the ids of a table's grants begin with. A table that gives grants again has a number from its second time on.
     pub(super) fn grant_prefix(&self, place: usize) -> String {
         let name = self.tables.get(place).map_or("", |table| &table.table);

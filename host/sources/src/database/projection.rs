@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 
 use attrium_model::json::quoted;
 use attrium_model::reserved::{GRANT_TYPE, UNMAPPED};
-use attrium_model::source::unknown_attribute;
+use attrium_model::source::{unknown_attribute, unknown_cause};
 use attrium_model::{Attribute, Attributes, EntityKey, Grant, MAX_ENTITY_BYTES, PARENTS, check_name, time};
 use serde_json::{Map, Value};
 
@@ -22,6 +22,8 @@ const MAX_FAULTS: usize = 10;
 pub struct Projection {
     /// What the source gives, or `None` if no row counts.
     pub attributes: Option<Attributes>,
+    /// For a share that cannot be mapped: its denying grants after the first.
+    pub further_grants: Vec<Attributes>,
     /// Says which rows cannot be mapped, and why.
     pub faults: Vec<String>,
 }
@@ -43,17 +45,16 @@ fn fault(row: Row, cause: &str) -> String {
 pub fn project(tables: &[Table], entity: Option<&EntityKey>, record: &Record, room: usize) -> Projection {
     let rows =
         record.rows().filter_map(|(place, key, cells)| Some(Row { table: tables.get(place)?, key, cells }));
-    let (deleted, rows): (Vec<Row>, Vec<Row>) =
-        rows.filter(|row| row.passes()).partition(|row| row.is_deleted());
+    let (rows, left_out): (Vec<Row>, Vec<Row>) = rows.partition(|row| row.passes() && !row.is_deleted());
     let has_main = |rows: &[Row]| rows.iter().any(|row| row.table.is_main);
-    if (has_main(&deleted) && !has_main(&rows)) || (rows.is_empty() && record.overflowed().is_empty()) {
+    if (has_main(&left_out) && !has_main(&rows)) || (rows.is_empty() && record.overflowed().is_empty()) {
         return Projection::default();
     }
     let Some(entity) = entity else {
         let no_id = |row: Row| {
             fault(row, &row.cause(&row.table.id.join(", "), "is NULL, empty or too long for an id"))
         };
-        return Projection { attributes: None, faults: rows.into_iter().map(no_id).collect() };
+        return Projection { faults: rows.into_iter().map(no_id).collect(), ..Projection::default() };
     };
     if entity.type_name() == GRANT_TYPE {
         let of_row = |row: &Row| Some(grant(*row, row.table.settings.grant.as_ref()?));
@@ -149,6 +150,10 @@ impl<'a> Values<'a> {
         };
         for (name, value) in single.into_iter().chain(lists).filter(|(name, _)| !unknown.contains_key(name)) {
             match Attributes::from_properties(Map::from_iter([(name.into(), value)])) {
+                Ok(checked) if checked.iter().any(|one| unknown_cause(&one.json).is_some()) => {
+                    attributes
+                        .push(give_up(name, "its value has the form that Attrium keeps for unknown ones"));
+                }
                 Ok(checked) => attributes.extend(checked.iter().cloned()),
                 Err(invalid) => attributes.push(give_up(name, &invalid.0)),
             }
@@ -167,7 +172,7 @@ impl<'a> Values<'a> {
             );
             total += size(largest);
         }
-        Projection { attributes: Some(attributes.into_iter().collect()), faults }
+        Projection { attributes: Some(attributes.into_iter().collect()), further_grants: Vec::new(), faults }
     }
 }
 
@@ -207,38 +212,44 @@ fn expiry(row: Row, column: Option<&String>) -> Result<Option<i64>, Cause> {
     Ok(millis)
 }
 
-/// A row that cannot be mapped gives a grant that no template takes, between whichever parties are known. That denies
-/// wherever the row might have forbidden.
 fn grant(row: Row, settings: &GrantSettings) -> Projection {
+    let (grants, faults) = match mapped_grant(row, settings) {
+        Ok(grant) => (vec![grant], Vec::new()),
+        Err(cause) => (denying_grants(row, settings), vec![fault(row, &cause)]),
+    };
+    let mut grants = grants.iter().filter_map(|grant| grant.to_attributes().ok());
+    Projection { attributes: grants.next(), further_grants: grants.collect(), faults }
+}
+
+fn mapped_grant(row: Row, settings: &GrantSettings) -> Result<Grant, Cause> {
     let party = |references: &Option<OneOrMany<Reference>>| {
         references.as_ref().map_or(Ok(None), |all| row.entity(all))
     };
-    let principal = party(&settings.principal);
-    let resource = party(&settings.resource);
-    let mapped = || {
-        let grant = Grant {
-            template: template(row, &settings.template)?,
-            principal: principal.clone()?,
-            resource: resource.clone()?,
-            expires: expiry(row, settings.expires.as_ref())?,
-        };
-        match (&grant.principal, &grant.resource) {
-            (_, None) if settings.resource.is_some() => Err(format!("{} names no resource", row.table.name)),
-            (None, None) => Err(format!("{} names no principal", row.table.name)),
-            _ => Ok(grant),
-        }
+    let grant = Grant {
+        template: template(row, &settings.template)?,
+        principal: party(&settings.principal)?,
+        resource: party(&settings.resource)?,
+        expires: expiry(row, settings.expires.as_ref())?,
     };
-    let (grant, faults) = match mapped() {
-        Ok(grant) => (grant, Vec::new()),
-        Err(cause) => {
-            let principal = principal.ok().flatten();
-            let resource = resource.ok().flatten();
-            (
-                Grant { template: UNMAPPED.into(), principal, resource, expires: None },
-                vec![fault(row, &cause)],
-            )
-        }
+    match (&grant.principal, &grant.resource) {
+        (_, None) if settings.resource.is_some() => Err(format!("{} names no resource", row.table.name)),
+        (None, None) => Err(format!("{} names no principal", row.table.name)),
+        _ => Ok(grant),
+    }
+}
+
+/// Grants that no template takes, and that so deny wherever a row which cannot be mapped might have forbidden.
+fn denying_grants(row: Row, settings: &GrantSettings) -> Vec<Grant> {
+    let known = |references: &Option<OneOrMany<Reference>>| {
+        references.as_ref().and_then(|all| row.entities(all).ok()).unwrap_or_default()
     };
-    let has_party = grant.parties().next().is_some();
-    Projection { attributes: grant.to_attributes().ok().filter(|_| has_party), faults }
+    let principals = known(&settings.principal);
+    let resources = known(&settings.resource);
+    let denying =
+        |principal, resource| Grant { template: UNMAPPED.into(), principal, resource, expires: None };
+    if resources.is_empty() {
+        return principals.into_iter().map(|principal| denying(Some(principal), None)).collect();
+    }
+    let principal = principals.first().filter(|_| principals.len() == 1);
+    resources.into_iter().map(|resource| denying(principal.cloned(), Some(resource))).collect()
 }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use attrium_model::reserved::GRANT_TYPE;
 use attrium_model::{EntityKey, Invalid, MAX_ENTITY_BYTES};
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +13,8 @@ use serde::{Deserialize, Serialize};
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
 /// About what a row and a cell take in memory, beyond their text.
 const OVERHEAD_BYTES: usize = 32;
+/// No row's key has this in it, since a percent sign is escaped there.
+const FURTHER: &str = "%+";
 
 /// One column of one row.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,6 +72,16 @@ impl RecordId {
     pub fn is_pointer(&self) -> bool {
         self.0.starts_with("k/")
     }
+}
+
+/// The key of one of the further grants that a row gives when it cannot be mapped. `first` is its usual one.
+pub fn further_grant(first: &EntityKey, number: usize) -> EntityKey {
+    EntityKey::new(first.type_name(), &format!("{}{FURTHER}{number}", first.id()))
+}
+
+/// Whether a grant is a [`further_grant`]. Those have no record, and come and go with the first.
+pub fn is_further_grant(key: &EntityKey) -> bool {
+    key.type_name() == GRANT_TYPE && key.id().contains(FURTHER)
 }
 
 /// An empty one is not stored.

@@ -90,17 +90,11 @@ impl Relations {
 /// What it means for the tables that some relations are truncated. No record says which partition a row is in.
 pub fn truncations(tables: &[Table], relations: &[u32]) -> Result<Vec<RowChange>, SourceError> {
     let mut changes = Vec::new();
-    for table in tables {
-        match table.parts.iter().filter(|part| relations.contains(part)).count() {
-            0 => {}
-            count if count == table.parts.len() => changes.push(RowChange::Truncate(table.place)),
-            _ => {
-                return Err(SourceError::Outdated(format!(
-                    "a partition of {} has been truncated",
-                    table.name
-                )));
-            }
+    for table in tables.iter().filter(|table| table.parts.iter().any(|part| relations.contains(part))) {
+        if table.is_partitioned {
+            return Err(SourceError::Outdated(format!("a partition of {} has been truncated", table.name)));
         }
+        changes.push(RowChange::Truncate(table.place));
     }
     Ok(changes)
 }

@@ -189,9 +189,39 @@ fn misdirected_keys(table: &Table, relation: &Relation, tables: &[Table], catalo
     own.into_iter().chain(references).filter_map(misdirected).collect()
 }
 
+/// Finds columns that name another row's entity, and that the database lets spell it differently.
+fn inexact_ids(table: &Table, catalog: &Catalog) -> Vec<Problem> {
+    let own = table.id.iter().filter(|_| !table.is_main && table.settings.grant.is_none());
+    let names = own.chain(table.settings.all_references().flat_map(|one| &one.column.0));
+    let column = |name: &String| catalog.relation(table.place)?.columns.get(name);
+    let problem = |name: &String| {
+        let cause = format_args!(
+            "{} of {} ignores letter case or accents, and ids do not, so a row that spells one differently names another entity",
+            quoted(name),
+            table.name
+        );
+        Problem::new(cause).help("keep each id in one spelling, as by a CHECK constraint")
+    };
+    names.filter(|name| column(name).is_some_and(|column| column.is_inexact)).map(problem).collect()
+}
+
 /// `has_slot` says whether the source has made its slot yet.
-pub fn warnings(name: &str, catalog: &Catalog, enlistment: Enlistment, has_slot: bool) -> Vec<Problem> {
-    let mut found = Vec::new();
+pub fn warnings(
+    mapping: &Mapping,
+    catalog: &Catalog,
+    enlistment: Enlistment,
+    has_slot: bool,
+) -> Vec<Problem> {
+    let name = &mapping.follower_name();
+    let mut found = Vec::from_iter(
+        Table::bind_each(mapping, catalog).0.iter().flat_map(|table| inexact_ids(table, catalog)),
+    );
+    if let Some(others) =
+        catalog.publication.as_ref().map(|found| found.other_tables.join(", ")).filter(|all| !all.is_empty())
+    {
+        let cause = format_args!("the publication sends {others}, which the source does not follow");
+        found.push(run(cause, format_args!("ALTER PUBLICATION {name} DROP TABLE {others}")));
+    }
     if enlistment == Enlistment::Replaceable {
         let cause = format_args!(
             "under `synchronous_standby_names = '{}'`, a commit can return without {name}, or without any real standby",

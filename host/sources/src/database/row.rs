@@ -8,7 +8,7 @@ use super::one_or_many::OneOrMany;
 use super::record::Cell;
 use super::settings::{Condition, Literal, Reference};
 use super::table::{Table, TableColumn};
-use super::values::{self, Unmappable};
+use super::values;
 
 /// Why a row gives no value. It names the column, and never repeats what that holds.
 pub type Cause = String;
@@ -18,17 +18,6 @@ pub struct Row<'a> {
     pub table: &'a Table,
     pub key: &'a str,
     pub cells: &'a [Cell],
-}
-
-fn read_layers(
-    text: &str,
-    arrays: u8,
-    read: &dyn Fn(&str) -> Result<Value, Unmappable>,
-) -> Result<Value, Unmappable> {
-    match arrays.checked_sub(1) {
-        Some(inner) => values::array(text, &|element| read_layers(element, inner, read)),
-        None => read(text),
-    }
 }
 
 /// The values in an array of any dimensions, or a single value by itself. NULL is none.
@@ -61,7 +50,7 @@ impl<'a> Row<'a> {
 
     pub fn json(self, name: &str) -> Result<Value, Cause> {
         let Some((column, text)) = self.text(name)? else { return Ok(Value::Null) };
-        read_layers(text, column.arrays, &|text| column.kind.to_json(text))
+        values::read(text, column.arrays, &|text| column.kind.to_json(text))
             .map_err(|what| self.cause(name, what))
     }
 
@@ -113,7 +102,7 @@ impl<'a> Row<'a> {
         for name in names {
             let Some((column, text)) = self.text(name)? else { return Ok(Vec::new()) };
             if column.arrays > 0 {
-                let ids = read_layers(text, column.arrays, &|id| Ok(column.kind.trimmed(id).into()));
+                let ids = values::read(text, column.arrays, &|id| Ok(column.kind.trimmed(id).into()));
                 let ids = flattened(ids.map_err(|what| self.cause(name, what))?);
                 return Ok(ids.iter().filter_map(Value::as_str).map(Into::into).collect());
             }

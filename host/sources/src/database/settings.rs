@@ -147,9 +147,17 @@ impl TableSettings {
         self.single_names().chain(self.lists.keys().map(String::as_str)).chain(parents)
     }
 
+    pub fn gives(&self, type_name: &str, name: &str) -> bool {
+        self.type_name() == Some(type_name) && self.names().any(|given| given == name)
+    }
+
     /// Whether each row stands for an entity, and not for an item of one of its lists.
-    pub(super) fn has_row_for_each_entity(&self) -> bool {
-        self.grant.is_none() && (self.id.is_none() || self.single_names().next().is_some())
+    pub(super) fn has_row_for_each_entity(&self, unique_keys: &[Vec<String>]) -> bool {
+        let gathers = self.parents.is_some() || !self.lists.is_empty();
+        let is_unique =
+            |id: &OneOrMany<String>| unique_keys.iter().any(|key| key.iter().all(|name| id.0.contains(name)));
+        self.grant.is_none()
+            && (!gathers || self.single_names().next().is_some() || self.id.as_ref().is_none_or(is_unique))
     }
 
     pub(super) fn all_references(&self) -> impl Iterator<Item = &Reference> {

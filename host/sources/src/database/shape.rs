@@ -26,6 +26,7 @@ pub struct Shape {
 struct TableShape {
     oid: u32,
     key_length: usize,
+    is_main: bool,
     id: Vec<String>,
     /// By name, each kept column's place among the kept ones, its number in the table, and its type.
     columns: BTreeMap<String, (usize, i16, u32)>,
@@ -76,7 +77,10 @@ impl Shape {
             let parts = catalog.relation(table.place).into_iter().flat_map(|relation| &relation.parts);
             for part in parts.filter(|part| !part.is_native && !old.parts.contains_key(&part.oid)) {
                 if !is_empty(control, part).await {
-                    return outdated(&format!("{} has been attached with rows in it", part.name));
+                    return outdated(&format!(
+                        "{} has been attached, and may have had rows by then",
+                        part.name
+                    ));
                 }
             }
         }
@@ -112,7 +116,15 @@ impl TableShape {
             )
         };
         let parts = relation.parts.iter().map(of_part).collect();
-        Self { oid: relation.oid, key_length: table.key_length, id: table.id.clone(), columns, labels, parts }
+        Self {
+            oid: relation.oid,
+            key_length: table.key_length,
+            is_main: table.is_main,
+            id: table.id.clone(),
+            columns,
+            labels,
+            parts,
+        }
     }
 
     /// What has happened to the table that may have changed its rows unseen.
@@ -120,7 +132,9 @@ impl TableShape {
         if new.oid != self.oid {
             return Some("has been replaced".into());
         }
-        if new.key_length != self.key_length || new.id != self.id || new.columns.len() != self.columns.len() {
+        let has_same_key =
+            new.key_length == self.key_length && new.id == self.id && new.is_main == self.is_main;
+        if !has_same_key || new.columns.len() != self.columns.len() {
             return Some("has another key".into());
         }
         if let Some((name, _)) = self.columns.iter().find(|(name, old)| new.columns.get(*name) != Some(old)) {
@@ -132,11 +146,13 @@ impl TableShape {
         self.parts.iter().find_map(|(oid, old)| match new.parts.get(oid).filter(|new| new.link == old.link) {
             None => Some("has lost a partition".into()),
             Some(new) if new.listings != old.listings => Some("has been published anew".into()),
-            // A new file alone comes of VACUUM FULL or TRUNCATE, and an altered column alone of a new default.
-            Some(new) if new.file != old.file && new.column_versions != old.column_versions => {
+            Some(new) if new.file == old.file => None,
+            Some(new) if new.column_versions != old.column_versions => {
                 Some("has had a column rewritten".into())
             }
-            Some(_) => None,
+            // The new file is of VACUUM FULL, TRUNCATE or another column's rewrite.
+            Some(new) if new.listings.iter().any(|listing| listing.is_direct) => None,
+            Some(_) => Some("has been rewritten, and may have been unlogged meanwhile".into()),
         })
     }
 }

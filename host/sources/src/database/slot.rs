@@ -70,7 +70,12 @@ pub async fn create<F: FnOnce(&str)>(
     command: &str,
     mut watch: impl FnMut() -> F,
 ) -> Result<Lsn, SourceError> {
-    let blockers = format!("SELECT array_to_string(pg_blocking_pids({}), ', ')", connection.pid);
+    let blockers = format!(
+        "SELECT coalesce(string_agg(
+            CASE pid WHEN 0 THEN 'a prepared transaction (see pg_prepared_xacts)' ELSE 'process ' || pid END, ', '), '')
+        FROM unnest(pg_blocking_pids({})) AS pid",
+        connection.pid
+    );
     let watching = async {
         loop {
             tokio::time::sleep(WATCH_INTERVAL).await;

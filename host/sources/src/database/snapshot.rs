@@ -59,7 +59,7 @@ pub async fn prepare(source: &Source) -> Result<(Vec<Table>, Catalog), SourceErr
 pub fn report_wait(source: &Source, began: Moment, processes: &str, deadlock: &str) {
     if clock::now() > began + PATIENCE {
         source.report_trouble(format_args!(
-            "making a slot waits for the open transactions of the server's processes {processes}{deadlock}"
+            "making a slot waits for the open transactions of {processes}{deadlock}"
         ));
     }
 }
@@ -140,6 +140,7 @@ async fn copy_when_ready(
     let seen = report.borrow().applied;
     confirm(report, position.min(seen));
 
+    hold_tables(&mut connection, &tables, &catalog).await?;
     let mut progress = ProgressLog::begin(source);
     let mut draft = Draft::of_snapshot(source.authority.store(), source.name());
     for table in &tables {
@@ -185,6 +186,31 @@ async fn begin_reading(
     slot::create(connection, &source.database.control, &command, watch).await
 }
 
+/// Keeps the tables from being rewritten until the transaction ends, and fails if one has been already. A snapshot from
+/// before a rewrite finds the table empty.
+async fn hold_tables(
+    connection: &mut Connection,
+    tables: &[Table],
+    catalog: &Catalog,
+) -> Result<(), SourceError> {
+    for table in tables {
+        // Unlike LOCK, this needs a right to no more than the columns.
+        connection.query(&format!("SELECT {} FROM {} LIMIT 0", table.column_list(), table.name)).await?;
+        for part in catalog.relation(table.place).into_iter().flat_map(|relation| &relation.parts) {
+            let file = connection
+                .query_row(&format!("SELECT coalesce(pg_relation_filenode({}), 0)", part.oid))
+                .await?;
+            if file.get::<u32>(0)? != part.file {
+                return Err(SourceError::Outdated(format!(
+                    "{} was rewritten as the snapshot began; trying again",
+                    part.name
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
 async fn copy_table(
     connection: &mut Connection,
     tables: &[Table],
@@ -204,6 +230,12 @@ async fn copy_table(
             };
             let cells = row.columns()?.into_iter().map(|column| Some(Cell::new(column))).collect();
             let row = RowChange::Write { table: table.place, old: None, new: Some(cells) };
+            if row.has_unknown_label(tables) {
+                return Err(SourceError::Outdated(format!(
+                    "an enum of {} has changed; trying again",
+                    table.name
+                )));
+            }
             bytes += row.size();
             rows.push(row);
         }

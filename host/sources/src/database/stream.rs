@@ -23,8 +23,9 @@ const TAKEOVER_TIMES: [Duration; 2] = [Duration::from_secs(5), Duration::from_se
 const DATA_HEADER_BYTES: usize = 25;
 /// The start of the year 2000, from which PostgreSQL counts, in milliseconds since 1970.
 const POSTGRES_EPOCH: i64 = 946_684_800_000;
-/// The codes with which a stream fails that lies before its publication was made, or whose log has been removed.
-const UNUSABLE_SLOT: [&str; 3] = ["42704", "55000", "58P01"];
+/// The codes with which a stream fails that lies before its publication was made, whose log has been removed, or that has
+/// text which the server cannot convert. It would fail there again each time.
+const UNUSABLE_SLOT: [&str; 5] = ["42704", "55000", "58P01", "22021", "22P05"];
 
 fn about_slot(error: SourceError) -> SourceError {
     match error {

@@ -1,5 +1,7 @@
 //! A table's settings, joined with what the database has: its key, and the types of its columns.
 
+use std::collections::BTreeSet;
+
 use attrium_model::json::quoted;
 use attrium_model::reserved::GRANT_TYPE;
 use attrium_model::{EntityKey, Grant, Problem, likely_meant};
@@ -26,7 +28,8 @@ pub struct Table {
     pub key_length: usize,
     /// The columns that make an entity's id.
     pub id: Vec<String>,
-    /// Whether its rows stand for the entities of its type, so that a deleted one takes the whole entity away.
+    /// Whether it is the first table whose rows stand for the entities of its type. A row of it that does not count
+    /// takes the whole entity away.
     pub is_main: bool,
     pub is_partitioned: bool,
     /// The relations that hold its rows.
@@ -40,6 +43,8 @@ pub struct TableColumn {
     pub kind: Kind,
     /// How many arrays lie above `kind`.
     pub arrays: u8,
+    /// The labels, if it holds an enum.
+    pub labels: Option<BTreeSet<String>>,
 }
 
 /// Joins the parts of a key with colons, in a way that no other parts give.
@@ -122,6 +127,7 @@ fn column(relation: &Relation, name: &str) -> Result<TableColumn, Problem> {
         type_oid: found.type_oid,
         kind: Kind::of(found.base_oid),
         arrays: found.arrays,
+        labels: found.labels.as_ref().map(|labels| labels.values().cloned().collect()),
     })
 }
 
@@ -145,7 +151,12 @@ impl Table {
                 continue;
             };
             match Self::bind(mapping, place, settings, relation) {
-                Ok(table) => tables.push(table),
+                Ok(mut table) => {
+                    let is_earlier_main =
+                        |other: &Self| other.is_main && other.settings.type_name == settings.type_name;
+                    table.is_main &= !tables.iter().any(is_earlier_main);
+                    tables.push(table);
+                }
                 Err(more) => lacks.extend(more),
             }
         }
@@ -189,9 +200,7 @@ impl Table {
             columns,
             key_length: key.len(),
             id,
-            is_main: settings
-                .type_name()
-                .is_some_and(|type_name| mapping.main_table(type_name) == Some(place)),
+            is_main: settings.has_row_for_each_entity(&relation.unique_keys),
             is_partitioned: relation.kind == 'p',
             parts: relation.parts.iter().map(|part| part.oid).collect(),
             grant_prefix: mapping.grant_prefix(place),

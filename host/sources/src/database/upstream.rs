@@ -11,7 +11,9 @@ use super::control::Control;
 use super::error::SourceError;
 use super::mapping::Mapping;
 use super::requirements;
+use super::samples::Sample;
 use super::slot::Slot;
+use super::table::Table;
 use super::wire::Mode;
 
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
@@ -30,6 +32,7 @@ pub struct Database {
 pub struct Findings {
     pub lacks: Vec<Problem>,
     pub warnings: Vec<Problem>,
+    pub samples: Vec<Sample>,
     /// Whether the lack is only that the database cannot be reached just now.
     pub is_unreachable: bool,
 }
@@ -109,7 +112,9 @@ impl Database {
         }
         findings.lacks.extend(requirements::of_snapshot(&self.mapping, &catalog));
         let has_slot = Slot::read(&self.control, &name).await?.is_some_and(|slot| !slot.is_lost);
-        findings.warnings = requirements::warnings(&name, &catalog, enlistment, has_slot);
+        findings.warnings = requirements::warnings(&self.mapping, &catalog, enlistment, has_slot);
+        findings.samples =
+            Table::bind_each(&self.mapping, &catalog).0.iter().flat_map(Sample::all_of).collect();
         Ok(())
     }
 

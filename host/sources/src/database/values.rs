@@ -48,15 +48,19 @@ impl Kind {
         }
     }
 
-    /// The text of a value, as an id or a template's name has it.
+    /// The text of a value without its padding, as an id or a template's name has it.
     pub fn trimmed(self, text: &str) -> &str {
-        if self == Self::Padded { text.trim_end_matches(' ') } else { text }
+        match self {
+            Self::Padded => text.trim_end_matches(' '),
+            Self::Decimal if text.contains('.') => text.trim_end_matches('0').trim_end_matches('.'),
+            _ => text,
+        }
     }
 
     pub fn to_json(self, text: &str) -> Result<Value, Unmappable> {
         match self {
             Self::Boolean => Ok((text == "t").into()),
-            Self::Integer | Self::Decimal => exact_number(text),
+            Self::Integer | Self::Decimal => exact_number(self.trimmed(text)),
             Self::Float => float(text),
             Self::Json => attrium_model::json::parse(text.as_bytes())
                 .map_err(|_| "holds JSON that repeats a name, nests too deep or has a number out of range"),
@@ -96,8 +100,7 @@ fn float(text: &str) -> Result<Value, Unmappable> {
 }
 
 /// A number that would be rounded is refused, since it could then equal another.
-fn exact_number(text: &str) -> Result<Value, Unmappable> {
-    let digits = if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text };
+fn exact_number(digits: &str) -> Result<Value, Unmappable> {
     if let Ok(whole) = digits.parse::<u64>() {
         return Ok(whole.into());
     }
@@ -106,8 +109,20 @@ fn exact_number(text: &str) -> Result<Value, Unmappable> {
     if is_exact { Ok(value) } else { Err("holds a number with more digits than JSON keeps") }
 }
 
+/// Reads a value that lies beneath some `arrays`, which may be none. `element` takes each value that is no array.
+pub fn read(
+    text: &str,
+    arrays: u8,
+    element: &dyn Fn(&str) -> Result<Value, Unmappable>,
+) -> Result<Value, Unmappable> {
+    match arrays.checked_sub(1) {
+        Some(inner) => array(text, &|text| read(text, inner, element)),
+        None => element(text),
+    }
+}
+
 /// Reads an array such as `{1,NULL,"a b"}`, with nested lists for its dimensions. `read` takes each element that is not NULL.
-pub fn array(text: &str, read: &dyn Fn(&str) -> Result<Value, Unmappable>) -> Result<Value, Unmappable> {
+fn array(text: &str, read: &dyn Fn(&str) -> Result<Value, Unmappable>) -> Result<Value, Unmappable> {
     // Bounds other than the usual ones come first, as in `[0:1]={1,2}`.
     let text = if text.starts_with('[') { text.split_once('=').map_or(text, |(_, rest)| rest) } else { text };
     let mut rest = text.strip_prefix('{').ok_or(NO_ARRAY)?.chars().peekable();

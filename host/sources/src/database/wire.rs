@@ -25,7 +25,8 @@ const MAX_MESSAGE_BYTES: usize = 1 << 30;
 const COPY_BOTH: u8 = b'W';
 
 /// The settings of every connection. They fix the text of values, and undo a role's time limits. With `row_security`
-/// off, a table that would hide rows gives an error.
+/// off, a table that would hide rows gives an error. A database with no encoding sends its bytes unchecked, so that
+/// one faulty value does not stop the stream.
 const SESSION: &str = "
     SET DateStyle = ISO; SET TimeZone = UTC; SET IntervalStyle = iso_8601; SET extra_float_digits = 3;
     SET bytea_output = hex; SET row_security = off; SET synchronous_commit = local; SET jit = off;
@@ -33,6 +34,7 @@ const SESSION: &str = "
     SET default_transaction_read_only = off; SET default_transaction_isolation = 'read committed';
     SELECT set_config(name, '0', false) FROM unnest(ARRAY['idle_session_timeout', 'transaction_timeout']) AS name
         WHERE current_setting(name, true) IS NOT NULL;
+    SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE current_setting('server_encoding') = 'SQL_ASCII';
     SELECT pg_backend_pid(), current_setting('server_version_num'),
         (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::bigint";
 

@@ -1,20 +1,20 @@
 //! Stores a draft: its records, the entities and grants that they give, and the source's progress, all in one commit.
 
-use attrium_authority::errors::{no_room, stopping};
-use attrium_authority::{Authority, Change, Commit, LongWrite, Published};
-use attrium_model::reserved::{self, CONSENT, GRANT_TYPE, GRANTS};
-use attrium_model::source::SourceScope;
-use attrium_model::{Attributes, EntityKey, Grant, Holder, MAX_ENTITY_BYTES};
-use attrium_store::{Effect, Names, Scratch, ScratchRow, Staged, Stored};
-use attrium_system::clock::Pace;
-use attrium_transport::Error;
-use serde_json::json;
+use std::collections::BTreeSet;
 
-use super::draft::{Changes, ROWS, from_scratch, scratch_key};
+use attrium_authority::errors::{no_room, stopping};
+use attrium_authority::{Authority, Commit, LongWrite, Published};
+use attrium_model::reserved::{self, GRANT_TYPE, GRANTS};
+use attrium_model::source::SourceScope;
+use attrium_model::{Attributes, EntityKey, Grant, Holder};
+use attrium_store::{Effect, Names, Scratch, ScratchRow, Staged};
+use attrium_transport::Error;
+
+use super::draft::{Changes, from_scratch, scratch_key};
 use super::error::SourceError;
-use super::progress::{Progress, record_attributes};
-use super::projection::{Projection, project};
-use super::record::{Record, RecordId};
+use super::outcomes::SourcePart;
+use super::progress::Progress;
+use super::record::RecordId;
 use super::registration::provenance;
 use super::table::Table;
 use crate::staged_log::log_staged;
@@ -24,13 +24,8 @@ pub struct Writer {
     authority: Authority,
     source: String,
     follower: u64,
-    scope: SourceScope,
-    rows_type: String,
-    faults_type: String,
+    part: SourcePart,
 }
-
-/// An entity as it is stored, and as it is to be.
-type Outcome = (Stored, Option<Attributes>);
 
 /// What a large write has staged.
 #[derive(Default)]
@@ -50,18 +45,12 @@ impl Writer {
         progress.follower = Some(follower);
         progress.save(&mut commit, source).await?;
         commit.publish_unit(provenance(source)).await?;
-        Ok(Self {
-            authority: authority.clone(),
-            source: source.into(),
-            follower,
-            scope: progress.scope,
-            rows_type: reserved::source_rows_type(source),
-            faults_type: reserved::source_faults_type(source),
-        })
+        let part = SourcePart::new(source, progress.scope);
+        Ok(Self { authority: authority.clone(), source: source.into(), follower, part })
     }
 
     pub fn scope(&self) -> &SourceScope {
-        &self.scope
+        &self.part.scope
     }
 
     /// The stored progress, unless another follower has taken over.
@@ -104,96 +93,16 @@ impl Writer {
         };
         let mut commit = self.authority.begin().await?;
         let mut progress = self.progress(&mut commit).await?;
-        for (stored, new) in self.outcomes(&mut commit, tables, &records).await? {
+        for (stored, new) in self.part.outcomes(&mut commit, tables, &records).await? {
             if !reserved::is_source_type(stored.entity.key.type_name()) && new.as_ref() != stored.attributes()
             {
-                commit.keep_change(&stored.entity.key, self.change_to_keep(&stored, new.as_ref()));
+                commit.keep_change(&stored.entity.key, self.part.change_to_keep(&stored, new.as_ref()));
             }
             commit.store(stored, new);
         }
         advance(&mut progress);
         progress.save(&mut commit, &self.source).await?;
         Ok(commit.publish_unit(provenance(&self.source)).await?)
-    }
-
-    fn owns(&self, key: &EntityKey, name: &str) -> bool {
-        key.type_name() == GRANT_TYPE || self.scope.has_name(key.type_name(), name)
-    }
-
-    /// What an import that is under way must apply on top of its own work.
-    fn change_to_keep(&self, stored: &Stored, new: Option<&Attributes>) -> Change {
-        let Stored { entity, .. } = stored;
-        let owned = entity.attributes.iter().filter(|old| self.owns(&entity.key, &old.name));
-        match new {
-            Some(new) => Change::between(&entity.attributes, new),
-            None => Change::DeleteOnly(owned.map(|old| old.name.to_string()).collect()),
-        }
-    }
-
-    /// Works out what some records come to: each record itself, its entity, and the report of its faults.
-    async fn outcomes(
-        &self,
-        commit: &mut Commit,
-        tables: &[Table],
-        records: &[(RecordId, Record)],
-    ) -> Result<Vec<Outcome>, SourceError> {
-        let record_key = |id: &RecordId| EntityKey::new(&self.rows_type, &id.0);
-        let faults_key = |id: &RecordId| EntityKey::new(&self.faults_type, &id.0);
-        let mut keys = Vec::new();
-        for (id, _) in records {
-            keys.extend(
-                [Some(record_key(id)), id.entity(), (!id.is_pointer()).then(|| faults_key(id))]
-                    .into_iter()
-                    .flatten(),
-            );
-        }
-        commit.try_preload(&Vec::from_iter(&keys)).await?;
-
-        let mut outcomes = Vec::new();
-        for (id, record) in records {
-            let rows = (!record.is_empty()).then(|| record.to_json()).transpose()?;
-            outcomes
-                .push((commit.load(&record_key(id)).await?, rows.map(|json| record_attributes(ROWS, json))));
-            if id.is_pointer() {
-                continue;
-            }
-            let faults = match id.entity().filter(|key| self.scope.has_entity(key)) {
-                Some(key) => {
-                    let stored = commit.load(&key).await?;
-                    let Projection { attributes, faults } = self.merged(tables, &stored, record);
-                    outcomes.push((stored, attributes));
-                    Vec::from_iter(faults.into_iter().map(|fault| format!("for {key}, {fault}")))
-                }
-                None => project(tables, None, record, 0).faults,
-            };
-            let reported = commit.load(&faults_key(id)).await?;
-            if let Some(first) = faults.first().filter(|_| !reported.exists) {
-                static LOG: Pace = Pace::new();
-                if LOG.is_due() {
-                    tracing::warn!(
-                        source = self.source,
-                        "a row cannot be mapped, and what rests on it is denied: {first}"
-                    );
-                }
-            }
-            outcomes.push((
-                reported,
-                (!faults.is_empty()).then(|| record_attributes(ROWS, json!(faults).to_string())),
-            ));
-        }
-        Ok(outcomes)
-    }
-
-    /// An entity with what its rows give, and with what other writers have given it.
-    fn merged(&self, tables: &[Table], stored: &Stored, record: &Record) -> Projection {
-        let key = &stored.entity.key;
-        let others: Attributes =
-            stored.entity.attributes.iter().filter(|old| !self.owns(key, &old.name)).cloned().collect();
-        let room = MAX_ENTITY_BYTES.saturating_sub(others.size());
-        let Projection { attributes, faults } = project(tables, Some(key), record, room);
-        let stays = attributes.is_some() || others.iter().any(|other| &*other.name != CONSENT);
-        let all = attributes.iter().flat_map(Attributes::iter).chain(others.iter());
-        Projection { attributes: stays.then(|| all.cloned().collect()), faults }
     }
 }
 
@@ -229,8 +138,8 @@ impl Writer {
             let mut commit = long_write.step().await?;
             let meanwhile = long_write.read_meanwhile(&mut commit).await?;
             let written =
-                meanwhile.changes.iter().map(|(key, _)| key).filter(|key| self.scope.has_entity(key));
-            let keys = std::collections::BTreeSet::from_iter(
+                meanwhile.changes.iter().map(|(key, _)| key).filter(|key| self.part.scope.has_entity(key));
+            let keys = BTreeSet::from_iter(
                 written.map(|key| scratch_key(&RecordId::of_entity(key.type_name(), key.id()))),
             );
             let again = records.find(&Vec::from_iter(&keys)).await.map_err(no_room)?;
@@ -264,7 +173,7 @@ impl Writer {
         let records = records.iter().map(from_scratch).collect::<Result<Vec<_>, _>>()?;
         let mut rows = Vec::new();
         let mut to_log = Vec::new();
-        for (stored, new) in self.outcomes(commit, tables, &records).await? {
+        for (stored, new) in self.part.outcomes(commit, tables, &records).await? {
             if new.as_ref() == stored.attributes() {
                 continue;
             }

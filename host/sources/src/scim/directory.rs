@@ -34,7 +34,11 @@ impl Directory<'_> {
         members: &[Members],
     ) -> Result<Record, Refusal> {
         let kind = own.kind;
-        let (entity, given) = self.mappings.of(kind).apply(kind, &own.id, &attributes)?;
+        let (entity, mut given) = self.mappings.of(kind).apply(kind, &own.id, &attributes)?;
+        // A refusal would hold up a deactivation too, so what a source gives is left as it is.
+        let sources = self.commit.rules().sources();
+        let is_sourced = |name: &str| sources.owner(&entity, name).is_some();
+        given.retain(|name, _| !is_sourced(name));
         let name = attributes.get(kind.name_attribute()).and_then(Value::as_str).unwrap_or_default();
         for (heading, what) in [
             (Heading::Value(kind, kind.name_attribute(), name), quoted(name)),
@@ -59,7 +63,7 @@ impl Directory<'_> {
         let names = Vec::from_iter(given.keys().cloned());
         let earlier = old.as_ref().map_or(&[][..], |old| &old.names);
         let change = Change::Set {
-            removed: [earlier, &names].concat(),
+            removed: earlier.iter().chain(&names).filter(|name| !is_sourced(name)).cloned().collect(),
             attributes: Attributes::from_properties(given)?,
         };
         self.commit.write(&entity, &change).await?;
