@@ -1,5 +1,9 @@
 //! Lets one piece of code run its statements on either database.
 
+use tokio::sync::watch;
+
+use crate::error::Error;
+
 /// One run of one PostgreSQL server, by the microsecond at which it started. All SQLite stores have the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ServerId(pub i64);
@@ -11,9 +15,28 @@ pub struct Pools {
     /// For reads that may take long, so that decisions never wait behind them.
     pub snapshots: Pool,
     pub writer: Pool,
+    /// Becomes true when pools for another server have taken their place.
+    pub is_replaced: watch::Sender<bool>,
 }
 
 impl Pools {
+    /// Gives up some work as soon as the pools are replaced. sqlx would go on trying to connect for all of its time limit.
+    pub fn unless_replaced<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = Result<T, Error>> + use<T, F> {
+        let mut is_replaced = self.is_replaced.subscribe();
+        // Connecting makes a large future, which every caller would otherwise carry.
+        let work = Box::pin(work);
+        async move {
+            tokio::select! {
+                biased;
+                outcome = work => outcome,
+                _ = is_replaced.wait_for(|is_replaced| *is_replaced) => Err(Error::Moved),
+            }
+        }
+    }
+
     /// Waits for the connections in use, but not for a server that has gone silent.
     pub async fn close(&self) {
         for pool in [&self.readers, &self.snapshots, &self.writer] {

@@ -124,6 +124,7 @@ impl Store {
         // The process that began these is gone.
         sqlx::query("DELETE FROM long_writes").execute(&writer).await?;
         let pools = Pools {
+            is_replaced: Default::default(),
             server: ServerId::default(),
             readers: read_only(),
             snapshots: read_only(),

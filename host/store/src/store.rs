@@ -92,7 +92,7 @@ impl Store {
     /// A transaction that can only read, and sees no write after its first read.
     pub async fn snapshot(&self) -> Result<Transaction, Error> {
         let pools = self.pools();
-        Self::snapshot_from(&pools.snapshots, pools.server).await
+        pools.unless_replaced(Self::snapshot_from(&pools.snapshots, pools.server)).await
     }
 
     /// As [`Self::snapshot`], for work that is soon done. It never waits behind an export.
@@ -124,7 +124,9 @@ impl Store {
             Pool::Postgres(pool) => {
                 self.confirm_server(MAX_CONFIRMATION_AGE).await?;
                 let local_commit = &self.shared.as_ref().ok_or(Error::NotShared)?.local_commit;
-                let open = crate::postgres::connection::begin_writing(pool, local_commit).await?;
+                let open = pools
+                    .unless_replaced(crate::postgres::connection::begin_writing(pool, local_commit))
+                    .await?;
                 let mut transaction = Transaction::new(OpenTransaction::Postgres(open), pools.server);
                 transaction.shared = self.shared.clone();
                 transaction
@@ -226,6 +228,11 @@ impl Store {
 
     /// Applies PostgreSQL's time limit. SQLite has none, since it cannot go silent.
     pub(crate) async fn in_time<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        if self.is_shared() { timeouts::in_time(work).await } else { work.await }
+        let work = std::pin::pin!(work);
+        if self.is_shared() {
+            self.pools().unless_replaced(timeouts::in_time(work)).await
+        } else {
+            work.await
+        }
     }
 }

@@ -112,5 +112,11 @@ pub fn pools(options: &PgConnectOptions, server: ServerId) -> Pools {
         });
         Pool::Postgres(pool.connect_lazy_with(options.clone()))
     };
-    Pools { server, readers: pool(4, 10), snapshots: pool(4, 120), writer: pool(1, 5) }
+    Pools {
+        server,
+        readers: pool(4, 10),
+        snapshots: pool(4, 120),
+        writer: pool(1, 5),
+        is_replaced: Default::default(),
+    }
 }

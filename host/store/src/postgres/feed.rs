@@ -76,6 +76,7 @@ impl Store {
         in_time(async { Ok(connection.execute("SET synchronous_commit = off").await?) }).await?;
         if server != self.pools().server {
             let old = self.pools.swap(pools(shared.options(), server).into());
+            old.is_replaced.send_replace(true);
             tokio::spawn(async move { old.close().await });
         }
         shared.note(server, began);
