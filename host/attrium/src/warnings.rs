@@ -90,7 +90,7 @@ pub fn about_actions(project: &Project, policies: &Policies) -> Vec<Problem> {
 /// Warns of each template that a source names, and that no policy has. Its grants would deny.
 pub fn about_templates(project: &Project, policies: &Policies) -> Vec<Problem> {
     let known = || policies.templates().iter().map(|template| &template.name);
-    let tables = project.config.sources.iter().flat_map(|source| source.get_ref().tables());
+    let tables = project.config.source_tables();
     let warn = |name: &str| {
         let problem = project.config_problem(format_args!("no policy has the template `{name}`")).warning();
         match likely_meant(name, known()) {

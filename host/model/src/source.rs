@@ -4,6 +4,7 @@
 //! the source's [`SourceScope`], and it expires when the source is behind by more than it may be.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -20,8 +21,9 @@ const UNKNOWN_VALUE: &str = r#"{"__unknown":"#;
 const UNKNOWN_PARENTS: &str = r#"[{"id":"parents","type":"__unknown"}]"#;
 
 /// The key of the one entity of the type [`SOURCES`].
-pub fn sources_key() -> EntityKey {
-    SOURCES.key("all")
+pub fn sources_key() -> &'static EntityKey {
+    static KEY: LazyLock<EntityKey> = LazyLock::new(|| SOURCES.key("all"));
+    &KEY
 }
 
 /// What only one source may write.

@@ -13,6 +13,7 @@ mod grants;
 mod headers;
 mod import;
 mod origins;
+mod pages;
 mod routes;
 mod scim;
 mod seed;

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use attrium_authority::errors::{no_room, stopping};
+use attrium_authority::errors::stopping;
 use attrium_authority::{Changed, LongWrite, Provenance};
-use attrium_model::{Attributes, EntityKey, Invalid};
+use attrium_model::{Attributes, Invalid};
 use attrium_store::{Effect, Scratch, ScratchRow, Stored};
 use attrium_transport::Error;
+
+use crate::pages::Pages;
 
 /// `changes` has a row for each changed entity, and `version` is the one that they took.
 pub async fn log_staged(
@@ -16,11 +18,8 @@ pub async fn log_staged(
     version: u64,
 ) -> Result<(), Error> {
     let shared = Arc::new((long_write, provenance));
-    let mut after = EntityKey::new("", "");
-    loop {
-        let page = changes.changes_after(&after).await.map_err(no_room)?;
-        let Some(last) = page.last() else { return Ok(()) };
-        after = last.key.clone();
+    let mut pages = Pages::of(changes);
+    while let Some(page) = pages.next().await? {
         let shared = shared.clone();
         let log = move || {
             let (long_write, provenance) = &*shared;
@@ -28,6 +27,7 @@ pub async fn log_staged(
         };
         tokio::task::spawn_blocking(log).await.map_err(|_| stopping())??;
     }
+    Ok(())
 }
 
 fn changed(row: &ScratchRow, version: u64) -> Result<Changed, Invalid> {

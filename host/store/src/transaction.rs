@@ -162,7 +162,7 @@ impl Transaction {
 
     /// What each source owns.
     pub async fn source_scopes(&mut self) -> Result<SourceScopes, Error> {
-        Ok(SourceScopes::of(&self.load(&sources_key()).await?.entity.attributes)?)
+        Ok(SourceScopes::of(&self.load(sources_key()).await?.entity.attributes)?)
     }
 
     /// Stores an entity, or with `None` deletes it, as part of the write numbered `version`.

@@ -130,6 +130,8 @@ fn a_very_large_transaction_is_seen_whole_beside_other_writes() {
     project.follow_with("log.enabled = true", &USERS_TABLE.replace("suspended", "round"));
     let server = project.serve();
     eventually("the snapshot is whole", || server.try_sync().unwrap().status == 204);
+    server.await_log("taking a snapshot");
+    assert_eq!(server.metric("attrium_source_snapshot_rows", &[]), 12_000.0);
     let is_done = AtomicBool::new(false);
     let last_note = std::thread::scope(|scope| {
         let reader = scope.spawn(|| {

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use attrium_coherence::{Layout, Placement};
 use attrium_enforcement::{IssuerSettings, Route, Routes};
 use attrium_model::Problem;
+use attrium_sources::TableSettings;
 use attrium_system::text;
 use serde::Deserialize;
 use toml::Spanned;
@@ -107,6 +108,11 @@ impl Config {
             .iter()
             .map(|(type_name, attributes)| (type_name.get_ref().clone(), placements(attributes)))
             .collect()
+    }
+
+    /// The tables of all sources.
+    pub fn source_tables(&self) -> impl Iterator<Item = &TableSettings> {
+        self.sources.iter().flat_map(|source| source.get_ref().tables())
     }
 
     pub fn allows_stale(&self) -> bool {

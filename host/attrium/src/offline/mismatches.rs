@@ -6,7 +6,6 @@ use std::collections::BTreeSet;
 use attrium_model::json::quoted;
 use attrium_model::survey::{Finding, Mention, ValueKind};
 use attrium_model::{EntityKey, Location, Problem, differ_only_in_style, is_slip_for};
-use attrium_sources::TableSettings;
 
 use super::inventory::{ByTypeAndName, Examples, Inventory};
 use crate::assembly::authority::mappings;
@@ -51,7 +50,7 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
     found.extend(overruled_claims(project, &data));
 
     for (type_name, name) in mappings(project)?.listed_attributes() {
-        if source_tables(project).any(|table| table.gives(type_name, name)) {
+        if project.config.source_tables().any(|table| table.gives(type_name, name)) {
             let cause = format_args!(
                 "a source gives {} of the type {}, so SCIM's is ignored",
                 quoted(name),
@@ -62,7 +61,7 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
         data.types.insert(type_name.into());
         data.attributes.entry(type_name.into()).or_default().entry(name.into()).or_default();
     }
-    for table in source_tables(project) {
+    for table in project.config.source_tables() {
         let Some(type_name) = table.type_name() else { continue };
         for name in table.names() {
             let misfit = schema
@@ -109,17 +108,13 @@ fn overruled_claims(project: &Project, data: &Inventory) -> Vec<Problem> {
     found
 }
 
-fn source_tables(project: &Project) -> impl Iterator<Item = &TableSettings> {
-    project.config.sources.iter().flat_map(|source| source.get_ref().tables())
-}
-
 /// The types that the proxy and the gateways ask about, and those that sources give, each with its setting.
 fn types_in_settings(project: &Project) -> BTreeSet<(&'static str, &str)> {
     let config = &project.config;
     let subjects =
         config.issuers.iter().map(|issuer| ("an issuer's `subject_type`", &*issuer.get_ref().subject_type));
     let resources = config.route_table.resource_types().map(|name| ("a route's `resource`", name));
-    let sourced = source_tables(project).flat_map(|table| table.referred_types().chain(table.type_name()));
+    let sourced = config.source_tables().flat_map(|table| table.referred_types().chain(table.type_name()));
     subjects.chain(resources).chain(sourced.map(|name| ("a source's `type`", name))).collect()
 }
 

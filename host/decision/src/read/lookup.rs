@@ -284,7 +284,7 @@ impl Lookup {
 
     fn read_sources(&mut self) -> StalledSources {
         let now = self.calendar();
-        let sources = match self.view.read(&self.state.local, &sources_key(), SOURCES.attribute) {
+        let sources = match self.view.read(&self.state.local, sources_key(), SOURCES.attribute) {
             Read::Found(Found { set: Some(sources), .. }) => sources,
             Read::Pending => return StalledSources::default(),
             Read::Found(_) | Read::Withheld(..) => return StalledSources::unknown(),

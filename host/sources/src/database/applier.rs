@@ -346,10 +346,7 @@ impl Applier<'_> {
         if catalog.server != self.resume.server {
             return Err(SourceError::Moved);
         }
-        let tables = Table::bind_all(&database.mapping, &catalog);
-        let tables = tables.map_err(|lacks| SourceError::Outdated(SourceError::Lacks(lacks).to_string()))?;
-        self.resume.shape = self.resume.shape.next(&tables, &catalog, &database.control).await?;
-        self.tables = tables;
+        (self.tables, self.resume.shape) = self.resume.shape.next(database, &catalog).await?;
         self.is_enlisted = database.enlistment(&catalog) != Enlistment::Absent;
         let pause = if is_beside(authority.store(), &catalog) { ECHO_PAUSE } else { Duration::ZERO };
         self.idle_pause = (self.is_enlisted && catalog.usually_waits_for_flush()).then_some(pause);

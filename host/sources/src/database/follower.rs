@@ -15,7 +15,6 @@ use super::registration::ask_for_snapshot;
 use super::slot::{self, Slot};
 use super::source::Source;
 use super::stream::Stream;
-use super::table::Table;
 use super::wire::{Lsn, Mode};
 use super::writer::Writer;
 use super::{requirements, snapshot};
@@ -179,10 +178,7 @@ async fn plan_start(
             "the slot has gone past what is stored, so the store was restored, or another has used the slot",
         ));
     }
-    let database = &source.database;
-    let tables = Table::bind_all(&database.mapping, catalog)
-        .map_err(|lacks| outdated(&SourceError::Lacks(lacks).to_string()))?;
-    let shape = stored.shape.next(&tables, catalog, &database.control).await?;
+    let (tables, shape) = stored.shape.next(&source.database, catalog).await?;
     if stored.server == catalog.server {
         return Ok(Start { tables, resume: Resume { shape, ..stored.clone() }, expected: None });
     }

@@ -92,7 +92,7 @@ impl Progress {
 
     pub async fn load(commit: &mut Commit, source: &str) -> Result<Option<Self>, SourceError> {
         let key = SOURCE_PROGRESS.key(source);
-        commit.preload(&[&key, &sources_key()]).await?;
+        commit.preload(&[&key, sources_key()]).await?;
         Ok(Self::of(&commit.load(&key).await?)?)
     }
 
@@ -145,7 +145,7 @@ impl Progress {
 }
 
 async fn set_entry(commit: &mut Commit, source: &str, entry: Option<Attribute>) -> Result<(), SourceError> {
-    let stored = commit.load(&sources_key()).await?;
+    let stored = commit.load(sources_key()).await?;
     let all = stored.entity.attributes.with(&[source.into()], &entry.into_iter().collect())?;
     commit.store(stored, Some(all));
     Ok(())

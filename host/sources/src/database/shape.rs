@@ -13,6 +13,7 @@ use super::control::Control;
 use super::error::SourceError;
 use super::publication;
 use super::table::Table;
+use super::upstream::Database;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
@@ -52,22 +53,24 @@ impl Shape {
         }
     }
 
-    /// The shape that a catalog shows. It fails as outdated unless the stream has had every change to rows since this one.
+    /// The tables and the shape that a catalog shows. It fails as outdated unless the stream has had every change to
+    /// rows since this shape.
     pub async fn next(
         &self,
-        tables: &[Table],
+        database: &Database,
         catalog: &Catalog,
-        control: &Control,
-    ) -> Result<Self, SourceError> {
-        let next = Self::of(tables, catalog);
+    ) -> Result<(Vec<Table>, Self), SourceError> {
+        let tables = Table::bind_all(&database.mapping, catalog)
+            .map_err(|lacks| SourceError::Outdated(SourceError::Lacks(lacks).to_string()))?;
+        let next = Self::of(&tables, catalog);
         if next == *self {
-            return Ok(next);
+            return Ok((tables, next));
         }
         let outdated = |cause: &str| Err(SourceError::Outdated(cause.into()));
         if next.database != self.database || next.tables.len() != self.tables.len() {
             return outdated("this is another database");
         }
-        if next.publication != self.publication || !publication::is_complete(tables, catalog) {
+        if next.publication != self.publication || !publication::is_complete(&tables, catalog) {
             return outdated("the publication has been altered");
         }
         for ((table, old), new) in tables.iter().zip(&self.tables).zip(&next.tables) {
@@ -76,7 +79,7 @@ impl Shape {
             }
             let parts = catalog.relation(table.place).into_iter().flat_map(|relation| &relation.parts);
             for part in parts.filter(|part| !part.is_native && !old.parts.contains_key(&part.oid)) {
-                if !is_empty(control, part).await {
+                if !is_empty(&database.control, part).await {
                     return outdated(&format!(
                         "{} has been attached, and may have had rows by then",
                         part.name
@@ -84,7 +87,7 @@ impl Shape {
                 }
             }
         }
-        Ok(next)
+        Ok((tables, next))
     }
 }
 

@@ -17,6 +17,7 @@ use super::progress::Progress;
 use super::record::RecordId;
 use super::registration::provenance;
 use super::table::Table;
+use crate::pages::Pages;
 use crate::staged_log::log_staged;
 
 /// One follower's right to store a source's changes.
@@ -121,11 +122,8 @@ impl Writer {
         if long_write.is_logged() {
             so_far.to_log = Some(Scratch::create(self.authority.store().folder()).await.map_err(no_room)?);
         }
-        let mut after = EntityKey::new("", "");
-        loop {
-            let page = records.changes_after(&after).await.map_err(no_room)?;
-            let Some(last) = page.last() else { break };
-            after = last.key.clone();
+        let mut pages = Pages::of(records);
+        while let Some(page) = pages.next().await? {
             let mut commit = long_write.step().await?;
             self.progress(&mut commit).await?;
             self.stage(&mut long_write, &mut commit, tables, &page, &mut so_far).await?;

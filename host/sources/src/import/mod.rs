@@ -29,6 +29,7 @@ use tokio::sync::Semaphore;
 pub use self::options::{Counts, ImportOptions, ImportReport, ImportWarning};
 use self::plan::{Job, Plan, result_of};
 use self::refusal::{FILE_NAME, ImportError};
+use crate::pages::Pages;
 use crate::scim::{Mappings, complete_marks};
 use crate::staged_log::log_staged;
 
@@ -181,25 +182,6 @@ fn staged(ScratchRow { key, effect, properties, .. }: ScratchRow) -> (EntityKey,
         Effect::Created | Effect::Changed => (key, Staged::Value(properties)),
         Effect::Removed => (key, Staged::Removal),
         Effect::Unchanged | Effect::Absent => (key, Staged::Nothing),
-    }
-}
-
-/// Reads a plan's changes, a page at a time.
-struct Pages<'a> {
-    scratch: &'a mut Scratch,
-    after: EntityKey,
-}
-
-impl<'a> Pages<'a> {
-    fn of(scratch: &'a mut Scratch) -> Self {
-        Self { scratch, after: EntityKey::new("", "") }
-    }
-
-    async fn next(&mut self) -> Result<Option<Vec<ScratchRow>>, Error> {
-        let page = self.scratch.changes_after(&self.after).await.map_err(no_room)?;
-        let Some(last) = page.last() else { return Ok(None) };
-        self.after = last.key.clone();
-        Ok(Some(page))
     }
 }
 
