@@ -185,3 +185,85 @@ tests:
           - exp_labels: {severity: ticket, instance: a, source: app}
             exp_annotations:
               summary: Rows of a followed database cannot be mapped, and deny. GET /v1/sources/NAME lists them.
+
+  # The clock starts at 0, so this certificate has 14 days left at minute 10. It is replaced at minute 31.
+  - interval: 1m
+    input_series:
+      - series: 'attrium_certificate_expiry_timestamp_seconds{instance="a",listener="server"}'
+        values: 1210200x30 7776000x10
+    alert_rule_test:
+      - {alertname: AttriumCertificateExpiring, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumCertificateExpiring
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a, listener: server}
+            exp_annotations:
+              summary: The certificate in force expires within 14 days. Replace its files, which needs no restart.
+      - {alertname: AttriumCertificateExpiring, eval_time: 32m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_settings_broken{instance="a"}'
+        values: 0x6 1x2 0 1x20
+    alert_rule_test:
+      - {alertname: AttriumSettingsRefused, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumSettingsRefused
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a}
+            exp_annotations:
+              summary: attrium.toml or a file that it names is refused, and earlier settings are in force. The log says why.
+
+  # Instance b is restarted after half an hour.
+  - interval: 1m
+    input_series:
+      - series: 'attrium_settings_restart_needed{instance="a"}'
+        values: 0x4 1x70
+      - series: 'attrium_settings_restart_needed{instance="b"}'
+        values: 0x4 1x30 0x40
+    alert_rule_test:
+      - {alertname: AttriumRestartNeeded, eval_time: 60m, exp_alerts: []}
+      - alertname: AttriumRestartNeeded
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: ticket, instance: a}
+            exp_annotations:
+              summary: A changed setting has waited an hour for this process to restart. The log names it.
+
+  - interval: 1m
+    input_series:
+      - series: 'attrium_policy_set_missing{instance="a"}'
+        values: 0x8 1 0 1x20
+    alert_rule_test:
+      - {alertname: AttriumPolicySetMissing, eval_time: 9m, exp_alerts: []}
+      - alertname: AttriumPolicySetMissing
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a}
+            exp_annotations:
+              summary: This sidecar lacks the published policies, and denies. `attrium status` says why.
+
+  # At minute 16, sidecar a takes a new set and b does not. A shadow set, a folder and another fleet never count.
+  - interval: 1m
+    input_series:
+      - series: 'attrium_policy_set_info{fleet="one",instance="a",kind="live",source="authority",digest="old"}'
+        values: 1x15 stale
+      - series: 'attrium_policy_set_info{fleet="one",instance="a",kind="live",source="authority",digest="new"}'
+        values: _x16 1x15
+      - series: 'attrium_policy_set_info{fleet="one",instance="b",kind="live",source="authority",digest="old"}'
+        values: 1x30
+      - series: 'attrium_policy_set_info{fleet="one",instance="b",kind="shadow",source="authority",digest="tried"}'
+        values: 1x30
+      - series: 'attrium_policy_set_info{fleet="one",instance="c",kind="live",source="folder",digest="local"}'
+        values: 1x30
+      - series: 'attrium_policy_set_info{fleet="two",instance="d",kind="live",source="authority",digest="other"}'
+        values: 1x30
+    alert_rule_test:
+      - {alertname: AttriumPolicySetsDiffer, eval_time: 15m, exp_alerts: []}
+      - {alertname: AttriumPolicySetsDiffer, eval_time: 24m, exp_alerts: []}
+      - alertname: AttriumPolicySetsDiffer
+        eval_time: 29m
+        exp_alerts:
+          - exp_labels: {severity: ticket, fleet: one}
+            exp_annotations:
+              summary: Sidecars that follow the authority hold different policies. `attrium status` lists them.

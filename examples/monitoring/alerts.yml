@@ -91,3 +91,39 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Rows of a followed database cannot be mapped, and deny. GET /v1/sources/NAME lists them.
+
+      - alert: AttriumCertificateExpiring
+        expr: attrium_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: The certificate in force expires within 14 days. Replace its files, which needs no restart.
+
+      - alert: AttriumSettingsRefused
+        expr: attrium_settings_broken == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: attrium.toml or a file that it names is refused, and earlier settings are in force. The log says why.
+
+      - alert: AttriumRestartNeeded
+        expr: attrium_settings_restart_needed == 1
+        for: 1h
+        labels: {severity: ticket}
+        annotations:
+          summary: A changed setting has waited an hour for this process to restart. The log names it.
+
+      - alert: AttriumPolicySetMissing
+        expr: attrium_policy_set_missing == 1
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: This sidecar lacks the published policies, and denies. `attrium status` says why.
+
+      # Where one Prometheus watches several fleets, give each fleet's targets a label `fleet`, as the Helm chart does.
+      - alert: AttriumPolicySetsDiffer
+        expr: count by (fleet) (count by (fleet, digest) (attrium_policy_set_info{kind="live", source="authority"})) > 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Sidecars that follow the authority hold different policies. `attrium status` lists them.
