@@ -1,5 +1,5 @@
 # From the top of the repository:
-#   docker build --file examples/deploy/Dockerfile --tag attrium .
+#   docker build --file examples/deploy/Dockerfile --tag attrium:0.1.0 .
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
@@ -12,8 +12,11 @@ RUN apt-get update \
     && rm -r /var/lib/apt/lists/* \
     && useradd --uid 10001 --home-dir /state --create-home attrium
 COPY --from=build /source/target/dist/attrium /usr/local/bin/
+# With the built-in plugins compiled here, a new container does not compile them as it starts.
+ENV ATTRIUM_PRECOMPILED=/usr/local/lib/attrium
+RUN attrium plugin precompile "$ATTRIUM_PRECOMPILED"
 USER 10001
-# The store, the tokens and compiled code.
+# The store, the tokens, and the compiled code of other plugins.
 VOLUME /state
 ENV XDG_CACHE_HOME=/state/cache
 ENTRYPOINT ["attrium"]
