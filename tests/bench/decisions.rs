@@ -89,7 +89,7 @@ impl Target {
     }
 }
 
-fn project(example: &str) -> Project {
+pub fn project(example: &str) -> Project {
     with_users(Project::example(example))
 }
 
@@ -102,7 +102,6 @@ fn with_users(project: Project) -> Project {
 
 /// Compares this build's warm decisions with those of the build that `ATTRIUM_COMPARE_WITH` names.
 pub fn builds() {
-    const PAIRS: usize = 13;
     let Ok(other) = std::env::var("ATTRIUM_COMPARE_WITH") else {
         println!("Set ATTRIUM_COMPARE_WITH to the path of another build of attrium, to compare the two.");
         return;
@@ -111,19 +110,27 @@ pub fn builds() {
         "| policy | decisions for the same processor time, against the other build's | middle half |\n|---|--:|--:|"
     );
     for (name, example) in [("Cedar", "todo"), ("Rust", "todo-rust")] {
-        let mut ratios = Vec::from_iter((0..PAIRS).map(|_| compare_builds(example, &other)));
-        ratios.sort_by(f64::total_cmp);
-        let [low, median, high] = [1, 2, 3].map(|quarter| ratios[quarter * PAIRS / 4]);
-        println!("| {name} | {median:.3} | {low:.3} to {high:.3} |");
+        let start = |binary| {
+            let project = project(example);
+            let command = [binary, "serve", ".", "--listen", "127.0.0.1:0"];
+            (Server::start(crate::on_server_core(&project, &command)), project)
+        };
+        compare(name, || [env!("CARGO_BIN_EXE_attrium"), &other].map(start));
     }
 }
 
-/// Loads both builds at once on one core, since the machine's speed changes by more than they differ.
-fn compare_builds(example: &str, other: &str) -> f64 {
-    let builds = [env!("CARGO_BIN_EXE_attrium"), other].map(|binary| {
-        let project = project(example);
-        let command = [binary, "serve", ".", "--listen", "127.0.0.1:0"];
-        let server = Server::start(crate::on_server_core(&project, &command));
+/// Prints a row with the first server's decisions for the same processor time, against the second's.
+pub fn compare(name: &str, start: impl Fn() -> [(Server, Project); 2]) {
+    const PAIRS: usize = 13;
+    let mut ratios = Vec::from_iter((0..PAIRS).map(|_| compare_once(start())));
+    ratios.sort_by(f64::total_cmp);
+    let [low, median, high] = [1, 2, 3].map(|quarter| ratios[quarter * PAIRS / 4]);
+    println!("| {name} | {median:.3} | {low:.3} to {high:.3} |");
+}
+
+/// Loads both servers at once on one core, since the machine's speed changes by more than they differ.
+fn compare_once(servers: [(Server, Project); 2]) -> f64 {
+    let builds = servers.map(|(server, project)| {
         let mut target = authzen("", &server);
         target.bodies.truncate(2 * USERS);
         (target, server, project)

@@ -20,6 +20,7 @@ mod moment;
 mod names;
 mod predictors;
 mod proxy;
+mod publishing;
 mod replicas;
 mod sets;
 mod sharing;
@@ -29,7 +30,7 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 26] = [
+const PARTS: [(&str, fn()); 27] = [
     ("decisions", decisions::run),
     ("builds", decisions::builds),
     ("rules", decisions::rules),
@@ -47,6 +48,7 @@ const PARTS: [(&str, fn()); 26] = [
     ("sets", sets::run),
     ("import", import::run),
     ("writes", writes::run),
+    ("publishing", publishing::run),
     ("long-writes", long_writes::run),
     ("snapshot", following::snapshot),
     ("changes", following::changes),

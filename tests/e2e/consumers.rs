@@ -143,7 +143,7 @@ fn the_shared_token_ends_with_the_first_consumer_and_a_faulty_edit_hides_no_revo
     configure("consumers.a.token_file = 'a'");
     eventually("the consumer is in force", || knows("a") && !knows("shared"));
     configure("consumers.b = {token_file = 'b', sets = ['user.none']}");
-    authority.await_log("the last good consumers stay in force");
+    authority.await_log("the last good settings stay in force");
     project.write("a", "other");
     eventually("its file is still watched", || knows("other") && !knows("a"));
     configure("");

@@ -108,7 +108,7 @@ fn no_path_that_is_taken_for_a_public_one_leads_out_of_it() {
         mutations(&["/open/a/b.txt", "/open/.x/%41/", "/todos/caf%C3%A9", "/open/../todos/1"], 50_000).map(
             |bytes| {
                 let path = String::from_utf8_lossy(&bytes);
-                let mapped = routes.map("GET", &path);
+                let mapped = routes.map("", "GET", &path).map(|mapping| mapping.mapped);
                 if format!("{mapped:?}") == "Ok(Public)" {
                     // Decode the path as the most careless server would.
                     let decoded = (0..3).fold(path.to_string(), |text, _| {

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::fleet::{admins, ann, set_role};
 use crate::harness::{
-    Background, Client, Postgres, Project, SOURCE, URL_VARIABLE, eventually, free_port, repository,
+    Background, Client, Postgres, Project, SOURCE, Tls, URL_VARIABLE, eventually, free_port, repository,
 };
 
 fn example(name: &str) -> String {
@@ -40,9 +40,17 @@ fn each_alert_fires_when_it_should_and_not_before() {
 fn every_panel_and_alert_gets_data_from_a_live_fleet() {
     let postgres = Postgres::logical("CREATE TABLE teams (id int PRIMARY KEY)");
     let source = format!("log.enabled = true\n{SOURCE}[[sources.tables]]\ntable = 'teams'\ntype = 'team'");
-    let project = admins(&source).with_variable(URL_VARIABLE, Some(&postgres.url()));
+    let of_fleet = |settings: &str| {
+        admins(settings).with_variable("ATTRIUM_SIDECAR_TOKEN", Some("token-of-the-sidecars"))
+    };
+    let project = of_fleet(&source).with_variable(URL_VARIABLE, Some(&postgres.url()));
     let authority = project.authority();
-    let sidecars = [(); 3].map(|()| project.sidecar(&authority.url));
+    // Only a process with a certificate tells when that expires. The example scrapes no TLS, but the proxy may have it.
+    let proxy = "[proxy]\nlisten = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:1'\n";
+    let of_sidecars =
+        of_fleet(&format!("log.enabled = true\n{proxy}{}", Tls::CONFIG.replace("server", "proxy")));
+    Tls::install(&of_sidecars);
+    let sidecars = [(); 3].map(|()| of_sidecars.sidecar(&authority.url));
     let servers = [&authority].into_iter().chain(&sidecars).zip(8180..);
     let config = servers.fold(example("prometheus.yml"), |text, (server, port)| {
         text.replace(&format!("127.0.0.1:{port}"), server.address())

@@ -46,7 +46,7 @@ fn a_predictor_is_swapped_by_its_name_or_its_file_and_a_broken_one_is_refused() 
 
     assert!(!authority.log().contains("next start"));
     project.write("attrium.toml", config("mine.wasm") + "\ncache.size = '2MiB'");
-    authority.await_log("settings take effect at the next start");
+    authority.await_log("will take effect at the next start");
 }
 
 #[test]

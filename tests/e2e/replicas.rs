@@ -51,7 +51,7 @@ fn replicas_that_start_together_migrate_and_seed_once() {
     let replicas = std::thread::scope(|scope| {
         [(); 5].map(|()| scope.spawn(|| project.authority())).map(|start| start.join().unwrap())
     });
-    assert_eq!(postgres.sql("SELECT version, head FROM attrium.format, attrium.state"), "3|1");
+    assert_eq!(postgres.sql("SELECT version, head FROM attrium.format, attrium.state"), "4|1");
     eventually("each has heard of the rest", || {
         replicas.iter().all(|replica| replica.find_metric("attrium_replicas", &[]) == Some(5.0))
     });

@@ -8,6 +8,7 @@ use prost::Message;
 use serde_json::json;
 
 use crate::harness::{ADMIN_TOKEN, Project, Upstream, assert_contains, request};
+use crate::publishing::PUBLISH_TOKEN;
 
 #[test]
 fn the_consoles_data_needs_the_admin_token_and_shows_no_masked_value() {
@@ -52,9 +53,10 @@ fn the_console_shows_markup_as_text_in_chromium() {
 #[test]
 #[ignore = "needs openapi-spec-validator"]
 fn the_openapi_description_is_valid_and_true_of_a_running_sidecar() {
-    let project = Project::example("todo");
+    let project = Project::example("todo").with_variable("ATTRIUM_PUBLISH_TOKEN", Some(PUBLISH_TOKEN));
     let server = project.serve();
-    let output = project.script("openapi_check.py", &[&server.url, ADMIN_TOKEN]).output().unwrap();
+    let output =
+        project.script("openapi_check.py", &[&server.url, ADMIN_TOKEN, PUBLISH_TOKEN]).output().unwrap();
     assert!(output.status.success(), "{output:?}");
 }
 

@@ -1,6 +1,6 @@
 """Holds `attrium serve`, on a copy of examples/todo, to its OpenAPI description. It writes to the store.
 
-Usage: openapi_check.py URL ADMIN_TOKEN [FILE]
+Usage: openapi_check.py URL ADMIN_TOKEN PUBLISH_TOKEN [FILE]
 """
 
 import json
@@ -43,8 +43,9 @@ def parse(media_type, text):
 class Checker:
     """Its checks yield a line for each thing that is wrong."""
 
-    def __init__(self, url, token, document):
-        self.url, self.token, self.document = url, token, document
+    def __init__(self, url, tokens, document):
+        """`tokens` has a token for each of some security schemes."""
+        self.url, self.tokens, self.document = url, tokens, document
         self.validator = Draft202012Validator(document)
         # By operation, the parameters that an earlier answer's links gave.
         self.linked = {}
@@ -101,7 +102,7 @@ class Checker:
             }
 
     def operation(self, path, method, item):
-        """Sends an operation's examples: first without the admin token, if it needs that."""
+        """Sends an operation's examples: first without its token, if it needs one that is at hand."""
         operation, body = item[method], None
         given = {"path": {}, "query": {}, "header": {}}
         for parameter in map(self.resolve, item.get("parameters", []) + operation.get("parameters", [])):
@@ -123,11 +124,12 @@ class Checker:
             headers["Content-Type"], body = media_type, json.dumps(content["example"])
 
         security = operation.get("security", self.document["security"])
-        if {"adminToken": []} in security:
+        token = next((token for scheme, token in self.tokens.items() if {scheme: []} in security), None)
+        if token:
             for what, wrong in ("no token", {}), ("a wrong token", {"Authorization": "Bearer wrong"}):
                 refusal = send(self.url, method, target, headers | wrong, body)
                 yield from (f"with {what}, {line}" for line in self.answer(operation, refusal, 401))
-            headers["Authorization"] = f"Bearer {self.token}"
+            headers["Authorization"] = f"Bearer {token}"
         response = send(self.url, method, target, headers, body)
         yield from self.answer(operation, response, operation.get("x-example-status"))
         ids = response[1].get_all("X-Request-ID", [])
@@ -144,7 +146,7 @@ def report(what, problems):
     return not problems
 
 
-def main(url, token, file=None):
+def main(url, admin_token, publish_token, file=None):
     if file:
         text = Path(file).read_text(encoding="utf-8")
     else:
@@ -156,7 +158,7 @@ def main(url, token, file=None):
     if not report("the description is OpenAPI 3.1", (error.message for error in errors)):
         return False
 
-    checker = Checker(url, token, document)
+    checker = Checker(url, {"adminToken": admin_token, "publishToken": publish_token}, document)
     passed = report("the examples fit their schemas", checker.examples(document))
     # In the document's order, which has what makes a thing before what deletes it.
     served = [
@@ -170,6 +172,6 @@ def main(url, token, file=None):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (3, 4):
+    if len(sys.argv) not in (4, 5):
         sys.exit(__doc__)
     sys.exit(0 if main(*sys.argv[1:]) else 1)

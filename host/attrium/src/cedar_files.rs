@@ -8,6 +8,7 @@ use attrium_model::{Problem, Schema};
 use attrium_runtime::{CEDAR, File, Runtime};
 
 /// The files as they were when they were read. All its methods block.
+#[derive(Clone)]
 pub struct CedarFiles {
     folder: PathBuf,
     files: Vec<File>,

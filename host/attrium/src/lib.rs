@@ -26,15 +26,19 @@
 mod api;
 mod assembly;
 mod cedar_files;
+mod client;
 mod config;
 mod consumers;
 mod databases;
 mod failure;
+mod fleet_status;
+mod last_good;
 mod logs;
 mod offline;
 mod open_files;
 mod plugins;
 mod project;
+mod publishing;
 mod reload;
 mod scaffold;
 mod seeding;
@@ -65,7 +69,7 @@ pub mod internal {
         };
     }
     share!(
-        config, databases, logs, offline, plugins, scaffold, seeding, server, sets, simulate, state,
-        transfer, words
+        client, config, databases, logs, offline, plugins, publishing, scaffold, seeding, server, sets,
+        simulate, state, transfer, words
     );
 }

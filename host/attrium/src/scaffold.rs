@@ -37,9 +37,9 @@ macro_rules! files {
     };
 }
 
-const TODO: Files =
-    files!("examples/todo" to "": "policies/todo.cedar", "data/entities.json", "tests/decisions.json");
-const SETTINGS: Files = files!("host/attrium/templates" to "": "attrium.toml");
+const TODO: Files = files!("examples/todo" to "": "policies/todo.cedar", "tests/decisions.json");
+const TEST_DATA: Files = files!("examples/todo" to "tests/": "data/entities.json");
+const SETTINGS: Files = files!("host/attrium/templates" to "": "attrium.toml", "data/README.md");
 const WIT: Files =
     files!("wit" to "wit/": "policy.wit", "extended-policy.wit", "predictor.wit", "similarity.wit");
 const SDK: Files = files!("plugins/sdk/src" to "vendor/attrium-sdk/src/": "lib.rs", "policy/mod.rs", "policy/export.rs", "policy/facts.rs", "policy/filter.rs", "predictor/mod.rs", "predictor/recent.rs", "similarity.rs");
@@ -48,9 +48,9 @@ const RUST: Files = files!("host/attrium/templates/rust" to "": "Cargo.toml.in",
 const PYTHON: Files = files!("host/attrium/templates/python" to "": "attrium.py", "component.py", "policy.py", "test_policy.py", "requirements.txt", "README.md", "build", "gitignore");
 const JS: Files = files!("host/attrium/templates/js" to "": "attrium.js", "component.js", "policy.js", "policy.test.js", "package.json", "README.md", "gitignore");
 
-/// Makes a project with the todo example in it.
+/// Makes a project with the todo example in it. The example's entities are for its tests, and seed no store.
 pub fn project(folder: &Path) -> Result<(), Failure> {
-    write(folder, &[TODO, SETTINGS], "")
+    write(folder, &[TODO, TEST_DATA, SETTINGS], "")
 }
 
 fn rust_source(world: World) -> Files {

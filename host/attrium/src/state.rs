@@ -19,6 +19,7 @@ pub struct Secret {
 
 pub const ADMIN_TOKEN: Secret = Secret { variable: "ATTRIUM_ADMIN_TOKEN", file: "admin-token" };
 pub const SIDECAR_TOKEN: Secret = Secret { variable: "ATTRIUM_SIDECAR_TOKEN", file: "sidecar-token" };
+pub const PUBLISH_TOKEN: Secret = Secret { variable: "ATTRIUM_PUBLISH_TOKEN", file: "publish-token" };
 pub const COOKIE_SECRET: Secret = Secret { variable: "ATTRIUM_COOKIE_SECRET", file: "cookie-secret" };
 pub const ARCHIVE_TOKEN: Secret = Secret { variable: "ATTRIUM_ARCHIVE_TOKEN", file: "archive-token" };
 pub const LOG_SECRET: Secret = Secret { variable: "ATTRIUM_LOG_SECRET", file: "log-secret" };
@@ -64,6 +65,11 @@ pub fn uncommented_tokens_in(path: &Path) -> Result<Vec<String>, Problem> {
     if tokens.is_empty() { Err(unusable(&path.display())) } else { Ok(tokens) }
 }
 
+/// The last token in a file, for one in the state folder of which a released Attrium takes no other.
+pub fn last_token_in(path: &Path) -> Result<Vec<String>, Problem> {
+    Ok(tokens_in(path)?.pop().into_iter().collect())
+}
+
 pub fn is_postgres(url: &str) -> bool {
     url.starts_with("postgres://") || url.starts_with("postgresql://")
 }
@@ -74,6 +80,11 @@ pub struct StateFolder(PathBuf);
 impl StateFolder {
     pub fn new(path: PathBuf) -> Self {
         Self(path)
+    }
+
+    /// The folder that is `given`, or else the project's own.
+    pub fn of_project(project: &Path, given: Option<PathBuf>) -> Self {
+        Self(given.unwrap_or_else(|| project.join(".attrium")))
     }
 
     /// The folder, which may not exist yet.

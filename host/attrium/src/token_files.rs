@@ -1,7 +1,8 @@
-//! Reads the token files of consumers, writers and the admin.
+//! Reads the token files of consumers, writers, publishers and the admin.
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use attrium_authority::Author;
 use attrium_model::Problem;
@@ -78,4 +79,14 @@ pub fn writers(folder: &Path, config: &Config) -> (HashMap<[u8; 32], Author>, Ve
         credential: Author::writer(name.get_ref(), writer.rights()),
     });
     read(&Vec::from_iter(holders), uncommented_tokens_in, "call the authority")
+}
+
+/// As [`read`], for the names of a project's `[publishers]`.
+pub fn publishers(folder: &Path, config: &Config) -> (HashMap<[u8; 32], Arc<str>>, Vec<Problem>) {
+    let holders = config.publishers.iter().map(|(name, publisher)| Holder {
+        name: name.get_ref(),
+        path: folder.join(&publisher.token_file),
+        credential: name.get_ref().as_str().into(),
+    });
+    read(&Vec::from_iter(holders), uncommented_tokens_in, "publish")
 }

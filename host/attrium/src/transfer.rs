@@ -13,32 +13,17 @@ use attrium_sources::files::{Defaults, Format};
 use attrium_sources::{ImportOptions, ImportRefusal, ImportReport, ImportWarning, files};
 use attrium_system::sync::lock;
 use attrium_system::{DataFile, Encoding};
-use attrium_transport::{Client, tls};
 use axum::body::Body;
-use axum::http::{Method, Request, Response, StatusCode, header};
+use axum::http::{Method, Response, StatusCode, header};
 use futures_util::{StreamExt, stream};
-use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
 
-use crate::config::values::Url;
-use crate::state::{ADMIN_TOKEN, StateFolder, uncommented_tokens_in};
+use crate::client::ServerClient;
 
 const PIECE_BYTES: usize = 256 << 10;
-const MAX_REFUSAL_BYTES: usize = 16 << 10;
-const MAX_REPLY_BYTES: usize = 16 << 20;
 /// How often an import sends a space while it has no entry to send. The authority gives up after a minute of silence.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
-
-#[derive(Clone)]
-pub struct AuthorityClient {
-    pub url: Url,
-    /// The state folder with the admin token, in case that is not in the environment.
-    pub state: StateFolder,
-    /// A file whose last token is used in place of the admin's.
-    pub token_file: Option<PathBuf>,
-    pub ca: Option<PathBuf>,
-}
 
 pub struct ImportFile {
     /// A file, a pipe, or `-` for standard input.
@@ -148,7 +133,7 @@ impl ImportFile {
     }
 }
 
-impl AuthorityClient {
+impl ServerClient {
     /// What a file may leave unsaid, given the names that the authority has. If the file needs the kinds of value that
     /// the policies expect, and asking for them fails, the cause is put in `kinds_failure`.
     async fn defaults(
@@ -235,51 +220,6 @@ impl AuthorityClient {
             on_piece(piece.len() as u64);
         }
         Ok(export)
-    }
-
-    async fn send(&self, method: Method, target: &str, body: Body) -> Result<Response<Body>, Problem> {
-        let unset = || {
-            Problem::new(format_args!("{} is not set", ADMIN_TOKEN.variable))
-                .help("set it, give --token-file, or name the authority's .attrium folder with --state")
-        };
-        let token = match &self.token_file {
-            Some(file) => uncommented_tokens_in(file)?.pop(),
-            None => self.state.find(&ADMIN_TOKEN)?,
-        };
-        let token = token.ok_or_else(unset)?;
-        let request = Request::builder().method(method).uri(format!("{}{target}", self.url));
-        let request = request
-            .header(header::AUTHORIZATION, format!("Bearer {token}"))
-            .header(header::ACCEPT, format!("{}, */*", ImportRefusal::MEDIA_TYPE))
-            .body(body)
-            .map_err(Problem::new)?;
-        let reply = Client::for_documents(tls::trust(self.ca.as_deref())?).send(request).await;
-        let reply =
-            reply.map_err(|cause| Problem::new(format_args!("{} gave no answer: {cause}", self.url.0)))?;
-        Ok(reply.map(Body::new))
-    }
-
-    async fn expect_success(&self, reply: Response<Body>) -> Result<Body, Problem> {
-        let status = reply.status();
-        if status == StatusCode::OK {
-            return Ok(reply.into_body());
-        }
-        let said = axum::body::to_bytes(reply.into_body(), MAX_REFUSAL_BYTES).await.unwrap_or_default();
-        Err(Problem::new(format_args!(
-            "{} answered {status}: {}",
-            self.url.0,
-            String::from_utf8_lossy(&said).trim()
-        )))
-    }
-
-    async fn read_json<T: DeserializeOwned>(&self, reply: Response<Body>) -> Result<T, Problem> {
-        self.parse(self.expect_success(reply).await?).await
-    }
-
-    async fn parse<T: DeserializeOwned>(&self, body: Body) -> Result<T, Problem> {
-        let bytes = axum::body::to_bytes(body, MAX_REPLY_BYTES).await.unwrap_or_default();
-        serde_json::from_slice(&bytes)
-            .map_err(|_| Problem::new(format_args!("{} did not answer as an authority does", self.url.0)))
     }
 }
 

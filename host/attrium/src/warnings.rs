@@ -1,11 +1,15 @@
 //! Warnings about files and settings that look meant to protect something, and do not.
 
+use std::path::PathBuf;
+
 use attrium_coherence::Layout;
 use attrium_decision::Policies;
+use attrium_model::fleet::PolicyOrigin;
 use attrium_model::reserved::CONSENT;
 use attrium_model::{PARENTS, Problem, likely_meant};
 use attrium_runtime::LANGUAGES;
 use attrium_store::{Names, Store};
+use attrium_system::text;
 use axum::http::Uri;
 
 use crate::config::root::Config;
@@ -103,6 +107,20 @@ pub fn about_templates(project: &Project, policies: &Policies) -> Vec<Problem> {
         .filter(|name| known().all(|other| other != name))
         .map(warn)
         .collect()
+}
+
+/// Warns of each folder of policies that a sidecar does not read, since its policies come from elsewhere.
+pub fn about_unread_policies(project: &Project) -> Vec<Problem> {
+    let unread: &[&str] = match project.config.policies.origin() {
+        PolicyOrigin::Folder => &[],
+        PolicyOrigin::Remote => &["policies"],
+        PolicyOrigin::Authority => &["policies", "shadow"],
+    };
+    let has_files = |folder: &PathBuf| text::files_in(folder).is_ok_and(|files| !files.is_empty());
+    let warn = |folder: PathBuf| {
+        Problem::in_file(&folder, "a sidecar does not read this, because of `policies.source`").warning()
+    };
+    unread.iter().map(|name| project.folder.join(name)).filter(has_files).map(warn).collect()
 }
 
 /// The warnings for a process that stands in front of a service.

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 use attrium_archive::Log;
 use attrium_coherence::authority::LeaseSettings;
 use attrium_coherence::{Catalog, Layout, Protocol};
+use attrium_model::fleet::Member;
 use attrium_model::reserved::{INACTIVE, SOURCES, SPELLING};
 use attrium_model::terms::Terms;
 use attrium_model::{Entity, EntityKey, Invalid, Moment, reserved};
 use attrium_store::{Names, Store, Stored};
 use attrium_system::clock;
 use attrium_system::sync::lock;
-use attrium_transport::Error;
 use attrium_transport::dialer::Connection;
+use attrium_transport::{Error, Reporter};
 use tokio::task::AbortHandle;
 
 use crate::commit::author::Author;
@@ -25,15 +26,16 @@ use crate::commit::request::{Done, Idempotency, Request};
 use crate::commit::rules::Rules;
 use crate::commit::tidier;
 use crate::errors::{log_refused, store_failed};
+use crate::reserved_layout::ReservedLayout;
 use crate::sync::data_sources::DataSources;
 use crate::sync::machine::Machine;
 use crate::sync::notifier::Notifier;
 use crate::sync::origins::{Origin, OriginSource};
 use crate::sync::peers::Peers;
 use crate::sync::predictor::{BoxedPredictor, MeteredPredictor};
-use crate::sync::releases;
 use crate::sync::server::SyncServer;
 use crate::sync::trace::TraceRecorder;
+use crate::sync::{releases, roster};
 use crate::{errors, metrics};
 
 pub struct Settings {
@@ -63,6 +65,9 @@ pub struct Settings {
     pub predictor: BoxedPredictor,
     pub recorder: Option<TraceRecorder>,
     pub log: Log,
+    pub reporter: Reporter,
+    /// How long sidecars may go on with a published set after their leases have ended.
+    pub policies_max_stale: Duration,
 }
 
 /// The lease of a sidecar in the same process, when nobody else writes to the store. That sidecar cannot outlive
@@ -80,18 +85,27 @@ pub struct Authority {
     /// The tasks that end when it closes.
     tasks: Arc<Mutex<Vec<AbortHandle>>>,
     has_own_sidecar: bool,
-    has_sources: bool,
     rules: Arc<Rules>,
-    scim_user_type: Arc<str>,
+    reserved_layout: Arc<ReservedLayout>,
+    /// Tells it from the other replicas. It is random.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    replica: i64,
+    url: Option<Arc<str>>,
+}
+
+fn reserved_layout(settings: &Settings) -> ReservedLayout {
+    let origins =
+        settings.origins.iter().map(|origin| (origin.location().type_name, origin.type_name.clone()));
+    ReservedLayout {
+        scim_user_type: settings.scim_user_type.clone(),
+        has_sources: settings.has_sources,
+        origins: origins.collect(),
+        policies_max_stale: settings.policies_max_stale,
+    }
 }
 
 async fn first_catalog(store: &Store, settings: &Settings) -> Result<Catalog, attrium_store::Error> {
-    let mut layout = settings.layout.clone();
-    layout.place_reserved_types(&settings.scim_user_type);
-    if settings.has_sources {
-        layout.place_sources();
-    }
-    let mut catalog = Catalog::new(layout);
+    let mut catalog = Catalog::new(reserved_layout(settings).add_to(settings.layout.clone()));
     if settings.has_sources {
         catalog.own(SOURCES.type_name, [SOURCES.attribute.into()]);
     }
@@ -134,6 +148,8 @@ async fn record_lease(store: &Store, lease: Duration) -> Result<Duration, attriu
 impl Authority {
     pub async fn start(store: Store, settings: Settings) -> Result<Self, attrium_store::Error> {
         let catalog = first_catalog(&store, &settings).await?;
+        let reserved_layout = Arc::new(reserved_layout(&settings));
+        let replica = getrandom::u64().map_err(std::io::Error::other)?.cast_signed();
         let rules = Arc::new(Rules::new(catalog.clone()));
         rules.set_sources(store.snapshot().await?.source_scopes().await?);
         let is_alone = settings.has_own_sidecar && !store.is_shared();
@@ -159,6 +175,7 @@ impl Authority {
             Machine::Authority(machine.into()),
             Some(sources.clone()),
             settings.log.clone(),
+            settings.reporter,
         );
         let notifier = Notifier::new(server.clone(), sources.clone());
 
@@ -169,9 +186,10 @@ impl Authority {
                 notifier.clone(),
                 peers,
                 commands,
+                replica,
                 lease,
-                settings.url,
-            )?;
+                settings.url.clone(),
+            );
             Some(tokio::spawn(rounds.run()).abort_handle())
         } else {
             None
@@ -192,9 +210,10 @@ impl Authority {
             pipeline,
             tasks: Arc::new(Mutex::new([tidier].into_iter().chain(rounds).collect())),
             has_own_sidecar: settings.has_own_sidecar,
-            has_sources: settings.has_sources,
             rules,
-            scim_user_type: settings.scim_user_type.into(),
+            reserved_layout,
+            replica,
+            url: settings.url.map(Into::into),
         })
     }
 
@@ -263,7 +282,7 @@ impl Authority {
     }
 
     pub fn scim_user_type(&self) -> &str {
-        &self.scim_user_type
+        &self.reserved_layout.scim_user_type
     }
 
     pub fn has_own_sidecar(&self) -> bool {
@@ -289,20 +308,32 @@ impl Authority {
         let (ours, theirs) = tokio::io::duplex(64 << 10);
         let began = clock::now();
         self.server.catch_up().await.map_err(std::io::Error::other)?;
-        tokio::spawn(self.server.clone().serve(Box::new(ours), Protocol::V2, None, began));
+        tokio::spawn(self.server.clone().serve(Box::new(ours), Protocol::V2, None, None, began));
         Ok(Connection { stream: Box::new(theirs), protocol: Protocol::V2, began })
     }
 
     /// Switches the whole fleet to other sets, and returns false if they are those in use. Each attribute must
     /// keep the handling that it had at the start.
-    pub fn regroup(&self, mut layout: Layout, observes: bool) -> bool {
-        layout.place_reserved_types(&self.scim_user_type);
-        if self.has_sources {
-            layout.place_sources();
-        }
-        let is_new = self.server.handle_layout(layout, observes);
+    pub fn regroup(&self, layout: Layout, observes: bool) -> bool {
+        let is_new = self.server.handle_layout(self.reserved_layout.add_to(layout), observes);
         metrics::REGROUPINGS.inc_by(is_new.into());
         is_new
+    }
+
+    /// Every process of the fleet that holds a lease, and every replica.
+    pub async fn members(&self) -> Result<Vec<Member>, Error> {
+        let own = self.server.own_members(self.url.as_deref().map(Into::into));
+        let (mut members, others) = tokio::join!(own, self.members_at_other_replicas());
+        members.extend(others.map_err(store_failed)?);
+        Ok(roster::in_order(members))
+    }
+
+    async fn members_at_other_replicas(&self) -> Result<Vec<Member>, attrium_store::Error> {
+        #[cfg(feature = "postgres")]
+        if self.store.is_shared() {
+            return crate::sync::replica_rolls::members(&self.store, self.replica).await;
+        }
+        Ok(Vec::new())
     }
 
     /// Runs a task until the authority closes.

@@ -11,6 +11,8 @@ mod commit;
 mod consent;
 pub mod errors;
 mod metrics;
+mod publishing;
+mod reserved_layout;
 mod sync;
 #[cfg(test)]
 mod tests;
@@ -29,6 +31,9 @@ pub use commit::rules::{Rules, within_rights};
 pub use commit::schema::SchemaCheck;
 pub use commit::sourced::comes_from_source;
 pub use consent::ConsentChoices;
+pub use publishing::ledger::{Ledger, Publication};
+pub use publishing::preparation::{Exception, Preparation};
+pub use publishing::publisher::{Activated, NewSet, PublicationNote, Publisher};
 pub use sync::consumers::Consumers;
 pub use sync::origins::{OriginAnswer, OriginClient, OriginSource};
 pub use sync::predictor::BoxedPredictor;

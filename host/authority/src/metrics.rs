@@ -80,3 +80,19 @@ pub static REGROUPINGS: LazyLock<IntCounter> = LazyLock::new(|| {
     register_int_counter!("attrium_regroupings_total", "Times that the fleet took up other sets.")
         .expect("unique")
 });
+
+static PUBLICATIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let help = "Sets of policies that were published at this replica, or that most sidecars could not load.";
+    register_int_counter_vec!("attrium_publications_total", help, &["result"]).expect("unique")
+});
+
+/// Makes the series of publications, which a relay does not have.
+pub fn register_publications() {
+    for result in ["activated", "refused"] {
+        PUBLICATIONS.with_label_values(&[result]);
+    }
+}
+
+pub fn count_publication(result: &str) {
+    PUBLICATIONS.with_label_values(&[result]).inc();
+}

@@ -63,6 +63,8 @@ async fn start(folder: &TempDir, lease: Duration) -> Authority {
         predictor: Box::new(Strategy::Invalidate),
         recorder: None,
         log: attrium_archive::Log::default(),
+        reporter: Default::default(),
+        policies_max_stale: Duration::ZERO,
     };
     let store = Store::sqlite(&folder.path().join("store")).await.unwrap();
     Authority::start(store, settings).await.unwrap()

@@ -14,8 +14,10 @@ use std::process::ExitCode;
 use attrium::internal::{Failure, config};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::arguments::{Address, Folder, Storage};
-use crate::commands::{check, eval, init, keys, log, plugin, serve, sets, simulate, source, test, transfer};
+use crate::arguments::{Address, Folder, Name, Storage};
+use crate::commands::{
+    check, eval, init, keys, log, plugin, policy, serve, sets, simulate, source, status, test, transfer,
+};
 #[cfg(feature = "federation")]
 use crate::commands::{credential, link, negotiate};
 
@@ -52,6 +54,11 @@ enum Command {
         /// The address of the project's [proxy] [default: 127.0.0.1:8080]
         #[arg(long, value_name = "ADDR", value_parser = config::address)]
         proxy_listen: Option<SocketAddr>,
+        #[command(flatten)]
+        name: Name,
+        /// Try it out: use a throwaway store, with the entities of `tests.data` in it too
+        #[arg(long, conflicts_with_all = ["store", "authority"])]
+        test_data: bool,
     },
     /// Own the attributes of a fleet of sidecars, or relay them
     Authority {
@@ -64,6 +71,11 @@ enum Command {
         #[command(flatten)]
         options: serve::AuthorityArguments,
     },
+    /// Publish policies to a fleet, list them, or roll them back
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// List a fleet's authorities, relays and sidecars, with their leases and policies
+    Status(status::Options),
     /// Start, check, sign, push or pull a plugin
     #[command(subcommand)]
     Plugin(plugin::Command),
@@ -117,13 +129,8 @@ enum Command {
         #[arg(long, hide = true)]
         digest: Option<String>,
     },
-    /// Decide one request against a project's data/, and print the API's answer
-    Eval {
-        #[command(flatten)]
-        folder: Folder,
-        #[command(flatten)]
-        arguments: eval::Eval,
-    },
+    /// Decide one request against a project's data/, or at a running sidecar, and print the API's answer
+    Eval(eval::Eval),
     /// Apply the changes in data/ to a store; on SQLite, its server must be stopped
     ///
     /// An entry that is new or changed replaces the stored entity, and one that is gone removes it.
@@ -134,6 +141,8 @@ enum Command {
         #[command(flatten)]
         storage: Storage,
     },
+    /// Print a JSON Schema for attrium.toml
+    Schema,
     /// Print a shell's completions
     Completions {
         /// The shell that will read them
@@ -144,9 +153,11 @@ enum Command {
 impl Command {
     async fn run(self) -> Result<(), Failure> {
         match self {
-            Self::Serve { folder, address, storage, authority, proxy_listen } => {
+            Self::Serve { folder, address, storage, authority, proxy_listen, name, test_data } => {
                 let options = attrium::internal::server::SidecarOptions {
                     listen: address.listen,
+                    name: name.name,
+                    with_test_data: test_data,
                     proxy_listen,
                     store_url: storage.store,
                     authorities: authority,
@@ -181,9 +192,17 @@ impl Command {
                 report::say(String::from_utf8_lossy(&script));
                 Ok(())
             }
-            Self::Eval { folder, arguments } => eval::run(&folder.open_and_fetch().await?, arguments).await,
+            Self::Schema => {
+                report::say(config::SCHEMA.trim_end());
+                Ok(())
+            }
+            Self::Policy(command) => command.run().await,
+            Self::Status(options) => status::run(options).await,
+            Self::Eval(arguments) => eval::run(arguments).await,
             Self::Seed { folder, storage } => serve::seed(folder, storage).await,
-            Self::Archiver { folder, address } => serve::archiver(&folder.open()?, address).await,
+            Self::Archiver { folder, address } => {
+                serve::archiver(&folder.open_for_server().await?, address).await
+            }
             Self::Log(command) => command.run().await,
         }
     }

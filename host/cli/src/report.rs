@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{Write, stderr, stdout};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use attrium::internal::Failure;
 use attrium::internal::config::{LogFormat, Logging};
@@ -55,15 +56,40 @@ pub fn say(line: impl Display) {
     writeln!(stdout(), "{}", escape_controls(&line.to_string())).ok();
 }
 
-pub fn start_logging(Logging { format, level }: &Logging) {
-    // Libraries may log only errors, since their detail may quote statements and headers.
-    let filter = Targets::new().with_target("attrium", level.0).with_default(level.0.min(LevelFilter::ERROR));
+/// A text from elsewhere, which must not pass for several lines.
+pub fn one_line(text: &str) -> String {
+    text.replace('\n', " ")
+}
+
+/// Prints a table, with its columns aligned.
+pub fn say_table<const N: usize>(titles: [&str; N], mut rows: Vec<[String; N]>) {
+    rows.insert(0, titles.map(Into::into));
+    let mut widths = [0; N];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    for row in rows {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{:width$}  ", one_line(cell)));
+        say(String::from_iter(cells).trim_end());
+    }
+}
+
+/// Libraries may log only errors, since their detail may quote statements and headers.
+fn log_filter(level: LevelFilter) -> Targets {
+    Targets::new().with_target("attrium", level).with_default(level.min(LevelFilter::ERROR))
+}
+
+/// Returns a function that changes the log's level.
+pub fn start_logging(Logging { format, level }: &Logging) -> Arc<dyn Fn(LevelFilter) + Send + Sync> {
+    let (filter, handle) = tracing_subscriber::reload::Layer::new(log_filter(level.0));
     let lines =
         tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
     let lines = match format {
         LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
-    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines.with_filter(filter)))
-        .ok();
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(filter).with(lines)).ok();
+    Arc::new(move |level| handle.reload(log_filter(level)).unwrap_or_default())
 }

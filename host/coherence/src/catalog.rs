@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use attrium_model::reserved::{self, CONSENT, FRESH, GRANTS, INACTIVE, PROOFS, SOURCES};
+use attrium_model::reserved::{
+    self, CONSENT, FRESH, GRANTS, INACTIVE, POLICY_PARTS, POLICY_SLOTS, PROOFS, SOURCES,
+};
 use attrium_model::terms::{LINKED, PROVEN, Terms};
 use attrium_model::{Attribute, Attributes};
 use serde::{Deserialize, Serialize};
@@ -56,6 +58,16 @@ impl Catalog {
 
     pub(crate) fn with_access(&self, access: Arc<Access>) -> Self {
         Self { access, ..self.clone() }
+    }
+
+    /// The catalog with no mention of published policies in its layout or its scope.
+    pub(crate) fn without_policies(&self) -> Self {
+        let mut catalog = self.clone();
+        Arc::make_mut(&mut catalog.layout).remove_policies();
+        if let Some(scope) = &mut Arc::make_mut(&mut catalog.access).scope {
+            scope.retain(|type_name, _| !reserved::is_policy_type(type_name));
+        }
+        catalog
     }
 
     /// Whether any entity of the type has, or has had, an attribute of this name.
@@ -146,9 +158,10 @@ impl Catalog {
     }
 
     /// Widens a scope by the reserved types that reading it takes: marks of deactivation, grants, proofs,
-    /// origins' answers, and the list of sources.
+    /// origins' answers, the list of sources, and published policies.
     pub(crate) fn widen(&self, access: &Access) -> Access {
         let Some(mut scope) = access.scope.clone() else { return access.clone() };
+        scope.extend([POLICY_SLOTS, POLICY_PARTS].map(|kind| (kind.type_name.into(), None)));
         if self.has_sources() {
             scope.insert(SOURCES.type_name.into(), None);
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use attrium_model::reserved::{self, CONSENT, GRANTS, INACTIVE, SOURCES};
+use attrium_model::reserved::{self, CONSENT, GRANTS, INACTIVE, POLICY_SLOTS, SOURCES};
 use attrium_model::{Attributes, Invalid};
 use serde::{Deserialize, Serialize};
 
@@ -127,6 +127,8 @@ pub struct Layout(BTreeMap<String, TypeLayout>);
 impl Layout {
     /// The name that stands for every attribute of a type that has no settings of its own.
     pub const REST: &str = "*";
+    /// The entry whose handling every type has that is not named. A sidecar of the first release ignores it.
+    const UNNAMED: &str = "*";
 
     /// Groups one type's attributes. Two with different handling never share a set.
     pub fn place(
@@ -169,13 +171,54 @@ impl Layout {
     /// Gives Attrium's own types a `max_stale`. The marks of deactivation take that of the users' attribute `active`,
     /// and the holders of a type's grants take that of its `__grants`.
     pub fn place_reserved_types(&mut self, user_type: &str) {
-        for type_name in Vec::from_iter(self.0.keys().filter(|name| !reserved::is_reserved(name)).cloned()) {
-            let Some(max_stale) = self.handling_of(&type_name, GRANTS).max_stale else { continue };
-            for holders in reserved::holder_types(&type_name) {
-                self.place_whole_type(&holders, Some(max_stale));
+        for type_name in Vec::from_iter(self.named_types().cloned()) {
+            let max_stale = self.handling_of(&type_name, GRANTS).max_stale;
+            if max_stale != self.blanket_max_stale() {
+                for holders in reserved::holder_types(&type_name) {
+                    self.place_whole_type(&holders, max_stale);
+                }
             }
+            self.limit_blanket(&reserved::proofs_type(&type_name), &type_name);
         }
         self.place_whole_type(INACTIVE.type_name, self.handling_of(user_type, INACTIVE.attribute).max_stale);
+    }
+
+    /// Gives a `max_stale` to every type that is not named, but for those of published policies.
+    pub fn place_unnamed_types(&mut self, max_stale: Duration) {
+        self.place_whole_type(Self::UNNAMED, Some(max_stale));
+    }
+
+    /// Keeps the blanket `max_stale` from loosening that of `owner`'s attributes, which `holder` may hold values of.
+    pub fn limit_blanket(&mut self, holder: &str, owner: &str) {
+        let Some(blanket) = self.blanket_max_stale() else { return };
+        let of_sets = self.sets(owner).map(|set| self.handling(owner, set).max_stale);
+        self.place_whole_type(holder, of_sets.fold(Some(blanket), Option::min));
+    }
+
+    /// Keeps sidecars subscribed to the slots of published policies. No other `max_stale` than this one covers those.
+    pub fn place_policies(&mut self, max_stale: Duration) {
+        self.remove_policies();
+        self.place_whole_type(POLICY_SLOTS.type_name, Some(max_stale));
+    }
+
+    pub(crate) fn remove_policies(&mut self) {
+        self.0.retain(|type_name, _| !reserved::is_policy_type(type_name));
+    }
+
+    /// How long an outage may last before it is felt: the blanket `max_stale`, or else the shortest that is set.
+    pub fn outage_allowance(&self) -> Option<Duration> {
+        let limits = |type_name: &String| {
+            Vec::from_iter(self.sets(type_name).filter_map(|set| self.handling(type_name, set).max_stale))
+        };
+        self.blanket_max_stale().or_else(|| self.named_types().flat_map(limits).min())
+    }
+
+    fn blanket_max_stale(&self) -> Option<Duration> {
+        self.set(Self::UNNAMED, 0)?.1.max_stale
+    }
+
+    fn named_types(&self) -> impl Iterator<Item = &String> {
+        self.0.keys().filter(|name| !reserved::is_reserved(name) && *name != Self::UNNAMED)
     }
 
     /// Lets the list of sources be read in an outage for as long as any attribute can. Its own expiries still hold.
@@ -224,7 +267,9 @@ impl Layout {
 
     /// The handling of all attributes in a set.
     pub fn handling(&self, type_name: &str, set: SetId) -> Handling {
-        self.set(type_name, set).map(|(_, handling)| *handling).unwrap_or_default()
+        let blanket = || self.set(Self::UNNAMED, set).filter(|_| !reserved::is_policy_type(type_name));
+        let found = self.set(type_name, set).or_else(blanket);
+        found.map(|(_, handling)| *handling).unwrap_or_default()
     }
 
     /// A set's name in metrics and for predictors: its type, then a dot and more if there are several.

@@ -3,6 +3,7 @@
 //! A frame is a message in postcard. Its fields have no tags, so any change to these types needs a
 //! new [`Protocol`]. The second protocol adds messages to the first, and changes none.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use attrium_model::reserved::SOURCES;
@@ -20,7 +21,7 @@ use crate::predictor::Strategy;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     V1,
-    /// Adds `Together`, `Confirm`, `Calendar`, `Ask` and `Answered`.
+    /// Adds `Together`, `Confirm`, `Calendar`, `Ask`, `Answered`, `Report`, `RollCall` and `Roll`.
     V2,
 }
 
@@ -94,6 +95,10 @@ pub enum Up {
     Confirm { id: u64, key: EntityKey, wants: Vec<Want> },
     /// Asks the store's index, for a search or a plan.
     Ask { id: u64, request: IndexRequest },
+    /// What the sender says of itself, as JSON. It replaces its last report. No state machine sees this or `Roll`.
+    Report { json: String },
+    /// A part of the answer to `RollCall`: some of the processes beneath a relay, each as JSON.
+    Roll { id: u64, members: Vec<String>, is_last: bool },
 }
 
 /// One set in a query.
@@ -136,6 +141,8 @@ pub enum Down {
     Calendar { millis: i64 },
     /// Answers `Ask`. It subscribes to nothing.
     Answered { id: u64, answer: IndexAnswer },
+    /// Asks a relay to list the processes beneath it, within `millis`. No state machine sees this.
+    RollCall { id: u64, millis: u32 },
 }
 
 /// One set in a reply or a notice.
@@ -211,6 +218,7 @@ impl Frame for Up {
             Self::List { .. } | Self::Ask { .. } => "list",
             Self::Ack { .. } => "ack",
             Self::Used { .. } => "usage",
+            Self::Report { .. } | Self::Roll { .. } => "status",
         }
     }
 }
@@ -222,6 +230,19 @@ impl Down {
             Self::Welcome { catalog, .. } | Self::Regrouped { catalog } => catalog.has_sources(),
             Self::Owned { type_name, .. } => type_name == SOURCES.type_name,
             _ => false,
+        }
+    }
+
+    /// The message as a peer is sent it. The first protocol's catalog is as it was before policies were published.
+    pub fn in_protocol(&self, protocol: Protocol) -> Cow<'_, Self> {
+        match (self, protocol) {
+            (Self::Welcome { lease, catalog }, Protocol::V1) => {
+                Cow::Owned(Self::Welcome { lease: *lease, catalog: catalog.without_policies() })
+            }
+            (Self::Regrouped { catalog }, Protocol::V1) => {
+                Cow::Owned(Self::Regrouped { catalog: catalog.without_policies() })
+            }
+            _ => Cow::Borrowed(self),
         }
     }
 
@@ -257,6 +278,7 @@ impl Frame for Down {
             Self::Reply { .. } => "not_modified",
             Self::Listed { .. } | Self::Answered { .. } => "list",
             Self::Failed { .. } => "failure",
+            Self::RollCall { .. } => "status",
             Self::Notice { .. } if self.has_value() => "push",
             Self::Notice { .. } => "notice",
         }

@@ -8,6 +8,8 @@ use attrium_archive::Log;
 use attrium_coherence::Layout;
 use attrium_coherence::sidecar::Candidate;
 use attrium_model::filter::Filter;
+use attrium_model::fleet::ShadowCounts;
+use attrium_model::publication::StoredSet;
 use attrium_model::{EntityKey, Moment, Request, Side};
 use attrium_system::clock;
 use attrium_transport::Error;
@@ -24,8 +26,10 @@ use crate::link::Link;
 use crate::lists::candidates::Candidates;
 use crate::lists::plan::{self, References};
 use crate::policies::Policies;
+use crate::published::LoadedSets;
 use crate::purpose::Purpose;
 use crate::shadow::Shadow;
+use crate::slots::{SlotError, Slots};
 use crate::watch::Watch;
 use crate::{metrics, traces};
 
@@ -50,7 +54,8 @@ pub struct Decider {
 
 /// Making decisions.
 impl Decider {
-    /// Decides a request. Use one `policies` for all parts of an answer, so that it never mixes two sets.
+    /// Decides a request. Use one `policies` for all parts of an answer, so that it mixes no two sets from
+    /// a folder. A published set is read like an attribute, so each decision has the one of its own moment.
     pub async fn decide(&self, policies: &Policies, request: &Request, detail: Detail) -> Decision {
         self.decide_and_measure(policies, request, Purpose::Api, detail).await
     }
@@ -237,22 +242,51 @@ impl Decider {
         &self.disagreements
     }
 
-    /// The policies in force.
+    /// The policies in force. If they are published ones, a decision may find that others have taken their place.
     pub fn policies(&self) -> Arc<Policies> {
         self.evaluator.policies()
     }
 
+    /// The policies in force, shown to be so if they are published ones.
+    pub async fn fresh_policies(&self, request: &Request) -> Result<Arc<Policies>, Fault> {
+        let policies = self.policies();
+        let mut reader = self.evaluator.reader(request, &Purpose::Api, None, clock::now());
+        Ok(self.evaluator.published_set(&policies, &mut reader).await?.unwrap_or(policies))
+    }
+
     /// Puts other policies in force, and has every open stream decided again.
-    pub fn swap(&self, policies: Policies) {
+    pub fn swap(&self, policies: Arc<Policies>) {
         self.auditor.record_policies(&policies);
         self.evaluator.set_policies(policies);
         self.link().end_watches(None);
     }
 
-    /// Replaces the shadow policies. A set with no files turns them off.
-    pub fn swap_shadow(&self, policies: Policies, runtime: Handle) {
-        let shadow = (policies.files() > 0)
-            .then(|| Shadow::start(policies, self.evaluator.clone(), self.disagreements.clone(), runtime));
-        self.shadow.store(shadow.map(Arc::new));
+    /// Replaces the shadow policies, and begins their counts anew. `None`, or a set with no files, turns them off.
+    pub fn swap_shadow(&self, policies: Option<Arc<Policies>>, runtime: Handle) {
+        let start =
+            |policies| Shadow::start(policies, self.evaluator.clone(), self.disagreements.clone(), runtime);
+        self.shadow.store(policies.filter(|policies| policies.files() > 0).map(start).map(Arc::new));
+    }
+
+    /// What the present shadow policies have made of live decisions.
+    pub fn shadow_counts(&self) -> ShadowCounts {
+        self.shadow.load().as_ref().map(|shadow| shadow.counts()).unwrap_or_default()
+    }
+}
+
+/// Following what the authority publishes.
+impl Decider {
+    /// Reads the slots. A change to any of them ends the watch.
+    pub async fn read_slots(&self) -> Result<(Slots, Watch), SlotError> {
+        self.evaluator.read_slots().await
+    }
+
+    pub async fn fetch_bundle(&self, set: &StoredSet) -> Result<String, SlotError> {
+        self.evaluator.fetch_bundle(set).await
+    }
+
+    /// Gives the sets among which decisions find the live one.
+    pub fn offer_published(&self, sets: LoadedSets) {
+        self.evaluator.published.replace(sets);
     }
 }

@@ -18,6 +18,7 @@ use crate::fault::{Cause, Fault};
 use crate::link::Link;
 use crate::link::status::LinkError;
 use crate::policies::Policies;
+use crate::published::{Found, PublishedSets};
 use crate::purpose::Purpose;
 use crate::read::facts::Facts;
 use crate::read::lookup::{LocalState, Lookup};
@@ -31,6 +32,7 @@ pub struct Evaluator {
     link: Link,
     state: Arc<LocalState>,
     policies: ArcSwap<Policies>,
+    pub published: PublishedSets,
     /// How long a decision may wait for the authority.
     timeout: Duration,
 }
@@ -46,6 +48,8 @@ pub struct Evaluation {
     pub time: i64,
     /// It holds what the last round read.
     pub reader: Box<Reader>,
+    /// The published set that was live in the last round, which took the place of the policies that were given.
+    pub published: Option<Arc<Policies>>,
 }
 
 impl Evaluation {
@@ -58,7 +62,13 @@ impl Evaluation {
 impl Evaluator {
     pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration) -> Self {
         let state = Arc::new(LocalState { local: link.local().clone(), layout: layout.into() });
-        Self { link, state, policies: ArcSwap::from_pointee(policies), timeout }
+        Self {
+            link,
+            state,
+            policies: ArcSwap::from_pointee(policies),
+            published: PublishedSets::default(),
+            timeout,
+        }
     }
 
     pub fn link(&self) -> &Link {
@@ -69,8 +79,38 @@ impl Evaluator {
         self.policies.load_full()
     }
 
-    pub fn set_policies(&self, policies: Policies) {
-        self.policies.store(Arc::new(policies));
+    pub fn set_policies(&self, policies: Arc<Policies>) {
+        self.policies.store(policies);
+    }
+
+    /// The set that a round must use in place of `policies`, if those stand for whatever is published. The reader
+    /// may have to begin further rounds for it.
+    pub async fn published_set(
+        &self,
+        policies: &Policies,
+        reader: &mut Reader,
+    ) -> Result<Option<Arc<Policies>>, Fault> {
+        if !policies.are_published() {
+            return Ok(None);
+        }
+        let mut is_first_miss = true;
+        loop {
+            match self.published.find(reader)? {
+                Found::Set(live) => return Ok(Some(live)),
+                Found::Pending => {
+                    let _never_done = Box::pin(self.finish_round(reader)).await?;
+                }
+                Found::Loading(digest) => {
+                    // The set may be one that was dropped because the slot has moved on, so the first retry is at once.
+                    if !std::mem::take(&mut is_first_miss) {
+                        Box::pin(self.published.await_set(&digest, self.deadline(reader.lookup().began())))
+                            .await?;
+                    }
+                    reader.lookup_mut().view_mut().give_up_round();
+                }
+            }
+            reader.begin_next_round();
+        }
     }
 
     /// Makes the reader for a decision that `began` just now. `listed` is an entity that needs no fetch.
@@ -101,9 +141,10 @@ impl Evaluator {
         let mut reasons = Vec::new();
         // Each policy borrows the reader from this slot, and may take it to another thread.
         let mut slot = Some(reader);
-        let verdict = self.run_rounds(policies, request, time, &mut slot, &mut reasons).await;
+        let mut published = None;
+        let verdict = self.run_rounds(policies, request, time, &mut slot, &mut reasons, &mut published).await;
         let reader = slot.unwrap_or_else(|| self.reader(request, &Purpose::Api, None, clock::now()));
-        Evaluation { verdict, reasons, findings: Vec::new(), time, reader }
+        Evaluation { verdict, reasons, findings: Vec::new(), time, reader, published }
     }
 
     /// Asks the policies what became of their rules in an evaluation's last round. This cannot change its verdict.
@@ -118,7 +159,7 @@ impl Evaluator {
         }
         let mut slot = Some(evaluation.reader);
         let mut findings = Vec::new();
-        for policy in policies.iter() {
+        for policy in evaluation.published.as_deref().unwrap_or(policies).iter() {
             findings.extend(policy.explain(request, evaluation.time, &mut slot).await.unwrap_or_default());
         }
         let Some(reader) = slot else {
@@ -141,11 +182,15 @@ impl Evaluator {
         time: i64,
         slot: &mut Option<Box<Reader>>,
         reasons: &mut Vec<String>,
+        published: &mut Option<Arc<Policies>>,
     ) -> Result<bool, Fault> {
         for round in 0..MAX_ROUNDS {
+            let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
             if round > 0 {
-                slot.as_mut().ok_or_else(Fault::thread_failed)?.begin_next_round();
+                reader.begin_next_round();
             }
+            *published = self.published_set(policies, reader).await?;
+            let policies = published.as_deref().unwrap_or(policies);
             let mut combined = CombinedVerdict::of(policies, request, time, slot, reasons).await?;
             let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
             reader.read_passed();
@@ -166,19 +211,32 @@ impl Evaluator {
     /// Breaks if every read of the round was answered. Otherwise it waits for what was lacking.
     pub async fn finish_round(&self, reader: &mut Reader) -> Result<ControlFlow<()>, Fault> {
         let began = reader.lookup().began();
-        let view = reader.lookup_mut().view_mut();
+        let finished = self.finish_view_round(began, reader.lookup_mut().view_mut()).await;
+        finished.map_err(|cause| reader.unavailable(&cause))
+    }
+
+    /// As [`Self::finish_round`], for the view of a decision that `began` then.
+    pub async fn finish_view_round(
+        &self,
+        began: Moment,
+        view: &mut View,
+    ) -> Result<ControlFlow<()>, LinkError> {
         // The waits are boxed, so that a decision from the cache does not carry their state.
-        let waited = match view.finish_round() {
+        match view.finish_round() {
             Next::Done => return Ok(ControlFlow::Break(())),
-            Next::Again => Ok(()),
-            Next::Lease => Box::pin(self.in_time(began, self.link.lease(view.began()))).await,
+            Next::Again => {}
+            Next::Lease => Box::pin(self.in_time(began, self.link.lease(view.began()))).await?,
             Next::Fetch(request) => {
                 let _span = traces::begin("fetch");
-                Box::pin(self.in_time(began, self.link.fetch(view, request))).await
+                Box::pin(self.in_time(began, self.link.fetch(view, request))).await?;
             }
-        };
-        waited.map_err(|cause| reader.unavailable(&cause))?;
+        }
         Ok(ControlFlow::Continue(()))
+    }
+
+    /// When a decision that `began` then must stop waiting.
+    fn deadline(&self, began: Moment) -> Moment {
+        began + self.timeout
     }
 
     /// Fetches all that is stored of a subject into the cache.
@@ -203,7 +261,7 @@ impl Evaluator {
         began: Moment,
         wait: impl Future<Output = Result<T, LinkError>>,
     ) -> Result<T, LinkError> {
-        let left = (began + self.timeout).saturating_sub(clock::now());
+        let left = self.deadline(began).saturating_sub(clock::now());
         tokio::time::timeout(left, wait).await.unwrap_or(Err(LinkError::Timeout(self.timeout)))
     }
 }

@@ -1,19 +1,22 @@
-//! Loads a folder of policies as one set.
+//! Loads a folder or a bundle of policies as one set.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use attrium_model::Problem;
+use attrium_registry::Bundle;
 use attrium_runtime::{
-    Code, File, Language, MAX_COMPONENT_BYTES, Policy, PolicyRole, PolicySettings, Reads, Runtime,
+    Code, CompileError, File, Language, Policy, PolicyRole, PolicySettings, Reads, Runtime,
 };
-use attrium_system::text;
+use attrium_system::sync::lock;
 
 use crate::policies::{Loaded, Policies};
 use crate::policy_files::{PluginFiles, PolicyFiles, list_extensions};
 
 const MAX_PLUGINS: usize = 64;
 
+#[derive(Clone)]
 pub struct Loader {
     runtime: Runtime,
     folder: PathBuf,
@@ -21,8 +24,10 @@ pub struct Loader {
     settings: PolicySettings,
     /// Plugins that count as being in the folder: the path that each would have there, and the one that it has.
     fetched: BTreeMap<PathBuf, PathBuf>,
-    /// The built-in languages that have been compiled so far, by name.
-    languages: BTreeMap<&'static str, Code>,
+    /// A bundle's file, which takes the place of the folder.
+    bundle_file: Option<PathBuf>,
+    /// The built-in languages that have been compiled so far, by name. Clones share them.
+    languages: Arc<Mutex<BTreeMap<&'static str, Code>>>,
 }
 
 impl Loader {
@@ -32,21 +37,46 @@ impl Loader {
         settings: PolicySettings,
         fetched: BTreeMap<PathBuf, PathBuf>,
     ) -> Self {
-        Self { runtime, folder, settings, fetched, languages: BTreeMap::new() }
+        Self { runtime, folder, settings, fetched, bundle_file: None, languages: Arc::default() }
+    }
+
+    /// Has it read the bundle in a file, and not the folder.
+    #[must_use]
+    pub fn with_bundle_file(self, bundle_file: PathBuf) -> Self {
+        Self { bundle_file: Some(bundle_file), ..self }
+    }
+
+    /// The same loader for another role. The two compile each language once between them.
+    #[must_use]
+    pub fn for_role(&self, role: PolicyRole) -> Self {
+        Self { settings: PolicySettings { role, ..self.settings }, ..self.clone() }
     }
 
     /// The paths that loading reads, for a watch.
     pub fn paths(&self) -> Vec<PathBuf> {
-        self.fetched.values().chain([&self.folder]).cloned().collect()
+        match &self.bundle_file {
+            Some(file) => vec![file.clone()],
+            None => self.fetched.values().chain([&self.folder]).cloned().collect(),
+        }
     }
 
     /// Loads the whole folder, or says all that is wrong with it. This blocks.
-    pub fn load<R: Reads>(&mut self) -> Result<Policies<R>, Vec<Problem>> {
+    pub fn load<R: Reads>(&self) -> Result<Policies<R>, Vec<Problem>> {
         let files = self.files().map_err(|problem| vec![problem])?;
-        if !self.folder.is_dir() && self.fetched.is_empty() && self.settings.role == PolicyRole::Live {
+        let has_files = self.folder.is_dir() || !self.fetched.is_empty() || files.is_bundle();
+        if !has_files && self.settings.role == PolicyRole::Live {
             let help = format!("a project keeps its {} policies there", list_extensions("*", " and "));
             return Err(vec![Problem::in_file(&self.folder, "there is no such folder").help(help)]);
         }
+        self.load_files(&files)
+    }
+
+    /// As [`Self::load`], for a bundle.
+    pub fn load_bundle<R: Reads>(&self, bundle: Arc<Bundle>) -> Result<Policies<R>, Vec<Problem>> {
+        self.load_files(&PolicyFiles::of_bundle(&self.folder, bundle))
+    }
+
+    fn load_files<R: Reads>(&self, files: &PolicyFiles) -> Result<Policies<R>, Vec<Problem>> {
         if files.plugins.len() > MAX_PLUGINS {
             return Err(vec![Problem::in_file(
                 &self.folder,
@@ -56,10 +86,10 @@ impl Loader {
 
         let mut outcomes = Vec::new();
         for (language, _) in &files.languages {
-            outcomes.push(self.load_language(&files, language));
+            outcomes.push(self.load_language(files, language));
         }
         for plugin in &files.plugins {
-            outcomes.push(self.load_plugin(&files, plugin));
+            outcomes.push(self.load_plugin(files, plugin));
         }
 
         let mut loaded = Vec::new();
@@ -85,20 +115,19 @@ impl Loader {
 
     /// The folder's files, by what each is.
     pub fn files(&self) -> Result<PolicyFiles, Problem> {
-        PolicyFiles::find(&self.folder, self.fetched.keys().cloned())
+        match &self.bundle_file {
+            Some(file) => Ok(PolicyFiles::of_bundle(&self.folder, Bundle::read(file)?.into())),
+            None => PolicyFiles::find(&self.folder, self.fetched.clone()),
+        }
     }
 
     fn load_language<R: Reads>(
-        &mut self,
+        &self,
         files: &PolicyFiles,
         language: &'static Language,
     ) -> Result<Loaded<R>, Vec<Problem>> {
         let files = files.read_language(language).map_err(|problem| vec![problem])?;
-        let code = match self.languages.get(language.name) {
-            Some(code) => code.clone(),
-            None => self.runtime.compile_language(language).map_err(|error| vec![Problem::new(error)])?,
-        };
-        self.languages.insert(language.name, code.clone());
+        let code = self.compile_language(language).map_err(|error| vec![Problem::new(error)])?;
         let of_accents = Vec::from_iter(files.iter().filter_map(|file| warn_of_accents(&self.folder, file)));
         let (plugin, mut warnings) =
             Policy::load(code, &self.folder, files, PolicySettings { isolate: false, ..self.settings })?;
@@ -106,13 +135,22 @@ impl Loader {
         Ok(Loaded { plugin, language: Some(language), warnings })
     }
 
+    fn compile_language(&self, language: &'static Language) -> Result<Code, CompileError> {
+        let mut compiled = lock(&self.languages);
+        if let Some(code) = compiled.get(language.name) {
+            return Ok(code.clone());
+        }
+        let code = self.runtime.compile_language(language)?;
+        compiled.insert(language.name, code.clone());
+        Ok(code)
+    }
+
     fn load_plugin<R: Reads>(
         &self,
         files: &PolicyFiles,
         PluginFiles { path, settings }: &PluginFiles,
     ) -> Result<Loaded<R>, Vec<Problem>> {
-        let bytes = text::read_bytes(self.fetched.get(path).unwrap_or(path), MAX_COMPONENT_BYTES)
-            .map_err(|problem| vec![problem])?;
+        let bytes = files.read_plugin(path).map_err(|problem| vec![problem])?;
         let code = self
             .runtime
             .compile(&files.name(path), &bytes)

@@ -121,6 +121,7 @@ pub fn count_switch(from: Strategy, to: Strategy) {
 }
 
 /// What the shadow policies made of a live decision.
+#[derive(Clone, Copy)]
 pub enum Compared {
     Agreed,
     WouldPermit,

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use attrium_model::publication::{set_digest, sha256};
 use attrium_model::{Problem, Template};
 use attrium_runtime::{Code, File, Language, Policy, Reads};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
 use crate::read::lookup::Expected;
 use crate::read::reader::Reader;
@@ -23,6 +23,8 @@ pub(crate) struct Loaded<R: Reads> {
 pub struct Policies<R: Reads = Reader> {
     plugins: Vec<Arc<Policy<R>>>,
     digest: Arc<str>,
+    set_digest: String,
+    are_published: bool,
     /// What the plugins may read for each action. The empty name stands for any other action.
     actions: BTreeMap<String, Expected>,
     templates: Vec<Template>,
@@ -36,13 +38,20 @@ impl<R: Reads> Policies<R> {
         let mut set = Self {
             plugins: Vec::new(),
             digest: Arc::default(),
+            set_digest: String::new(),
+            are_published: false,
             actions: BTreeMap::new(),
             templates: Vec::new(),
             files,
             warnings,
             reports_failed_rules: true,
         };
+        let mut file_digests = BTreeMap::new();
         for Loaded { mut plugin, language, warnings } in loaded {
+            file_digests.extend(plugin.files.iter().map(|file| (file.name.clone(), sha256(&file.text))));
+            if language.is_none() {
+                file_digests.insert(plugin.code.name.clone(), plugin.code.sha256.clone());
+            }
             for action in std::mem::take(&mut plugin.actions) {
                 let expected = set.actions.entry(action.name).or_default();
                 expected.subject.extend(action.subject_attributes);
@@ -53,8 +62,29 @@ impl<R: Reads> Policies<R> {
             set.warnings.extend(warnings);
             set.reports_failed_rules &= language.is_some_and(|language| language.reports_failed_rules);
         }
-        set.digest = hex::encode(Sha256::digest(set.manifest().to_string())).into();
+        set.digest = sha256(set.manifest().to_string()).into();
+        set.set_digest = set_digest(&file_digests);
         set
+    }
+
+    /// What a sidecar that takes published policies has until it has loaded some.
+    pub fn awaiting_publication() -> Self {
+        Self::new(Vec::new(), 0, Vec::new()).published()
+    }
+
+    /// Marks them as standing for whatever is published. Each decision then reads which set that is.
+    #[must_use]
+    pub fn published(self) -> Self {
+        Self { are_published: true, ..self }
+    }
+
+    pub fn are_published(&self) -> bool {
+        self.are_published
+    }
+
+    /// The digest of the set's own files, without the engines of the built-in languages.
+    pub fn set_digest(&self) -> &str {
+        &self.set_digest
     }
 
     /// The digest of every plugin and its files.
@@ -95,8 +125,7 @@ impl<R: Reads> Policies<R> {
 
     /// Each plugin and each of its files, with their digests.
     pub(crate) fn manifest(&self) -> Value {
-        let file =
-            |file: &File| json!({"name": file.name, "sha256": hex::encode(Sha256::digest(&file.text))});
+        let file = |file: &File| json!({"name": file.name, "sha256": sha256(&file.text)});
         let plugin = |plugin: &Arc<Policy<R>>| {
             let files = Value::from_iter(plugin.files.iter().map(file));
             json!({"name": plugin.code.name, "sha256": plugin.code.sha256, "files": files})

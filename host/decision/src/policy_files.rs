@@ -1,10 +1,13 @@
-//! Sorts the files of a policies folder: plugins with their settings, each language's files, and strays.
+//! Sorts the files of a policies folder or a bundle: plugins with their settings, each language's files, and strays.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use attrium_model::Problem;
-use attrium_runtime::{File, LANGUAGES, Language, MAX_TEXT_BYTES};
+use attrium_registry::Bundle;
+use attrium_runtime::{File, LANGUAGES, Language, MAX_COMPONENT_BYTES, MAX_TEXT_BYTES};
 use attrium_system::text;
 
 const PLUGIN_EXTENSION: &str = "wasm";
@@ -13,9 +16,19 @@ const SET_ASIDE: [&str; 9] = ["disabled", "off", "old", "save", "tmp", "swp", "r
 
 pub struct PolicyFiles {
     folder: PathBuf,
+    content: Content,
     pub(crate) plugins: Vec<PluginFiles>,
     pub(crate) languages: Vec<(&'static Language, Vec<PathBuf>)>,
     strays: Vec<PathBuf>,
+}
+
+/// Where the files are read from.
+enum Content {
+    /// The disk. Each fetched plugin is listed by the path that it would have in the folder, with the one that it has.
+    Disk {
+        fetched: BTreeMap<PathBuf, PathBuf>,
+    },
+    Bundle(Arc<Bundle>),
 }
 
 pub(crate) struct PluginFiles {
@@ -34,24 +47,91 @@ pub(crate) fn list_extensions(prefix: &str, conjunction: &str) -> String {
 
 impl PolicyFiles {
     /// Sorts the files in and below `folder`, if it is there. `fetched` are plugins that count as being in it.
-    pub fn find(folder: &Path, fetched: impl Iterator<Item = PathBuf>) -> Result<Self, Problem> {
+    pub fn find(folder: &Path, fetched: BTreeMap<PathBuf, PathBuf>) -> Result<Self, Problem> {
         let mut paths = if folder.is_dir() { text::files_in(folder)? } else { Vec::new() };
-        paths.extend(fetched);
+        paths.extend(fetched.keys().cloned());
         paths.retain(|path| !text::is_note(path));
+        Ok(Self::sort(folder, Content::Disk { fetched }, paths))
+    }
 
-        let mut plugins = Vec::new();
+    /// Sorts a bundle's files, which messages name as if they were in `folder`.
+    pub fn of_bundle(folder: &Path, bundle: Arc<Bundle>) -> Self {
+        let mut paths = Vec::from_iter(bundle.files().keys().map(|name| folder.join(name)));
+        paths.sort();
+        Self::sort(folder, Content::Bundle(bundle), paths)
+    }
+
+    fn sort(folder: &Path, content: Content, mut paths: Vec<PathBuf>) -> Self {
+        let mut sorted = Self {
+            folder: folder.into(),
+            content,
+            plugins: Vec::new(),
+            languages: Vec::new(),
+            strays: Vec::new(),
+        };
         for path in Vec::from_iter(paths.extract_if(.., |path| text::has_extension(path, PLUGIN_EXTENSION))) {
             let settings = paths.extract_if(.., |other| *other == path.with_extension("json")).collect();
-            plugins.push(PluginFiles { path, settings });
+            sorted.plugins.push(PluginFiles { path, settings });
         }
-        let mut languages = Vec::new();
         for language in LANGUAGES {
-            let own = Vec::from_iter(paths.extract_if(.., |path| language.owns(path)));
+            let is_own = |path: &mut PathBuf| language.owns(path, || sorted.read_text(path).ok());
+            let own = Vec::from_iter(paths.extract_if(.., is_own));
             if !own.is_empty() {
-                languages.push((language, own));
+                sorted.languages.push((language, own));
             }
         }
-        Ok(Self { folder: folder.into(), plugins, languages, strays: paths })
+        Self { strays: paths, ..sorted }
+    }
+
+    /// The files that are policies or their settings, as a bundle. One that they came from is given as it is.
+    pub fn to_bundle(&self) -> Result<Arc<Bundle>, Problem> {
+        if let Content::Bundle(bundle) = &self.content {
+            return Ok(bundle.clone());
+        }
+        let mut files = BTreeMap::new();
+        for plugin in &self.plugins {
+            files.insert(self.name(&plugin.path), self.read_plugin(&plugin.path)?);
+        }
+        let settings = self.plugins.iter().map(|plugin| &plugin.settings);
+        for paths in settings.chain(self.languages.iter().map(|(_, paths)| paths)) {
+            files.extend(self.read(paths)?.into_iter().map(|file| (file.name, file.text.into_bytes())));
+        }
+        Bundle::new(files).map(Arc::new).map_err(|cause| Problem::in_file(&self.folder, cause))
+    }
+
+    pub(crate) fn read_plugin(&self, path: &Path) -> Result<Vec<u8>, Problem> {
+        match &self.content {
+            Content::Disk { fetched } => {
+                text::read_bytes(fetched.get(path).map_or(path, PathBuf::as_path), MAX_COMPONENT_BYTES)
+            }
+            Content::Bundle(bundle) => self.read_bundled(bundle, path, MAX_COMPONENT_BYTES),
+        }
+    }
+
+    fn read_text(&self, path: &Path) -> Result<String, Problem> {
+        match &self.content {
+            Content::Disk { .. } => text::read(path, MAX_TEXT_BYTES),
+            Content::Bundle(bundle) => String::from_utf8(self.read_bundled(bundle, path, MAX_TEXT_BYTES)?)
+                .map_err(|_| Problem::in_file(path, "this is not UTF-8")),
+        }
+    }
+
+    fn read_bundled(&self, bundle: &Bundle, path: &Path, limit: u64) -> Result<Vec<u8>, Problem> {
+        let bytes = bundle
+            .files()
+            .get(&self.name(path))
+            .ok_or_else(|| Problem::in_file(path, "there is no such file"))?;
+        if bytes.len() as u64 > limit {
+            return Err(Problem::in_file(
+                path,
+                format_args!("the file is over the limit of {} MiB", limit >> 20),
+            ));
+        }
+        Ok(bytes.clone())
+    }
+
+    pub(crate) fn is_bundle(&self) -> bool {
+        matches!(self.content, Content::Bundle(_))
     }
 
     /// How many files are policies.
@@ -68,7 +148,7 @@ impl PolicyFiles {
     pub(crate) fn read(&self, paths: &[PathBuf]) -> Result<Vec<File>, Problem> {
         let mut total = 0;
         let read = |path: &PathBuf| {
-            let text = text::read(path, MAX_TEXT_BYTES)?;
+            let text = self.read_text(path)?;
             total += text.len() as u64;
             if total > MAX_TEXT_BYTES {
                 let limit = MAX_TEXT_BYTES >> 20;
@@ -94,6 +174,13 @@ impl PolicyFiles {
     pub(crate) fn judge_strays(&self, problems: &mut Vec<Problem>, warnings: &mut Vec<Problem>) {
         let extensions = list_extensions("", " or ");
         for path in &self.strays {
+            // Only policies are packed, so this one is of a kind that a later release knows.
+            if self.is_bundle() {
+                problems.push(
+                    Problem::in_file(path, "this release knows no policies of this kind").help("upgrade it"),
+                );
+                continue;
+            }
             match self.purpose_of(path) {
                 Some(purpose) => {
                     let problem = Problem::in_file(

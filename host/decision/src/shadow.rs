@@ -1,9 +1,11 @@
 //! Shadow policies: a second set, which is asked about each request after it is answered, and changes no answer.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use attrium_model::Request;
+use attrium_model::fleet::ShadowCounts;
 use attrium_model::json::quoted;
 use attrium_system::clock::{self, Pace};
 use tokio::runtime::Handle;
@@ -21,7 +23,23 @@ const MAX_WAITING: usize = 256;
 const STACK_BYTES: usize = 8 << 20;
 
 /// The queue of the thread that runs the shadow policies. Dropping it ends the thread.
-pub(crate) struct Shadow(SyncSender<Answered>);
+pub(crate) struct Shadow {
+    queue: SyncSender<Answered>,
+    counts: Arc<Counts>,
+}
+
+/// How often each outcome has come, in the order of [`Compared`].
+#[derive(Default)]
+struct Counts([AtomicU64; 4]);
+
+impl Counts {
+    fn add(&self, compared: Compared) {
+        count_shadow(compared);
+        if let Some(count) = self.0.get(compared as usize) {
+            count.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+}
 
 /// A request, and what the live policies made of it.
 struct Answered {
@@ -30,23 +48,25 @@ struct Answered {
 }
 
 struct Comparer {
-    policies: Policies,
+    policies: Arc<Policies>,
     evaluator: Arc<Evaluator>,
     disagreements: Arc<Recent>,
 }
 
 impl Shadow {
     pub fn start(
-        policies: Policies,
+        policies: Arc<Policies>,
         evaluator: Arc<Evaluator>,
         disagreements: Arc<Recent>,
         runtime: Handle,
     ) -> Self {
         let comparer = Comparer { policies, evaluator, disagreements };
         let (queue, waiting) = sync_channel::<Answered>(MAX_WAITING);
+        let counts = Arc::<Counts>::default();
+        let shared_counts = counts.clone();
         let work = move || {
             for Answered { request, permit } in waiting {
-                count_shadow(runtime.block_on(comparer.compare(&request, permit)));
+                shared_counts.add(runtime.block_on(comparer.compare(&request, permit)));
             }
         };
         if let Err(error) =
@@ -54,15 +74,21 @@ impl Shadow {
         {
             tracing::error!("the shadow policies cannot run: {error}");
         }
-        Self(queue)
+        Self { queue, counts }
+    }
+
+    pub fn counts(&self) -> ShadowCounts {
+        let [agreed, would_permit, would_deny, skipped] =
+            self.counts.0.each_ref().map(|count| count.load(Ordering::Relaxed));
+        ShadowCounts { agreed, would_permit, would_deny, skipped }
     }
 
     /// Queues a request that the live policies have answered.
     pub fn follow(&self, request: &Request, live: &Decision) {
         if live.fault.is_some()
-            || self.0.try_send(Answered { request: request.clone(), permit: live.permit }).is_err()
+            || self.queue.try_send(Answered { request: request.clone(), permit: live.permit }).is_err()
         {
-            count_shadow(Compared::Skipped);
+            self.counts.add(Compared::Skipped);
         }
     }
 }

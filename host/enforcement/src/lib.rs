@@ -20,14 +20,16 @@ mod sign_in;
 
 pub use gate::checks::{Gate, GateSettings, NotReady};
 pub use gate::identity_headers::IdentityHeaders;
+pub use gate::live::LiveGate;
 pub use gate::trusted_proxies::TrustedProxies;
 pub use gateways::gateway_routes;
 pub use identity::issuers::Issuers;
 pub use identity::settings::IssuerSettings;
 pub use one_or_more::OneOrMore;
-pub use proxy::{Proxy, ProxySettings};
+pub use proxy::{Proxy, ProxySettings, UpstreamAddress};
 pub use request_id::request_id;
 pub use routes::{Route, Routes};
 pub use sign_in::consent_store::{ConsentChange, ConsentChoices, ConsentStore};
-pub use sign_in::sessions::{SignIn, SignInSettings};
+pub use sign_in::flow::sign_in_routes;
+pub use sign_in::sessions::{ClientSecrets, SignIn, SignInSettings};
 pub use sign_in::urls::CONSENT_PATH;

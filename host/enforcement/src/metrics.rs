@@ -52,7 +52,7 @@ pub fn register(dry_run: bool) {
     LazyLock::force(&STREAMS);
     DRY_RUN.set(dry_run.into());
     for (counters, labels) in [
-        (&CLOSED, &["denied", "unauthenticated", "undecided"][..]),
+        (&CLOSED, &["denied", "no_route", "unauthenticated", "undecided"][..]),
         (&UPSTREAM, &["error", "timeout"]),
         (&FETCHES, &["ok", "failed"]),
         (&SIGN_INS, &["ok", "failed"]),

@@ -1,6 +1,7 @@
 //! The cached copy of a published document, such as an issuer's keys or a status list.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -41,6 +42,7 @@ pub struct Published<T> {
     load: Load<T>,
     policy: CachePolicy,
     is_file: bool,
+    is_kept_fresh: AtomicBool,
     state: ArcSwap<State<T>>,
     /// When a request may next cause a fetch. The lock is held during each fetch.
     next_turn: Mutex<Moment>,
@@ -71,14 +73,24 @@ impl<T: Send + Sync + 'static> Published<T> {
         let is_file = from_file.is_some();
         let good = from_file.map(|copy| (Arc::new(copy), clock::now()));
         let state = ArcSwap::from_pointee(State { good, failure: None, fetched: None });
-        Arc::new(Self { load, policy, is_file, state, next_turn: Mutex::default() })
+        Arc::new(Self {
+            load,
+            policy,
+            is_file,
+            is_kept_fresh: false.into(),
+            state,
+            next_turn: Mutex::default(),
+        })
     }
 
-    /// Starts a task that fetches the document from time to time.
+    /// Starts a task that fetches the document from time to time, for as long as that is in use. It starts only one.
     pub fn keep_fresh(self: &Arc<Self>) {
-        let this = self.clone();
+        if self.is_kept_fresh.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let weak = Arc::downgrade(self);
         tokio::spawn(async move {
-            loop {
+            while let Some(this) = weak.upgrade() {
                 let turn = this.next_turn.lock().await;
                 this.fetch().await;
                 drop(turn);
@@ -89,6 +101,7 @@ impl<T: Send + Sync + 'static> Published<T> {
                 } else {
                     URL_INTERVAL
                 };
+                drop(this);
                 tokio::time::sleep(interval).await;
             }
         });

@@ -87,9 +87,31 @@ pub const SCIM_GROUP_TYPE: &str = "__scim_group";
 pub const SCIM_INDEX_TYPE: &str = "__scim_index";
 
 /// Whether no sidecar and no log may see a type's entities. The records of SCIM and of sources are such: they repeat
-/// attributes under other names, where no masking or consent applies.
+/// attributes under other names, where no masking or consent applies. So is the ledger of publications.
 pub fn is_private_type(type_name: &str) -> bool {
-    type_name.starts_with("__scim") || type_name.starts_with(SOURCE_PREFIX)
+    type_name.starts_with("__scim")
+        || type_name.starts_with(SOURCE_PREFIX)
+        || type_name == POLICY_LEDGER.type_name
+}
+
+// Published policies.
+
+const POLICY_PREFIX: &str = "__policy_";
+/// The [slots](crate::publication::Slot) that name the sets in use.
+pub const POLICY_SLOTS: RecordKind = RecordKind { type_name: "__policy_slot", attribute: "__set" };
+/// A piece of a bundle's text.
+pub const POLICY_PARTS: RecordKind = RecordKind { type_name: "__policy_part", attribute: "__text" };
+/// The one entity with the history of publications.
+pub const POLICY_LEDGER: RecordKind = RecordKind { type_name: "__policy_ledger", attribute: "__ledger" };
+
+/// Whether a type is one that only publishing writes.
+pub fn is_policy_type(type_name: &str) -> bool {
+    type_name.starts_with(POLICY_PREFIX)
+}
+
+/// Whether a type's entities are in no export, and their writes in no log.
+pub fn is_bookkeeping_type(type_name: &str) -> bool {
+    is_source_type(type_name) || is_policy_type(type_name)
 }
 
 // Sources.
@@ -112,7 +134,7 @@ pub fn source_faults_type(source: &str) -> String {
     format!("{SOURCE_PREFIX}faults_{source}")
 }
 
-/// Whether a type is one that only the following of sources writes. No export has these.
+/// Whether a type is one that only the following of sources writes.
 pub fn is_source_type(type_name: &str) -> bool {
     type_name == SOURCES.type_name || type_name.starts_with(SOURCE_PREFIX)
 }

@@ -20,8 +20,8 @@ pub enum TransferError {
     TooSlow(Duration),
     #[error("its manifest does not have that digest")]
     WrongManifest,
-    #[error("it is no Wasm artifact, with one layer of the type {0}")]
-    NotArtifact(&'static str),
+    #[error("it is no {kind}, with one layer of the type {layer}")]
+    NotArtifact { kind: &'static str, layer: &'static str },
     #[error("its content does not have the digest that its manifest gives")]
     WrongContent,
     #[error("what it sent is not WebAssembly")]

@@ -1,8 +1,9 @@
-//! OCI registries, with plugins in the CNCF's Wasm artifact layout.
+//! OCI registries, with plugins in the CNCF's Wasm artifact layout, and bundles as artifacts of one layer.
 
 use std::sync::{Mutex, PoisonError};
 
 use attrium_model::json;
+use attrium_model::publication::MAX_BUNDLE_BYTES;
 use attrium_runtime::Interface;
 use attrium_transport::{Client, MAX_BODY_BYTES};
 use axum::http::{Method, StatusCode, header};
@@ -17,10 +18,48 @@ use crate::reference::Reference;
 
 const MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
 const CONFIG: &str = "application/vnd.wasm.config.v0+json";
-const LAYER: &str = "application/wasm";
+const BUNDLE_CONFIG: &str = "application/vnd.attrium.policies.config.v1+json";
 const BLOB: &str = "application/octet-stream";
 const FORM: &str = "application/x-www-form-urlencoded";
 const CONTENT_DIGEST: &str = "docker-content-digest";
+
+/// What is kept in a registry or at a URL.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Artifact {
+    #[default]
+    Plugin,
+    Bundle,
+}
+
+impl Artifact {
+    pub fn max_bytes(self) -> usize {
+        match self {
+            Self::Plugin => MAX_PLUGIN_BYTES,
+            Self::Bundle => MAX_BUNDLE_BYTES,
+        }
+    }
+
+    pub(crate) fn extension(self) -> &'static str {
+        match self {
+            Self::Plugin => ".wasm",
+            Self::Bundle => ".json",
+        }
+    }
+
+    fn layer_type(self) -> &'static str {
+        match self {
+            Self::Plugin => "application/wasm",
+            Self::Bundle => "application/vnd.attrium.policies.v1+json",
+        }
+    }
+
+    fn description(self) -> &'static str {
+        match self {
+            Self::Plugin => "Wasm artifact",
+            Self::Bundle => "bundle of policies",
+        }
+    }
+}
 
 fn with_body(method: Method, media_type: &'static str, body: Vec<u8>) -> Call {
     Call { method, media_type, body: body.into(), max_reply_bytes: MAX_BODY_BYTES }
@@ -52,8 +91,13 @@ impl<'a> Registry<'a> {
         Self { client, reference, authorization: None }
     }
 
-    /// Downloads the plugin. `held` is an earlier copy, which spares the download if it is still the same.
-    pub async fn pull(&mut self, held: Option<&[u8]>, last: &LastManifest) -> Result<Vec<u8>, TransferError> {
+    /// Downloads the file. `held` is an earlier copy, which spares the download if it is still the same.
+    pub async fn pull(
+        &mut self,
+        artifact: Artifact,
+        held: Option<&[u8]>,
+        last: &LastManifest,
+    ) -> Result<Vec<u8>, TransferError> {
         let text = self.manifest(last).await?;
         if self.reference.is_pinned() && digest(&text) != self.reference.version {
             return Err(TransferError::WrongManifest);
@@ -61,16 +105,20 @@ impl<'a> Registry<'a> {
         let manifest = json::parse(&text).unwrap_or_default();
         let layers = manifest.get("layers").and_then(Value::as_array).into_iter().flatten();
         let layers = layers
-            .filter(|layer| layer.get("mediaType").is_some_and(|kind| kind == LAYER))
+            .filter(|layer| layer.get("mediaType").is_some_and(|kind| kind == artifact.layer_type()))
             .filter_map(|layer| layer.get("digest")?.as_str().filter(|text| is_digest(text)));
         let [layer] = Vec::from_iter(layers)[..] else {
-            return Err(TransferError::NotArtifact(LAYER));
+            return Err(TransferError::NotArtifact {
+                kind: artifact.description(),
+                layer: artifact.layer_type(),
+            });
         };
         let bytes = match held.filter(|held| digest(held) == layer) {
             Some(held) => held.into(),
-            None => {
-                self.call(&format!("blobs/{layer}"), Call::get("*/*", MAX_PLUGIN_BYTES)).await?.into_body()
-            }
+            None => self
+                .call(&format!("blobs/{layer}"), Call::get("*/*", artifact.max_bytes()))
+                .await?
+                .into_body(),
         };
         if digest(&bytes) == layer { Ok(bytes) } else { Err(TransferError::WrongContent) }
     }
@@ -105,7 +153,18 @@ impl<'a> Registry<'a> {
             config.insert("component".into(), json!({"imports": imports, "exports": exports}));
         }
         let config = self.upload(CONFIG, json!(config).to_string().into()).await?;
-        let layer = self.upload(LAYER, plugin).await?;
+        let layer = self.upload(Artifact::Plugin.layer_type(), plugin).await?;
+        self.put_manifest(config, layer).await
+    }
+
+    /// Uploads a bundle's text, and returns the reference that pins it.
+    pub async fn push_bundle(&mut self, text: String) -> Result<Reference, TransferError> {
+        let config = self.upload(BUNDLE_CONFIG, b"{}".into()).await?;
+        let layer = self.upload(Artifact::Bundle.layer_type(), text.into()).await?;
+        self.put_manifest(config, layer).await
+    }
+
+    async fn put_manifest(&mut self, config: Value, layer: Value) -> Result<Reference, TransferError> {
         let manifest =
             json!({"schemaVersion": 2, "mediaType": MANIFEST, "config": config, "layers": [layer]})
                 .to_string();

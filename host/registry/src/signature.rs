@@ -1,4 +1,4 @@
-//! A plugin's signature: a JWT over all the bytes before it, in a custom section at the end of the file.
+//! Signatures. A plugin's is a JWT over all the bytes before it, in a custom section at the end of the file.
 
 use attrium_jose::{KeySet, KeySetError, KeySource, SigningKey, TokenError, UnverifiedToken};
 use attrium_model::Invalid;
@@ -37,6 +37,33 @@ pub enum SignatureError {
     OtherName { signed: String, expected: String },
 }
 
+impl Signature {
+    /// Signs a digest, as a JWT of one `kind`.
+    pub(crate) fn make(kind: &str, name: &str, digest: String, key: &SigningKey) -> Result<String, Invalid> {
+        key.sign(kind, &Self { name: name.into(), digest, signed: clock::unix_millis() })
+    }
+
+    /// Checks that a JWT of one `kind` is by one of `keys`, and is for this digest, and for `name` if that is given.
+    pub(crate) fn check(
+        token: &str,
+        kind: &str,
+        name: Option<&str>,
+        digest: &str,
+        keys: &Value,
+    ) -> Result<Self, SignatureError> {
+        let token = UnverifiedToken::parse_typed(token, kind)?;
+        let keys = KeySet::from_json(keys, KeySource::PublicKeys)?;
+        let signature: Self = token.verify(&keys).map_err(|_| SignatureError::Untrusted)?;
+        if signature.digest != digest {
+            return Err(SignatureError::Changed);
+        }
+        if let Some(name) = name.filter(|name| *name != signature.name) {
+            return Err(SignatureError::OtherName { signed: signature.name, expected: name.into() });
+        }
+        Ok(signature)
+    }
+}
+
 /// The custom section. Its size always takes five bytes, as WebAssembly allows, so its start can be found from its name.
 fn section(token: &str) -> Vec<u8> {
     let size = (0..5)
@@ -55,8 +82,7 @@ fn split(file: &[u8]) -> Option<(&[u8], &str)> {
 /// Signs a file, in place of any signature that it has.
 pub fn sign(file: &[u8], name: &str, key: &SigningKey) -> Result<Vec<u8>, Invalid> {
     let plugin = split(file).map_or(file, |(signed, _)| signed);
-    let signature = Signature { name: name.into(), digest: digest(plugin), signed: clock::unix_millis() };
-    Ok([plugin, &section(&key.sign(KIND, &signature)?)].concat())
+    Ok([plugin, &section(&Signature::make(KIND, name, digest(plugin), key)?)].concat())
 }
 
 /// The name that a file claims to be signed under.
@@ -67,14 +93,5 @@ pub fn claimed_name(file: &[u8]) -> Option<String> {
 /// Checks that a file is signed under `name` by one of `keys`, which is a JWK set.
 pub fn verify(file: &[u8], name: &str, keys: &Value) -> Result<Signature, SignatureError> {
     let (signed, token) = split(file).ok_or(SignatureError::Unsigned)?;
-    let token = UnverifiedToken::parse_typed(token, KIND)?;
-    let keys = KeySet::from_json(keys, KeySource::PublicKeys)?;
-    let signature: Signature = token.verify(&keys).map_err(|_| SignatureError::Untrusted)?;
-    if signature.digest != digest(signed) {
-        return Err(SignatureError::Changed);
-    }
-    if signature.name != name {
-        return Err(SignatureError::OtherName { signed: signature.name, expected: name.into() });
-    }
-    Ok(signature)
+    Signature::check(token, KIND, Some(name), &digest(signed), keys)
 }

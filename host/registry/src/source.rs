@@ -1,4 +1,4 @@
-//! Where a plugin is downloaded from.
+//! Where a plugin or a bundle is downloaded from.
 
 use std::fmt::Display;
 
@@ -8,18 +8,18 @@ use serde::Deserialize;
 use tokio::time::timeout;
 
 use crate::error::TransferError;
-use crate::http::{Call, MAX_PLUGIN_BYTES, TRANSFER_TIME, expect_success};
-use crate::oci::{LastManifest, Registry};
+use crate::http::{Call, TRANSFER_TIME, expect_success};
+use crate::oci::{Artifact, LastManifest, Registry};
 use crate::reference::Reference;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-pub enum PluginSource {
+pub enum RemoteSource {
     Url(url::Url),
     Registry(Reference),
 }
 
-impl TryFrom<String> for PluginSource {
+impl TryFrom<String> for RemoteSource {
     type Error = Invalid;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -34,7 +34,7 @@ impl TryFrom<String> for PluginSource {
 }
 
 /// Writes a URL without its query, which may hold a secret.
-impl Display for PluginSource {
+impl Display for RemoteSource {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Url(url) => f.write_str(&url[..url::Position::AfterPath]),
@@ -43,10 +43,11 @@ impl Display for PluginSource {
     }
 }
 
-impl PluginSource {
-    /// Downloads the plugin. `held` is an earlier copy, which spares a registry's download if it is still the same.
+impl RemoteSource {
+    /// Downloads the file. `held` is an earlier copy, which spares a registry's download if it is still the same.
     pub async fn download(
         &self,
+        artifact: Artifact,
         client: &Client,
         held: Option<&[u8]>,
         last: &LastManifest,
@@ -54,21 +55,29 @@ impl PluginSource {
         let download = async {
             match self {
                 Self::Url(url) => {
-                    let reply = Call::get("*/*", MAX_PLUGIN_BYTES).send(client, url.clone(), None).await?;
+                    let reply =
+                        Call::get("*/*", artifact.max_bytes()).send(client, url.clone(), None).await?;
                     Ok(expect_success(reply)?.into_body())
                 }
-                Self::Registry(reference) => Registry::new(client, reference).pull(held, last).await,
+                Self::Registry(reference) => {
+                    Registry::new(client, reference).pull(artifact, held, last).await
+                }
             }
         };
         let bytes =
             timeout(TRANSFER_TIME, download).await.map_err(|_| TransferError::TooSlow(TRANSFER_TIME))??;
-        if bytes.starts_with(b"\0asm") { Ok(bytes) } else { Err(TransferError::NotWasm) }
+        if artifact == Artifact::Plugin && !bytes.starts_with(b"\0asm") {
+            return Err(TransferError::NotWasm);
+        }
+        Ok(bytes)
     }
 
-    /// The name that the plugin must be signed under.
-    pub fn name(&self) -> &str {
+    /// The name that the file must be signed under.
+    pub fn name(&self, artifact: Artifact) -> &str {
         match self {
-            Self::Url(url) => url.path().rsplit('/').next().unwrap_or_default().trim_end_matches(".wasm"),
+            Self::Url(url) => {
+                url.path().rsplit('/').next().unwrap_or_default().trim_end_matches(artifact.extension())
+            }
             Self::Registry(reference) => reference.name(),
         }
     }

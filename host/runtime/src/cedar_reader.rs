@@ -15,7 +15,7 @@ mod world {
     wasmtime::component::bindgen!({ path: "../../plugins/cedar-reader/src/reader.wit", world: "reader" });
 }
 
-const COMPONENT: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar-reader.wasm");
+pub(crate) const COMPONENT: &[u8] = include_bytes!("../../../plugins/prebuilt/cedar-reader.wasm");
 const MEMORY: usize = 512 << 20;
 /// A description can be several times the size of its files.
 const MAX_DESCRIPTION_BYTES: usize = 64 << 20;

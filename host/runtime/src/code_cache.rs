@@ -20,11 +20,27 @@ pub struct CodeCache(PathBuf);
 
 impl CodeCache {
     pub fn open(folder: PathBuf) -> Option<Self> {
-        if let Err(error) = make_private(&folder) {
+        if let Err(error) = make_folder(&folder, 0o700).and_then(|()| check_writers(&folder, false)) {
             tracing::warn!("compiled code is not cached in {}: {error}", folder.display());
             return None;
         }
         Some(Self(folder))
+    }
+
+    /// Opens a folder of code that this user or root has compiled.
+    pub fn open_shared(folder: PathBuf) -> Option<Self> {
+        if let Err(error) = check_writers(&folder, true) {
+            tracing::warn!("the compiled code in {} is not used: {error}", folder.display());
+            return None;
+        }
+        Some(Self(folder))
+    }
+
+    /// Makes a folder whose code other users may run.
+    pub fn create_shared(folder: PathBuf) -> io::Result<Self> {
+        make_folder(&folder, 0o755)?;
+        check_writers(&folder, false)?;
+        Ok(Self(folder))
     }
 
     pub fn load(&self, engine: &Engine, key: &str) -> Option<Component> {
@@ -34,8 +50,8 @@ impl CodeCache {
         let mut entry = MmapMut::map_anon(file.metadata().ok()?.len().min(MAX_BYTES) as usize).ok()?;
         file.read_exact(&mut entry).ok()?;
         let code = entry.split_first_chunk::<32>().filter(|(sum, code)| checksum(key, code) == **sum);
-        // SAFETY: only this user can write to the folder, and the checksum shows that the bytes are
-        // those which `save` got from `Component::serialize`.
+        // SAFETY: only this user or root can write to the folder, and the checksum shows that the bytes are
+        // those which `write` got from `Component::serialize`.
         #[expect(unsafe_code)]
         let component = code.and_then(|(_, code)| unsafe { Component::deserialize(engine, code) }.ok());
         if component.is_some() {
@@ -47,17 +63,21 @@ impl CodeCache {
     }
 
     pub fn save(&self, key: &str, component: &Component) {
-        let write = || {
-            let code = component.serialize().map_err(|error| io::Error::other(error.to_string()))?;
-            let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
-            file.write_all(&checksum(key, &code))?;
-            file.write_all(&code)?;
-            file.persist(self.entry(key))?;
-            self.prune()
-        };
-        if let Err(error) = write() {
+        if let Err(error) = self.write(key, component).and_then(|()| self.prune()) {
             tracing::warn!("compiled code is not cached in {}: {error}", self.0.display());
         }
+    }
+
+    /// Writes an entry that anyone can read who can enter the folder.
+    pub fn write(&self, key: &str, component: &Component) -> io::Result<()> {
+        let code = component.serialize().map_err(|error| io::Error::other(error.to_string()))?;
+        let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
+        file.write_all(&checksum(key, &code))?;
+        file.write_all(&code)?;
+        #[cfg(unix)]
+        file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
+        file.persist(self.entry(key))?;
+        Ok(())
     }
 
     fn entry(&self, key: &str) -> PathBuf {
@@ -87,19 +107,26 @@ fn checksum(key: &str, code: &[u8]) -> [u8; 32] {
     Sha256::new().chain_update(key).chain_update(code).finalize().into()
 }
 
-/// Makes the folder, and checks that no other user can write to it, since its code is run unchecked.
+fn make_folder(folder: &Path, #[cfg_attr(not(unix), expect(unused_variables))] mode: u32) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, mode);
+    builder.recursive(true).create(folder)
+}
+
+/// Checks that no other user can write to the folder, since its code is run unchecked.
 #[cfg(unix)]
-fn make_private(folder: &Path) -> io::Result<()> {
-    use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+fn check_writers(folder: &Path, may_be_root: bool) -> io::Result<()> {
+    use std::os::unix::fs::MetadataExt;
     let found = folder.metadata()?;
-    if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
+    let is_trusted = found.uid() == rustix::process::geteuid().as_raw() || (may_be_root && found.uid() == 0);
+    if !is_trusted || found.mode() & 0o022 != 0 {
         return Err(io::Error::other("other users can write there"));
     }
     Ok(())
 }
 
 #[cfg(not(unix))]
-fn make_private(folder: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).create(folder)
+fn check_writers(_: &Path, _: bool) -> io::Result<()> {
+    Ok(())
 }

@@ -39,6 +39,8 @@ pub enum CompileError {
 pub struct Runtime {
     engine: Engine,
     cache: Option<CodeCache>,
+    /// Code that was compiled ahead. It is only read.
+    precompiled: Option<CodeCache>,
 }
 
 /// A compiled plugin. It is cheap to clone.
@@ -55,9 +57,7 @@ impl Runtime {
     pub fn new(cache: Option<PathBuf>) -> Result<Self, Problem> {
         let failed =
             |error: &dyn std::fmt::Display| Problem::new(format_args!("cannot start WebAssembly: {error:#}"));
-        let mut config = Config::new();
-        config.epoch_interruption(true).wasm_backtrace_max_frames(None).generate_address_map(false);
-        let engine = Engine::new(&config).map_err(|error| failed(&error))?;
+        let engine = Engine::new(&engine_config()).map_err(|error| failed(&error))?;
 
         let weak = engine.weak();
         let tick = move || {
@@ -69,7 +69,13 @@ impl Runtime {
             }
         };
         std::thread::Builder::new().name("guest-clock".into()).spawn(tick).map_err(|error| failed(&error))?;
-        Ok(Self { engine, cache: cache.and_then(CodeCache::open) })
+        Ok(Self { engine, cache: cache.and_then(CodeCache::open), precompiled: None })
+    }
+
+    /// Looks in a folder that [`precompile`](crate::precompile) has made, before it compiles anything.
+    #[must_use]
+    pub fn with_precompiled(self, folder: PathBuf) -> Self {
+        Self { precompiled: CodeCache::open_shared(folder), ..self }
     }
 
     /// Compiles a component, or a core module with its WIT embedded. This blocks, perhaps for seconds.
@@ -87,7 +93,9 @@ impl Runtime {
         self.engine.precompile_compatibility_hash().hash(&mut compiler);
         let key = format!("{sha256}-{:016x}", compiler.finish());
 
-        let component = match self.cache.as_ref().and_then(|cache| cache.load(&self.engine, &key)) {
+        let cached = self.cache.as_ref().and_then(|cache| cache.load(&self.engine, &key));
+        let from_image = || self.precompiled.as_ref()?.load(&self.engine, &portable_key(&sha256));
+        let component = match cached.or_else(from_image) {
             Some(component) => component,
             None => {
                 let component = Component::new(&self.engine, as_component(bytes)?)
@@ -102,8 +110,19 @@ impl Runtime {
     }
 }
 
+pub(crate) fn engine_config() -> Config {
+    let mut config = Config::new();
+    config.epoch_interruption(true).wasm_backtrace_max_frames(None).generate_address_map(false);
+    config
+}
+
+/// The key of code that was compiled ahead. It leaves out the processor's features, which the engine checks on loading.
+pub(crate) fn portable_key(sha256: &str) -> String {
+    format!("{sha256}-portable")
+}
+
 /// Wraps a core module in a component. A component is returned as it is.
-fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, CompileError> {
+pub(crate) fn as_component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, CompileError> {
     match bytes {
         [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => wit_component::ComponentEncoder::default()
             .module(bytes)

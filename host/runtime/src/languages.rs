@@ -57,9 +57,9 @@ impl Language {
         self.extensions.iter().any(|extension| name.ends_with(&format!(".{extension}")))
     }
 
-    /// Whether a file is one of this language's. This may read it.
-    pub fn owns(&self, path: &Path) -> bool {
-        let is_own_json = || text::read(path, MAX_TEXT_BYTES).is_ok_and(|text| (self.is_own_json)(&text));
+    /// Whether a file is one of this language's. `read` gives its text, if that is needed.
+    pub fn owns(&self, path: &Path, read: impl FnOnce() -> Option<String>) -> bool {
+        let is_own_json = || read().is_some_and(|text| (self.is_own_json)(&text));
         self.is_own_name(path) || (text::has_extension(path, "json") && is_own_json())
     }
 

@@ -15,6 +15,7 @@ mod failure;
 mod languages;
 mod metrics;
 mod policy;
+mod precompiled;
 mod predictor;
 mod sandbox;
 mod similarity;
@@ -30,6 +31,7 @@ pub use metrics::PluginMetrics;
 pub use policy::{
     Action, AttributeAnswer, Effect, File, Policy, PolicyRole, PolicySettings, Reads, Truth, Verdict,
 };
+pub use precompiled::precompile;
 pub use predictor::{PREDICTORS, Predictor};
 pub use sandbox::Limits;
 pub use similarity::{Described, SIMILARITIES, Similarity, Uses};

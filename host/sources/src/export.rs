@@ -75,12 +75,12 @@ impl Exporter {
             page.retain(|entity| is_wanted(entity.key.type_name()));
             let Some(last) = page.last() else { break };
             after = last.key.clone();
-            if reserved::is_source_type(after.type_name()) {
+            if reserved::is_bookkeeping_type(after.type_name()) {
                 // This passes over the rest of the type, whose ids all begin with ASCII.
                 after = EntityKey::new(after.type_name(), &char::MAX.to_string());
             }
             let mut entries = Vec::new();
-            page.retain(|entity| !reserved::is_source_type(entity.key.type_name()));
+            page.retain(|entity| !reserved::is_bookkeeping_type(entity.key.type_name()));
             page.retain(|entity| self.author.has_template_of(&entity.key, &entity.attributes));
             for Entity { key, attributes, .. } in page {
                 let attributes =
@@ -91,7 +91,7 @@ impl Exporter {
             send(&self.sink, &entries).await?;
         }
         for (type_name, names) in self.owned.iter().filter(|(type_name, _)| is_wanted(type_name)) {
-            if reserved::is_source_type(type_name) {
+            if reserved::is_bookkeeping_type(type_name) {
                 continue;
             }
             let is_used = |name: &String| used.get(type_name).is_some_and(|used| used.contains(name));

@@ -25,7 +25,7 @@ pub use database::{Database, Findings, Mapping, Sources, TableSettings, follower
 pub use files::KindSource;
 pub use import::refusal::ImportRefusal;
 pub use import::{Counts, ImportOptions, ImportReport, ImportWarning};
-pub use origins::{OriginAddress, OriginSettings, Origins};
+pub use origins::{OriginAddress, OriginSettings, OriginTokens, Origins};
 pub use routes::entity_routes;
 pub use scim::{MappingError, MappingSettings, Mappings, Scim, complete_marks};
 pub use seed::{SeedFiles, SeedMode, SeedReport};

@@ -46,19 +46,24 @@ pub struct SeedReport {
 }
 
 impl SeedFiles {
-    /// Lists a folder's files. A folder that is not there holds nothing. One that cannot be read whole is an error,
+    /// Lists the files of some folders. One that is not there holds nothing. One that cannot be read whole is an error,
     /// since the missing part might be a block list.
-    pub fn find(folder: &Path, kinds: KindSource) -> Result<Self, Problem> {
-        let mut files = if folder.symlink_metadata().is_ok() { text::files_in(folder)? } else { Vec::new() };
-        files.retain(|file| !text::is_note(file));
+    pub fn find(folders: &[PathBuf], kinds: KindSource) -> Result<Self, Problem> {
+        let mut files = Vec::new();
         let mut digest = Sha256::new();
-        for file in &files {
-            if !files::is_known(file) {
-                return Err(Problem::in_file(file, "only *.json, *.jsonl and *.csv files hold entities")
+        for folder in folders.iter().filter(|folder| folder.symlink_metadata().is_ok()) {
+            for file in text::files_in(folder)?.into_iter().filter(|file| !text::is_note(file)) {
+                if !files::is_known(&file) {
+                    return Err(Problem::in_file(
+                        &file,
+                        "only *.json, *.jsonl and *.csv files hold entities",
+                    )
                     .help("convert it, or move it away"));
+                }
+                digest.update(file.strip_prefix(folder).unwrap_or(&file).as_os_str().as_encoded_bytes());
+                hash(&file, &mut digest).map_err(|error| Problem::in_file(&file, error))?;
+                files.push(file);
             }
-            digest.update(file.strip_prefix(folder).unwrap_or(file).as_os_str().as_encoded_bytes());
-            hash(file, &mut digest).map_err(|error| Problem::in_file(file, error))?;
         }
         let known = OnceLock::new();
         let kinds = Arc::new(move || known.get_or_init(&*kinds).clone());

@@ -40,6 +40,7 @@ pub use long_writes::{BulkWrite, Edits, LongWriteId, Staged, TouchedTypes};
 #[cfg(feature = "postgres")]
 pub use postgres::{
     feed::{Changes, Feed, News},
+    rolls::Roll,
     signals::Signal,
 };
 pub use receipts::Receipt;

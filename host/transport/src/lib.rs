@@ -6,6 +6,7 @@
 //!
 //! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
+mod acceptor;
 mod body;
 mod client;
 mod connection_error;
@@ -13,6 +14,7 @@ mod connector;
 pub mod dialer;
 mod error;
 mod frames;
+mod reporter;
 mod server;
 mod site;
 mod socket;
@@ -20,12 +22,14 @@ pub mod tls;
 mod token;
 pub mod upgrade;
 
+pub use acceptor::{Acceptor, ServerIdentity};
 pub use body::{MAX_BODY_BYTES, json_response, parse_json, read_body, read_json};
 pub use client::{Client, HttpVersion, RequestError, RequestFailure};
 pub use connection_error::ConnectionError;
 pub use connector::Connector;
 pub use error::Error;
 pub use frames::{Inbox, Metering, Outbox, Stream, frames};
+pub use reporter::Reporter;
 pub use server::{Handler, Peer, serve};
 pub use site::Site;
 pub use token::Token;

@@ -17,11 +17,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use crate::acceptor::Acceptor;
 use crate::error::Error;
 use crate::socket::Socket;
 
@@ -61,19 +61,14 @@ pub type Handler = Arc<dyn Fn(Request<Incoming>) -> BoxFuture<'static, Response>
 /// Serves until `stop` is cancelled, and then until the requests in progress are answered.
 pub fn serve(
     listener: TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Acceptor>,
     answer: Handler,
     stop: CancellationToken,
 ) -> BoxFuture<'static, ()> {
     Box::pin(accept_all(listener, tls, answer, stop))
 }
 
-async fn accept_all(
-    listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    answer: Handler,
-    stop: CancellationToken,
-) {
+async fn accept_all(listener: TcpListener, tls: Option<Acceptor>, answer: Handler, stop: CancellationToken) {
     let tasks = TaskTracker::new();
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = || async { (room.clone().acquire_owned().await, listener.accept().await) };
@@ -90,7 +85,7 @@ async fn accept_all(
         tune(&stream).ok();
         let stream = Socket::accepted(stream);
         let peer = Peer { address: address.ip().to_canonical(), _open: Arc::new((seat.ok(), tasks.token())) };
-        let tls = tls.clone();
+        let tls = tls.as_ref().map(Acceptor::current);
         let answer = answer.clone();
         let stop = stop.child_token();
         tokio::spawn(async move {

@@ -1,9 +1,11 @@
 //! TLS settings from PEM files.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use attrium_model::Problem;
+use attrium_system::clock::Pace;
+use attrium_system::sync::lock;
 use attrium_system::text;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -14,8 +16,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
-pub use tokio_rustls::{TlsAcceptor, TlsConnector};
+use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, SignatureScheme};
+pub use tokio_rustls::TlsConnector;
 
 /// Which servers a client believes.
 pub type Trust = rustls::ClientConfig;
@@ -37,16 +39,7 @@ pub fn private_key(key: &Path) -> Result<PrivateKeyDer<'static>, Problem> {
         .map_err(|_| Problem::in_file(key, "there is no unencrypted private key in PEM form here"))
 }
 
-pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
-    let builder = ServerConfig::builder_with_provider(Arc::new(default_provider()))
-        .with_safe_default_protocol_versions();
-    let resolver = Arc::new(SingleCertAndKey::from(certified_key(certificate, key)?));
-    let mut config = builder.map_err(Problem::new)?.with_no_client_auth().with_cert_resolver(resolver);
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Ok(Arc::new(config).into())
-}
-
-/// Trusts the certificates in `ca`, or else the system's.
+/// Trusts the certificates that `ca` holds at each handshake, or else the system's.
 pub fn trust(ca: Option<&Path>) -> Result<Trust, Problem> {
     trust_with(ca, NameCheck::On)
 }
@@ -66,24 +59,17 @@ pub fn identify(trust: &mut Trust, certificate: &Path, key: &Path) -> Result<(),
 
 /// As [`trust`]. Anyone can get a certificate that the system trusts, so with those the name is always checked.
 pub fn trust_with(ca: Option<&Path>, name_check: NameCheck) -> Result<Trust, Problem> {
-    let provider = Arc::new(default_provider());
-    let mut roots = RootCertStore::empty();
-    let builder = Trust::builder_with_provider(provider.clone())
+    let builder = Trust::builder_with_provider(Arc::new(default_provider()))
         .with_safe_default_protocol_versions()
         .map_err(Problem::new)?;
     let Some(ca) = ca else {
+        let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         return Ok(builder.with_root_certificates(roots).with_no_client_auth());
     };
-    let listed = certificates(ca)?;
-    roots.add_parsable_certificates(listed.iter().cloned());
-    let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider)
-        .build()
-        .map_err(|error| Problem::in_file(ca, error))?;
-    Ok(builder
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Listed { usual, listed, name_check }))
-        .with_no_client_auth())
+    let listed = Mutex::new(Arc::new(Listed::read(ca)?));
+    let verifier = CaFile { path: ca.into(), listed, name_check };
+    Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
 }
 
 /// Encrypts, and believes any server. This is what PostgreSQL's `sslmode` means by `prefer` and `require`.
@@ -133,16 +119,52 @@ impl ServerCertVerifier for Anyone {
     }
 }
 
-/// Makes the usual checks, but also accepts a server whose own certificate is one of the listed ones. `openssl req
-/// -x509` marks a certificate as a CA's, and the usual checks refuse that from a server.
+/// The certificates of one reading of a file.
 #[derive(Debug)]
 struct Listed {
     usual: Arc<WebPkiServerVerifier>,
-    listed: Vec<CertificateDer<'static>>,
+    certificates: Vec<CertificateDer<'static>>,
+}
+
+impl Listed {
+    fn read(path: &Path) -> Result<Self, Problem> {
+        let certificates = certificates(path)?;
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates.iter().cloned());
+        let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), Arc::new(default_provider()));
+        Ok(Self { usual: usual.build().map_err(|error| Problem::in_file(path, error))?, certificates })
+    }
+}
+
+/// Makes the usual checks, but also accepts a server whose own certificate is one of the listed ones. `openssl req
+/// -x509` marks a certificate as a CA's, and the usual checks refuse that from a server.
+#[derive(Debug)]
+struct CaFile {
+    path: PathBuf,
+    /// The last good reading.
+    listed: Mutex<Arc<Listed>>,
     name_check: NameCheck,
 }
 
-impl ServerCertVerifier for Listed {
+impl CaFile {
+    fn read_again(&self) -> Arc<Listed> {
+        static LOG: Pace = Pace::new();
+        match Listed::read(&self.path) {
+            Ok(listed) => *lock(&self.listed) = Arc::new(listed),
+            Err(problem) if LOG.is_due() => {
+                tracing::error!("the last good certificates stay trusted: {}", problem.one_line());
+            }
+            Err(_) => {}
+        }
+        self.last_read()
+    }
+
+    fn last_read(&self) -> Arc<Listed> {
+        lock(&self.listed).clone()
+    }
+}
+
+impl ServerCertVerifier for CaFile {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer,
@@ -151,11 +173,12 @@ impl ServerCertVerifier for Listed {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let verdict = match self.usual.verify_server_cert(leaf, chain, name, ocsp, now) {
+        let listed = self.read_again();
+        let verdict = match listed.usual.verify_server_cert(leaf, chain, name, ocsp, now) {
             // webpki checks the certificate's dates before it reports this error, so only the name is left to check.
             Err(rustls::Error::InvalidCertificate(CertificateError::Other(error)))
                 if matches!(error.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
-                    && self.listed.iter().any(|listed| listed == leaf) =>
+                    && listed.certificates.contains(leaf) =>
             {
                 rustls::client::verify_server_name(&ParsedCertificate::try_from(leaf)?, name)
                     .map(|()| ServerCertVerified::assertion())
@@ -177,7 +200,7 @@ impl ServerCertVerifier for Listed {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.usual.verify_tls12_signature(message, leaf, signed)
+        self.last_read().usual.verify_tls12_signature(message, leaf, signed)
     }
 
     fn verify_tls13_signature(
@@ -186,11 +209,11 @@ impl ServerCertVerifier for Listed {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.usual.verify_tls13_signature(message, leaf, signed)
+        self.last_read().usual.verify_tls13_signature(message, leaf, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.usual.supported_verify_schemes()
+        self.last_read().usual.supported_verify_schemes()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+use arc_swap::ArcSwapOption;
 use axum::http::{HeaderMap, StatusCode, header};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -13,19 +13,41 @@ use crate::error::Error;
 /// kept, so a token can reach no log, and comparing leaks no length.
 #[derive(Clone)]
 pub struct Token {
-    digests: Arc<ArcSwap<Vec<[u8; 32]>>>,
+    /// `None` while no token is asked for.
+    digests: Arc<ArcSwapOption<Vec<[u8; 32]>>>,
     /// What to call it in a refusal.
     name: &'static str,
 }
 
 impl Token {
     pub fn new(name: &'static str, secret: &str) -> Self {
-        Self { digests: ArcSwap::from_pointee(vec![Self::digest(secret)]).into(), name }
+        let token = Self::refusing_all(name);
+        token.rotate(&[secret.into()]);
+        token
+    }
+
+    /// A token that has no valid value yet.
+    pub fn refusing_all(name: &'static str) -> Self {
+        Self { digests: ArcSwapOption::from_pointee(Vec::new()).into(), name }
     }
 
     /// Replaces the valid values. With none, every request is refused.
     pub fn rotate(&self, secrets: &[String]) {
-        self.digests.store(Arc::new(secrets.iter().map(|secret| Self::digest(secret)).collect()));
+        self.digests.store(Some(Arc::new(secrets.iter().map(|secret| Self::digest(secret)).collect())));
+    }
+
+    /// Lets every request pass, until the next [`Self::rotate`].
+    pub fn waive(&self) {
+        self.digests.store(None);
+    }
+
+    pub fn is_waived(&self) -> bool {
+        self.digests.load().is_none()
+    }
+
+    /// Whether some request could pass.
+    pub fn is_in_use(&self) -> bool {
+        self.digests.load().as_ref().is_none_or(|digests| !digests.is_empty())
     }
 
     pub fn digest(secret: &str) -> [u8; 32] {
@@ -33,8 +55,8 @@ impl Token {
     }
 
     pub fn check(&self, headers: &HeaderMap) -> Result<(), Error> {
-        let is_valid =
-            |digest: [u8; 32]| self.digests.load().iter().any(|valid| bool::from(digest.ct_eq(valid)));
+        let Some(digests) = &*self.digests.load() else { return Ok(()) };
+        let is_valid = |digest: [u8; 32]| digests.iter().any(|valid| bool::from(digest.ct_eq(valid)));
         Self::find(self.name, headers, |digest| is_valid(digest).then_some(()))
     }
 

@@ -70,7 +70,7 @@ fn what_weakens_protection_is_warned_of_and_a_secret_is_never_shown() {
     let project = Project::new()
         .with_config(&format!("[sign_in]\nurl = 'https://todo.example'\n{issuer}client_secret = 'hunter2'"));
     let refused = project.run(&["check", "."]);
-    assert!(!refused.expect(1, "did you mean `client_secret_variable`?").stderr.contains("hunter2"));
+    assert!(!refused.expect(1, "did you mean `client_secret_file`?").stderr.contains("hunter2"));
 
     project.write(
         "attrium.toml",

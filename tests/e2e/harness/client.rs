@@ -37,14 +37,37 @@ impl Tls {
     pub const CONFIG: &str = "[server.tls]\ncertificate = 'certificate.pem'\nkey = 'key.pem'\n";
 
     pub fn install(project: &Project) -> Self {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        project.write("certificate.pem", made.cert.pem());
-        project.write("key.pem", made.signing_key.serialize_pem());
-        Self(made)
+        let tls = Self::expiring_in(4096);
+        tls.write_to(project);
+        tls
+    }
+
+    /// One that expires as a year begins. Each year's has a subject of its own.
+    pub fn expiring_in(year: i32) -> Self {
+        let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
+        parameters.distinguished_name.push(rcgen::DnType::CommonName, format!("until {year}"));
+        let signing_key = rcgen::KeyPair::generate().unwrap();
+        Self(rcgen::CertifiedKey { cert: parameters.self_signed(&signing_key).unwrap(), signing_key })
+    }
+
+    pub fn write_to(&self, project: &Project) {
+        project.write("certificate.pem", self.pem());
+        project.write("key.pem", self.0.signing_key.serialize_pem());
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.cert.pem()
     }
 
     pub fn client(&self, url: &str) -> Client {
-        let roots = RootCerts::new_with_certs(&[Certificate::from_der(self.0.cert.der()).to_owned()]);
+        Self::client_of_any(&[self], url)
+    }
+
+    /// A client that trusts each of several certificates.
+    pub fn client_of_any(trusted: &[&Self], url: &str) -> Client {
+        let certificates = trusted.iter().map(|tls| Certificate::from_der(tls.0.cert.der()).to_owned());
+        let roots = RootCerts::new_with_certs(&Vec::from_iter(certificates));
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         Client::with_tls(
             url,

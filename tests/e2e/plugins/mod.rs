@@ -1,6 +1,6 @@
 //! What a plugin's author does: starting one, checking it and shipping it.
 
-mod shipping;
+pub mod shipping;
 mod token_registry;
 
 use std::fs;

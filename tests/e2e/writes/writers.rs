@@ -212,7 +212,7 @@ fn writers_and_the_admin_s_tokens_rotate_while_the_authority_runs() {
         call(&authority, "docs-2", "DELETE /v1/entities/folder/1", "").status == 403
     });
     project.write("attrium.toml", "[writers.docs]\nwrtie = 1");
-    authority.await_log("the last good writers stay in force");
+    authority.await_log("the last good settings stay in force");
     std::fs::remove_file(project.path("docs.token")).unwrap();
     expect(["docs-2", "backup-1"], [401, 200]);
     assert!(!authority.log().contains("docs-2"));

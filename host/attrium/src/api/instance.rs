@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use attrium_authority::Authority;
 use attrium_decision::Decider;
 use attrium_model::Problem;
+use attrium_model::fleet::Role;
 use tokio::runtime;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
@@ -20,7 +21,7 @@ use crate::failure::Failure;
 use crate::offline::testing::summarize_tests;
 use crate::plugins::fetch;
 use crate::project::Project;
-use crate::reload::policies::PolicySource;
+use crate::reload::policies::PolicyFeed;
 use crate::reload::reloader::STACK_BYTES;
 use crate::reload::test_gate::TestRunner;
 use crate::warnings;
@@ -120,8 +121,9 @@ fn open(options: &Options) -> Result<Opened, Failure> {
         .build()
         .map_err(Problem::new)?;
     let mut project = open_project(options)?;
+    project.introduce(Role::Sidecar, None, None);
     runtime.block_on(fetch::all(&project))?;
-    let (source, policies) = PolicySource::load(&project, &test_in_process(options.clone()))?;
+    let (source, policies) = PolicyFeed::load(&project, &test_in_process(options.clone()))?;
     let sidecar = runtime.block_on(async {
         project.open_log("sidecar")?;
         let started = async {

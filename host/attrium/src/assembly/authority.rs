@@ -1,24 +1,30 @@
 //! Puts an authority together, whether it serves a fleet or one sidecar.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use attrium_authority::{Authority, Settings, SyncServer, TraceRecorder};
+use arc_swap::ArcSwap;
+use attrium_authority::{Authority, Publisher, Settings, SyncServer, TraceRecorder};
 use attrium_coherence::Layout;
-use attrium_enforcement::CONSENT_PATH;
+use attrium_enforcement::{CONSENT_PATH, ConsentStore};
 use attrium_model::Problem;
 use attrium_runtime::Predictor;
 use attrium_sources::{
-    Credentials, Database, Mappings, OriginAddress, OriginSettings, Origins, Scim, Sources, complete_marks,
+    Database, Mappings, OriginAddress, OriginSettings, OriginTokens, Origins, Scim, Sources, complete_marks,
     entity_routes,
 };
 use attrium_store::Store;
-use attrium_transport::{Client, Token};
+use attrium_transport::Client;
 use axum::Router;
 
+use super::consents::StoredConsents;
 use super::federation;
+use super::publishing::Publishing;
 use crate::failure::Failure;
 use crate::project::Project;
 use crate::reload::plugins::PluginReloader;
+use crate::reload::schema::SchemaFollower;
+use crate::reload::tokens::{AuthorityTokens, Tokens};
 use crate::sets::plan::SetPlan;
 use crate::state::SCIM_TOKEN_VARIABLE;
 use crate::{databases, state};
@@ -54,7 +60,10 @@ pub struct RunningAuthority {
     pub authority: Authority,
     /// Whether any attribute needs consent.
     pub has_consent: bool,
+    pub publisher: Publisher,
     origins: Origins,
+    /// The tokens of the origins that have a file of them.
+    origin_tokens: Vec<(PathBuf, OriginTokens)>,
     sources: Sources,
 }
 
@@ -68,6 +77,9 @@ fn origins(project: &Project, secrets: Secrets) -> Result<Vec<OriginSettings>, P
     let mut origins = Vec::new();
     for origin in project.config.origins.iter().map(|origin| origin.get_ref()) {
         let mut token = None;
+        if let Some(file) = origin.token_file.as_ref().filter(|_| secrets == Secrets::Required) {
+            token = state::uncommented_tokens_in(&project.folder.join(file))?.pop();
+        }
         if let Some(variable) = &origin.token_variable {
             token = state::from_environment(variable)?;
             if token.is_none() && secrets == Secrets::Required {
@@ -78,7 +90,8 @@ fn origins(project: &Project, secrets: Secrets) -> Result<Vec<OriginSettings>, P
                 return Err(project.config_problem(cause));
             }
         }
-        origins.push(origin.settings(Client::for_documents(project.trust(origin.ca.as_ref())?), token));
+        let tokens = ArcSwap::from_pointee(Vec::from_iter(token)).into();
+        origins.push(origin.settings(Client::for_documents(project.trust(origin.ca.as_ref())?), tokens));
     }
     Ok(origins)
 }
@@ -132,6 +145,11 @@ impl AuthorityBuilder {
     ) -> Result<(RunningAuthority, PluginReloader), Problem> {
         let Deployment { has_own_sidecar, url, site, max_subscriptions, recorder } = deployment;
         let has_consent = self.has_consent();
+        let token_files = project.config.origins.iter().map(|origin| origin.get_ref().token_file.as_ref());
+        let with_file = |(file, origin): (Option<&PathBuf>, &OriginSettings)| {
+            Some((project.folder.join(file?), origin.tokens.clone()))
+        };
+        let origin_tokens = token_files.zip(&self.origins).filter_map(with_file).collect();
         let origins = Origins::new(self.origins);
         let consent_url = project
             .config
@@ -147,7 +165,8 @@ impl AuthorityBuilder {
             scim_user_type: mappings.user_type().into(),
             scim_ids_are_names: mappings.user_ids_are_names(),
             deny_inactive: project.config.scim.deny_inactive,
-            expects_scim: std::env::var_os(SCIM_TOKEN_VARIABLE).is_some(),
+            expects_scim: std::env::var_os(SCIM_TOKEN_VARIABLE).is_some()
+                || project.config.scim.token_file.is_some(),
             predictor: Box::new(self.predictor),
             lease: project.config.consistency.lease.0,
             has_own_sidecar,
@@ -156,6 +175,8 @@ impl AuthorityBuilder {
             max_subscriptions,
             recorder,
             log: project.log.clone(),
+            reporter: project.reporter.clone(),
+            policies_max_stale: project.config.policies.max_stale.map(|time| time.0).unwrap_or_default(),
             terms: federation::terms(project),
         };
         let authority = Authority::start(store, settings).await.map_err(Problem::new)?;
@@ -163,7 +184,11 @@ impl AuthorityBuilder {
             |error| Problem::new(format_args!("cannot bring the marks of deactivation up to date: {error}"));
         complete_marks(&authority, &mappings).await.map_err(failed)?;
         let sources = Sources::start(&authority, self.databases).await?;
-        Ok((RunningAuthority { authority, has_consent, origins, sources }, self.plugins))
+        let publisher = Publisher::new(authority.clone());
+        Ok((
+            RunningAuthority { authority, has_consent, publisher, origins, origin_tokens, sources },
+            self.plugins,
+        ))
     }
 }
 
@@ -172,12 +197,29 @@ impl RunningAuthority {
         self.authority.sync_server()
     }
 
-    /// The routes of every way in for attributes.
-    pub fn routes(&self, project: &Project, credentials: &Credentials) -> Result<Router, Problem> {
+    /// Where consents are stored, if any attribute needs them.
+    pub fn consents(&self) -> Option<Arc<dyn ConsentStore>> {
+        self.has_consent.then(|| Arc::new(StoredConsents(self.authority.clone())) as _)
+    }
+
+    /// The routes of every way in for attributes and policies. It adds their tokens to `tokens`.
+    pub fn routes(
+        &self,
+        project: &Project,
+        tokens: &mut Tokens,
+        schema: SchemaFollower,
+    ) -> Result<Router, Problem> {
         let authority = &self.authority;
+        let AuthorityTokens { credentials, scim: token, publishers } =
+            tokens.add_authority(project, self.origin_tokens.clone())?;
         let admin = credentials.admin().clone();
-        let token =
-            state::from_environment(SCIM_TOKEN_VARIABLE)?.map(|secret| Token::new("SCIM token", &secret));
+        let publishing = Publishing {
+            authority: authority.clone(),
+            publisher: self.publisher.clone(),
+            publishers,
+            admin: admin.clone(),
+            schema,
+        };
         let scim = Scim {
             authority: authority.clone(),
             mappings: mappings(project)?,
@@ -193,7 +235,7 @@ impl RunningAuthority {
             scim.mappings.clone(),
             project.expected_kinds(),
         );
-        let entities = entities.merge(self.sources.routes(credentials.clone()));
+        let entities = entities.merge(self.sources.routes(credentials)).merge(publishing.routes());
         Ok(entities.merge(scim.routes()).merge(federation::routes(project, authority, admin)?))
     }
 }

@@ -5,4 +5,6 @@ mod consents;
 #[cfg_attr(not(feature = "federation"), path = "without_federation.rs")]
 mod federation;
 pub mod gate;
+pub mod proxy;
+mod publishing;
 pub mod sidecar;

@@ -13,10 +13,11 @@ use crate::config::values::Url;
 use crate::failure::Failure;
 use crate::plugins::fetch;
 use crate::project::{Project, warn_if_exposed};
+use crate::reload::general;
 use crate::reload::plugins::PluginReloader;
-use crate::reload::policies::PolicySource;
+use crate::reload::policies::PolicyFeed;
 use crate::reload::reloader::Reloader;
-use crate::reload::schema::SchemaSource;
+use crate::reload::schema::{SchemaFollower, SchemaSource};
 use crate::seeding;
 use crate::state::SIDECAR_TOKEN;
 
@@ -58,6 +59,8 @@ impl Backend {
 pub struct Sidecar {
     pub decider: Arc<Decider>,
     pub authority: Option<RunningAuthority>,
+    /// There is one with the authority.
+    pub schema: Option<SchemaFollower>,
     /// The warnings about its store.
     pub warnings: Vec<Problem>,
     pub reloader: Reloader,
@@ -66,11 +69,12 @@ pub struct Sidecar {
 impl Sidecar {
     pub async fn start(
         project: &Project,
-        source: PolicySource,
+        source: PolicyFeed,
         policies: Policies,
         backend: Backend,
     ) -> Result<Self, Problem> {
-        let reloader = Reloader::new(project.config.policies.poll.0);
+        let reloader = general::start(project)?;
+        let mut schema_follower = None;
         let mut warnings = Vec::new();
         let (decider, authority) = match backend {
             Backend::Remote(urls) => (remote(project, policies, &urls)?, None),
@@ -83,13 +87,14 @@ impl Sidecar {
                     authority.sync_server().clone(),
                     Some(authority.authority.clone()),
                 )?;
-                schema.start(&reloader, &authority.authority)?;
+                schema_follower =
+                    Some(schema.start(&reloader, &authority.authority, authority.publisher.clone()).await?);
                 (decider, Some(authority))
             }
         };
         source.start_reloading(project, &reloader, &decider)?;
         fetch::follow(project)?;
-        Ok(Self { decider, authority, warnings, reloader })
+        Ok(Self { decider, authority, schema: schema_follower, warnings, reloader })
     }
 
     /// Gives up the lease, and closes the store if it has one.
@@ -124,7 +129,7 @@ pub async fn embedded(
         let near = near.clone();
         Box::pin(async move { near.connect().await }) as _
     };
-    let link = Link::start(Connector::InProcess(Box::new(connect)), bytes / 8 * 5);
+    let link = Link::start(Connector::InProcess(Box::new(connect)), bytes / 8 * 5, project.reporter.clone());
     link.lease(clock::now()).await.map_err(Problem::new)?;
     Ok(Embedded { decider: decider(project, link, policies), authority, plugins })
 }
@@ -135,7 +140,8 @@ fn remote(project: &Project, policies: Policies, urls: &[Url]) -> Result<Arc<Dec
     if let unheeded @ [_, ..] = &project.config.authority_settings()[..] {
         tracing::warn!("the authority's settings decide `{}`, and not this sidecar's", unheeded.join("`, `"));
     }
-    Ok(decider(project, Link::start(Connector::Network(dialer), project.config.cache.size.0), policies))
+    let link = Link::start(Connector::Network(dialer), project.config.cache.size.0, project.reporter.clone());
+    Ok(decider(project, link, policies))
 }
 
 pub fn dialer(project: &Project, urls: &[Url], caller: Caller) -> Result<Arc<Dialer>, Problem> {

@@ -8,7 +8,7 @@ use attrium_enforcement::{IdentityHeaders, IssuerSettings, Route, Routes};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::error::SettingError;
+use super::error::{SettingError, require};
 use super::sections::Tls;
 use super::values::{Address, Header, Network, Origin, Time, Upstream};
 
@@ -17,7 +17,8 @@ use super::values::{Address, Header, Network, Origin, Time, Upstream};
 pub struct Proxy {
     #[serde(default = "Proxy::listen")]
     pub listen: Address,
-    pub upstream: Upstream,
+    /// Where the requests of routes go that name no upstream of their own.
+    pub upstream: Option<Upstream>,
     #[serde(default = "Proxy::timeout")]
     pub timeout: Time<10, 86_400>,
     pub tls: Option<Tls>,
@@ -58,6 +59,29 @@ impl SignIn {
     fn lifetime() -> Time<1000, { 30 * 86_400 }> {
         Time(Duration::from_secs(8 * 3600))
     }
+}
+
+/// Checks that the proxy knows where each route's requests go.
+pub fn check_upstreams(
+    proxy: Option<&Spanned<Proxy>>,
+    routes: &[Spanned<Route>],
+) -> Result<(), SettingError> {
+    let lacks_default = proxy.filter(|proxy| proxy.get_ref().upstream.is_none());
+    if let Some(proxy) =
+        lacks_default.filter(|_| routes.iter().all(|route| route.get_ref().upstream.is_none()))
+    {
+        return Err(SettingError::at(proxy, "the proxy needs an `upstream`, here or on each route"));
+    }
+    for route in routes {
+        let Some(upstream) = &route.get_ref().upstream else {
+            require(lacks_default.is_none(), route, "this route has no `upstream`, and [proxy] has none")?;
+            continue;
+        };
+        require(proxy.is_some(), route, "only the proxy forwards to a route's `upstream`; add [proxy]")?;
+        let invalid = |cause| SettingError::at(route, format_args!("in `upstream`, {cause}"));
+        upstream.parse::<Upstream>().map_err(invalid)?;
+    }
+    Ok(())
 }
 
 /// Checks that the issuers, the sign-in and the routes fit together, and makes the table of routes.

@@ -20,6 +20,7 @@ pub struct Log {
     pub keep: Time<1000, { 3660 * 86_400 }>,
     pub archiver: Option<Url>,
     pub ca: Option<PathBuf>,
+    pub token_file: Option<PathBuf>,
 }
 
 impl Default for Log {
@@ -34,6 +35,7 @@ impl Default for Log {
             keep: Time(Duration::from_secs(30 * 86_400)),
             archiver: None,
             ca: None,
+            token_file: None,
         }
     }
 }
@@ -42,4 +44,5 @@ impl Default for Log {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Archiver {
     pub senders: Option<PathBuf>,
+    pub token_file: Option<PathBuf>,
 }

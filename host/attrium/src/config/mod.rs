@@ -1,15 +1,17 @@
 //! attrium.toml: every setting, and its default. Start at [`Config`].
 
 mod attributes;
+pub(crate) mod changes;
 pub(crate) mod consumers;
 pub(crate) mod databases;
-mod enforcement;
+pub(crate) mod enforcement;
 mod error;
 #[cfg_attr(not(feature = "federation"), path = "without_federation.rs")]
 mod federation;
 mod log;
 mod misspelling;
 pub(crate) mod plugins;
+pub(crate) mod policies;
 pub(crate) mod root;
 pub(crate) mod sections;
 mod sources;
@@ -20,3 +22,6 @@ pub use plugins::Remote;
 pub use root::Config;
 pub use sections::{LogFormat, Logging};
 pub use values::{Threshold, Url, address, length_of_time};
+
+/// A JSON Schema for attrium.toml.
+pub const SCHEMA: &str = include_str!("../../../../docs/attrium.schema.json");

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use attrium_coherence::{Layout, Placement};
 use attrium_enforcement::{IssuerSettings, Route, Routes};
@@ -16,16 +17,22 @@ use super::attributes::{Attribute, placements};
 use super::consumers::Consumer;
 use super::error::SettingError;
 use super::plugins::Remote;
-use super::sections::{Cache, Consistency, Logging, Policies, Server, Traces};
-use super::{consumers, databases, enforcement, federation, log, misspelling, plugins, sources, writers};
+use super::policies::{Policies, Publisher};
+use super::sections::{Cache, Consistency, Logging, Server, Tests, Traces};
+use super::{
+    consumers, databases, enforcement, federation, log, misspelling, plugins, policies, sources, writers,
+};
 
 const MAX_BYTES: u64 = 1 << 20;
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub server: Server,
-    pub policies: Policies,
+    #[serde(rename = "policies")]
+    written_policies: Option<Spanned<Policies>>,
+    pub publishers: BTreeMap<Spanned<String>, Publisher>,
+    pub tests: Tests,
     /// The plugins to fetch, by the path that each stands in for.
     pub plugins: BTreeMap<Spanned<String>, Remote>,
     pub cache: Cache,
@@ -45,11 +52,19 @@ pub struct Config {
     pub origins: Vec<Spanned<sources::Origin>>,
     pub sources: Vec<Spanned<databases::Source>>,
     pub sets: sources::Sets,
-    pub proxy: Option<enforcement::Proxy>,
+    #[serde(rename = "proxy")]
+    written_proxy: Option<Spanned<enforcement::Proxy>>,
     pub enforcement: enforcement::Enforcement,
     pub sign_in: Option<Spanned<enforcement::SignIn>>,
     pub issuers: Vec<Spanned<IssuerSettings>>,
     routes: Vec<Spanned<Route>>,
+    #[serde(skip)]
+    pub policies: Policies,
+    #[serde(skip)]
+    pub proxy: Option<enforcement::Proxy>,
+    /// The file's text.
+    #[serde(skip)]
+    pub text: Arc<str>,
     #[serde(skip)]
     pub layout: Layout,
     #[serde(skip)]
@@ -90,7 +105,8 @@ impl Config {
             ("subscriptions", own.subscriptions != usual.subscriptions),
             ("statistics", own.statistics != usual.statistics),
             ("immutable", any(|attribute| attribute.immutable.is_some())),
-            ("max_stale", any(|attribute| attribute.max_stale.is_some())),
+            ("max_stale", own.max_stale.is_some() || any(|attribute| attribute.max_stale.is_some())),
+            ("policies.max_stale", self.policies.max_stale.is_some()),
             ("consent", any(|attribute| attribute.consent.is_some())),
             ("federation", self.federation.is_some()),
             ("scim", self.scim != sources::Scim::default()),
@@ -104,10 +120,16 @@ impl Config {
 
     /// What `[attributes]` says, by type and then by name.
     pub fn placements(&self) -> Vec<(String, BTreeMap<String, Placement>)> {
+        let blanket = self.consistency.blanket_max_stale();
         self.attributes
             .iter()
-            .map(|(type_name, attributes)| (type_name.get_ref().clone(), placements(attributes)))
+            .map(|(type_name, attributes)| (type_name.get_ref().clone(), placements(attributes, blanket)))
             .collect()
+    }
+
+    /// The placements of a type that `[attributes]` does not name.
+    pub fn default_placements(&self) -> BTreeMap<String, Placement> {
+        placements(&BTreeMap::new(), self.consistency.blanket_max_stale())
     }
 
     /// The tables of all sources.
@@ -115,6 +137,7 @@ impl Config {
         self.sources.iter().flat_map(|source| source.get_ref().tables())
     }
 
+    /// Whether `[attributes]` gives any attribute a `max_stale`.
     pub fn allows_stale(&self) -> bool {
         self.attributes
             .values()
@@ -122,7 +145,7 @@ impl Config {
             .any(|attribute| attribute.max_stale.is_some_and(|time| !time.0.is_zero()))
     }
 
-    fn parse(path: &Path, text: &str) -> Result<Self, Problem> {
+    pub(super) fn parse(path: &Path, text: &str) -> Result<Self, Problem> {
         let mut config: Self = toml::from_str(text).map_err(|error| {
             let span = error.span().unwrap_or_default();
             match misspelling::explain::<Self>(text, span.clone()) {
@@ -138,8 +161,13 @@ impl Config {
                 return Err(at(&"`*` can only stand alone, for the attributes of one type")
                     .help(r#"write [attributes.user."*"]"#));
             }
-            config.layout.place(type_name.get_ref(), &placements(attributes)).map_err(|cause| at(&cause))?;
+            let placed = placements(attributes, config.consistency.blanket_max_stale());
+            config.layout.place(type_name.get_ref(), &placed).map_err(|cause| at(&cause))?;
         }
+        if let Some(max_stale) = config.consistency.blanket_max_stale() {
+            config.layout.place_unnamed_types(max_stale);
+        }
+        config.text = text.into();
         config.check().map_err(|error| Problem::at(path, text, error.span, error.cause))?;
         Ok(config)
     }
@@ -147,13 +175,17 @@ impl Config {
     /// Checks what spans several tables, and fills in the fields that are made from them.
     fn check(&mut self) -> Result<(), SettingError> {
         self.route_table = enforcement::route_table(&self.issuers, self.sign_in.as_ref(), &self.routes)?;
+        enforcement::check_upstreams(self.written_proxy.as_ref(), &self.routes)?;
+        self.proxy = self.written_proxy.take().map(Spanned::into_inner);
+        policies::check(self.written_policies.as_ref(), &self.publishers)?;
+        self.policies = self.written_policies.take().map(Spanned::into_inner).unwrap_or_default();
         sources::check_origins(&self.origins)?;
         databases::check(&self.sources, &self.origins, &self.layout)?;
         consumers::check(&self.consumers, &self.relays)?;
         writers::check(&self.writers)?;
         let mut named = vec![&*self.consistency.predictor.0, &*self.sets.similarity.0];
         named.extend(self.federation.as_ref().and_then(|federation| federation.similarity()));
-        plugins::check(&self.plugins, &named)?;
+        plugins::check(&self.plugins, &named, self.policies.remote().is_some())?;
         self.provider = self.federation.as_ref().map(|federation| federation.settings()).transpose()?;
         Ok(())
     }

@@ -6,11 +6,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use attrium_coherence::Prices;
-use attrium_runtime::Limits;
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
-use super::values::{Address, Level, PredictorName, Size, Threshold, Time, Url};
+use super::values::{Address, Level, MaxStale, PredictorName, Size, TestDataFolder, Threshold, Time, Url};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -19,6 +18,10 @@ pub struct Server {
     pub public_url: Option<Url>,
     pub allow_anonymous: bool,
     pub admin_token_file: Option<PathBuf>,
+    pub api_token_file: Option<PathBuf>,
+    pub keep_last_good: bool,
+    pub ready_while_stale: bool,
+    pub shutdown_delay: Time<0, 600>,
     pub concurrency: NonZeroUsize,
     pub tls: Option<Tls>,
 }
@@ -30,6 +33,10 @@ impl Default for Server {
             public_url: None,
             allow_anonymous: false,
             admin_token_file: None,
+            api_token_file: None,
+            keep_last_good: false,
+            ready_while_stale: false,
+            shutdown_delay: Time(Duration::ZERO),
             concurrency: NonZeroUsize::MIN.saturating_add(511),
             tls: None,
         }
@@ -43,28 +50,11 @@ pub struct Tls {
     pub key: PathBuf,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Policies {
-    pub time_limit: Time<1, 10>,
-    pub memory_limit: Size,
-    pub isolate: bool,
-    pub require_tests: bool,
-    pub poll: Time<5, 3600>,
-}
-
-impl Default for Policies {
-    fn default() -> Self {
-        let time_limit = Time(Duration::from_millis(100));
-        let poll = Time(Duration::from_millis(250));
-        Self { time_limit, memory_limit: Size(128 << 20), isolate: false, require_tests: true, poll }
-    }
-}
-
-impl Policies {
-    pub fn limits(&self) -> Limits {
-        Limits { time: self.time_limit.0, memory: self.memory_limit.0.try_into().unwrap_or(usize::MAX) }
-    }
+pub struct Tests {
+    /// A folder of entities that tests see, and that seed no store.
+    pub data: Option<TestDataFolder>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -91,6 +81,7 @@ pub struct Consistency {
     pub timeout: Time<1, 60>,
     pub ca: Option<PathBuf>,
     pub token_file: Option<PathBuf>,
+    pub max_stale: Option<MaxStale>,
 }
 
 impl Default for Consistency {
@@ -104,6 +95,7 @@ impl Default for Consistency {
             timeout: Time(Duration::from_secs(2)),
             ca: None,
             token_file: None,
+            max_stale: None,
         }
     }
 }
@@ -111,6 +103,11 @@ impl Default for Consistency {
 impl Consistency {
     pub fn prices(&self) -> Prices {
         Prices::Wire { round_trip: self.round_trip_bytes }
+    }
+
+    /// The `max_stale` of every attribute that has none of its own.
+    pub fn blanket_max_stale(&self) -> Option<Duration> {
+        self.max_stale.map(|time| time.0).filter(|time| !time.is_zero())
     }
 }
 

@@ -6,26 +6,32 @@ use std::time::Duration;
 
 use attrium_coherence::{Consent, Handling};
 use attrium_model::{Invalid, check_name, reserved};
-use attrium_sources::{MappingSettings, OriginAddress, OriginSettings};
+use attrium_sources::{MappingSettings, OriginAddress, OriginSettings, OriginTokens};
 use attrium_transport::Client;
 use axum::http::Uri;
 use serde::Deserialize;
 
 use super::consumers::is_word;
 use super::error::SettingError;
-use super::values::{SimilarityName, Threshold, Time};
+use super::values::{MaxStale, SimilarityName, Threshold, Time};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Scim {
     pub deny_inactive: bool,
+    pub token_file: Option<PathBuf>,
     pub users: MappingSettings,
     pub groups: MappingSettings,
 }
 
 impl Default for Scim {
     fn default() -> Self {
-        Self { deny_inactive: true, users: MappingSettings::default(), groups: MappingSettings::default() }
+        Self {
+            deny_inactive: true,
+            token_file: None,
+            users: MappingSettings::default(),
+            groups: MappingSettings::default(),
+        }
     }
 }
 
@@ -41,6 +47,7 @@ pub struct Origin {
     #[serde(default)]
     allow: Vec<String>,
     pub token_variable: Option<String>,
+    pub token_file: Option<PathBuf>,
     pub ca: Option<PathBuf>,
     timeout: Option<Time<1, 10>>,
     default_max_age: Option<Time<0, 86_400>>,
@@ -50,7 +57,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn settings(&self, client: Client, token: Option<String>) -> OriginSettings {
+    pub fn settings(&self, client: Client, tokens: OriginTokens) -> OriginSettings {
         let address = match self.pointer.clone() {
             Some(attribute) => OriginAddress::Pointer { attribute, allow: self.allow.clone() },
             None => OriginAddress::Template(self.url.clone().unwrap_or_default()),
@@ -62,7 +69,7 @@ impl Origin {
             attributes: self.attributes.clone(),
             address,
             client,
-            token,
+            tokens,
             timeout: self.timeout.map_or(Duration::from_secs(1), |time| time.0),
             default_max_age,
             max_age: self.max_age.map_or(default_max_age.max(Duration::from_secs(300)), |time| time.0),
@@ -98,6 +105,10 @@ impl Origin {
             (
                 self.attributes.iter().any(|name| earlier.iter().any(|other| gives(other, name))),
                 "an earlier origin gives one of these attributes",
+            ),
+            (
+                self.token_variable.is_some() && self.token_file.is_some(),
+                "an origin takes `token_variable` or `token_file`, and not both",
             ),
             (
                 self.url.is_some() == self.pointer.is_some()
@@ -159,7 +170,7 @@ pub struct Requirement {
     masked: bool,
     relay: Option<bool>,
     consent: Option<Consent>,
-    max_stale: Option<Time<0, { 30 * 86_400 }>>,
+    max_stale: Option<MaxStale>,
 }
 
 impl Requirement {

@@ -1,7 +1,7 @@
 //! The kinds of value that settings take, each with its bounds.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use attrium_model::Invalid;
@@ -17,6 +17,9 @@ use crate::plugins::paths::{PREDICTOR, SIMILARITY};
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
 pub struct Time<const LEAST_MS: u64, const MOST_S: u64>(pub Duration);
+
+/// How long a value may be used after the lease has ended.
+pub type MaxStale = Time<0, { 30 * 86_400 }>;
 
 /// A size such as `"64MiB"`, of at least 1 MiB.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -68,6 +71,11 @@ pub struct PredictorName(pub String);
 #[serde(try_from = "Text")]
 pub struct SimilarityName(pub String);
 
+/// A folder within the project that is apart from data/, and does not hold the tests themselves.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct TestDataFolder(pub PathBuf);
+
 /// A number from 0 to 1.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Text")]
@@ -76,14 +84,14 @@ pub struct Threshold(pub f64);
 /// A value as it was written. A bare number gets through to the parser, whose message shows what to write instead.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a value in quotes")]
-enum Text {
+pub(super) enum Text {
     Quoted(String),
     Integer(i64),
     Float(f64),
 }
 
 impl Text {
-    fn get(self) -> String {
+    pub(super) fn get(self) -> String {
         match self {
             Self::Quoted(text) => text.trim().into(),
             Self::Integer(number) => number.to_string(),
@@ -204,7 +212,15 @@ impl TryFrom<Text> for Upstream {
     type Error = Invalid;
 
     fn try_from(text: Text) -> Result<Self, Self::Error> {
-        let text = text.get();
+        text.get().parse()
+    }
+}
+
+impl std::str::FromStr for Upstream {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
         let Some(path) = text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:")) else {
             return Origin::try_from(text.parse::<Url>()?).map(Self::Origin);
         };
@@ -277,6 +293,23 @@ impl TryFrom<Text> for SimilarityName {
 
     fn try_from(text: Text) -> Result<Self, Invalid> {
         SIMILARITY.check(&text.get()).map(Self)
+    }
+}
+
+impl TryFrom<String> for TestDataFolder {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        let written = PathBuf::from(text);
+        let path = PathBuf::from_iter(written.components().filter(|part| *part != Component::CurDir));
+        let is_within = path.components().all(|part| matches!(part, Component::Normal(_)));
+        let lowered = PathBuf::from(path.to_string_lossy().to_lowercase());
+        if !is_within || lowered.starts_with("data") || Path::new("tests").starts_with(&lowered) {
+            return Err(Invalid(
+                r#"expected a folder of its own within the project, like "tests/data""#.into(),
+            ));
+        }
+        Ok(Self(path))
     }
 }
 

@@ -9,6 +9,8 @@ use attrium_model::{Invalid, Problem, time};
 use attrium_system::text;
 use serde_json::Value;
 
+use crate::project::Project;
+
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
 
 pub struct Case {
@@ -25,11 +27,9 @@ pub struct Case {
 }
 
 /// Every case in the project's tests folder.
-pub fn find(project: &Path) -> Result<Vec<Case>, Problem> {
-    let folder = project.join("tests");
+pub fn find(project: &Project) -> Result<Vec<Case>, Problem> {
     let mut cases = Vec::new();
-    let files = if folder.symlink_metadata().is_ok() { text::files_in(&folder)? } else { Vec::new() };
-    for file in files.iter().filter(|file| text::has_extension(file, "json")) {
+    for file in &project.test_files()? {
         let document = text::read_json(file, MAX_FILE_BYTES)?;
         cases.extend(parse(file, document).map_err(|error| Problem::in_file(file, error))?);
     }
@@ -37,7 +37,7 @@ pub fn find(project: &Path) -> Result<Vec<Case>, Problem> {
 }
 
 /// The first single request that a test expects to be permitted.
-pub fn first_permit(project: &Path) -> Option<Value> {
+pub fn first_permit(project: &Project) -> Option<Value> {
     let mut cases = find(project).ok()?.into_iter();
     cases
         .find(|case| case.endpoint == Endpoint::Evaluation && case.expected == true && case.logged.is_none())

@@ -8,12 +8,14 @@ use super::{cases, links, mismatches};
 use crate::assembly::gate::GateBuilder;
 use crate::consumers::ConsumerReader;
 use crate::project::Project;
+use crate::reload::signers::Signers;
+use crate::reload::tokens::Tokens;
 use crate::sets::plan::SetPlan;
 use crate::{databases, warnings};
 
 /// What a valid project holds.
 pub enum Contents {
-    /// It has no policies, so only an authority can serve it.
+    /// It has no policies, so only an authority can serve it, or a sidecar that takes published ones.
     DataOnly {
         entities: u64,
     },
@@ -26,10 +28,13 @@ pub enum Contents {
 }
 
 /// Reads the files that only a server needs: certificates, issuers' keys and token files.
-async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Result<(), Problem> {
-    project.acceptor(project.config.server.tls.as_ref())?;
+pub(crate) async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Result<(), Problem> {
+    project.config.server.tls.as_ref().map(|files| project.identity(files)).transpose()?;
+    if project.config.policies.are_published() {
+        Signers::read(project)?;
+    }
     GateBuilder::check(project).await?;
-    found.extend(crate::token_files::writers(&project.folder, &project.config).1);
+    Tokens::check(project, found);
     // A fault in the sets is reported with the data.
     if let Ok(sets) = SetPlan::load(&project.folder, &project.config) {
         let reader = ConsumerReader { folder: project.folder.clone(), sets, shared_token: None };
@@ -59,7 +64,7 @@ async fn check_files(project: &Project, found: &mut Vec<Problem>) -> Result<Cont
     let mut shadow: Policies = project.shadow_loader().load()?;
     found.extend(shadow.take_warnings());
     let sidecar = ScratchSidecar::start(project, found).await;
-    let cases = cases::find(&project.folder);
+    let cases = cases::find(project);
     let (sidecar, cases) = match (sidecar, cases) {
         (Ok(sidecar), Ok(cases)) if server_files.is_ok() => (sidecar, cases),
         (sidecar, cases) => {

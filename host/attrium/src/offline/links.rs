@@ -12,7 +12,7 @@ const MAX_REPORTED: usize = 50;
 /// One warning for the first such grant of each template's name. This blocks.
 pub fn misfits(project: &Project, templates: &[Template]) -> Result<Vec<Problem>, Problem> {
     let mut found = BTreeMap::new();
-    project.seed_files()?.read_each(|path, entry| {
+    project.seed_and_test_files()?.read_each(|path, entry| {
         let Some(grant) = Grant::of(&entry.key, &entry.attributes) else { return };
         if let Some(cause) = grant.misfit(entry.key.id(), templates).filter(|_| found.len() < MAX_REPORTED) {
             let location = Location { path: path.into(), line: Some(entry.line), column: None };

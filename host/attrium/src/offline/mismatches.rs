@@ -39,7 +39,7 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
             data.watch_for(r#type, id);
         }
     }
-    project.seed_files()?.read_each(|path, entry| {
+    project.seed_and_test_files()?.read_each(|path, entry| {
         data.add(
             entry,
             || Location { path: path.into(), line: Some(entry.line), column: None },

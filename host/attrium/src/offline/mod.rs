@@ -3,7 +3,7 @@
 //! These decide just as a server does, but on a throwaway store, so they can run beside one.
 
 pub mod cases;
-mod check;
+pub(crate) mod check;
 mod inventory;
 mod links;
 mod mismatches;

@@ -36,7 +36,7 @@ impl ScratchStore {
         let folder = tempfile::tempdir().map_err(|error| failed(&error))?;
         let store =
             Store::sqlite(&folder.path().join("store.sqlite")).await.map_err(|error| failed(&error))?;
-        let report = project.seed_files()?.seed(&store, SeedMode::Always).await?;
+        let report = project.seed_and_test_files()?.seed(&store, SeedMode::Always).await?;
         let builder = AuthorityBuilder::load(project, Secrets::Optional)?;
         Ok(Self { store, entities: report.written, warnings: report.warnings, builder, folder })
     }

@@ -3,7 +3,6 @@
 use attrium_decision::{Decision, Detail, Logged, Policies, Replayed};
 use attrium_enforcement::authzen::{Call, Endpoint, Reply, SearchResult};
 use attrium_model::{Invalid, Problem};
-use attrium_runtime::PolicyRole;
 use serde_json::{Value, json};
 
 use super::cases;
@@ -81,8 +80,7 @@ async fn run_cases(
     warnings: &mut Vec<Problem>,
 ) -> Result<Vec<CaseResult>, Vec<Problem>> {
     let has_logged = cases.iter().any(|case| case.logged.is_some());
-    let for_logged =
-        has_logged.then(|| project.loader(project.policies_folder(), PolicyRole::Live).load()).transpose()?;
+    let for_logged = has_logged.then(|| project.live_loader().load()).transpose()?;
     let mut results = Vec::new();
     for case in cases {
         let answered = match case.logged.as_ref().zip(for_logged.as_ref()) {
@@ -104,7 +102,7 @@ pub async fn run_tests(
     digest: Option<&str>,
     warnings: &mut Vec<Problem>,
 ) -> Result<Vec<CaseResult>, Vec<Problem>> {
-    let cases = cases::find(&project.folder).map_err(|problem| vec![problem])?;
+    let cases = cases::find(project).map_err(|problem| vec![problem])?;
     if cases.is_empty() && digest.is_none() {
         let help = r#"add a .json file like {"evaluation": [{"request": {…}, "expected": true}]}"#;
         return Err(vec![Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help)]);
@@ -127,12 +125,13 @@ pub async fn summarize_tests(project: Result<Project, crate::failure::Failure>, 
         Ok(project) => run_tests(&project, Some(digest), &mut Vec::new()).await,
         Err(failure) => Err(failure.into_problems()),
     };
-    let results = match results {
-        Ok(results) => results,
-        Err(problems) => {
-            return TestSummary::NotRun(problems.first().map(ToString::to_string).unwrap_or_default());
-        }
-    };
+    match results {
+        Ok(results) => summarize(results),
+        Err(problems) => TestSummary::NotRun(problems.first().map(ToString::to_string).unwrap_or_default()),
+    }
+}
+
+pub(crate) fn summarize(results: Vec<CaseResult>) -> TestSummary {
     let (passed, failed): (Vec<_>, Vec<_>) = results.into_iter().partition(|result| result.passed);
     if failed.is_empty() {
         return TestSummary::Passed;

@@ -1,12 +1,12 @@
-//! Keeps copies of the plugins that the settings name by URL or OCI reference. Only a copy that meets its pin is kept.
+//! Keeps copies of the plugins, and of the set of policies, that the settings name by URL or OCI reference. Only a copy
+//! that meets its pin is kept.
 
 use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use attrium_model::Problem;
-use attrium_registry::{LastManifest, TRANSFER_TIME, digest};
-use attrium_runtime::MAX_COMPONENT_BYTES;
+use attrium_registry::{Artifact, Bundle, LastManifest, TRANSFER_TIME, digest};
 use attrium_system::text;
 use attrium_transport::Client;
 use prometheus::{IntCounterVec, register_int_counter_vec};
@@ -17,6 +17,7 @@ use super::paths::{replace_file, spare_of};
 use super::remote;
 use super::remote::{FetchError, Verified};
 use crate::config::plugins::Remote;
+use crate::config::root::Config;
 use crate::project::Project;
 
 /// How long a start waits for a newer plugin than the one at hand.
@@ -37,7 +38,7 @@ struct Fetcher {
     remote: Remote,
     client: Client,
     folder: PathBuf,
-    /// The path in the project that the plugin stands in for.
+    /// The path in the project that the plugin stands in for. For a set, that of the settings.
     path: PathBuf,
     /// The copy in the state folder.
     copy: PathBuf,
@@ -55,7 +56,7 @@ struct Held {
 pub async fn all(project: &Project) -> Result<(), Problem> {
     for fetcher in Fetcher::all(project)? {
         let Fetcher { path, remote, copy, .. } = &fetcher;
-        if path.symlink_metadata().is_ok() {
+        if remote.artifact == Artifact::Plugin && path.symlink_metadata().is_ok() {
             return Err(Problem::in_file(path, "[plugins] names this file too").help("remove one of them"));
         }
         project.state.create()?;
@@ -101,28 +102,46 @@ pub fn load_or_fall_back<T, E>(project: &Project, load: impl Fn(&Project) -> Res
     if has_gone_back { load(project) } else { first }
 }
 
+/// Keeps a spare of a fetched set that has loaded, for a later start to fall back on.
+pub fn keep_spare_bundle(project: &Project, bundle: &Bundle) {
+    let write = |text: String| replace_file(&spare_of(&project.fetched_bundle()), text.as_bytes());
+    if let Err(problem) = bundle.to_json().map_err(Problem::new).and_then(write) {
+        tracing::warn!("the set of policies has no spare copy: {}", problem.one_line());
+    }
+}
+
 impl Fetcher {
     fn all(project: &Project) -> Result<Vec<Self>, Problem> {
-        let each = project.config.plugins.iter().map(|(path, remote)| {
-            let folder = project.folder.clone();
+        let mut all = Vec::new();
+        for (path, remote) in &project.config.plugins {
             let path = project.folder.join(path.get_ref());
-            let client = Client::for_documents(project.trust(remote.ca.as_ref())?);
             let copy = project.plugin_paths.fetched.get(&path).cloned().unwrap_or_default();
-            Ok(Self {
-                remote: remote.clone(),
-                client,
-                folder,
-                path,
-                copy,
-                last_manifest: LastManifest::default(),
-            })
-        });
-        each.collect()
+            all.push(Self::new(project, remote.clone(), path, copy)?);
+        }
+        if let Some(remote) = project.config.policies.remote() {
+            all.push(Self::new(project, remote, Config::path(&project.folder), project.fetched_bundle())?);
+        }
+        Ok(all)
+    }
+
+    fn new(project: &Project, remote: Remote, path: PathBuf, copy: PathBuf) -> Result<Self, Problem> {
+        let client = Client::for_documents(project.trust(remote.ca.as_ref())?);
+        Ok(Self {
+            remote,
+            client,
+            folder: project.folder.clone(),
+            path,
+            copy,
+            last_manifest: LastManifest::default(),
+        })
     }
 
     /// Puts the spare copy in place of the newest one, and returns whether it did.
     fn go_back(&self) -> bool {
-        let Ok(bytes) = text::read_bytes(&spare_of(&self.copy), MAX_COMPONENT_BYTES) else { return false };
+        let Ok(bytes) = text::read_bytes(&spare_of(&self.copy), self.remote.artifact.max_bytes() as u64)
+        else {
+            return false;
+        };
         let Ok(spare) = remote::verify(&self.remote, bytes, &self.folder) else { return false };
         let has_newer = self.held().is_some_and(|held| held.plugin.bytes != spare.bytes);
         if self.remote.is_pinned() || !has_newer || self.hold(&spare.bytes).is_err() {
@@ -157,7 +176,7 @@ impl Fetcher {
     }
 
     fn held(&self) -> Option<Held> {
-        let bytes = text::read_bytes(&self.copy, MAX_COMPONENT_BYTES).ok()?;
+        let bytes = text::read_bytes(&self.copy, self.remote.artifact.max_bytes() as u64).ok()?;
         let is_from_source = text::read_json(&self.copy.with_extension("from"), 1 << 20)
             .is_ok_and(|noted| noted == self.provenance(&bytes));
         // A reference's digest is that of the manifest, so only the note ties a copy to it.

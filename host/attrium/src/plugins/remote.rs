@@ -1,11 +1,11 @@
-//! Downloads one plugin, and checks it against its pin.
+//! Downloads one plugin or bundle, and checks it against its pin.
 
 use std::path::Path;
 use std::time::Duration;
 
-use attrium_model::Problem;
+use attrium_model::{Invalid, Problem};
 use attrium_registry::signature::SignatureError;
-use attrium_registry::{LastManifest, TransferError, digest, signature};
+use attrium_registry::{Artifact, Bundle, LastManifest, TransferError, digest, signature};
 use attrium_system::text;
 use attrium_transport::Client;
 
@@ -19,6 +19,8 @@ pub enum FetchError {
     TimedOut(Duration),
     #[error("its digest is {0}, which is not the one that is pinned")]
     OtherDigest(String),
+    #[error(transparent)]
+    NoBundle(#[from] Invalid),
     #[error(transparent)]
     Signature(#[from] SignatureError),
     #[error("it was signed before the copy in use; to go back to it, sign it again")]
@@ -36,13 +38,19 @@ pub struct Verified {
 
 /// Checks a plugin's digest and signature, as far as the settings ask. `jwks` is relative to `folder`.
 pub fn verify(remote: &Remote, bytes: Vec<u8>, folder: &Path) -> Result<Verified, FetchError> {
-    if remote.digest.as_ref().is_some_and(|pin| pin.as_str() != digest(&bytes)) {
-        return Err(FetchError::OtherDigest(digest(&bytes)));
+    let bundle = (remote.artifact == Artifact::Bundle).then(|| Bundle::parse(&bytes)).transpose()?;
+    let own_digest =
+        bundle.as_ref().map_or_else(|| digest(&bytes), |bundle| format!("sha256:{}", bundle.digest()));
+    if remote.digest.as_ref().is_some_and(|pin| pin.as_str() != own_digest) {
+        return Err(FetchError::OtherDigest(own_digest));
     }
     let Some(jwks) = &remote.jwks else { return Ok(Verified { bytes, signed: 0 }) };
     let keys = text::read_json(&folder.join(jwks), 1 << 20)?;
-    let signed = signature::verify(&bytes, remote.from.name(), &keys)?.signed;
-    Ok(Verified { bytes, signed })
+    let signature = match bundle {
+        Some(bundle) => bundle.seal().verify(Some(remote.signed_name()), &keys)?,
+        None => signature::verify(&bytes, remote.signed_name(), &keys)?,
+    };
+    Ok(Verified { bytes, signed: signature.signed })
 }
 
 /// Downloads a plugin and verifies it. `held` is an earlier copy, which may spare the download.
@@ -53,5 +61,5 @@ pub async fn download(
     last: &LastManifest,
     folder: &Path,
 ) -> Result<Verified, FetchError> {
-    verify(remote, remote.from.download(client, held, last).await?, folder)
+    verify(remote, remote.from.download(remote.artifact, client, held, last).await?, folder)
 }

@@ -164,14 +164,6 @@ impl Running {
         }
         predictor.and(similarity)
     }
-
-    /// Whether new settings differ in more than what is reloaded.
-    fn needs_restart(&self, mut new: Config) -> bool {
-        let in_force = &self.plugins.config;
-        new.consumers = in_force.consumers.clone();
-        new.relays = in_force.relays.clone();
-        new != *in_force
-    }
 }
 
 impl Reloadable for Running {
@@ -182,20 +174,14 @@ impl Reloadable for Running {
     }
 
     fn apply(&mut self, loaded: Self::Loaded) {
-        if loaded.is_err() {
+        // Settings that do not parse are reported with the others.
+        let Ok(new) = loaded else {
             self.predictor_metrics.refused();
             self.similarity_metrics.refused();
-        }
-        match loaded.and_then(|new| self.swap_both(&new).map(|()| self.needs_restart(new))) {
-            Err(problem) => {
-                tracing::error!("the last good settings and plugins stay in force: {}", problem.one_line())
-            }
-            Ok(true) => {
-                tracing::warn!(
-                    "attrium.toml has changed; but for the predictor, the similarity plugin, its threshold, consumers and relays, settings take effect at the next start"
-                );
-            }
-            Ok(false) => {}
+            return;
+        };
+        if let Err(problem) = self.swap_both(&new) {
+            tracing::error!("the last good plugins stay in force: {}", problem.one_line());
         }
     }
 

@@ -4,64 +4,99 @@ use std::sync::Arc;
 
 use attrium_decision::{Decider, Loader, Policies};
 use attrium_model::Problem;
-use attrium_runtime::{PluginMetrics, PolicyRole};
+use attrium_model::fleet::PolicyOrigin;
+use attrium_registry::Bundle;
+use attrium_runtime::PolicyRole;
 use attrium_system::watch::Watch;
 use tokio::runtime::Handle;
 
+use super::policy_status::PolicyStatus;
+use super::published;
 use super::reloader::{Reloadable, Reloader};
+use super::signers::Signers;
 use super::test_gate::{TestGate, TestRunner};
 use crate::config::root::Config;
 use crate::plugins::fetch;
-use crate::plugins::paths::PluginPaths;
 use crate::project::Project;
 use crate::warnings;
 
-/// Loads one folder of policies.
+/// Loads one folder of policies, or one fetched bundle.
 struct CheckedLoader {
     loader: Loader,
     gate: Option<TestGate>,
-    /// The fetched plugins of which a spare copy is kept once they have loaded.
-    plugin_paths: PluginPaths,
+    /// The project, if copies of what has loaded are to be kept for a later start.
+    project: Option<Project>,
 }
 
 impl CheckedLoader {
-    fn load(&mut self) -> Result<Policies, Vec<Problem>> {
+    fn load(&self) -> Result<Policies, Vec<Problem>> {
         let policies = self.loader.load()?;
         if let Some(gate) = &self.gate {
             gate.check(&policies).map_err(|problem| vec![problem])?;
         }
-        self.plugin_paths.keep_spares(policies.code());
         Ok(policies)
+    }
+
+    /// Keeps copies of a set that is going into force.
+    fn keep(&self, policies: &Policies) {
+        let Some(project) = &self.project else { return };
+        project.plugin_paths.keep_spares(policies.code());
+        if project.config.policies.remote().is_some()
+            && let Ok(bundle) = self.bundle_of(policies)
+        {
+            fetch::keep_spare_bundle(project, &bundle);
+        }
+        if project.config.server.keep_last_good && project.config.policies.origin() == PolicyOrigin::Folder {
+            project.last_good().keep_policies(self.bundle_of(policies));
+        }
+    }
+
+    fn bundle_of(&self, policies: &Policies) -> Result<Arc<Bundle>, Problem> {
+        let bundle = self.loader.files()?.to_bundle()?;
+        if bundle.digest() == policies.set_digest() {
+            Ok(bundle)
+        } else {
+            Err(Problem::new("the files have changed again"))
+        }
     }
 }
 
 /// A project's live policies, between their first load and the start of their reloading.
-pub struct PolicySource {
-    loader: CheckedLoader,
-    watch: Watch,
+pub enum PolicyFeed {
+    Files(Box<FileFeed>),
+    Authority(Signers),
 }
 
-impl PolicySource {
+pub struct FileFeed {
+    loader: CheckedLoader,
+    watch: Watch,
+    /// Why the files were refused, if the first set is the last good one.
+    refusal: Vec<Problem>,
+}
+
+impl PolicyFeed {
     /// Loads and tests the first set of policies, and returns that too. This blocks.
     pub fn load(project: &Project, runner: &TestRunner) -> Result<(Self, Policies), Vec<Problem>> {
-        fetch::load_or_fall_back(project, |project| {
-            let loader = project.loader(project.policies_folder(), PolicyRole::Live);
-            let mut paths = loader.paths();
-            let mut gate = None;
-            if project.config.policies.require_tests {
-                gate = Some(TestGate::new(project, runner.clone()));
-                // Mending a test, or what it rests on, gives a refused set another try.
-                paths.extend([
-                    project.folder.join("tests"),
-                    project.folder.join("data"),
-                    Config::path(&project.folder),
-                ]);
+        warnings::log(&warnings::about_unread_policies(project));
+        if project.config.policies.are_published() {
+            let signers = Signers::read(project).map_err(|problem| vec![problem])?;
+            return Ok((Self::Authority(signers), Policies::awaiting_publication()));
+        }
+        let mut feed = FileFeed::new(project, runner);
+        let first = match fetch::load_or_fall_back(project, |_| feed.loader.load()) {
+            Ok(first) => {
+                feed.loader.keep(&first);
+                first
             }
-            let watch = Watch::new(move || paths.clone());
-            let mut loader = CheckedLoader { loader, gate, plugin_paths: project.plugin_paths.clone() };
-            let first = loader.load()?;
-            Ok((Self { loader, watch }, first))
-        })
+            Err(problems) => {
+                let Some(last_good) = load_last_good(project, &feed.loader.loader) else {
+                    return Err(problems);
+                };
+                feed.refusal = problems;
+                last_good
+            }
+        };
+        Ok((Self::Files(feed.into()), first))
     }
 
     /// Follows the live policies from now on, and loads and follows the shadow ones.
@@ -71,20 +106,63 @@ impl PolicySource {
         reloader: &Reloader,
         decider: &Arc<Decider>,
     ) -> Result<(), Problem> {
-        let live = PolicyReloader::new(self.loader, PolicyRole::Live, decider, Some(&decider.policies()));
+        match self {
+            Self::Files(feed) => feed.start_reloading(project, reloader, decider),
+            Self::Authority(signers) => published::start(project, signers, reloader, decider),
+        }
+    }
+}
+
+fn load_last_good(project: &Project, loader: &Loader) -> Option<Policies> {
+    let is_wanted =
+        project.config.server.keep_last_good && project.config.policies.origin() == PolicyOrigin::Folder;
+    loader.load_bundle(project.last_good().policies().filter(|_| is_wanted)?).ok()
+}
+
+impl FileFeed {
+    fn new(project: &Project, runner: &TestRunner) -> Self {
+        let loader = project.live_loader();
+        let mut paths = loader.paths();
+        let mut gate = None;
+        if project.config.policies.require_tests {
+            gate = Some(TestGate::new(project, runner.clone()));
+            // Mending a test, or what it rests on, gives a refused set another try.
+            paths.extend([
+                project.folder.join("tests"),
+                project.folder.join("data"),
+                Config::path(&project.folder),
+            ]);
+            paths.extend(project.test_data_folder());
+        }
+        let watch = Watch::new(move || paths.clone());
+        Self {
+            loader: CheckedLoader { loader, gate, project: Some(project.clone()) },
+            watch,
+            refusal: Vec::new(),
+        }
+    }
+
+    fn start_reloading(
+        self,
+        project: &Project,
+        reloader: &Reloader,
+        decider: &Arc<Decider>,
+    ) -> Result<(), Problem> {
+        let mut live =
+            PolicyReloader::new(project, self.loader, PolicyRole::Live, decider, Some(&decider.policies()));
+        if !self.refusal.is_empty() {
+            live.refuse(&self.refusal);
+        }
         reloader.follow("policies", self.watch, live)?;
 
-        let mut loader = CheckedLoader {
-            loader: project.shadow_loader(),
-            gate: None,
-            plugin_paths: PluginPaths::default(),
-        };
+        let loader = CheckedLoader { loader: project.shadow_loader(), gate: None, project: None };
         let paths = loader.loader.paths();
         let watch = Watch::new(move || paths.clone());
         let first = loader.load();
-        let shadow = PolicyReloader::new(loader, PolicyRole::Shadow, decider, first.as_ref().ok());
+        let mut shadow =
+            PolicyReloader::new(project, loader, PolicyRole::Shadow, decider, first.as_ref().ok());
         match first {
-            Ok(policies) => shadow.put_in_force(policies),
+            Ok(policies) => shadow.put_in_force(policies.into()),
             Err(problems) => shadow.refuse(&problems),
         }
         reloader.follow("policies", watch, shadow)
@@ -96,7 +174,7 @@ struct PolicyReloader {
     role: PolicyRole,
     decider: Arc<Decider>,
     runtime: Handle,
-    metrics: PluginMetrics,
+    status: PolicyStatus,
     /// The digest of the set in force.
     digest: Arc<str>,
     was_refused: bool,
@@ -104,17 +182,20 @@ struct PolicyReloader {
 
 impl PolicyReloader {
     fn new(
+        project: &Project,
         loader: CheckedLoader,
         role: PolicyRole,
         decider: &Arc<Decider>,
         in_force: Option<&Policies>,
     ) -> Self {
+        let origin =
+            if role == PolicyRole::Live { project.config.policies.origin() } else { PolicyOrigin::Folder };
         Self {
             loader,
             role,
             decider: decider.clone(),
             runtime: Handle::current(),
-            metrics: PluginMetrics::new(role.label(), in_force.into_iter().flat_map(Policies::code)),
+            status: PolicyStatus::new(project, role, origin, in_force),
             digest: in_force.map(|policies| policies.digest().clone()).unwrap_or_default(),
             was_refused: false,
         }
@@ -128,18 +209,20 @@ impl PolicyReloader {
         }
     }
 
-    fn put_in_force(&self, policies: Policies) {
+    fn put_in_force(&self, policies: Arc<Policies>) {
         match self.role {
             PolicyRole::Live => self.decider.swap(policies),
-            PolicyRole::Shadow => self.decider.swap_shadow(policies, self.runtime.clone()),
+            PolicyRole::Shadow => self.decider.swap_shadow(Some(policies), self.runtime.clone()),
         }
     }
 
-    fn refuse(&self, problems: &[Problem]) {
+    fn refuse(&mut self, problems: &[Problem]) {
         for problem in problems {
             tracing::error!("the last good {} stay in force: {}", self.name(), problem.one_line());
         }
-        self.metrics.refused();
+        let cause = problems.first().map(Problem::one_line).unwrap_or_default();
+        self.status.refused(format!("it keeps its last good set: {cause}"));
+        self.was_refused = true;
     }
 }
 
@@ -152,24 +235,19 @@ impl Reloadable for PolicyReloader {
 
     fn apply(&mut self, loaded: Self::Loaded) {
         let policies = match loaded {
-            Ok(policies) => policies,
-            Err(problems) => {
-                self.refuse(&problems);
-                self.was_refused = true;
-                return;
-            }
+            Ok(policies) => Arc::new(policies),
+            Err(problems) => return self.refuse(&problems),
         };
         warnings::log(policies.warnings());
-        let files = policies.files();
-        let code = Vec::from_iter(policies.code().cloned());
+        self.loader.keep(&policies);
         let is_new = *policies.digest() != self.digest;
         if is_new {
             self.digest = policies.digest().clone();
-            self.put_in_force(policies);
+            self.put_in_force(policies.clone());
         }
-        self.metrics.reloaded(&code);
+        self.status.reloaded(Some(&policies));
         if is_new || self.was_refused {
-            tracing::info!(files, "the changed {} are in force", self.name());
+            tracing::info!(files = policies.files(), "the changed {} are in force", self.name());
         }
         self.was_refused = false;
     }

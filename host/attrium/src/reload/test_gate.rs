@@ -1,6 +1,6 @@
 //! Holds changed policies back until the project's tests pass with them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
@@ -11,7 +11,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::plugins::paths::replace_file;
 use crate::project::Project;
-use crate::state::StateFolder;
 use crate::words::shell_word;
 
 /// The file in the state folder that holds the digest of the last set that passed.
@@ -53,22 +52,20 @@ pub fn in_child_process(project: &Project) -> TestRunner {
 }
 
 pub struct TestGate {
-    folder: PathBuf,
-    state: StateFolder,
+    project: Project,
     runner: TestRunner,
 }
 
 impl TestGate {
     pub fn new(project: &Project, runner: TestRunner) -> Self {
-        Self { folder: project.folder.clone(), state: project.state.clone(), runner }
+        Self { project: project.clone(), runner }
     }
 
     /// Fails unless the tests pass with these policies, or have passed with them before, or there are none.
     pub fn check(&self, policies: &Policies) -> Result<(), Problem> {
-        let tests = self.folder.join("tests");
-        let record = self.state.path().join(PASSED);
-        let has_tests =
-            tests.is_dir() && text::files_in(&tests)?.iter().any(|file| text::has_extension(file, "json"));
+        let tests = self.project.folder.join("tests");
+        let record = self.project.state.path().join(PASSED);
+        let has_tests = !self.project.test_files()?.is_empty();
         if !has_tests && record.exists() {
             tracing::warn!(
                 "{} had tests and now has none, so the policies go live untested",
@@ -81,18 +78,24 @@ impl TestGate {
         }
         let summary = (self.runner)(digest)
             .map_err(|error| Problem::in_file(&tests, format_args!("the tests cannot be run: {error}")))?;
-        let cause = match summary {
-            TestSummary::Passed => {
-                // Without the record, the tests only run again at the next start.
-                self.state.create().and_then(|_| replace_file(&record, digest.as_bytes())).ok();
-                return Ok(());
-            }
-            TestSummary::Failed { passed, failed, first_names } => {
-                format!("{passed} passed, {failed} failed, among them {}", first_names.join("; "))
-            }
-            TestSummary::NotRun(cause) => cause,
-        };
-        Err(Problem::new(format_args!("the policies do not pass the project's tests: {cause}"))
-            .help(format_args!("`attrium test {}` says more", shell_word(self.folder.display()))))
+        if let Some(problem) = refusal(summary, &self.project.folder) {
+            return Err(problem);
+        }
+        // Without the record, the tests only run again at the next start.
+        self.project.state.create().and_then(|_| replace_file(&record, digest.as_bytes())).ok();
+        Ok(())
     }
+}
+
+/// Why a project's policies must not go live, unless their tests have passed.
+pub fn refusal(summary: TestSummary, folder: &Path) -> Option<Problem> {
+    let cause = match summary {
+        TestSummary::Passed => return None,
+        TestSummary::Failed { passed, failed, first_names } => {
+            format!("{passed} passed, {failed} failed, among them {}", first_names.join("; "))
+        }
+        TestSummary::NotRun(cause) => cause,
+    };
+    let problem = Problem::new(format_args!("the policies do not pass the project's tests: {cause}"));
+    Some(problem.help(format_args!("`attrium test {}` says more", shell_word(folder.display()))))
 }

@@ -4,33 +4,40 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
 use attrium_authority::{Authority, RelaySettings, SyncServer, TraceRecorder};
+use attrium_enforcement::sign_in_routes;
 use attrium_model::Problem;
-use attrium_sources::Credentials;
+use attrium_model::fleet::Role;
 use attrium_transport::dialer::Caller;
 use axum::Router;
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::listener::Listener;
 use super::roles::Roles;
 use super::routes;
 use crate::assembly::authority::{AuthorityBuilder, Deployment, Secrets};
-use crate::assembly::gate::GateBuilder;
+use crate::assembly::gate::{Earlier, GateBuilder};
 use crate::assembly::sidecar::dialer;
 use crate::config::values::Url;
 use crate::failure::Failure;
 use crate::plugins::fetch;
 use crate::project::Project;
 use crate::reload::consumers::ConsumerReloader;
-use crate::reload::credentials;
+use crate::reload::gate::ConsentPageReloader;
 use crate::reload::plugins::PluginReloader;
 use crate::reload::reloader::Reloader;
 use crate::reload::schema::SchemaSource;
+use crate::reload::tokens::Tokens;
+use crate::reload::{certificates, general, settings};
 use crate::state::is_postgres;
 use crate::{seeding, warnings};
 
 pub struct AuthorityOptions {
     pub listen: Option<SocketAddr>,
+    /// Its name in `attrium status`.
+    pub name: Option<String>,
     pub store_url: Option<String>,
     /// If there are any, the server is a relay of the nearest.
     pub upstream: Vec<Url>,
@@ -53,8 +60,8 @@ struct Parts {
     /// `None` at a relay.
     authority: Option<Authority>,
     routes: Router,
-    credentials: Option<Credentials>,
-    _reloader: Reloader,
+    tokens: Tokens,
+    reloader: Reloader,
 }
 
 impl AuthorityOptions {
@@ -77,51 +84,54 @@ async fn start_authority(
     let consumers = ConsumerReloader::load(project, builder.sets())?;
     let schema = SchemaSource::load(project)?;
     let site = project.config.server.public_url.as_ref().map(ToString::to_string);
-    let consent_page =
-        if builder.has_consent() { Some(GateBuilder::load(project, site.clone()).await?) } else { None };
+    let consent_page = if builder.has_consent() {
+        Some(GateBuilder::load(project, site.clone(), Earlier::default()).await?)
+    } else {
+        None
+    };
     let store = builder.open_store(project, options.store_url.as_deref()).await?;
     let listener = Listener::of_server(project, options.listen).await?;
+    project.introduce(Role::Authority, options.name.clone(), Some(listener.port()));
     let found = seeding::prepare(project, &store, options.store_url.as_deref()).await?;
 
     let deployment = Deployment {
         has_own_sidecar: false,
         url: options.advertise.as_ref().map(ToString::to_string),
-        site,
+        site: site.clone(),
         max_subscriptions: project.config.consistency.subscriptions.get(),
         recorder: options.recorder(project)?,
     };
     let (running, plugins) = builder.start(project, store, deployment).await?;
-    let reloader = Reloader::new(project.config.policies.poll.0);
-    let credentials = credentials::start(project, &reloader)?;
-    let mut routes = running.routes(project, &credentials)?;
-    if let Some(mut gate) = consent_page {
-        gate.add_consent_page(&running.authority);
-        routes = routes.merge(gate.into_sign_in_routes());
+    let reloader = general::start(project)?;
+    let schema = schema.start(&reloader, &running.authority, running.publisher.clone()).await?;
+    let mut tokens = Tokens::default();
+    let mut routes = running.routes(project, &mut tokens, schema)?;
+    if let Some((gate, consents)) = consent_page.zip(running.consents()) {
+        let sign_in =
+            Arc::new(ArcSwapOption::new(gate.with_consents(Some(consents.clone())).start_sign_in()));
+        let current = sign_in.clone();
+        routes = routes.merge(sign_in_routes(move || current.load_full()));
+        settings::follow(
+            project,
+            &reloader,
+            ConsentPageReloader { sign_in, site, consents, runtime: Handle::current() },
+        )?;
     }
     let sync_server = running.sync_server().clone();
     if options.hold_sidecars {
         sync_server.hold_sidecars();
     }
-    schema.start(&reloader, &running.authority)?;
     plugins.start(&reloader, sync_server.clone(), Some(running.authority.clone()))?;
-    consumers.start(&reloader, sync_server.clone())?;
+    consumers.start(project, &reloader, sync_server.clone())?;
     warnings::log(&found);
-    Ok((
-        listener,
-        Parts {
-            sync_server,
-            authority: Some(running.authority),
-            routes,
-            credentials: Some(credentials),
-            _reloader: reloader,
-        },
-    ))
+    Ok((listener, Parts { sync_server, authority: Some(running.authority), routes, tokens, reloader }))
 }
 
 async fn start_relay(project: &Project, options: &AuthorityOptions) -> Result<(Listener, Parts), Failure> {
     let (plugins, predictor) = fetch::load_or_fall_back(project, PluginReloader::load)?;
     let consumers = ConsumerReloader::load(project, plugins.sets())?;
     let listener = Listener::of_server(project, options.listen).await?;
+    project.introduce(Role::Relay, options.name.clone(), Some(listener.port()));
     let sync_server = SyncServer::start_relay(RelaySettings {
         dialer: dialer(project, &options.upstream, Caller::Relay)?,
         cache_bytes: project.config.cache.size.0,
@@ -130,15 +140,14 @@ async fn start_relay(project: &Project, options: &AuthorityOptions) -> Result<(L
         predictor: Box::new(predictor),
         log: project.log.clone(),
         recorder: options.recorder(project)?,
+        reporter: project.reporter.clone(),
     });
-    let reloader = Reloader::new(project.config.policies.poll.0);
+    let reloader = general::start(project)?;
     plugins.start(&reloader, sync_server.clone(), None)?;
-    consumers.start(&reloader, sync_server.clone())?;
-    let credentials = routes::console_credentials(project, &reloader);
-    Ok((
-        listener,
-        Parts { sync_server, authority: None, routes: Router::new(), credentials, _reloader: reloader },
-    ))
+    consumers.start(project, &reloader, sync_server.clone())?;
+    let mut tokens = Tokens::default();
+    tokens.add_console(project);
+    Ok((listener, Parts { sync_server, authority: None, routes: Router::new(), tokens, reloader }))
 }
 
 impl AuthorityServer {
@@ -155,11 +164,12 @@ impl AuthorityServer {
         };
         fetch::follow(project)?;
 
-        let sync_server = Some(parts.sync_server.clone());
-        let roles =
-            Roles { gate: None, sync_server, has_store: parts.authority.is_some(), log: project.log.clone() };
-        let console =
-            parts.credentials.as_ref().map(|credentials| routes::console(project, &roles, credentials));
+        certificates::follow(project, &parts.reloader, listener.certificate.clone())?;
+        parts.tokens.clone().start(project, &parts.reloader)?;
+        project.settings_status.finish_start();
+
+        let roles = Roles::new(project, None, Some(parts.sync_server.clone()), parts.authority.is_some());
+        let console = routes::console(project, &roles, &parts.tokens);
         let has_console = console.is_some();
         let routes =
             parts.sync_server.routes(project.site()).merge(parts.routes).merge(console.unwrap_or_default());

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use attrium_coherence::authority::Lease;
 use attrium_decision::Detail;
+use attrium_enforcement::LiveGate;
 use attrium_enforcement::authzen::{self, Endpoint};
 use attrium_system::clock;
 use attrium_transport::{Error, Token, json_response, read_json};
@@ -71,7 +72,7 @@ pub fn routes(roles: Roles, admin: Token, lease: Duration) -> Router {
         ];
         routes = routes.route(path, get((headers, text)));
     }
-    if let Some(decider) = roles.gate.as_ref().map(|gate| Arc::clone(gate.decider())) {
+    if let Some(decider) = roles.gate.as_ref().map(|gate| Arc::clone(gate.current().decider())) {
         let admin = admin.clone();
         let explain = async move |request: Request| {
             let (head, body) = request.into_parts();
@@ -96,7 +97,8 @@ pub fn routes(roles: Roles, admin: Token, lease: Duration) -> Router {
 }
 
 fn state(roles: &Roles, lease: Duration) -> Value {
-    let decider = roles.gate.as_ref().map(|gate| gate.decider());
+    let gate = roles.gate.as_ref().map(LiveGate::current);
+    let decider = gate.as_ref().map(|gate| gate.decider());
     // A sidecar in the authority's own process needs no lease, so none is shown for it.
     let leases =
         roles.sync_server.iter().filter(|_| decider.is_none()).flat_map(|server| server.leases(MAX_SIDECARS));

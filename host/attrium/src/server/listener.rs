@@ -3,9 +3,9 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use attrium_enforcement::Proxy;
 use attrium_model::Problem;
-use attrium_transport::tls::TlsAcceptor;
 use axum::Router;
 use axum::http::Request;
 use futures_util::FutureExt;
@@ -14,13 +14,13 @@ use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use super::traces;
-use super::traces::Socket;
 use crate::open_files;
 use crate::project::Project;
+use crate::reload::certificates::{Certificate, Socket};
 
 pub struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    pub(super) certificate: Option<Certificate>,
     /// The address that it listens on, with the port that the system chose.
     address: SocketAddr,
 }
@@ -28,15 +28,14 @@ pub struct Listener {
 impl Listener {
     /// Binds the socket of `[server]`, at `listen` if that is given.
     pub(super) async fn of_server(project: &Project, listen: Option<SocketAddr>) -> Result<Self, Problem> {
-        let server = &project.config.server;
-        Self::bind(listen.unwrap_or(server.listen.0), project.acceptor(server.tls.as_ref())?, "--listen")
-            .await
+        let address = listen.unwrap_or(project.config.server.listen.0);
+        Self::bind(address, Certificate::load(project, Socket::Server)?, "--listen").await
     }
 
     /// Connections queue from now on, and are answered once the server runs.
     pub(super) async fn bind(
         address: SocketAddr,
-        tls: Option<TlsAcceptor>,
+        certificate: Option<Certificate>,
         setting: &str,
     ) -> Result<Self, Problem> {
         let failed = |error| {
@@ -45,7 +44,7 @@ impl Listener {
         };
         open_files::raise_limit();
         let socket = TcpListener::bind(address).await.map_err(failed)?;
-        Ok(Self { address: socket.local_addr().map_err(failed)?, socket, tls })
+        Ok(Self { address: socket.local_addr().map_err(failed)?, socket, certificate })
     }
 
     pub fn port(&self) -> u16 {
@@ -63,15 +62,21 @@ impl Listener {
     }
 
     fn url_at(&self, address: SocketAddr) -> String {
-        format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" })
+        format!("{}://{address}", if self.certificate.is_some() { "https" } else { "http" })
     }
 
-    pub(super) async fn run_proxy(self, proxy: Arc<Proxy>, stop: CancellationToken) {
+    pub(super) async fn run_proxy(self, proxy: Arc<ArcSwap<Proxy>>, stop: CancellationToken) {
         let answer = move |request| {
-            let proxy = proxy.clone();
+            let proxy = proxy.load_full();
             traces::traced(request, Socket::Proxy, move |request| proxy.handle(request)).boxed()
         };
-        attrium_transport::serve(self.socket, self.tls, Arc::new(answer), stop).await;
+        attrium_transport::serve(
+            self.socket,
+            self.certificate.map(|tls| tls.acceptor),
+            Arc::new(answer),
+            stop,
+        )
+        .await;
     }
     /// Serves `routes` until `stop`.
     pub(super) async fn run(self, routes: Router, stop: CancellationToken) {
@@ -84,6 +89,12 @@ impl Listener {
         };
 
         tracing::info!(url = self.url(), "listening");
-        attrium_transport::serve(self.socket, self.tls, Arc::new(answer), stop).await;
+        attrium_transport::serve(
+            self.socket,
+            self.certificate.map(|tls| tls.acceptor),
+            Arc::new(answer),
+            stop,
+        )
+        .await;
     }
 }

@@ -1,7 +1,6 @@
 //! The routes that every server has.
 
 use attrium_model::json;
-use attrium_sources::Credentials;
 use attrium_transport::{Error, json_response};
 use axum::Router;
 use axum::http::{Method, StatusCode, Uri, header};
@@ -10,23 +9,12 @@ use axum::routing::get;
 use super::console;
 use super::roles::Roles;
 use crate::project::Project;
-use crate::reload::credentials;
-use crate::reload::reloader::Reloader;
-use crate::state::ADMIN_TOKEN;
+use crate::reload::tokens::Tokens;
 
-/// The credentials of a process that needs them only for its console. With no admin token, it does without.
-pub fn console_credentials(project: &Project, reloader: &Reloader) -> Option<Credentials> {
-    match credentials::start(project, reloader) {
-        Ok(credentials) => Some(credentials),
-        Err(problem) => {
-            tracing::info!("there is no console without {}: {}", ADMIN_TOKEN.variable, problem.one_line());
-            None
-        }
-    }
-}
-
-pub fn console(project: &Project, roles: &Roles, credentials: &Credentials) -> Router {
-    console::routes(roles.clone(), credentials.admin().clone(), project.config.consistency.lease.0)
+/// The console's routes, if the process has an admin token.
+pub fn console(project: &Project, roles: &Roles, tokens: &Tokens) -> Option<Router> {
+    let admin = tokens.credentials.as_ref()?.admin().clone();
+    Some(console::routes(roles.clone(), admin, project.config.consistency.lease.0))
 }
 
 /// Adds the probes, the metrics, the API's description, and the answers to requests that no route takes.
@@ -81,6 +69,11 @@ fn no_route(roles: &Roles, path: &str) -> Error {
                 "this is a relay; entities are at its authority"
             })
         }
+        ["", "v1", "policies" | "status", ..] if !roles.has_store => misdirected(if is_sidecar {
+            "this is a sidecar; ask its authority"
+        } else {
+            "this is a relay; ask its authority"
+        }),
         ["", "access", "v1", ..] | ["", "forward-auth", ..] if !is_sidecar => {
             misdirected("this is an authority; decisions are made at its sidecars")
         }

@@ -3,32 +3,41 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use attrium_enforcement::{Gate, Proxy, ProxySettings, authzen, gateway_routes};
+use arc_swap::ArcSwap;
+use attrium_enforcement::{LiveGate, Proxy, authzen, gateway_routes};
 use attrium_model::Problem;
-use attrium_transport::{Connector, Token};
+use attrium_model::fleet::Role;
 use axum::Router;
-use axum::http::uri::{Authority, Scheme};
+use tempfile::TempDir;
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::listener::Listener;
 use super::roles::Roles;
 use super::routes;
-use crate::assembly::gate::GateBuilder;
+use crate::assembly::gate::{Earlier, GateBuilder};
+use crate::assembly::proxy::ProxyBuilder;
 use crate::assembly::sidecar::{Backend, Sidecar};
-use crate::config::values::{Origin, Upstream, Url};
+use crate::config::values::Url;
 use crate::failure::Failure;
 use crate::project::Project;
-use crate::reload::policies::PolicySource;
-use crate::reload::{credentials, test_gate};
-use crate::state::API_TOKEN_VARIABLE;
-use crate::{state, warnings};
+use crate::reload::certificates::{self, Certificate, Socket};
+use crate::reload::gate::GateReloader;
+use crate::reload::policies::PolicyFeed;
+use crate::reload::tokens::Tokens;
+use crate::reload::{settings, test_gate};
+use crate::warnings;
 
 pub struct SidecarOptions {
     pub listen: Option<SocketAddr>,
+    /// Its name in `attrium status`.
+    pub name: Option<String>,
     pub proxy_listen: Option<SocketAddr>,
     pub store_url: Option<String>,
     /// The authorities or relays to connect to. If there are none, the sidecar has an authority of its own.
     pub authorities: Vec<Url>,
+    /// Whether its store is a throwaway one, with the tests' data in it too.
+    pub with_test_data: bool,
 }
 
 pub struct SidecarServer {
@@ -36,89 +45,86 @@ pub struct SidecarServer {
     /// Whether callers must present the API token.
     pub needs_token: bool,
     pub has_console: bool,
-    proxy: Option<(Listener, Arc<Proxy>)>,
+    proxy: Option<(Listener, Arc<ArcSwap<Proxy>>)>,
     sidecar: Sidecar,
     routes: Router,
+    _throwaway_store: Option<TempDir>,
 }
 
-/// The token that callers must present. There may be none only on loopback, or if the settings allow that.
-fn api_token(project: &Project, listen: Option<SocketAddr>) -> Result<Option<Token>, Failure> {
-    let server = &project.config.server;
-    let address = listen.unwrap_or(server.listen.0);
-    let token = state::from_environment(API_TOKEN_VARIABLE)?.map(|secret| Token::new("API token", &secret));
-    if token.is_none() && !address.ip().to_canonical().is_loopback() && !server.allow_anonymous {
-        let help = format!(
-            "set {API_TOKEN_VARIABLE}, or put `allow_anonymous = true` under [server] in attrium.toml"
-        );
-        return Err(Failure::Usage(
-            Problem::new(format_args!("on {address}, anyone could ask for decisions")).help(help),
-        ));
-    }
-    Ok(token)
-}
-
-/// The project's proxy, if it has one, and its socket.
-async fn proxy(
+/// The socket of the project's proxy, if it has one, and what makes the proxy for each version of the settings.
+async fn bind_proxy(
     project: &Project,
     listen: Option<SocketAddr>,
-    gate: &Arc<Gate>,
-) -> Result<Option<(Listener, Arc<Proxy>)>, Problem> {
+) -> Result<Option<(Listener, ProxyBuilder)>, Problem> {
     let Some(settings) = &project.config.proxy else { return Ok(None) };
-    let tls = project.acceptor(settings.tls.as_ref())?;
-    let listener = Listener::bind(listen.unwrap_or(settings.listen.0), tls, "--proxy-listen").await?;
-    let trust = project.trust(settings.ca.as_ref())?;
-    let own_urls = [listener.local_url(), listener.local_url().replace("127.0.0.1", "localhost")];
-    let (connector, Origin(scheme, authority)) = match &settings.upstream {
-        Upstream::Origin(origin) if own_urls.contains(&origin.to_string()) => {
-            return Err(project.config_problem("`proxy.upstream` is the proxy's own address"));
-        }
-        Upstream::Origin(origin) => (Connector::direct(), origin.clone()),
-        Upstream::Unix(path) => (
-            Connector::unix(&project.folder.join(path)),
-            Origin(Scheme::HTTP, Authority::from_static("localhost")),
-        ),
-    };
-    let settings = ProxySettings {
-        connector,
-        scheme,
-        authority,
-        trust,
-        timeout: settings.timeout.0,
-        is_tls: settings.tls.is_some(),
-    };
-    Ok(Some((listener, Arc::new(Proxy::new(gate.clone(), settings)))))
+    let certificate = Certificate::load(project, Socket::Proxy)?;
+    let listener = Listener::bind(listen.unwrap_or(settings.listen.0), certificate, "--proxy-listen").await?;
+    let builder = ProxyBuilder::new(settings.clone(), listener.local_url());
+    Ok(Some((listener, builder)))
+}
+
+/// Puts the gate and the proxy in force, and has them follow the settings.
+async fn start_gate(
+    project: &Project,
+    builder: GateBuilder,
+    sidecar: &Sidecar,
+    proxy_listen: Option<SocketAddr>,
+) -> Result<(LiveGate, Option<(Listener, Arc<ArcSwap<Proxy>>)>), Problem> {
+    let consents = sidecar.authority.as_ref().and_then(|running| running.consents());
+    let live = LiveGate::new(builder.with_consents(consents.clone()).build(project, sidecar.decider.clone()));
+    let mut reloader = GateReloader { live: live.clone(), proxy: None, consents, runtime: Handle::current() };
+    let mut listening = None;
+    if let Some((listener, builder)) = bind_proxy(project, proxy_listen).await? {
+        let proxy = Arc::new(ArcSwap::from_pointee(builder.build(project, live.current(), live.clone())?));
+        reloader.proxy = Some((builder, proxy.clone()));
+        listening = Some((listener, proxy));
+    }
+    settings::follow(project, &sidecar.reloader, reloader)?;
+    Ok((live, listening))
 }
 
 impl SidecarServer {
     pub async fn start(project: &Project, options: SidecarOptions) -> Result<Self, Failure> {
-        let token = api_token(project, options.listen)?;
+        let address = options.listen.unwrap_or(project.config.server.listen.0);
+        let mut tokens = Tokens::default();
+        let token = tokens.add_api(project, address)?;
+        Tokens::check_api(project, address).map_err(Failure::Usage)?;
         if options.proxy_listen.is_some() && project.config.proxy.is_none() {
             let help = "set `upstream` under [proxy] in attrium.toml";
             return Err(Failure::Usage(
                 Problem::new("--proxy-listen is for a project with a proxy").help(help),
             ));
         }
+        let throwaway_store =
+            options.with_test_data.then(tempfile::tempdir).transpose().map_err(Problem::new)?;
+        let throwaway_url = throwaway_store
+            .as_ref()
+            .map(|folder| format!("sqlite://{}/store.sqlite", folder.path().display()));
+        let project = &project.clone().seeding_test_data(options.with_test_data);
 
         // All that can be refused is tried before the store is seeded.
-        let (source, policies) = PolicySource::load(project, &test_gate::in_child_process(project))?;
-        let mut gate = GateBuilder::load(project, None).await?;
-        let backend = Backend::open(project, options.store_url, options.authorities).await?;
+        let (feed, policies) = PolicyFeed::load(project, &test_gate::in_child_process(project))?;
+        let gate = GateBuilder::load(project, None, Earlier::default()).await?;
+        let backend =
+            Backend::open(project, throwaway_url.or(options.store_url), options.authorities).await?;
         let listener = Listener::of_server(project, options.listen).await?;
-        let sidecar = Sidecar::start(project, source, policies, backend).await?;
+        project.introduce(Role::Sidecar, options.name, Some(listener.port()));
+        let sidecar = Sidecar::start(project, feed, policies, backend).await?;
 
         let mut routes = Router::new();
-        let credentials = if let Some(running) = &sidecar.authority {
-            let credentials = credentials::start(project, &sidecar.reloader)?;
-            routes = running.routes(project, &credentials)?;
-            if running.has_consent {
-                gate.add_consent_page(&running.authority);
-            }
-            Some(credentials)
-        } else {
-            routes::console_credentials(project, &sidecar.reloader)
-        };
-        let gate = gate.start(project, sidecar.decider.clone());
-        let proxy = proxy(project, options.proxy_listen, &gate).await?;
+        match sidecar.authority.as_ref().zip(sidecar.schema.clone()) {
+            Some((running, schema)) => routes = running.routes(project, &mut tokens, schema)?,
+            None => tokens.add_console(project),
+        }
+        let (gate, proxy) = start_gate(project, gate, &sidecar, options.proxy_listen).await?;
+        let listeners = [&listener].into_iter().chain(proxy.as_ref().map(|(listener, _)| listener));
+        certificates::follow(
+            project,
+            &sidecar.reloader,
+            listeners.filter_map(|one| one.certificate.clone()),
+        )?;
+        tokens.clone().start(project, &sidecar.reloader)?;
+        project.settings_status.finish_start();
 
         let policies = sidecar.decider.policies();
         warnings::log(policies.warnings());
@@ -126,28 +132,25 @@ impl SidecarServer {
         warnings::log(&warnings::about_gate(project));
         warnings::log(&warnings::about_actions(project, &policies));
 
-        let needs_token = token.is_some();
+        let needs_token = !token.is_waived();
         let sync_server = sidecar.authority.as_ref().map(|running| running.sync_server().clone());
-        let roles = Roles {
-            gate: Some(gate.clone()),
-            has_store: sync_server.is_some(),
-            sync_server,
-            log: project.log.clone(),
-        };
-        let console = credentials.map(|credentials| routes::console(project, &roles, &credentials));
+        let roles = Roles::new(project, Some(gate.clone()), sync_server, sidecar.authority.is_some());
+        let console = routes::console(project, &roles, &tokens);
         let has_console = console.is_some();
         let routes =
             authzen::routes(sidecar.decider.clone(), authzen::Settings { token, site: project.site() })
                 .merge(gateway_routes(gate))
                 .merge(routes)
                 .merge(console.unwrap_or_default());
+        let routes = routes::complete(routes, roles);
         Ok(Self {
             listener,
             needs_token,
             has_console,
             proxy,
             sidecar,
-            routes: routes::complete(routes, roles),
+            routes,
+            _throwaway_store: throwaway_store,
         })
     }
 

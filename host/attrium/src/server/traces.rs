@@ -20,6 +20,7 @@ use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{Sampler, SdkTracer, SdkTracerProvider};
 
 use crate::project::Project;
+use crate::reload::certificates::Socket;
 
 const EXPORT_TIME: Duration = Duration::from_secs(10);
 const ENDPOINT_VARIABLES: [&str; 2] = ["OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"];
@@ -41,13 +42,6 @@ static TRACING: OnceLock<(SdkTracerProvider, SdkTracer)> = OnceLock::new();
 struct Sender {
     client: Client,
     runtime: tokio::runtime::Handle,
-}
-
-/// Which socket a request came to.
-#[derive(Clone, Copy)]
-pub enum Socket {
-    Server,
-    Proxy,
 }
 
 impl std::fmt::Debug for Sender {

@@ -20,6 +20,8 @@ pub struct SetPlan {
     pub types: BTreeMap<String, TypePlan>,
     /// A message for each guess that was made in reading the tables.
     pub guesses: Vec<String>,
+    /// The plan of a type that no setting names.
+    unnamed: TypePlan,
 }
 
 impl SetPlan {
@@ -29,7 +31,7 @@ impl SetPlan {
         let placement =
             |row: &Rated| (row.name.clone(), Placement { set: row.pin.clone(), ..Placement::default() });
         let plan = TypePlan { placements: rows.iter().map(placement).collect(), rated: rows };
-        Ok(Self { types: [(String::new(), plan)].into(), guesses })
+        Ok(Self { types: [(String::new(), plan)].into(), guesses, unnamed: TypePlan::default() })
     }
 
     /// Pins attributes together. Each of `pins` lists the names of one set, with commas between them.
@@ -59,12 +61,13 @@ impl SetPlan {
     pub fn load(folder: &Path, config: &Config) -> Result<Self, Problem> {
         let own = |(type_name, placements)| (type_name, TypePlan { placements, rated: Vec::new() });
         let mut types: BTreeMap<_, _> = config.placements().into_iter().map(own).collect();
+        let unnamed = TypePlan { placements: config.default_placements(), rated: Vec::new() };
         let mut asked = BTreeSet::new();
         let mut guesses = Vec::new();
         for (type_name, file) in &config.sets.ratings {
             let Ratings { requirements, rows, guesses: more } = Ratings::read(&folder.join(file))?;
             guesses.extend(more);
-            let attributes = types.entry(type_name.clone()).or_default();
+            let attributes = types.entry(type_name.clone()).or_insert_with(|| unnamed.clone());
             for row in rows {
                 let mut placement = attributes.placement(&row.name);
                 placement.set = placement.set.or(row.pin.clone());
@@ -88,7 +91,7 @@ impl SetPlan {
                 &Config::path(folder),
                 format_args!("no table in `sets.ratings` has a column `{name}`"),
             )),
-            None => Ok(Self { types, guesses }),
+            None => Ok(Self { types, guesses, unnamed }),
         }
     }
 
@@ -104,7 +107,7 @@ impl SetPlan {
             live.iter().filter(|_| similarity.observes).flat_map(|(catalog, _)| catalog.owned())
         {
             if !reserved::is_reserved(type_name) {
-                let rated = &mut types.entry(type_name.clone()).or_default().rated;
+                let rated = &mut types.entry(type_name.clone()).or_insert_with(|| self.unnamed.clone()).rated;
                 let unrated: Vec<_> = names
                     .iter()
                     .filter(|name| *name != Layout::REST && rated.iter().all(|row| row.name != **name))
@@ -119,6 +122,9 @@ impl SetPlan {
         }
 
         let mut layout = Layout::default();
+        if let Some(max_stale) = self.unnamed.placement(Layout::REST).handling.max_stale {
+            layout.place_unnamed_types(max_stale);
+        }
         for (type_name, attributes) in types {
             let Grouped { names, grouping, labels, .. } =
                 attributes.group(&type_name, similarity, threshold, live.map(|(_, usage)| usage))?;

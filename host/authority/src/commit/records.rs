@@ -30,7 +30,7 @@ pub fn append_write(log: &Log, rules: &Catalog, Provenance { via, by }: &Provena
     let Entity { key, version, attributes } = &changed.after.entity;
     let before = changed.before.as_ref();
     let Some(redactor) = log.redactor() else { return };
-    if reserved::is_private_type(key.type_name()) || reserved::is_source_type(key.type_name()) {
+    if reserved::is_private_type(key.type_name()) || reserved::is_bookkeeping_type(key.type_name()) {
         return;
     }
     let mut values = Map::new();

@@ -127,10 +127,13 @@ pub fn within_rights(author: &Author, key: &EntityKey, change: Change) -> Change
 }
 
 /// Refuses a write to what is never stored: a holder of grants, or an origin's answer, which has versions of its own.
-/// It also refuses one to the records of sources.
+/// It also refuses one to the records of sources and of published policies.
 pub fn check_type(key: &EntityKey) -> Result<(), Error> {
     if reserved::is_source_type(key.type_name()) {
         return Err(Error::new(StatusCode::CONFLICT, format_args!("{key} is kept by the sources")));
+    }
+    if reserved::is_policy_type(key.type_name()) {
+        return Err(Error::new(StatusCode::CONFLICT, format_args!("{key} is written only by publishing")));
     }
     if reserved::is_holder_type(key.type_name()) {
         return Err(Error::new(

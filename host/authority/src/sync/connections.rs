@@ -44,7 +44,7 @@ impl Connection {
         if let Some(releases) = &mut self.releases {
             releases.record(message)?;
         }
-        self.outbox.send(message)
+        self.outbox.send(&message.in_protocol(self.protocol))
     }
 }
 
@@ -82,7 +82,9 @@ impl Connections {
     pub fn flush(&mut self, leases: &Leases, calendar: impl Fn() -> i64) {
         while let Some(outgoing) = leases.poll_outgoing() {
             match outgoing {
-                Outgoing::Send(session, message) => self.send(session, &message),
+                Outgoing::Send(session, message) => {
+                    self.send(session, &message);
+                }
                 Outgoing::SendCalendar(session) => {
                     if self.open.get(&session).is_some_and(|connection| connection.credential.is_some()) {
                         self.send(session, &Down::Calendar { millis: calendar() });
@@ -95,12 +97,12 @@ impl Connections {
         }
     }
 
-    fn send(&mut self, session: SessionId, message: &Down) {
-        if let Some(connection) = self.open.get_mut(&session)
-            && let Err(error) = connection.send(message)
-        {
-            tracing::warn!(session = session.0, "cut off a sidecar: {error}");
-            self.remove(session);
-        }
+    /// Sends one message, and returns whether the connection is still open.
+    pub fn send(&mut self, session: SessionId, message: &Down) -> bool {
+        let Some(connection) = self.open.get_mut(&session) else { return false };
+        let Err(error) = connection.send(message) else { return true };
+        tracing::warn!(session = session.0, "cut off a sidecar: {error}");
+        self.remove(session);
+        false
     }
 }

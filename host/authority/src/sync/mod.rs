@@ -14,6 +14,10 @@ mod relay_cache;
 pub mod releases;
 #[cfg(feature = "postgres")]
 pub mod replica;
+#[cfg(feature = "postgres")]
+pub mod replica_rolls;
+mod roll_calls;
+pub mod roster;
 mod routes;
 pub mod server;
 pub mod trace;

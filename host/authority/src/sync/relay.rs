@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_coherence::sidecar::Local;
-use attrium_coherence::{Down, Relay, Up};
+use attrium_coherence::{Down, Protocol, Relay, Up};
 use attrium_model::Moment;
 use attrium_system::clock;
 use attrium_transport::dialer::{Backoff, CONNECT_TIME, Connection, Dialer};
-use attrium_transport::{Metering, frames};
+use attrium_transport::{Metering, Reporter, frames};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -31,17 +31,26 @@ pub struct RelaySettings {
     pub predictor: BoxedPredictor,
     pub recorder: Option<TraceRecorder>,
     pub log: attrium_archive::Log,
+    pub reporter: Reporter,
 }
 
 impl SyncServer {
     /// Starts a relay. It keeps trying to connect, and takes no sidecar until it has.
     pub fn start_relay(settings: RelaySettings) -> Arc<Self> {
-        let RelaySettings { dialer, cache_bytes, idle, max_subscriptions, predictor, recorder, log } =
-            settings;
+        let RelaySettings {
+            dialer,
+            cache_bytes,
+            idle,
+            max_subscriptions,
+            predictor,
+            recorder,
+            log,
+            reporter,
+        } = settings;
         let local = Arc::new(Local::new(RelayCache::new(cache_bytes)));
         let relay = Relay::new(max_subscriptions, MeteredPredictor::new(predictor, recorder), local.clone());
         let machine = RelayMachine { relay, local: local.clone(), upstream: None };
-        let server = Self::start(Machine::Relay(machine.into()), None, log);
+        let server = Self::start(Machine::Relay(machine.into()), None, log, reporter);
         tokio::spawn(follow_upstream(server.clone(), dialer));
         tokio::spawn(sweep(local, idle));
         server
@@ -94,13 +103,25 @@ async fn run_session(
     tracing::info!("connected to the upstream");
     let listen = async {
         loop {
-            handle(inbox.receive().await?)?;
+            match inbox.receive().await? {
+                Down::RollCall { id, millis } => {
+                    tokio::spawn(server.clone().answer_roll_call(id, millis));
+                }
+                message => handle(message)?,
+            }
             tokio::task::consume_budget().await;
         }
     };
+    let mut reports = server.reporter().messages();
+    let report = async {
+        loop {
+            server.send_upstream(&reports.next().await);
+        }
+    };
     tokio::select! {
-            ended = listen => ended,
-            _ = closed => Err(io::Error::other("it did not answer within the lease")),
+        ended = listen => ended,
+        ended = report, if protocol != Protocol::V1 => ended,
+        _ = closed => Err(io::Error::other("it did not answer within the lease")),
         () = dialer.until_another_is_nearer() => Err(io::Error::other("another is nearer")),
     }
 }

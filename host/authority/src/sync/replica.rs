@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 
 use super::peers::{Command, Peers};
 use super::readiness::NotReady;
+use super::replica_rolls;
 use crate::metrics;
 use crate::sync::notifier::Notifier;
 
@@ -28,6 +29,7 @@ const BUSY_PAUSE: Duration = Duration::from_millis(50);
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Rounds {
+    id: i64,
     store: Store,
     notifier: Notifier,
     peers: Peers,
@@ -54,6 +56,7 @@ pub struct Rounds {
 struct Signals {
     changed: Notify,
     settled: Notify,
+    roll_call: Notify,
 }
 
 impl Signals {
@@ -65,6 +68,7 @@ impl Signals {
                 .exchange_signals(|signal| match signal {
                     Signal::Changed => self.changed.notify_one(),
                     Signal::Settled => self.settled.notify_one(),
+                    Signal::RollCall => self.roll_call.notify_one(),
                 })
                 .await;
             let cause = error.to_string();
@@ -100,11 +104,12 @@ impl Rounds {
         notifier: Notifier,
         peers: Peers,
         queue: mpsc::UnboundedReceiver<Command>,
+        id: i64,
         lease: Duration,
         url: Option<String>,
-    ) -> Result<Self, Error> {
-        let id = getrandom::u64().map_err(std::io::Error::other)?.cast_signed();
-        Ok(Self {
+    ) -> Self {
+        Self {
+            id,
             store,
             notifier,
             peers,
@@ -119,13 +124,16 @@ impl Rounds {
             last_write: WriteId::default(),
             catching_up: Vec::new(),
             tidied: Moment::ZERO,
-        })
+        }
     }
 
     pub async fn run(mut self) {
         let store = self.store.clone();
         let lease = self.lease;
         let signals = Signals::default();
+        let server = self.notifier.server().clone();
+        let roll_calls =
+            replica_rolls::answer(&store, &server, self.id, self.url.clone(), &signals.roll_call);
         let mut backoff = Backoff::default();
         let rounds = async {
             loop {
@@ -142,6 +150,7 @@ impl Rounds {
         };
         tokio::select! {
             never = rounds => never,
+            never = roll_calls => match never {},
             never = signals.exchange(&store) => match never {},
             never = signals.confirm_server(&store, lease) => match never {},
         }

@@ -6,7 +6,7 @@ use attrium_coherence::{Access, Catalog, Consent, Protocol};
 use attrium_model::Invalid;
 use attrium_system::clock;
 use attrium_transport::dialer::{DISCOVERY_PATH, Discovery, Endpoint, MAX_ENDPOINTS, Role};
-use attrium_transport::{Error, Site, json_response, upgrade};
+use attrium_transport::{Error, Peer, Site, json_response, upgrade};
 use axum::Router;
 use axum::extract::Request;
 use axum::http::StatusCode;
@@ -47,8 +47,9 @@ impl SyncServer {
             );
             return Err(Error::new(StatusCode::UPGRADE_REQUIRED, cause));
         }
+        let peer = Peer::of(request.extensions()).ok().map(|peer| peer.address);
         upgrade::accept(request, move |stream, protocol| {
-            self.serve(stream, protocol, Some(credential), arrived)
+            self.serve(stream, protocol, Some(credential), peer, arrived)
         })
     }
 

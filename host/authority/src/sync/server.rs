@@ -1,11 +1,12 @@
 //! Drives the protocol's state machine: feeds it connections, loads and changes, and does what it asks.
 //!
 //! There are three locks, taken in this order: the state's, the connections', and the leases'. A predictor runs only
-//! under the first, and a renewal takes only the other two.
+//! under the first, and a renewal takes only the other two. Under the roster's lock, only the leases' is taken.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use attrium_model::{Attributes, Entity, EntityKey, Moment, reserved};
 use attrium_system::clock;
 use attrium_system::sync::lock;
 use attrium_transport::dialer::{CONNECT_TIME, Endpoint, Role};
-use attrium_transport::{Inbox, Metering, Stream, frames};
+use attrium_transport::{Inbox, Metering, Reporter, Stream, frames};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::timeout;
@@ -29,6 +30,7 @@ use super::predictor::BoxedPredictor;
 use super::readiness::NotReady;
 use super::relay_cache::RelayCache;
 use super::releases::Releases;
+use super::roster::Roster;
 use super::usage::Usage;
 use crate::metrics;
 use crate::sync::data_sources::DataSources;
@@ -49,6 +51,8 @@ pub struct SyncServer {
     state: Mutex<State>,
     connections: Mutex<Connections>,
     leases: Leases,
+    roster: Mutex<Roster>,
+    reporter: Reporter,
     /// Wakes the timer when something may be due sooner.
     timer: Notify,
 }
@@ -77,7 +81,12 @@ impl State {
 
 /// Starting, settings and status.
 impl SyncServer {
-    pub(crate) fn start(mut machine: Machine, sources: Option<Arc<DataSources>>, log: Log) -> Arc<Self> {
+    pub(crate) fn start(
+        mut machine: Machine,
+        sources: Option<Arc<DataSources>>,
+        log: Log,
+        reporter: Reporter,
+    ) -> Arc<Self> {
         metrics::register();
         let leases = machine.downstream().leases().clone();
         let upstream = machine.relay().map(|machine| machine.local.clone());
@@ -98,6 +107,8 @@ impl SyncServer {
             state: Mutex::new(state),
             connections: Mutex::default(),
             leases,
+            roster: Mutex::default(),
+            reporter,
             timer: Notify::new(),
         });
         tokio::spawn(server.clone().run_timer());
@@ -185,6 +196,26 @@ impl SyncServer {
 
     pub(super) fn others(&self) -> Vec<Endpoint> {
         lock(&self.state).others.clone()
+    }
+
+    pub(super) fn roster(&self) -> &Mutex<Roster> {
+        &self.roster
+    }
+
+    pub(super) fn reporter(&self) -> &Reporter {
+        &self.reporter
+    }
+
+    /// Sends a message that no state machine sees, and returns whether the connection is open.
+    pub(super) fn send_downstream(&self, session: SessionId, message: &Down) -> bool {
+        lock(&self.connections).send(session, message)
+    }
+
+    /// The same for a relay's upstream. A connection that has failed is noticed by its reader.
+    pub(super) fn send_upstream(&self, message: &Up) {
+        if let Some(upstream) = lock(&self.state).machine.relay().and_then(|relay| relay.upstream.as_ref()) {
+            upstream.outbox.send(message).ok();
+        }
     }
 }
 
@@ -358,6 +389,7 @@ impl SyncServer {
         stream: Box<dyn Stream>,
         protocol: Protocol,
         credential: Option<Credential>,
+        peer: Option<IpAddr>,
         arrived: Moment,
     ) {
         let metering = if credential.is_some() { Metering::On } else { Metering::Off };
@@ -367,6 +399,7 @@ impl SyncServer {
         let releases = credential.as_ref().and_then(|known| Releases::new(&self.log, &known.access.consumer));
         let connection = Connection { outbox, protocol, credential, releases, _open: open };
         let Some(session) = self.open_session(connection, protocol, arrived) else { return };
+        self.add_to_roster(session, peer, protocol);
         self.timer.notify_one();
         let error = tokio::select! {
             _ = closed => return,
@@ -375,6 +408,14 @@ impl SyncServer {
         if lock(&self.connections).remove(session) {
             tracing::info!(session = session.0, "lost a sidecar: {error}");
         }
+    }
+
+    fn add_to_roster(&self, session: SessionId, peer: Option<IpAddr>, protocol: Protocol) {
+        let mut roster = lock(&self.roster);
+        if roster.len() > 2 * self.leases.count() {
+            roster.keep_only(&self.leases.list(usize::MAX));
+        }
+        roster.add(session, peer, protocol);
     }
 
     fn open_session(
@@ -406,10 +447,18 @@ impl SyncServer {
     }
 
     fn handle_message(self: &Arc<Self>, session: SessionId, message: Up) -> Result<(), ProtocolError> {
-        if message == Up::Renew {
-            self.leases.handle_renew(session, clock::now());
-            self.flush();
-            return Ok(());
+        match &message {
+            Up::Renew => {
+                self.leases.handle_renew(session, clock::now());
+                self.flush();
+                return Ok(());
+            }
+            Up::Report { json } => return lock(&self.roster).handle_report(session, json),
+            Up::Roll { id, members, is_last } => {
+                lock(&self.roster).handle_roll(session, *id, members, *is_last);
+                return Ok(());
+            }
+            _ => {}
         }
         if self.log.is_enabled() {
             lock(&self.connections).note_received(session, &message)?;

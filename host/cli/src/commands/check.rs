@@ -18,6 +18,10 @@ pub async fn run(project: &Project, denies_warnings: bool) -> Result<(), Failure
         return Err(Problem::new(format_args!("{folder} has {count}, and --deny-warnings is given")).into());
     }
     match contents {
+        Contents::DataOnly { entities } if project.config.policies.are_published() => {
+            let entities = plural(entities, "entity", "entities");
+            say(format_args!("{folder} is valid: {entities}, and the policies that are published."));
+        }
         Contents::DataOnly { entities } => {
             let entities = plural(entities, "entity", "entities");
             say(format_args!(

@@ -3,21 +3,30 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use attrium::internal::client::{Credential, ServerClient};
+use attrium::internal::config::Url;
 use attrium::internal::offline::ScratchSidecar;
 use attrium::internal::{Failure, Project};
 use attrium_decision::Detail;
-use attrium_enforcement::authzen::{Call, Endpoint};
+use attrium_enforcement::authzen::{Call, Endpoint, Reply};
 use attrium_model::{Problem, json, time};
 use attrium_system::text;
-use attrium_transport::MAX_BODY_BYTES;
+use attrium_transport::{Error, MAX_BODY_BYTES};
 use clap::Args;
 use serde_json::Value;
 
-use crate::arguments::input;
+use crate::arguments::{Folder, input};
 use crate::report::{say, show_all};
 
 #[derive(Args)]
+#[command(allow_missing_positional = true)]
 pub struct Eval {
+    /// The project folder
+    #[arg(value_name = "DIR", required_unless_present = "sidecar", conflicts_with = "sidecar")]
+    folder: Option<PathBuf>,
+    /// Where to keep what Attrium writes [default: DIR/.attrium]
+    #[arg(long, value_name = "FOLDER", conflicts_with = "sidecar")]
+    state: Option<PathBuf>,
     /// A file with an AuthZEN evaluation, batch or search, or - for standard input
     #[arg(value_name = "REQUEST.json", value_parser = input())]
     request: PathBuf,
@@ -33,12 +42,19 @@ pub struct Eval {
     /// Decide at this time, like 2030-01-31T12:00:00Z [default: now]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| time::parse_millis(text).ok_or("expected a time with its zone, like 2030-01-31T12:00:00Z"))]
     time: Option<i64>,
+    /// Ask a running sidecar, in place of a project
+    #[arg(long, value_name = "URL", conflicts_with = "time")]
+    sidecar: Option<Url>,
+    /// A file with its API token [default: ATTRIUM_API_TOKEN, or none]
+    #[arg(long, value_name = "FILE", requires = "sidecar")]
+    token_file: Option<PathBuf>,
+    /// A PEM file of certificates to trust for it [default: the system's]
+    #[arg(long, value_name = "FILE", requires = "sidecar")]
+    ca: Option<PathBuf>,
 }
 
-pub async fn run(
-    project: &Project,
-    Eval { request, explain, search, plan, time }: Eval,
-) -> Result<(), Failure> {
+pub async fn run(arguments: Eval) -> Result<(), Failure> {
+    let Eval { folder, state, request, explain, search, plan, time, sidecar, token_file, ca } = arguments;
     let file = request.as_path();
     let request =
         if file == Path::new("-") { standard_input() } else { text::read_json(file, MAX_BODY_BYTES as u64) };
@@ -50,17 +66,38 @@ pub async fn run(
         (_, true) => Endpoint::search_for(&request).ok_or_else(nothing_sought)?,
         _ => Endpoint::Evaluations,
     };
-    let call = Call { time, ..Call::new(if explain { Detail::Values } else { Detail::Plain }) };
+    let answer = match sidecar {
+        Some(url) => {
+            let client =
+                ServerClient { url, credential: Credential::Api, states: Vec::new(), token_file, ca };
+            client
+                .ask(&format!("{}{}", endpoint.path(), if explain { "?explain" } else { "" }), &request)
+                .await?
+        }
+        None => {
+            let project = Folder::new(folder.unwrap_or_default(), state).open_and_fetch().await?;
+            let call = Call { time, ..Call::new(if explain { Detail::Values } else { Detail::Plain }) };
+            let reply = ask_project(&project, endpoint, request, call).await?;
+            reply.map_err(|refusal| Failure::Usage(Problem::in_file(file, refusal.message)))?.into_json()
+        }
+    };
+    say(if explain { format!("{answer:#}") } else { answer.to_string() });
+    Ok(())
+}
+
+async fn ask_project(
+    project: &Project,
+    endpoint: Endpoint,
+    request: Value,
+    call: Call,
+) -> Result<Result<Reply, Error>, Failure> {
     let mut warnings = Vec::new();
     let sidecar = ScratchSidecar::start(project, &mut warnings).await;
     show_all(&warnings);
     let sidecar = sidecar?;
     let reply = sidecar.ask(endpoint, request, call).await;
     sidecar.close().await;
-    let answer =
-        reply.map_err(|refusal| Failure::Usage(Problem::in_file(file, refusal.message)))?.into_json();
-    say(if explain { format!("{answer:#}") } else { answer.to_string() });
-    Ok(())
+    Ok(reply)
 }
 
 fn standard_input() -> Result<Value, Problem> {

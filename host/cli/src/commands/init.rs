@@ -11,7 +11,7 @@ pub fn run(folder: &Path) -> Result<(), Failure> {
     scaffold::project(folder)?;
     let folder = shell_word(folder.display());
     say(format_args!(
-        "Made {folder}, with a policy, its data and its tests. Next:\n\n  attrium test {folder}\n  attrium serve {folder}"
+        "Made {folder}, with a policy, its tests and their data. Next:\n\n  attrium test {folder}\n  attrium serve {folder} --test-data"
     ));
     Ok(())
 }

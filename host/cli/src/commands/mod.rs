@@ -12,9 +12,11 @@ pub mod log;
 #[cfg(feature = "federation")]
 pub mod negotiate;
 pub mod plugin;
+pub mod policy;
 pub mod serve;
 pub mod sets;
 pub mod simulate;
 pub mod source;
+pub mod status;
 pub mod test;
 pub mod transfer;

@@ -10,7 +10,7 @@ use attrium::internal::words::shell_word;
 use attrium::internal::{Failure, scaffold};
 use attrium_jose::Keyring;
 use attrium_model::Problem;
-use attrium_registry::{Digest, LastManifest, PluginSource, Reference, digest, signature};
+use attrium_registry::{Artifact, Digest, LastManifest, Reference, RemoteSource, digest, signature};
 use attrium_runtime::World;
 use attrium_transport::{Client, tls};
 use clap::{Subcommand, ValueEnum};
@@ -78,8 +78,8 @@ pub enum Command {
     /// Get a plugin from an OCI registry or a URL
     Pull {
         /// Such as registry.example.com/team/policy:1.0, or a URL
-        #[arg(value_name = "REFERENCE", value_parser = |text: &str| PluginSource::try_from(text.to_owned()))]
-        from: PluginSource,
+        #[arg(value_name = "REFERENCE", value_parser = |text: &str| RemoteSource::try_from(text.to_owned()))]
+        from: RemoteSource,
         /// The file to write or replace [default: NAME.wasm, if there is none]
         #[arg(long, short, value_name = "FILE")]
         output: Option<PathBuf>,
@@ -92,6 +92,11 @@ pub enum Command {
         /// A PEM file of certificates to trust [default: the system's]
         #[arg(long, value_name = "FILE")]
         ca: Option<PathBuf>,
+    },
+    /// Compile the built-in plugins for any processor of this kind, into a folder for ATTRIUM_PRECOMPILED to name
+    Precompile {
+        #[arg(value_name = "FOLDER")]
+        folder: PathBuf,
     },
 }
 
@@ -133,6 +138,10 @@ impl Command {
     pub async fn run(self) -> Result<(), Failure> {
         match self {
             Self::New { folder, kind, language } => new(&folder, kind, language)?,
+            Self::Precompile { folder } => {
+                let count = attrium_runtime::precompile(&folder)?;
+                say(format_args!("Compiled {count} plugins into {}.", folder.display()));
+            }
             Self::Check { file } => {
                 let inspected = inspect(&file)?;
                 let version = inspected.wit_version();
@@ -173,14 +182,22 @@ impl Command {
                 say(format_args!("Pushed {reference}, which is {pinned}.\nThe file's digest is {own}."));
             }
             Self::Pull { from, output, digest: pin, jwks, ca } => {
-                let usual = PathBuf::from(format!("{}.wasm", from.name()));
+                let usual = PathBuf::from(format!("{}.wasm", from.name(Artifact::Plugin)));
                 if output.is_none() && usual.exists() {
                     return Err(Failure::Usage(
                         Problem::in_file(&usual, "this file exists")
                             .help("to replace it, name it with --output"),
                     ));
                 }
-                let remote = Remote { from, digest: pin, jwks, refresh: None, ca };
+                let remote = Remote {
+                    from,
+                    digest: pin,
+                    jwks,
+                    refresh: None,
+                    ca,
+                    artifact: Artifact::Plugin,
+                    signed_as: None,
+                };
                 let output = output.unwrap_or(usual);
                 let pulled = remote::download(
                     &remote,

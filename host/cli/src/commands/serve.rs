@@ -6,18 +6,20 @@ use attrium::internal::config::Url;
 use attrium::internal::server::{
     ArchiveServer, AuthorityOptions, AuthorityServer, Listener, SidecarOptions, SidecarServer, traces,
 };
-use attrium::internal::state::{API_TOKEN_VARIABLE, ARCHIVE_TOKEN, SIDECAR_TOKEN};
+use attrium::internal::state::{API_TOKEN_VARIABLE, ARCHIVE_TOKEN, PUBLISH_TOKEN, SIDECAR_TOKEN};
 use attrium::internal::words::{plural, shell_word};
-use attrium::internal::{Failure, Project, offline, seeding};
+use attrium::internal::{Failure, Project, offline, plugins, seeding};
 use clap::Args;
 use serde_json::json;
 
-use crate::arguments::{Address, Folder, Storage};
+use crate::arguments::{Address, Folder, Name, Storage};
 use crate::report::say;
 use crate::signals::stop_signal;
 
 #[derive(Args)]
 pub struct AuthorityArguments {
+    #[command(flatten)]
+    name: Name,
     /// Be a relay of this authority or relay; of several, the nearest that is ready
     #[arg(long, value_name = "URL,…", conflicts_with_all = ["store", "advertise"], value_delimiter = ',')]
     upstream: Vec<Url>,
@@ -50,7 +52,8 @@ async fn run_server(
     role: &str,
     server: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let project = folder.open_and_fetch().await?;
+    let project = folder.open_for_server().await?;
+    plugins::fetch::all(&project).await?;
     traces::start(&project)?;
     let result = with_log(project, role, server).await;
     traces::finish().await;
@@ -58,13 +61,21 @@ async fn run_server(
 }
 
 pub async fn sidecar(folder: Folder, options: SidecarOptions) -> Result<(), Failure> {
+    let with_test_data = options.with_test_data;
     let serve = async |project: &Project| {
         let server = SidecarServer::start(project, options).await?;
-        let stop = stop_signal()?;
+        let stop = stop_signal(project)?;
         if let Some((listener, settings)) = server.proxy_listener().zip(project.config.proxy.as_ref()) {
-            say(format_args!("The proxy is at {}, in front of {}.", listener.url(), settings.upstream));
+            let upstream =
+                settings.upstream.as_ref().map_or("its routes' upstreams".into(), ToString::to_string);
+            say(format_args!("The proxy is at {}, in front of {upstream}.", listener.url()));
         }
         say_how_to_ask(project, &server.listener, server.needs_token);
+        if with_test_data {
+            say("Its store has the tests' entities, and ends with it.");
+        } else if server.has_store() && project.config.tests.data.is_some() {
+            say("The tests' entities are not in its store. To try it with them, give --test-data.");
+        }
         if server.has_store() {
             say(format_args!("Writes to /v1/entities need the token in {}.", project.describe_admin_token()));
         }
@@ -79,14 +90,14 @@ pub async fn sidecar(folder: Folder, options: SidecarOptions) -> Result<(), Fail
 
 /// Says where the sidecar is, with a request to try: one that the project's tests permit, if any.
 fn say_how_to_ask(project: &Project, listener: &Listener, needs_token: bool) {
-    let request = offline::cases::first_permit(&project.folder).unwrap_or_else(|| {
+    let request = offline::cases::first_permit(project).unwrap_or_else(|| {
         json!({"subject": {"type": "user", "id": "ann"}, "action": {"name": "read"}, "resource": {"type": "document", "id": "1"}})
     });
-    let token = if needs_token {
-        format!(" -H \"Authorization: Bearer ${API_TOKEN_VARIABLE}\"")
-    } else {
-        String::new()
+    let token = match &project.config.server.api_token_file {
+        Some(file) => format!("$(tail -n 1 {})", shell_word(project.folder.join(file).display())),
+        None => format!("${API_TOKEN_VARIABLE}"),
     };
+    let token = if needs_token { format!(" -H \"Authorization: Bearer {token}\"") } else { String::new() };
     say(format_args!("Attrium is listening on {}. Try:\n", listener.url()));
     let url = shell_word(listener.local_url() + "/access/v1/evaluation");
     say(format_args!("  curl {url} -H 'Content-Type: application/json'{token} -d {}\n", shell_word(request)));
@@ -103,10 +114,11 @@ pub async fn authority(
     storage: Storage,
     arguments: AuthorityArguments,
 ) -> Result<(), Failure> {
-    let AuthorityArguments { upstream, advertise, record, hold_sidecars } = arguments;
+    let AuthorityArguments { name, upstream, advertise, record, hold_sidecars } = arguments;
     let role = if upstream.is_empty() { "authority" } else { "relay" };
     let options = AuthorityOptions {
         listen: address.listen,
+        name: name.name,
         store_url: storage.store,
         upstream,
         advertise,
@@ -115,7 +127,7 @@ pub async fn authority(
     };
     let serve = async |project: &Project| {
         let server = AuthorityServer::start(project, options).await?;
-        let stop = stop_signal()?;
+        let stop = stop_signal(project)?;
         if hold_sidecars {
             say(format_args!(
                 "The {role} is listening on {}. It takes writes, and no sidecars.",
@@ -138,8 +150,11 @@ pub async fn authority(
 }
 
 fn say_how_to_connect(project: &Project, server: &AuthorityServer) {
-    let folder =
-        if project.policies_folder().is_dir() { shell_word(project.folder.display()) } else { "DIR".into() };
+    let folder = if project.policies_folder().is_dir() || project.config.policies.are_published() {
+        shell_word(project.folder.display())
+    } else {
+        "DIR".into()
+    };
     let url = shell_word(server.listener.local_url());
     let next_port = server.listener.port().checked_add(1).unwrap_or(8181);
     say(format_args!("  attrium serve {folder} --authority {url} --listen 127.0.0.1:{next_port}\n"));
@@ -153,12 +168,24 @@ fn say_how_to_connect(project: &Project, server: &AuthorityServer) {
         needs += &format!(", and writes the one in {}", project.describe_admin_token());
     }
     say(format_args!("Sidecars need {needs}."));
+    if server.has_store() && project.config.publishers.is_empty() {
+        say(format_args!(
+            "`attrium policy publish` needs the token in {}.",
+            project.state.describe(&PUBLISH_TOKEN)
+        ));
+    }
 }
 
 pub async fn archiver(project: &Project, address: Address) -> Result<(), Failure> {
     let server = ArchiveServer::start(project, address.listen).await?;
-    let stop = stop_signal()?;
-    let token = project.state.describe(&ARCHIVE_TOKEN);
+    let stop = stop_signal(project)?;
+    let named = project
+        .config
+        .archiver
+        .token_file
+        .as_ref()
+        .map(|file| project.folder.join(file).display().to_string());
+    let token = named.unwrap_or_else(|| project.state.describe(&ARCHIVE_TOKEN));
     say(format_args!(
         "The archiver is listening on {}. Give each sender the token in {token}, and:\n",
         server.listener.url()

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use attrium::internal::Failure;
-use attrium::internal::config::Url;
-use attrium::internal::state::StateFolder;
-use attrium::internal::transfer::{AuthorityClient, ImportFile, ImportProgress};
+use attrium::internal::client::Credential;
+use attrium::internal::transfer::{ImportFile, ImportProgress};
 use attrium::internal::words::plural;
 use attrium_model::Problem;
 use attrium_sources::files::Format;
@@ -16,24 +15,8 @@ use attrium_system::{Encoding, text};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::arguments::input;
+use crate::arguments::{Remote, input};
 use crate::report::{say, show};
-
-#[derive(Args)]
-struct Remote {
-    /// The authority, or a sidecar that holds its own
-    #[arg(long, value_name = "URL")]
-    authority: Url,
-    /// Its state folder, which has the admin token, unless ATTRIUM_ADMIN_TOKEN is set
-    #[arg(long, value_name = "FOLDER", default_value = ".attrium")]
-    state: PathBuf,
-    /// A file with the token to use instead, such as a writer's
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// A PEM file of certificates to trust [default: the system's]
-    #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
-}
 
 #[derive(Args)]
 pub struct Import {
@@ -88,17 +71,6 @@ enum FormatName {
     Csv,
 }
 
-impl Remote {
-    fn client(self) -> AuthorityClient {
-        AuthorityClient {
-            url: self.authority,
-            state: StateFolder::new(self.state),
-            token_file: self.token_file,
-            ca: self.ca,
-        }
-    }
-}
-
 /// Makes a progress bar, which shows only on a terminal.
 fn progress_bar(template: &str, doing: &'static str) -> ProgressBar {
     let bar = ProgressBar::no_length()
@@ -125,7 +97,7 @@ pub async fn import(arguments: Import) -> Result<(), Failure> {
         ImportProgress::Warning(warning) => shown.suspend(|| show(&warning)),
         ImportProgress::Sent => shown.set_message(if dry_run { "Comparing" } else { "Writing" }),
     };
-    let report = remote.client().import(file, &options, on_progress).await;
+    let report = remote.client(Credential::Admin).import(file, &options, on_progress).await;
     bar.finish_and_clear();
     let ImportReport { entities, counts, .. } = report?;
     let entities = plural(entities, "entity", "entities");
@@ -153,7 +125,7 @@ pub async fn export(Export { remote, type_name, format, output }: Export) -> Res
         None => Format::Json,
     };
     let bar = progress_bar("{spinner} {msg} {bytes}, {elapsed}", "Fetching");
-    let export = remote.client().export(type_name, |bytes| bar.inc(bytes)).await?;
+    let export = remote.client(Credential::Admin).export(type_name, |bytes| bar.inc(bytes)).await?;
     bar.set_message("Writing");
     let shown = bar.clone();
     let on_progress = move |bytes| shown.set_position(bytes);

@@ -47,6 +47,11 @@ impl LeaseState {
         self.calendar_offset.map_or(own, |offset| own.max(offset.saturating_add(now.as_millis() as i64)))
     }
 
+    /// Whether the present session's lease runs at `now`, or ended less than `limit` before.
+    pub fn is_within(&self, limit: Duration, now: Moment) -> bool {
+        self.session > 0 && self.ended_within(self.session, limit, now)
+    }
+
     /// Whether a session's lease ended less than `limit` before `now`.
     pub(super) fn ended_within(&self, session: u64, limit: Duration, now: Moment) -> bool {
         let mut sessions = [(self.session, self.until)].into_iter().chain(self.earlier.iter().copied());

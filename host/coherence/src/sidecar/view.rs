@@ -84,6 +84,8 @@ pub struct View {
     lacks_lease: bool,
     must_start_over: bool,
     subscribes: bool,
+    /// Whether what it fetches is kept in the cache.
+    caches: bool,
     reruns: u8,
     /// Whether each fetch asks for all that has been read.
     fetches_all: bool,
@@ -125,6 +127,7 @@ impl View {
             lacks_lease: false,
             must_start_over: false,
             subscribes: false,
+            caches: true,
             reruns: 0,
             fetches_all: false,
             is_overtaken,
@@ -135,6 +138,12 @@ impl View {
     #[must_use]
     pub fn subscribing(self) -> Self {
         Self { subscribes: true, ..self }
+    }
+
+    /// Keeps what the view fetches out of the cache, for what is large and is read once.
+    #[must_use]
+    pub fn without_caching(self) -> Self {
+        Self { caches: false, ..self }
     }
 
     pub fn began(&self) -> Moment {
@@ -320,6 +329,7 @@ impl View {
         *self = Self {
             left_behind,
             subscribes: self.subscribes,
+            caches: self.caches,
             is_overtaken: true,
             ..Self::begin(local, now, None)
         };
@@ -374,7 +384,7 @@ impl View {
             };
             let lacking = std::mem::take(&mut pin.lacking);
             let sets = lacking.with(to_confirm);
-            let intent = match (self.subscribes, lacking.is_empty()) {
+            let intent = match (self.subscribes, lacking.is_empty() || !self.caches) {
                 (true, _) => Intent::Subscribe,
                 (false, true) => Intent::Confirm,
                 (false, false) => Intent::Read,
@@ -440,8 +450,8 @@ impl View {
 
     /// Each set that the decision read, by its label, and where it came from.
     pub fn outcomes(&self) -> impl Iterator<Item = (&str, Outcome)> {
-        // Every decision reads the list of sources, which would pass for a hit of its own.
-        let pins = self.pins.iter().filter(|(key, _)| key.type_name() != reserved::SOURCES.type_name);
+        // Every decision reads the list of sources and the live set's slot, which would pass for hits of its own.
+        let pins = self.pins.iter().filter(|(key, _)| !reserved::is_bookkeeping_type(key.type_name()));
         pins.flat_map(move |(key, pin)| {
             let label = move |set| self.catalog().layout.label(key.type_name(), set);
             pin.read.iter().map(move |set| (label(set), pin.outcome(set)))

@@ -3,10 +3,12 @@
 //! Messages are delayed, connections break at one end or both, processes pause and restart, clocks
 //! drift, copies and subscriptions are evicted, the store is restarted or restored from a backup, sets
 //! are regrouped, some connections speak the first protocol, and the predictor answers at random. `oracle`
-//! checks every decision, stream and search result against every transaction.
+//! checks every decision, stream and search result against every transaction, and against every
+//! activation of a set of policies.
 #![allow(clippy::arc_with_non_send_sync, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod oracle;
+mod published;
 mod races;
 mod server;
 mod sidecar;
@@ -14,6 +16,7 @@ mod world;
 
 use std::collections::BTreeMap;
 
+use oracle::SLOT;
 use server::Role;
 use world::{Bug, World};
 
@@ -21,12 +24,10 @@ const SOLE: &[Role] = &[Role::Sole];
 const TIERS: &[Role] = &[Role::Replica, Role::Replica, Role::Relay, Role::Relay];
 
 /// Runs many histories. One in which nothing happens would pass too, so each of `events` must happen often.
-fn play(roles: &[Role], histories: u64, events: &[&str]) {
+fn play(world: impl Fn(u64) -> World, histories: u64, events: &[&str]) {
     let mut seen = BTreeMap::<&str, u64>::new();
     for seed in 0..histories {
-        for (event, count) in
-            World::new(roles, seed, None).run().unwrap_or_else(|broken| panic!("seed {seed}: {broken}"))
-        {
+        for (event, count) in world(seed).run().unwrap_or_else(|broken| panic!("seed {seed}: {broken}")) {
             *seen.entry(event).or_default() += count;
         }
     }
@@ -56,13 +57,13 @@ fn play(roles: &[Role], histories: u64, events: &[&str]) {
 
 #[test]
 fn no_decision_reads_a_revoked_value_or_a_mixture_of_states() {
-    play(SOLE, 5000, &[]);
+    play(|seed| World::new(SOLE, seed, None), 5000, &[]);
 }
 
 #[test]
 fn no_decision_behind_replicas_and_relays_reads_a_revoked_value_or_a_mixture_of_states() {
     play(
-        TIERS,
+        |seed| World::new(TIERS, seed, None),
         2000,
         &[
             "decision behind a relay",
@@ -95,6 +96,34 @@ fn the_simulation_catches_each_planted_bug() {
     ] {
         let caught = (0..5000).position(|seed| {
             World::new(roles, seed, Some(bug)).run().is_err_and(|broken| broken.contains(promise))
+        });
+        assert!(caught.is_some(), "{bug:?} went unnoticed");
+    }
+}
+
+#[test]
+fn no_decision_is_made_with_a_replaced_set_of_policies() {
+    let events = ["activation", "denial for want of a set"];
+    play(|seed| World::new(SOLE, seed, None).publishing(), 1500, &events);
+    play(|seed| World::new(TIERS, seed, None).publishing(), 600, &events);
+}
+
+#[test]
+fn the_simulation_catches_each_planted_bug_of_activation() {
+    for (roles, bug, promise) in [
+        (SOLE, Bug::DecideWhileLoading, "a revoked value"),
+        (SOLE, Bug::SlotUnderBlanket, "a revoked value"),
+        (SOLE, Bug::ReadSlotOnce, "no one state"),
+        (SOLE, Bug::AcknowledgeAtCommit, "a revoked value"),
+        (TIERS, Bug::AcknowledgeWithoutPeers, "a revoked value"),
+        (TIERS, Bug::RelayAcknowledgesAtOnce, "a revoked value"),
+    ] {
+        let of_the_slot = format!("{promise}: [({SLOT}, ");
+        let caught = (0..5000).position(|seed| {
+            World::new(roles, seed, Some(bug))
+                .publishing()
+                .run()
+                .is_err_and(|broken| broken.contains(&of_the_slot))
         });
         assert!(caught.is_some(), "{bug:?} went unnoticed");
     }

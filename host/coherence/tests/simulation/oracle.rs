@@ -4,20 +4,25 @@ use std::collections::BTreeMap;
 
 use attrium_coherence::replica::Report;
 use attrium_coherence::{Names, Page};
+use attrium_model::publication::Slot;
+use attrium_model::reserved::POLICY_SLOTS;
 use attrium_model::{Attribute, Attributes, Entity, EntityKey};
 use fastrand::Rng;
 
-pub const ENTITIES: usize = 3;
+pub const USERS: usize = 3;
+/// The entity that names the live set of policies. It comes after the users.
+pub const SLOT: usize = USERS;
+pub const ENTITIES: usize = USERS + 1;
 /// The attribute names. Each of the first three is in a set of its own. The others are first written late, if
 /// ever.
 pub const NAMES: [&str; 6] = ["a", "b", "c", "new1", "new2", "new3"];
 
 pub fn key(entity: usize) -> EntityKey {
-    EntityKey::new("user", &entity.to_string())
+    if entity == SLOT { Slot::Live.key().clone() } else { EntityKey::new("user", &entity.to_string()) }
 }
 
 pub fn index(key: &EntityKey) -> usize {
-    key.id().parse().unwrap()
+    if key == Slot::Live.key() { SLOT } else { key.id().parse().unwrap() }
 }
 
 /// For each entity, a place in the store's history.
@@ -46,7 +51,7 @@ impl Disk {
     }
 
     pub fn page(&self) -> Page {
-        let existing = (0..ENTITIES).filter(|entity| self.rows[*entity].is_some());
+        let existing = (0..USERS).filter(|entity| self.rows[*entity].is_some());
         Page { entities: existing.map(|entity| self.load(entity)).collect(), more: false }
     }
 
@@ -92,13 +97,26 @@ impl Oracle {
 
     /// Commits a transaction over one entity or several.
     pub fn commit(&mut self, random: &mut Rng) -> Commit {
-        let first = random.usize(..ENTITIES);
-        let named = Vec::from_iter((0..ENTITIES).filter(|entity| *entity == first || random.u8(..3) == 0));
+        let first = random.usize(..USERS);
+        let named = Vec::from_iter((0..USERS).filter(|entity| *entity == first || random.u8(..3) == 0));
         let before = self.disk.state();
         let version = self.disk.head + 1;
         for entity in &named {
             self.write(*entity, version, random);
         }
+        self.finish_commit(&named, &before, version)
+    }
+
+    /// Commits the activation of a new set of policies.
+    pub fn activate(&mut self) -> Commit {
+        let before = self.disk.state();
+        let version = self.disk.head + 1;
+        let set = self.history.len().to_string();
+        self.put(SLOT, version, [(POLICY_SLOTS.attribute.into(), set.into())].into());
+        self.finish_commit(&[SLOT], &before, version)
+    }
+
+    fn finish_commit(&mut self, named: &[usize], before: &State, version: u64) -> Commit {
         if self.disk.head == version {
             self.history.push(self.disk.state());
         }
@@ -124,7 +142,12 @@ impl Oracle {
                 values.extend(names.map(|&name| (name.into(), self.history.len().to_string().into())));
             }
         }
-        self.disk.names.entry("user".into()).or_default().extend(values.keys().map(ToString::to_string));
+        self.put(entity, version, values);
+    }
+
+    fn put(&mut self, entity: usize, version: u64, values: BTreeMap<Box<str>, Box<str>>) {
+        let names = self.disk.names.entry(key(entity).type_name().into()).or_default();
+        names.extend(values.keys().map(ToString::to_string));
         let attributes: Attributes =
             values.into_iter().map(|(name, json)| Attribute { name, json, expires: None }).collect();
         self.disk.head = version;

@@ -14,7 +14,7 @@ use attrium_model::{Entity, Moment};
 use fastrand::Rng;
 
 use crate::oracle::{Commit, Disk, ENTITIES, Oracle, Places, index, key};
-use crate::world::{Bug, LEASE, layout};
+use crate::world::{Bug, LEASE, layout, with_blanket};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -116,8 +116,12 @@ impl Server {
             Machine::Relay(Relay::new(max_subscriptions, predictor, local.clone()).into(), local)
         } else {
             let settings = LeaseSettings { length: LEASE, quiet_until, limit };
-            let mut authority =
-                Authority::new(settings, max_subscriptions, Catalog::new(layout()), predictor);
+            let mut authority = Authority::new(
+                settings,
+                max_subscriptions,
+                Catalog::new(with_blanket(layout(), bug)),
+                predictor,
+            );
             if role == Role::Sole {
                 authority.handle_commit(oracle.disk.head, &oracle.disk.names, &[]);
             }

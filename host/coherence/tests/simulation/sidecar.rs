@@ -6,9 +6,11 @@ use std::sync::Arc;
 use attrium_coherence::sidecar::{Candidate, Local, Next, Read, Response, Unbounded};
 use attrium_coherence::{Protocol, Sidecar, View};
 use attrium_model::Moment;
+use attrium_model::reserved::POLICY_SLOTS;
 use fastrand::Rng;
 
-use crate::oracle::{ENTITIES, NAMES, Oracle, Places, index, key};
+use crate::oracle::{NAMES, Oracle, Places, SLOT, USERS, index, key};
+use crate::published::{Found, PublishedSets};
 
 pub struct Node {
     pub local: Arc<Local<Unbounded>>,
@@ -19,6 +21,8 @@ pub struct Node {
     /// The index of its connection.
     pub connection: Option<usize>,
     pub protocol: Protocol,
+    /// `None` if its policies are not published ones.
+    pub published: Option<PublishedSets>,
     pub decisions: Vec<Decision>,
     /// The searches that wait for their page, and the candidates of those that have it.
     pub searches: BTreeMap<u64, Start>,
@@ -44,6 +48,9 @@ pub struct Decision {
     /// This round's answers, and how much of the plan it has asked.
     reads: Vec<crate::oracle::Read>,
     next: usize,
+    /// The published set that it decides with, once a round has found that.
+    set: Option<Box<str>>,
+    has_read_slot: bool,
     is_waiting: bool,
     /// How many fetches it has made in the present session. A test fails if they go on for ever.
     fetches: usize,
@@ -60,6 +67,7 @@ impl Node {
             paused: false,
             connection: None,
             protocol: Protocol::V2,
+            published: None,
             decisions: Vec::new(),
             searches: BTreeMap::new(),
             candidates: Vec::new(),
@@ -74,8 +82,10 @@ impl Node {
     /// Begins a decision, one for a stream, one for a search's candidate, or a search.
     pub fn begin(&mut self, id: u64, now: Moment, oracle: &Oracle, random: &mut Rng) {
         let names = if random.bool() { 3 } else { NAMES.len() };
-        let mut plan: Vec<_> = (0..random.usize(1..5))
-            .map(|_| (random.usize(..ENTITIES), NAMES[random.usize(..names)]))
+        // With published policies, even a decision that needs no attribute has something to read.
+        let fewest = usize::from(self.published.is_none());
+        let mut plan: Vec<_> = (0..random.usize(fewest..5))
+            .map(|_| (random.usize(..USERS), NAMES[random.usize(..names)]))
             .collect();
         let mut start = Start { acknowledged: oracle.acknowledged, seen: self.seen };
         let now = self.clock(now);
@@ -103,6 +113,8 @@ impl Node {
             plan,
             reads: Vec::new(),
             next: 0,
+            set: None,
+            has_read_slot: false,
             is_waiting: false,
             fetches: 0,
         });
@@ -114,6 +126,21 @@ impl Node {
         let Some(decision) = self.decisions.get_mut(at).filter(|decision| !decision.is_waiting) else {
             return Ok("wait");
         };
+        if let Some(published) = self.published.as_mut().filter(|_| !decision.has_read_slot) {
+            decision.has_read_slot = true;
+            match published.find(&mut decision.view, &self.local, decision.set.take(), random) {
+                Found::Set(set) => {
+                    decision.reads.push((SLOT, POLICY_SLOTS.attribute, set.clone()));
+                    decision.set = set;
+                }
+                Found::Pending => decision.next = decision.plan.len(),
+                Found::NotLoaded => {
+                    self.decisions.swap_remove(at);
+                    return Ok("denial for want of a set");
+                }
+            }
+            return Ok("read of the slot");
+        }
         if let Some(&(entity, name)) = decision.plan.get(decision.next) {
             decision.next += 1;
             let Read::Found(found) = decision.view.read(&self.local, &key(entity), name) else {
@@ -144,7 +171,7 @@ impl Node {
                 // Each fetch brings a new read, but for the one that finds the view to have lost a set. The first
                 // protocol cannot ask for several entities together, and so has no such bound.
                 decision.fetches = if self.protocol == Protocol::V1 { 1 } else { decision.fetches + 1 };
-                if decision.fetches > decision.plan.len() + 1 {
+                if decision.fetches > decision.plan.len() + usize::from(self.published.is_some()) + 1 {
                     return Err("a decision keeps fetching".into());
                 }
                 decision.is_waiting = true;
@@ -178,5 +205,6 @@ impl Decision {
         self.fetches = if self.view.session() == session { self.fetches } else { 0 };
         self.reads = Vec::new();
         self.next = 0;
+        self.has_read_slot = false;
     }
 }

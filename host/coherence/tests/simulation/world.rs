@@ -10,7 +10,8 @@ use attrium_coherence::{Down, Frame, Layout, Placement, Protocol, SessionId, Up,
 use attrium_model::Moment;
 use fastrand::Rng;
 
-use crate::oracle::{Commit, Disk, ENTITIES, Oracle, Places, key};
+use crate::oracle::{Commit, Disk, ENTITIES, Oracle, Places, USERS, key};
+use crate::published::PublishedSets;
 use crate::server::{Machine, Role, Server, Wait};
 use crate::sidecar::Node;
 
@@ -49,6 +50,12 @@ pub enum Bug {
     LoadOutsideTheSnapshot,
     /// The queries of a unit are answered one by one, each from the state at its own time.
     ConfirmApart,
+    /// A sidecar that has not loaded the live set of policies decides with the last one that it has.
+    DecideWhileLoading,
+    /// A decision keeps the set of policies that its first round found.
+    ReadSlotOnce,
+    /// The `max_stale` that covers all attributes covers the live set of policies too.
+    SlotUnderBlanket,
 }
 
 #[derive(Default)]
@@ -97,6 +104,8 @@ impl Connection {
 pub struct World {
     random: Rng,
     bug: Option<Bug>,
+    /// Whether sets of policies are published, and sidecars decide with them.
+    publishes: bool,
     now: Moment,
     oracle: Oracle,
     backup: Disk,
@@ -112,6 +121,14 @@ pub fn layout() -> Layout {
     let own_set = |name: &str| (name.into(), Placement { set: Some(name.into()), ..Placement::default() });
     let mut layout = Layout::default();
     layout.place("user", &["b", "c"].map(own_set).into()).unwrap();
+    layout
+}
+
+/// Adds a blanket `max_stale`, which the users are not under and which must not reach the published policies.
+pub fn with_blanket(mut layout: Layout, bug: Option<Bug>) -> Layout {
+    let blanket = 100 * LEASE;
+    layout.place_unnamed_types(blanket);
+    layout.place_policies(if bug == Some(Bug::SlotUnderBlanket) { blanket } else { Duration::ZERO });
     layout
 }
 
@@ -138,6 +155,7 @@ impl World {
         Self {
             random,
             bug,
+            publishes: false,
             now,
             oracle,
             backup: Disk::default(),
@@ -147,6 +165,14 @@ impl World {
             connections: Vec::new(),
             events: BTreeMap::new(),
         }
+    }
+
+    pub fn publishing(mut self) -> Self {
+        self.publishes = true;
+        for at in 0..self.nodes.len() {
+            self.restart_sidecar(at);
+        }
+        self
     }
 
     /// Returns how often each thing happened, or the promise that was broken.
@@ -194,7 +220,7 @@ impl World {
             (2, Some(connection)) => connection.closed = true,
             (3 | 15, _) => self.disconnect(near),
             (4, _) => node.paused = true,
-            (5, _) => *node = Node::new(node.rate),
+            (5, _) => self.restart_sidecar(near),
             (6, _) => {
                 node.machine.release(node.clock(self.now));
                 self.flush_sidecar(near);
@@ -220,6 +246,7 @@ impl World {
                 };
                 let mut layout = Layout::default();
                 layout.place("user", &["b", "c", "new1"].map(place).into()).unwrap();
+                let layout = with_blanket(layout, self.bug);
                 self.servers[far].authority().map(|authority| authority.handle_layout(layout, false));
                 self.count("regrouping");
             }
@@ -234,7 +261,8 @@ impl World {
                     Machine::Relay(_, local) => local,
                     Machine::Authority(_) => &node.local,
                 };
-                local.cache.borrow_mut().remove(&key(self.random.usize(..ENTITIES)));
+                let entity = self.random.usize(..if self.publishes { ENTITIES } else { USERS });
+                local.cache.borrow_mut().remove(&key(entity));
             }
         }
     }
@@ -247,6 +275,11 @@ impl World {
         for connection in &mut self.connections {
             connection.closed |= connection.server == at;
         }
+    }
+
+    fn restart_sidecar(&mut self, at: usize) {
+        self.nodes[at] = Node::new(self.nodes[at].rate);
+        self.nodes[at].published = self.publishes.then(|| PublishedSets::new(self.bug));
     }
 
     fn disconnect(&mut self, at: usize) {
@@ -282,7 +315,12 @@ impl World {
         if self.servers[at].role == Role::Relay {
             return;
         }
-        let commit = self.oracle.commit(&mut self.random);
+        let commit = if self.publishes && self.random.u8(..3) == 0 {
+            self.count("activation");
+            self.oracle.activate()
+        } else {
+            self.oracle.commit(&mut self.random)
+        };
         if self.bug == Some(Bug::AcknowledgeAtCommit) {
             self.acknowledge(commit.promised);
         }

@@ -54,7 +54,7 @@ impl Auditor {
 
     /// Logs which policies are in force from now on.
     pub fn record_policies(&self, policies: &Policies) {
-        let record = json!({"world": "policy", "digest": policies.digest(), "plugins": policies.manifest()});
+        let record = json!({"world": "policy", "digest": policies.digest(), "set": policies.set_digest(), "plugins": policies.manifest()});
         self.log.append("plugins", &record);
     }
 
@@ -87,7 +87,7 @@ impl Auditor {
             reasons: evaluation.reasons,
             via: purpose.name(),
             released,
-            policies: policies.digest().clone(),
+            policies: evaluation.published.as_deref().unwrap_or(policies).digest().clone(),
             reads: evaluation.reader.into_trail().into_reads(),
         };
         self.log.try_append_with(entry.weight(), move |redactor| entry.body(redactor))

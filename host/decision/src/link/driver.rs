@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attrium_coherence::sidecar::{FetchRequest, Local, Output, Response};
-use attrium_coherence::{Down, IndexRequest, Sidecar, Up};
+use attrium_coherence::{Down, IndexRequest, Protocol, Sidecar, Up};
 use attrium_system::clock;
 use attrium_transport::dialer::{Backoff, CONNECT_TIME, Connection};
-use attrium_transport::{Inbox, Metering, Outbox, frames};
+use attrium_transport::{Inbox, Metering, Outbox, Reporter, frames};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -37,6 +37,7 @@ pub struct Driver {
     pub local: Arc<Local<Cache>>,
     pub queue: mpsc::UnboundedReceiver<Command>,
     pub report: watch::Sender<Status>,
+    pub reporter: Reporter,
     pub stop: CancellationToken,
 }
 
@@ -94,6 +95,7 @@ impl Driver {
             tracing::info!("connected to the authority");
         }
 
+        let mut reports = self.reporter.messages();
         let mut nearer = std::pin::pin!(connector.until_another_is_nearer());
         loop {
             self.machine.handle_timeout(clock::now());
@@ -109,6 +111,7 @@ impl Driver {
                     }
                 }
                 Some(command) = self.queue.recv() => self.handle_command(command),
+                report = reports.next(), if connection.protocol != Protocol::V1 => outbox.send(&report)?,
                 () = sleep(due.min(LONGEST_SLEEP)) => {}
                 () = self.stop.cancelled() => break,
                 () = &mut nearer => break,

@@ -8,8 +8,10 @@ use std::sync::Arc;
 
 use attrium_coherence::sidecar::{Answered, FetchRequest, Listed, Local, Response};
 use attrium_coherence::{IndexRequest, Sidecar, View};
+use attrium_model::reserved::POLICY_SLOTS;
 use attrium_model::{EntityKey, Moment};
 use attrium_system::clock;
+use attrium_transport::Reporter;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -30,7 +32,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn start(connector: Connector, cache_bytes: u64) -> Self {
+    pub fn start(connector: Connector, cache_bytes: u64, reporter: Reporter) -> Self {
         let local = Arc::new(Local::new(Cache::new(cache_bytes)));
         let stop = CancellationToken::new();
         let (commands, queue) = mpsc::unbounded_channel();
@@ -42,6 +44,7 @@ impl Link {
             local: local.clone(),
             queue,
             report,
+            reporter,
             stop: stop.clone(),
         };
         tokio::spawn(driver.run(connector));
@@ -62,6 +65,18 @@ impl Link {
             Status::Down(cause) => Err(cause.clone()),
             _ => Err(LinkError::Connecting),
         }
+    }
+
+    /// Whether `max_stale` still covers the present outage, and that of the published set too if `needs_published_set`.
+    pub fn is_outage_covered(&self, needs_published_set: bool) -> bool {
+        let state = self.local.lease_state();
+        let layout = &state.catalog.layout;
+        let mut allowance = layout.outage_allowance();
+        if needs_published_set {
+            allowance =
+                allowance.min(layout.handling_of(POLICY_SLOTS.type_name, POLICY_SLOTS.attribute).max_stale);
+        }
+        allowance.is_some_and(|limit| state.is_within(limit, clock::now()))
     }
 
     /// Brings the gauges up to date, for a scrape.

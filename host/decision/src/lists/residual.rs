@@ -1,5 +1,7 @@
 //! Runs the policies with one of a request's entities unknown, and joins what is left of their rules.
 
+use std::sync::Arc;
+
 use attrium_coherence::{IndexRequest, MAX_QUESTION_BYTES, Names, Obstacle, Unanswered};
 use attrium_model::filter::{Filter, Reach};
 use attrium_model::json::quoted;
@@ -52,10 +54,17 @@ impl Residual {
         reader.lookup_mut().keep_stored_reads();
         let time = reader.lookup().time();
         let mut slot = Some(reader);
-        let rules = run_rounds(evaluator, policies, (request, time), open, &mut slot).await;
+        let mut published = None;
+        let rules = run_rounds(evaluator, policies, (request, time), open, &mut slot, &mut published).await;
         let reader = slot.ok_or_else(Fault::thread_failed)?;
-        let mut evaluation =
-            Evaluation { verdict: Ok(true), reasons: Vec::new(), findings: Vec::new(), time, reader };
+        let mut evaluation = Evaluation {
+            verdict: Ok(true),
+            reasons: Vec::new(),
+            findings: Vec::new(),
+            time,
+            reader,
+            published,
+        };
         match rules {
             Ok(Rules { permits, denials, parties, .. }) => {
                 let permits = Filter::Any(permits).simplified();
@@ -87,7 +96,7 @@ impl Residual {
             let given = party.properties.iter().flat_map(|all| all.keys());
             overridden.entry(party.key.type_name().into()).or_default().extend(given.cloned());
         }
-        let templates = policies.templates().to_vec();
+        let templates = self.evaluation.published.as_deref().unwrap_or(policies).templates().to_vec();
         let question = IndexQuestion {
             open: self.open,
             parties: self.parties.clone(),
@@ -112,11 +121,15 @@ async fn run_rounds(
     (request, time): (&Request, i64),
     open: Side,
     slot: &mut Option<Box<Reader>>,
+    published: &mut Option<Arc<Policies>>,
 ) -> Result<Rules, Fault> {
     for round in 0..MAX_ROUNDS {
+        let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
         if round > 0 {
-            slot.as_mut().ok_or_else(Fault::thread_failed)?.begin_next_round();
+            reader.begin_next_round();
         }
+        *published = evaluator.published_set(policies, reader).await?;
+        let policies = published.as_deref().unwrap_or(policies);
         let mut rules = Rules::of(policies, request, time, open, slot).await?;
         let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
         reader.check_round()?;

@@ -155,6 +155,16 @@ impl Reader {
         Ok(parties)
     }
 
+    /// Reads one of Attrium's own records, which is no part of the trail. It gives `None` if that is pending or withheld.
+    pub fn read_record(&mut self, key: &EntityKey, name: &str) -> Option<Option<String>> {
+        let Some(resolved) = self.lookup.stored(key, key, name) else {
+            self.round.first_pending.get_or_insert_with(|| (key.clone(), name.into()));
+            return None;
+        };
+        self.round.stale |= resolved.source == AttributeSource::Stale;
+        Some(resolved.value)
+    }
+
     /// An attribute of a mark of deactivation. It is `None` too while it is pending, which gives the round up.
     fn read_mark(&mut self, id: &str, name: &str) -> Option<String> {
         match self.read(INACTIVE.type_name, id, name) {
@@ -201,7 +211,15 @@ impl Reader {
 
     /// The fault when what this round lacked cannot be fetched.
     pub fn unavailable(&self, cause: &LinkError) -> Fault {
-        let what = self.round.first_pending.as_ref().map(|(key, name)| format!("{} of {key}", quoted(name)));
+        let describe = |(key, name): &(EntityKey, String)| {
+            let is_slot = reserved::is_policy_type(key.type_name());
+            if is_slot {
+                "the published set of policies".into()
+            } else {
+                format!("{} of {key}", quoted(name))
+            }
+        };
+        let what = self.round.first_pending.as_ref().map(describe);
         Fault::new(
             Cause::Unavailable,
             format_args!(

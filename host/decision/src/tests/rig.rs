@@ -81,6 +81,8 @@ pub fn with_rig(strategy: Strategy, handling: Handling, test: impl AsyncFnOnce(R
         predictor: Box::new(strategy),
         recorder: None,
         log: attrium_archive::Log::default(),
+        reporter: Default::default(),
+        policies_max_stale: Duration::ZERO,
     };
     let whole_test = async {
         let store = Store::sqlite(&folder.path().join("store")).await.unwrap();
@@ -125,7 +127,7 @@ impl Rig {
         let (flowing, is_flowing) = watch::channel(true);
         let far_end = authority.clone();
         let connect = move || Box::pin(dial(far_end.clone(), is_flowing.clone())) as _;
-        let link = Link::start(Connector::InProcess(Box::new(connect)), 1 << 20);
+        let link = Link::start(Connector::InProcess(Box::new(connect)), 1 << 20, Default::default());
         link.lease(clock::now()).await.unwrap();
         let policies = Policies::new(Vec::new(), 0, Vec::new());
         let evaluator = Arc::new(Evaluator::new(link, policies, Layout::default(), TIMEOUT));

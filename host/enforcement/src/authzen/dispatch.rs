@@ -17,7 +17,7 @@ use crate::plan;
 /// Stands in for the id or the name that is sought.
 const OPEN: &str = "?";
 
-/// Answers one request body, all of it from one set of policies.
+/// Answers one request body. Policies from a folder are the same for all of it.
 pub async fn dispatch(
     decider: &Arc<Decider>,
     endpoint: Endpoint,
@@ -36,6 +36,7 @@ pub async fn dispatch(
         Endpoint::Evaluations => Box::pin(batch::evaluate_all(decider, &policies, body, &call)).await,
         Endpoint::Search(target) => {
             let (request, body) = with_target_open(body, target, &call)?;
+            let policies = Box::pin(decider.fresh_policies(&request)).await?;
             Box::pin(search::search(decider, &policies, target, request, body, call.detail)).await
         }
         Endpoint::Plan => {

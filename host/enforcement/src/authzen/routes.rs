@@ -26,11 +26,18 @@ const ENDPOINTS: [(Endpoint, &str, &str); 5] = [
     (Endpoint::Search(SearchTarget::Resource), "/access/v1/search/resource", "search_resource_endpoint"),
     (Endpoint::Search(SearchTarget::Action), "/access/v1/search/action", "search_action_endpoint"),
 ];
+const PLAN: &str = "/v1/plan";
 const METADATA: &str = "/.well-known/authzen-configuration";
 
+impl Endpoint {
+    pub fn path(self) -> &'static str {
+        ENDPOINTS.iter().find(|(endpoint, ..)| *endpoint == self).map_or(PLAN, |(_, path, _)| path)
+    }
+}
+
 pub struct Settings {
-    /// The token that callers must present, if any.
-    pub token: Option<Token>,
+    /// The token that callers must present, unless it is waived.
+    pub token: Token,
     pub site: Site,
 }
 
@@ -40,7 +47,7 @@ pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
     let state = Arc::new((decider, settings));
     let mut router = Router::new().without_v07_checks();
     let routes = ENDPOINTS.map(|(endpoint, path, _)| (endpoint, path));
-    for (endpoint, path) in routes.into_iter().chain([(Endpoint::Plan, "/v1/plan")]) {
+    for (endpoint, path) in routes.into_iter().chain([(Endpoint::Plan, PLAN)]) {
         let state = state.clone();
         router = router
             .route(path, post(async move |request| handle(&state.0, &state.1, endpoint, request).await));
@@ -60,9 +67,7 @@ async fn handle(
     request: Request,
 ) -> Result<Response, Error> {
     let (head, body) = request.into_parts();
-    if let Some(token) = &settings.token {
-        token.check(&head.headers)?;
-    }
+    settings.token.check(&head.headers)?;
     let media_type =
         head.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
     if !media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {

@@ -9,13 +9,13 @@ use attrium_model::{Action, Party, Request};
 use attrium_transport::Peer;
 use axum::http::{Extensions, HeaderMap, HeaderName, HeaderValue, header};
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
 use super::identity_headers::IdentityHeaders;
-use super::permit::{Asked, Basis, Permit};
 use super::refusal::{Outcome, Refusal};
 use super::request::{self, HttpRequest, Ingress};
 use super::trusted_proxies::TrustedProxies;
-use crate::identity::issuers::{Identity, Issuers};
+use crate::identity::issuers::{Identity, Issuers, Proof};
 use crate::metrics;
 use crate::request_id::own_or_new;
 use crate::routes::{Mapped, Routes};
@@ -31,6 +31,8 @@ pub struct GateSettings {
     pub trusted_proxies: TrustedProxies,
     pub cors_preflight: bool,
     pub dry_run: bool,
+    /// Whether it is ready without a lease, for as long as `max_stale` covers that.
+    pub ready_while_stale: bool,
 }
 
 /// Why a gate cannot decide yet.
@@ -46,34 +48,84 @@ pub struct Gate {
     decider: Arc<Decider>,
     settings: GateSettings,
     issuers: Issuers,
-    sign_in: Option<Arc<SignIn>>,
+    sign_in: Option<SignIn>,
+    /// It is cancelled when another gate has taken its place.
+    retired: CancellationToken,
+}
+
+/// Permission to forward a request. Only the gate makes one, and nothing is forwarded without one.
+pub struct Permit {
+    /// The headers to add for the upstream.
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// The place in the file of the request's route. In a dry run it may have none.
+    pub route: Option<usize>,
+    pub(super) id: Arc<str>,
+    pub(super) asked: Option<Asked>,
+}
+
+/// What the policies are asked about a request, and who asks.
+#[derive(Clone)]
+pub(super) struct Asked {
+    pub identity: Arc<Identity>,
+    pub request: Request,
+}
+
+/// What the gate makes of a request before any policy is asked.
+enum Admitted {
+    /// It passes, for this reason.
+    Free(Outcome),
+    Ask(Asked),
 }
 
 /// What is found out about a request on the way. A dry run and the log need it even if the request is refused.
 #[derive(Default)]
 struct Findings {
+    route: Option<usize>,
     asked: Option<Asked>,
     headers: Vec<(HeaderName, HeaderValue)>,
     /// Whether the log has a decision that refuses it.
     is_logged: bool,
 }
 
+/// Fails if an identity has expired, has lost its key, or has signed out.
+pub(super) fn check_identity(identity: &Identity, sign_in: Option<&SignIn>) -> Result<(), Refusal> {
+    match (&identity.proof, sign_in) {
+        (Proof::Session(id), Some(sign_in)) if sign_in.has_ended(id) => {
+            Err(Refusal::anonymous("the session is signed out"))
+        }
+        _ => identity.check(),
+    }
+}
+
 impl Gate {
-    /// Starts to fetch what the issuers publish.
-    pub fn start(
+    pub fn new(
         decider: Arc<Decider>,
         settings: GateSettings,
         issuers: Issuers,
         sign_in: Option<SignIn>,
     ) -> Arc<Self> {
-        metrics::register(settings.dry_run);
-        for tokens in issuers.tokens() {
-            tokens.provider.keep_fresh();
-        }
-        if let Some(sign_in) = &sign_in {
+        Arc::new(Self { decider, settings, issuers, sign_in, retired: CancellationToken::new() })
+    }
+
+    /// Begins its time in force, and starts to fetch what the issuers publish.
+    pub(super) fn take_over(&self) {
+        metrics::register(self.settings.dry_run);
+        self.issuers.keep_fresh();
+        if let Some(sign_in) = &self.sign_in {
             sign_in.keep_fresh();
         }
-        Arc::new(Self { decider, settings, issuers, sign_in: sign_in.map(Arc::new) })
+    }
+
+    pub(super) fn retire(&self) {
+        self.retired.cancel();
+    }
+
+    pub(super) async fn until_retired(&self) {
+        self.retired.cancelled().await;
+    }
+
+    pub fn issuers(&self) -> &Issuers {
+        &self.issuers
     }
 
     pub fn decider(&self) -> &Arc<Decider> {
@@ -84,13 +136,18 @@ impl Gate {
         &self.settings
     }
 
-    pub(crate) fn sign_in(&self) -> Option<&SignIn> {
-        self.sign_in.as_deref()
+    pub fn sign_in(&self) -> Option<&SignIn> {
+        self.sign_in.as_ref()
     }
 
     /// Fails unless attributes and every issuer's keys are at hand.
     pub fn readiness(&self) -> Result<(), NotReady> {
-        self.decider.link().readiness()?;
+        let link = self.decider.link();
+        if !(self.settings.ready_while_stale
+            && link.is_outage_covered(self.decider.policies().are_published()))
+        {
+            link.readiness()?;
+        }
         for tokens in self.issuers.tokens() {
             tokens.provider.current()?;
         }
@@ -116,7 +173,7 @@ impl Gate {
     }
 
     /// Permits or refuses a request. In a dry run it only logs a refusal.
-    pub(crate) async fn check(self: &Arc<Self>, incoming: &HttpRequest<'_>) -> Result<Permit, Refusal> {
+    pub(crate) async fn check(&self, incoming: &HttpRequest<'_>) -> Result<Permit, Refusal> {
         let mut found = Findings::default();
         let id = own_or_new(incoming.headers);
         let outcome = self.examine(incoming, &id, &mut found).await;
@@ -143,22 +200,37 @@ impl Gate {
                 return Err(refusal);
             }
         }
-        let basis = match found.asked {
-            Some(asked) if !self.settings.dry_run => {
-                Basis::decided(asked, self.decider.clone(), self.sign_in.clone())
-            }
-            _ => Basis::NONE,
-        };
-        Ok(Permit { headers: found.headers, basis })
+        let asked = found.asked.filter(|_| !self.settings.dry_run);
+        Ok(Permit { headers: found.headers, route: found.route, id, asked })
     }
 
-    async fn examine(
+    /// What this gate would ask the policies about a request that an earlier one permitted, if it would ask them.
+    pub(super) async fn ask_again(
+        &self,
+        incoming: &HttpRequest<'_>,
+        id: &Arc<str>,
+    ) -> Result<Option<Asked>, Refusal> {
+        if self.settings.dry_run {
+            return Ok(None);
+        }
+        Ok(match self.admit(incoming, id, &mut Findings::default()).await? {
+            Admitted::Free(_) => None,
+            Admitted::Ask(asked) => Some(asked),
+        })
+    }
+
+    /// Maps the route, and authenticates.
+    async fn admit(
         &self,
         incoming: &HttpRequest<'_>,
         id: &Arc<str>,
         found: &mut Findings,
-    ) -> Result<Outcome, Refusal> {
+    ) -> Result<Admitted, Refusal> {
         let GateSettings { routes, policy_headers, identity_headers, .. } = &self.settings;
+        // In a dry run, a request that is refused here must still reach its route's upstream.
+        let preflight = incoming.preflight().filter(|_| self.settings.cors_preflight);
+        let mapping = incoming.map(routes, preflight.unwrap_or(incoming.method));
+        found.route = mapping.as_ref().ok().and_then(|mapping| mapping.route);
         incoming.check_disguises(policy_headers)?;
         // A forward-auth gateway replaces the headers that we name, and passes on all of the client's others.
         let is_forged = |name| request::is_forbidden(name) && !identity_headers.names().contains(name);
@@ -168,11 +240,10 @@ impl Gate {
                 "a client may send no `X-Attrium-*`, `X-Original-URL`, `X-Rewrite-URL` or `Proxy` header",
             ));
         }
-        let preflight = incoming.preflight().filter(|_| self.settings.cors_preflight);
-        let (action, resource) = match routes.map(preflight.unwrap_or(incoming.method), incoming.path())? {
+        let (action, resource) = match mapping?.mapped {
             Mapped::NoRoute => return Err(Refusal::new(Outcome::NoRoute, "no route takes this request")),
-            _ if preflight.is_some() => return Ok(Outcome::Preflight),
-            Mapped::Public => return Ok(Outcome::Public),
+            _ if preflight.is_some() => return Ok(Admitted::Free(Outcome::Preflight)),
+            Mapped::Public => return Ok(Admitted::Free(Outcome::Public)),
             Mapped::Ask { action, resource } => (action, resource),
         };
 
@@ -186,6 +257,20 @@ impl Gate {
             id: Some(id.clone()),
             time: None,
         };
+        Ok(Admitted::Ask(Asked { identity, request }))
+    }
+
+    async fn examine(
+        &self,
+        incoming: &HttpRequest<'_>,
+        id: &Arc<str>,
+        found: &mut Findings,
+    ) -> Result<Outcome, Refusal> {
+        let Asked { identity, request } = match self.admit(incoming, id, found).await? {
+            Admitted::Free(outcome) => return Ok(outcome),
+            Admitted::Ask(asked) => asked,
+        };
+        let identity_headers = &self.settings.identity_headers;
         let _admitted = self
             .decider
             .admission()
@@ -232,7 +317,7 @@ impl Gate {
                 Arc::new(identity)
             }
         };
-        super::permit::check_identity(&identity, self.sign_in())?;
+        check_identity(&identity, self.sign_in())?;
         Ok(identity)
     }
 

@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use attrium_model::Invalid;
-use axum::http::{HeaderMap, HeaderName, header};
+use axum::http::uri::PathAndQuery;
+use axum::http::{HeaderMap, HeaderName, Method, header};
 use serde::Serialize;
 
+use crate::routes::{Mapping, Routes};
+
 const MAX_PARAMETERS: usize = 1000;
+const MAX_HOSTS: usize = 16;
 /// Frameworks act on these in place of the method.
 const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 /// Frameworks take the path from the first two, and CGI programs take their own proxy from the last.
@@ -36,6 +40,26 @@ pub struct HttpRequest<'a> {
     pub address: Option<IpAddr>,
 }
 
+/// A request that has been forwarded, for another gate to check while its stream is open.
+pub struct KeptRequest {
+    pub method: Method,
+    pub target: PathAndQuery,
+    pub headers: HeaderMap,
+    pub address: Option<IpAddr>,
+}
+
+impl KeptRequest {
+    pub fn borrow(&self) -> HttpRequest<'_> {
+        HttpRequest {
+            ingress: Ingress::Proxy,
+            method: self.method.as_str(),
+            target: self.target.as_str(),
+            headers: &self.headers,
+            address: self.address,
+        }
+    }
+}
+
 /// What a policy sees as `context.request`.
 #[derive(Serialize)]
 struct RequestContext<'a> {
@@ -59,6 +83,38 @@ impl HttpRequest<'_> {
 
     fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
+    }
+
+    /// Maps the request as one with `method`. Some servers take the host from other headers than `Host`, so each of
+    /// those must lead to the same route.
+    pub(super) fn map(&self, routes: &Routes, method: &str) -> Result<Mapping, Invalid> {
+        let mapping = routes.map(self.header(header::HOST).unwrap_or_default(), method, self.path())?;
+        if !routes.has_hosts() {
+            return Ok(mapping);
+        }
+        let mut count = 0;
+        for (name, value) in self.headers {
+            let value = value.to_str().unwrap_or_default();
+            let hosts = if name == header::HOST || spells(name, "x-forwarded-host") {
+                Vec::from_iter(value.split(',').map(str::trim))
+            } else if name == header::FORWARDED {
+                forwarded_hosts(value)
+            } else {
+                continue;
+            };
+            count += hosts.len();
+            if count > MAX_HOSTS {
+                return Err(Invalid(format!("the request names more than the limit of {MAX_HOSTS} hosts")));
+            }
+            for host in hosts {
+                if routes.map(host, method, self.path())? != mapping {
+                    return Err(Invalid(format!(
+                        "the host in `{name}` leads to another route than the request's"
+                    )));
+                }
+            }
+        }
+        Ok(mapping)
     }
 
     /// Refuses a request in which an upstream could see another method, or other values of the `chosen` headers.
@@ -135,6 +191,13 @@ impl HttpRequest<'_> {
         let seen = serde_json::to_string(&seen).map_err(|error| Invalid(error.to_string()))?;
         Ok(format!(r#"{{"request":{seen},"token":{token}}}"#))
     }
+}
+
+/// The hosts in a `Forwarded` header.
+fn forwarded_hosts(header: &str) -> Vec<&str> {
+    let pairs = header.split([',', ';']).filter_map(|pair| pair.split_once('='));
+    let hosts = pairs.filter(|(name, _)| name.trim().eq_ignore_ascii_case("host"));
+    hosts.map(|(_, host)| host.trim().trim_matches('"')).collect()
 }
 
 /// Whether no client may send this header to an upstream, whichever way it comes in.

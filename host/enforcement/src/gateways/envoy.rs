@@ -10,8 +10,7 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::forward_auth::forwarded_address;
-use crate::gate::checks::Gate;
-use crate::gate::permit::Permit;
+use crate::gate::checks::{Gate, Permit};
 use crate::gate::refusal::Refusal;
 use crate::gate::request::{DIVERSIONS, HttpRequest, Ingress, is_forbidden};
 use crate::sign_in::cookies;

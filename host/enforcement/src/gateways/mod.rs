@@ -16,11 +16,12 @@ use axum::response::Response;
 use axum::routing::{any, post};
 
 use crate::gate::checks::Gate;
+use crate::gate::live::LiveGate;
 use crate::sign_in::flow;
 use crate::sign_in::urls::PREFIX;
 
 /// Forward-auth, Envoy's check, and the sign-in pages that a gateway passes on.
-pub fn gateway_routes(gate: Arc<Gate>) -> Router {
+pub fn gateway_routes(gate: LiveGate) -> Router {
     Router::new()
         .route(forward_auth::PATH, any(forward_auth::handle))
         .route(forward_auth::INGRESS_NGINX_PATH, any(forward_auth::handle_ingress_nginx))

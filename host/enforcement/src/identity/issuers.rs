@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use attrium_jose::{Claims, Fingerprint, UnverifiedToken};
+use attrium_jose::{Claims, DocumentError, Fingerprint, UnverifiedToken};
 use attrium_model::{Claim, EntityKey, Invalid, Problem, json, reserved};
 use attrium_system::clock;
 use attrium_transport::{Client, Connector, tls};
@@ -56,8 +56,13 @@ pub struct Issuers {
 }
 
 impl Issuers {
-    /// Reads the issuers' files, which are relative to `folder`. It asks no URL yet.
-    pub async fn new(settings: &[IssuerSettings], folder: &Path) -> Result<Self, Problem> {
+    /// Reads the issuers' files, which are relative to `folder`. It asks no URL yet, and takes over the keys that
+    /// the `earlier` issuers have from the same places.
+    pub async fn new(
+        settings: &[IssuerSettings],
+        folder: &Path,
+        earlier: Option<&Self>,
+    ) -> Result<Self, Problem> {
         let mut all = Vec::new();
         for own in settings {
             let trust = tls::trust(own.ca.as_ref().map(|ca| folder.join(ca)).as_deref())?;
@@ -68,9 +73,14 @@ impl Issuers {
                 Connector::direct()
             };
             let client = Client::for_documents_by(connector, trust);
-            let tokens = match own.saml {
-                None => Some(Arc::new(TokenVerifier::new(own, folder, &client).await.map_err(Problem::new)?)),
-                Some(_) => None,
+            let known =
+                earlier.and_then(|earlier| earlier.all.iter().find(|old| old.settings.has_keys_of(own)));
+            let tokens = match (&own.saml, known.and_then(|old| old.tokens.clone())) {
+                (Some(_), _) => None,
+                (None, Some(tokens)) => Some(tokens),
+                (None, None) => {
+                    Some(Arc::new(TokenVerifier::new(own, folder, &client).await.map_err(Problem::new)?))
+                }
             };
             let rivals = settings.iter().filter(|other| {
                 other.subject_type == own.subject_type
@@ -89,6 +99,21 @@ impl Issuers {
 
     pub(crate) fn tokens(&self) -> impl Iterator<Item = &Arc<TokenVerifier>> {
         self.all.iter().filter_map(|issuer| issuer.tokens.as_ref())
+    }
+
+    /// Starts to fetch the keys from time to time, unless that has begun.
+    pub(crate) fn keep_fresh(&self) {
+        for tokens in self.tokens() {
+            tokens.provider.keep_fresh();
+        }
+    }
+
+    /// Fetches the keys of each issuer that is not among the `earlier` ones.
+    pub async fn fetch_new(&self, earlier: &Self) -> Result<(), DocumentError> {
+        for tokens in self.tokens().filter(|new| earlier.tokens().all(|old| !Arc::ptr_eq(old, new))) {
+            tokens.provider.get(|_| true).await?;
+        }
+        Ok(())
     }
 
     /// The identity in a bearer token. A remembered one may have lapsed, so call [`Identity::check`] too.

@@ -45,6 +45,7 @@ pub struct IssuerSettings {
 
     pub client_id: Option<String>,
     pub client_secret_variable: Option<String>,
+    pub client_secret_file: Option<PathBuf>,
     pub scopes: Option<OneOrMore>,
     pub saml: Option<SamlSettings>,
 }
@@ -99,6 +100,25 @@ pub enum Binding {
 }
 
 impl IssuerSettings {
+    /// Whether both get the same keys or metadata, in the same way.
+    pub(crate) fn has_keys_of(&self, other: &Self) -> bool {
+        let metadata = |settings: &Self| settings.saml.as_ref().map(|saml| saml.metadata.clone());
+        self.issuer == other.issuer
+            && self.jwks == other.jwks
+            && self.algorithms == other.algorithms
+            && self.ca == other.ca
+            && self.discovery_token_file == other.discovery_token_file
+            && self.use_https_proxy == other.use_https_proxy
+            && self.signs_in() == other.signs_in()
+            && metadata(self) == metadata(other)
+    }
+
+    /// The files that are read only when the issuer is set up.
+    pub fn secret_files(&self) -> impl Iterator<Item = &PathBuf> {
+        let of_saml = self.saml.iter().flat_map(|saml| saml.certificate.iter().chain(&saml.key));
+        self.client_secret_file.iter().chain(of_saml)
+    }
+
     /// Each attribute that the issuer may give, and the claim that it comes from.
     pub fn attributes(&self) -> Vec<(&String, &String)> {
         match &self.attributes {
@@ -199,6 +219,10 @@ impl IssuerSettings {
             (
                 !is_client && (self.client_secret_variable.is_some() || self.scopes.is_some()),
                 "`client_secret_variable` and `scopes` need `client_id`",
+            ),
+            (
+                self.client_secret_file.is_some() && (!is_client || self.client_secret_variable.is_some()),
+                "`client_secret_file` needs `client_id`, and goes without `client_secret_variable`",
             ),
             (
                 !self.urls().all(is_url),

@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
-use crate::gate::permit::Basis;
+use crate::gate::basis::Basis;
 
 /// A body that is still on its way after this long is a stream.
 const GRACE: Duration = Duration::from_millis(250);

@@ -2,27 +2,31 @@
 
 mod bodies;
 mod headers;
+mod upstreams;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use attrium_system::clock::Pace;
 use attrium_transport::tls::Trust;
-use attrium_transport::{Client, Connector, Error, HttpVersion, Peer};
+use attrium_transport::{Client, Error, Peer};
 use axum::body::{Body, HttpBody};
 use axum::http::request::Parts;
-use axum::http::uri::{Authority, PathAndQuery, Scheme};
-use axum::http::{HeaderValue, Method, Request, StatusCode, Uri, Version, header};
+use axum::http::uri::PathAndQuery;
+use axum::http::{HeaderValue, Method, Request, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use bodies::Upload;
 use hyper::body::Incoming;
 use tokio::sync::watch;
 use tokio::time::timeout;
+pub use upstreams::UpstreamAddress;
+use upstreams::{Upstream, Upstreams};
 
+use crate::gate::basis::Basis;
 use crate::gate::checks::Gate;
-use crate::gate::permit::Basis;
+use crate::gate::live::LiveGate;
 use crate::gate::refusal::Outcome;
-use crate::gate::request::{HttpRequest, Ingress};
+use crate::gate::request::KeptRequest;
 use crate::metrics;
 use crate::request_id::{REQUEST_ID, own_or_new};
 use crate::sign_in::{cookies, flow, urls};
@@ -31,22 +35,22 @@ use crate::sign_in::{cookies, flow, urls};
 const LATE: Duration = Duration::from_secs(1);
 
 pub struct ProxySettings {
-    pub connector: Connector,
-    pub scheme: Scheme,
-    pub authority: Authority,
-    /// The certificates that the upstream's may come from.
+    /// Where the requests of routes go that name no upstream.
+    pub upstream: Option<UpstreamAddress>,
+    /// Each route's own upstream, in the order of the routes.
+    pub route_upstreams: Vec<Option<UpstreamAddress>>,
+    /// The certificates that an upstream's may come from.
     pub trust: Trust,
     pub timeout: Duration,
     /// Whether clients reach the proxy by TLS.
     pub is_tls: bool,
 }
 
+/// The proxy for one version of the settings.
 pub struct Proxy {
     gate: Arc<Gate>,
-    upstream: (Scheme, Authority),
-    /// gRPC goes by HTTP/2, and all else by HTTP/1.1.
-    http1: Client,
-    http2: Client,
+    live: LiveGate,
+    upstreams: Upstreams,
     timeout: Duration,
     is_tls: bool,
 }
@@ -68,13 +72,10 @@ fn with_request_id(error: Error, id: Option<&str>) -> Box<Response> {
 }
 
 impl Proxy {
-    pub fn new(
-        gate: Arc<Gate>,
-        ProxySettings { connector, scheme, authority, trust, timeout, is_tls }: ProxySettings,
-    ) -> Self {
-        let http1 = Client::for_upstream(connector.clone(), trust.clone(), HttpVersion::Http1);
-        let http2 = Client::for_upstream(connector, trust, HttpVersion::Http2);
-        Self { gate, upstream: (scheme, authority), http1, http2, timeout, is_tls }
+    /// `live` is asked again about each open stream once another gate has taken the place of `gate`.
+    pub fn new(gate: Arc<Gate>, live: LiveGate, settings: ProxySettings) -> Self {
+        let ProxySettings { upstream, route_upstreams, trust, timeout, is_tls } = settings;
+        Self { gate, live, upstreams: Upstreams::new(upstream, route_upstreams, &trust), timeout, is_tls }
     }
 
     pub async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Response {
@@ -113,22 +114,25 @@ impl Proxy {
             head.headers.append(header::TE, HeaderValue::from_static("trailers"));
         }
         let target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
-        let incoming = HttpRequest {
-            ingress: Ingress::Proxy,
-            method: head.method.as_str(),
-            target: target.as_str(),
-            headers: &head.headers,
+        let kept = KeptRequest {
+            method: head.method.clone(),
+            target: target.clone(),
+            headers: head.headers.clone(),
             address,
         };
-        let permit = self.gate.check(&incoming).await.map_err(|refusal| Box::new(refusal.into_response()))?;
+        let permit =
+            self.gate.check(&kept.borrow()).await.map_err(|refusal| Box::new(refusal.into_response()))?;
+        let no_upstream =
+            || refuse(Error::new(StatusCode::NOT_FOUND, "no route takes this request to an upstream"));
+        let upstream = self.upstreams.of_route(permit.route).ok_or_else(no_upstream)?;
+        let (basis, for_upstream) = Basis::of(permit, kept, self.gate.clone(), self.live.clone());
 
-        head.headers.extend(permit.headers);
+        head.headers.extend(for_upstream);
         cookies::remove_ours(&mut head.headers);
-        let (scheme, authority) = self.upstream.clone();
-        let url = Uri::builder().scheme(scheme).authority(authority).path_and_query(target).build();
-        head.uri = url.map_err(|error| refuse(Error::new(StatusCode::BAD_REQUEST, error)))?;
-        let id = permit.basis.request_id().cloned();
-        let answer = self.forward(Request::from_parts(head, body), kind, permit.basis, peer).await;
+        head.uri =
+            upstream.url(target).map_err(|error| refuse(Error::new(StatusCode::BAD_REQUEST, error)))?;
+        let id = basis.request_id().cloned();
+        let answer = self.forward(upstream, Request::from_parts(head, body), kind, basis, peer).await;
         answer.map_err(|error| with_request_id(error, id.as_deref()))
     }
 
@@ -147,6 +151,7 @@ impl Proxy {
 
     async fn forward(
         &self,
+        upstream: &Upstream,
         mut request: Request<Incoming>,
         kind: Kind,
         basis: Basis,
@@ -158,10 +163,10 @@ impl Proxy {
         // A gRPC call has a deadline of its own, and either side may have nothing to say for long.
         let (client, patience) = if kind == Kind::Grpc {
             head.headers.remove(header::HOST);
-            (&self.http2, None)
+            (&upstream.http2, None)
         } else {
             head.version = Version::HTTP_11;
-            (&self.http1, Some(self.timeout))
+            (&upstream.http1, Some(self.timeout))
         };
         let (body, progress) = if body.is_end_stream() {
             (Body::empty(), None)

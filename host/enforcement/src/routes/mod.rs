@@ -1,5 +1,6 @@
-//! The routes: from a method and a path to an action and a resource.
+//! The routes: from a host, a method and a path to an action and a resource.
 
+mod host;
 mod path;
 mod pattern;
 #[cfg(test)]
@@ -8,6 +9,7 @@ mod tests;
 use std::borrow::Cow;
 
 use attrium_model::{EntityKey, Invalid, check_name};
+use host::HostPattern;
 use path::{Path, PathError, is_ambiguous};
 use pattern::{Parameters, Pattern, fill, fold};
 use serde::Deserialize;
@@ -18,6 +20,8 @@ use crate::one_or_more::OneOrMore;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as in [[routes]]")]
 pub struct Route {
+    /// The hosts. If there are none, the route takes any.
+    host: Option<OneOrMore>,
     /// The methods. If there are none, the route takes any.
     method: Option<OneOrMore>,
     path: Pattern,
@@ -32,6 +36,8 @@ pub struct Route {
     /// Whether the rest of the path may hold `//`, as a URL does.
     #[serde(default)]
     empty_segments: bool,
+    /// Where the proxy sends its requests, if not to `proxy.upstream`.
+    pub upstream: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -50,22 +56,31 @@ pub enum Mapped {
     Ask { action: String, resource: EntityKey },
 }
 
-/// One method of one route.
+/// What the routes make of a request, and the place in the file of the route that takes it.
+#[derive(Debug, PartialEq)]
+pub struct Mapping {
+    pub mapped: Mapped,
+    pub route: Option<usize>,
+}
+
+/// One method and one host of one route.
 #[derive(Clone, Debug, PartialEq)]
 struct Entry {
+    host: Option<HostPattern>,
     method: Option<String>,
     pattern: Pattern,
     /// The route's place in the file.
     route: usize,
 }
 
-/// The most specific route that fits is taken, whatever their order in the file.
+/// The most specific route that fits is taken, whatever their order in the file. The host counts before the path.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Routes {
     routes: Vec<Route>,
     exact: Vec<Entry>,
     /// The same entries, as a server reads them that ignores case and a trailing slash.
     loose: Vec<Entry>,
+    has_hosts: bool,
 }
 
 /// A fault in one of the routes.
@@ -82,17 +97,19 @@ impl Routes {
         let mut exact = Vec::new();
         for (at, route) in routes.iter().enumerate() {
             let methods = route.check().map_err(|cause| RouteError { index: at, cause })?;
-            exact.extend(methods.into_iter().map(|method| Entry {
-                method,
-                pattern: route.path.clone(),
-                route: at,
-            }));
+            for host in route.hosts().map_err(|cause| RouteError { index: at, cause })? {
+                for method in methods.iter().cloned() {
+                    exact.push(Entry { host: host.clone(), method, pattern: route.path.clone(), route: at });
+                }
+            }
         }
+        let has_hosts = exact.iter().any(|entry| entry.host.is_some());
         let mut loose: Vec<_> =
             exact.iter().map(|entry| Entry { pattern: entry.pattern.loosened(), ..entry.clone() }).collect();
         // HEAD falls to GET only if it has no route of its own, and a route for any method comes last.
-        let order = |Entry { method, pattern, .. }: &Entry| {
-            (pattern.rank(), method.is_none(), method.as_deref() == Some("GET"), method.clone())
+        let order = |Entry { host, method, pattern, .. }: &Entry| {
+            let of_host = (host.is_none(), host.as_ref().map(HostPattern::rank));
+            (of_host, pattern.rank(), method.is_none(), method.as_deref() == Some("GET"), method.clone())
         };
         exact.sort_by_cached_key(order);
         loose.sort_by_cached_key(order);
@@ -104,7 +121,7 @@ impl Routes {
                 index: other.route,
                 cause: Invalid(format!("the earlier route `{}` takes the same requests", one.pattern.text)),
             }),
-            None => Ok(Self { routes, exact, loose }),
+            None => Ok(Self { routes, exact, loose, has_hosts }),
         }
     }
 
@@ -127,19 +144,32 @@ impl Routes {
         self.routes.is_empty()
     }
 
-    /// Maps a request, unless an upstream might read it as another.
-    pub fn map(&self, method: &str, path: &str) -> Result<Mapped, Invalid> {
+    /// The routes, in the order of the file.
+    pub fn iter(&self) -> impl Iterator<Item = &Route> {
+        self.routes.iter()
+    }
+
+    /// Whether any route names a host.
+    pub fn has_hosts(&self) -> bool {
+        self.has_hosts
+    }
+
+    /// Maps a request, unless an upstream might read it as another. `host` is its `Host` header.
+    pub fn map(&self, host: &str, method: &str, path: &str) -> Result<Mapping, Invalid> {
+        let host = if self.has_hosts { host::normalize(host)? } else { String::new() };
         if !is_method(method) {
             return Err(Invalid("the method is not in upper case".into()));
         }
         let Path { segments } = Path::parse_with_empty_segments(path)?;
         let has_empty_segment = path.contains("//");
-        let mut fitting = self.exact.iter().filter(|entry| entry.takes(method, &segments));
-        let Some((at, route)) =
-            fitting.next().and_then(|entry| Some((entry.route, self.routes.get(entry.route)?)))
+        let mut fitting = self.exact.iter().filter(|entry| entry.takes(&host, method, &segments));
+        let Some((taken, route)) =
+            fitting.next().and_then(|entry| Some((entry, self.routes.get(entry.route)?)))
         else {
-            return if has_empty_segment { Err(PathError::EmptySegment.into()) } else { Ok(Mapped::NoRoute) };
+            let none = Mapping { mapped: Mapped::NoRoute, route: None };
+            return if has_empty_segment { Err(PathError::EmptySegment.into()) } else { Ok(none) };
         };
+        let at = taken.route;
         if has_empty_segment && !route.empty_segments {
             return Err(PathError::EmptySegment.into());
         }
@@ -153,19 +183,23 @@ impl Routes {
         }
         // If `/ADMIN/` fell to a public `/{*rest}`, a server that ignores case would answer it as `/admin`.
         let folded: Vec<_> = segments.iter().filter(|text| !text.is_empty()).map(|text| fold(text)).collect();
-        let mut loosely = self.loose.iter().filter(|entry| entry.takes(method, &folded));
+        let mut loosely = self.loose.iter().filter(|entry| entry.takes(&host, method, &folded));
         if let Some(first) = loosely.next().filter(|first| first.route != at)
-            && !loosely.any(|entry| entry.route == at && entry.pattern.rank() == first.pattern.rank())
+            && !loosely.any(|entry| {
+                entry.route == at && entry.host == first.host && entry.pattern.rank() == first.pattern.rank()
+            })
         {
             return Err(Invalid("but for its case or a trailing slash, the path is another route's".into()));
         }
-        route.apply(method, &route.path.parameters(&segments))
+        let mapped = route.apply(taken.host.as_ref(), method, &route.path.parameters(&segments))?;
+        Ok(Mapping { mapped, route: Some(at) })
     }
 }
 
 impl Entry {
-    fn takes(&self, method: &str, path: &[Cow<str>]) -> bool {
-        self.method.as_deref().is_none_or(|own| own == method || (own, method) == ("GET", "HEAD"))
+    fn takes(&self, host: &str, method: &str, path: &[Cow<str>]) -> bool {
+        self.host.as_ref().is_none_or(|own| own.fits(host))
+            && self.method.as_deref().is_none_or(|own| own == method || (own, method) == ("GET", "HEAD"))
             && self.pattern.fits(path)
     }
 }
@@ -173,6 +207,12 @@ impl Entry {
 impl Route {
     fn opaque(&self) -> impl Iterator<Item = &String> {
         self.opaque.iter().flat_map(|names| &names.0)
+    }
+
+    /// The route's hosts. `None` stands for any host.
+    fn hosts(&self) -> Result<Vec<Option<HostPattern>>, Invalid> {
+        let Some(OneOrMore(hosts)) = &self.host else { return Ok(vec![None]) };
+        hosts.iter().map(|host| HostPattern::parse(host).map(Some)).collect()
     }
 
     /// Checks the route, and returns its methods. `None` stands for any method.
@@ -190,7 +230,7 @@ impl Route {
                 "`empty_segments` needs a `{*name}` in the path, and that name in `opaque`".into(),
             ));
         }
-        self.apply("GET", &self.path.names().map(|name| (name, "x".into())).collect())?;
+        self.apply(None, "GET", &self.path.names().map(|name| (name, "x".into())).collect())?;
 
         let Some(OneOrMore(methods)) = &self.method else { return Ok(vec![None]) };
         let method = |name: &String| match name.trim().to_ascii_uppercase() {
@@ -202,7 +242,12 @@ impl Route {
         methods.iter().map(method).collect()
     }
 
-    fn apply(&self, method: &str, parameters: &Parameters) -> Result<Mapped, Invalid> {
+    fn apply(
+        &self,
+        host: Option<&HostPattern>,
+        method: &str,
+        parameters: &Parameters,
+    ) -> Result<Mapped, Invalid> {
         if self.public {
             return Ok(Mapped::Public);
         }
@@ -217,7 +262,10 @@ impl Route {
             Some(Resource { type_name, id }) => {
                 EntityKey::checked(&fill(type_name)?, &fill(id)?, "resource")?
             }
-            None => EntityKey::checked("route", &self.path.text, "resource")?,
+            None => {
+                let id = [host.map_or("", HostPattern::text), &self.path.text].concat();
+                EntityKey::checked("route", &id, "resource")?
+            }
         };
         Ok(Mapped::Ask { action, resource })
     }

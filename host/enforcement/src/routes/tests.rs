@@ -8,8 +8,9 @@ fn routes(routes: Value) -> Result<Routes, String> {
 }
 
 fn map(routes: &Routes, request: &str) -> String {
-    let (method, path) = request.split_once(' ').unwrap();
-    match routes.map(method, path) {
+    let (method, url) = request.split_once(' ').unwrap();
+    let (host, path) = url.split_at(url.find('/').filter(|_| routes.has_hosts()).unwrap_or(0));
+    match routes.map(host, method, path).map(|mapping| mapping.mapped) {
         Ok(Mapped::Ask { action, resource }) => {
             format!("{action} {} {}", resource.type_name(), resource.id())
         }
@@ -132,4 +133,42 @@ fn a_faulty_route_says_what_to_write() {
         let error = routes(json!([{"path": "/first/{id}"}, route])).unwrap_err();
         assert!(error.contains(cause), "{route}: {error}");
     }
+}
+
+#[test]
+fn the_host_counts_before_the_path_in_any_spelling() {
+    let routes = routes(json!([
+        {"path": "/docs/{*rest}", "public": true},
+        {"path": "/{*rest}", "host": "*.example.com", "action": "any"},
+        {"path": "/{*rest}", "host": "*.eu.example.com", "action": "europe"},
+        {"path": "/{*rest}", "host": ["Admin.example.com", "[::1]"], "action": "admin"},
+        {"path": "/docs/secret", "host": "other.test", "action": "secret"},
+    ]))
+    .unwrap();
+    for (request, mapped) in [
+        ("GET example.com/docs/a", "Public"),
+        ("GET badexample.com/a", "NoRoute"),
+        ("GET a.b.example.com/docs/a", "any route *.example.com/{*rest}"),
+        ("GET a.eu.example.com/a", "europe route *.eu.example.com/{*rest}"),
+        ("GET ADMIN.example.com.:8443/docs/a", "admin route admin.example.com/{*rest}"),
+        ("GET [::1]:80/a", "admin route [::1]/{*rest}"),
+        ("GET other.test/docs/a", "Public"),
+        ("GET other.test/docs/SECRET", "but for its case or a trailing slash, the path is another route's"),
+    ] {
+        assert_eq!(map(&routes, request), mapped, "{request}");
+    }
+    for host in
+        ["", "admin.example.com..", "a@admin.example.com", "admin.example.com:x", "%61dmin.example.com"]
+    {
+        assert!(map(&routes, &format!("GET {host}/docs/a")).contains("names no plain one"), "{host}");
+    }
+}
+
+#[test]
+fn a_host_with_a_port_or_a_scheme_is_refused_and_so_is_the_same_host_twice() {
+    for host in ["a.test:80", "https://a.test", "a.*.test", "*", "bücher.test"] {
+        assert!(routes(json!([{"path": "/", "host": host}])).unwrap_err().contains("is no host"), "{host}");
+    }
+    let twice = json!([{"path": "/", "host": "a.test"}, {"path": "/", "host": ["b.test", "A.test"]}]);
+    assert!(routes(twice).unwrap_err().contains("takes the same requests"));
 }

@@ -1,6 +1,7 @@
 //! A browser's way through sign-in: to the issuer, back with its answer, and out again.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use attrium_decision::Decider;
 use attrium_jose::encoding;
@@ -21,6 +22,8 @@ use crate::identity::claims;
 use crate::identity::issuers::{Issuer, Proof};
 use crate::metrics;
 
+/// A sign-out is remembered for this long after its session has expired, in case the calendar is set back.
+const CLOCK_MARGIN: Duration = Duration::from_secs(300);
 /// A cookie for each sign-in that is under way, named with its `state`.
 const PENDING: &str = "pending-";
 const PENDING_SECONDS: i64 = 15 * 60;
@@ -81,17 +84,16 @@ pub async fn serve(sign_in: &SignIn, decider: Option<&Arc<Decider>>, request: Re
     response
 }
 
-impl SignIn {
-    /// The pages of an authority that has no sidecar in its process.
-    pub fn routes(self) -> Router {
-        self.keep_fresh();
-        let sign_in = Arc::new(self);
-        Router::new().route(
-            &format!("{PREFIX}{{*page}}"),
-            any(async move |request: Request| serve(&sign_in, None, request).await),
-        )
-    }
+/// The pages of an authority that has no sidecar in its process. `current` gives the sign-in that is in force.
+pub fn sign_in_routes(current: impl Fn() -> Option<Arc<SignIn>> + Clone + Send + Sync + 'static) -> Router {
+    let page = async move |request: Request| match current() {
+        Some(sign_in) => serve(&sign_in, None, request).await,
+        None => not_found(),
+    };
+    Router::new().route(&format!("{PREFIX}{{*page}}"), any(page))
+}
 
+impl SignIn {
     async fn begin(&self, headers: &HeaderMap, form: &Form) -> Result<Response, Failure> {
         // ingress-nginx gives the whole URL, as `rd`.
         let of_ingress = || form.get("rd")?.strip_prefix(&self.site);
@@ -209,7 +211,8 @@ impl SignIn {
         if let Some(identity) = self.identity(headers)
             && let Proof::Session(id) = &identity.proof
         {
-            self.ended.insert(Arc::from(id.as_str()), ());
+            let left = u64::try_from(identity.expires - clock::unix_millis()).unwrap_or(0);
+            self.ended.insert(Arc::from(id.as_str()), Duration::from_millis(left) + CLOCK_MARGIN);
             if let Some(decider) = decider {
                 decider.reconsider(&identity.subject);
             }

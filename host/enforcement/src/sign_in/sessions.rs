@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use attrium_jose::{Claims, DocumentError};
 use attrium_model::Problem;
@@ -17,6 +17,7 @@ use super::oidc::Oidc;
 use super::saml::Saml;
 use super::urls::{PREFIX, on_site, with_query};
 use crate::identity::issuers::{Identity, Issuer, Issuers, Proof};
+use crate::identity::settings::IssuerSettings;
 
 /// The name of the session's cookie.
 pub const SESSION: &str = "session";
@@ -31,6 +32,18 @@ pub struct SignInSettings {
     pub secret: String,
 }
 
+/// Reads an issuer's client secret, if it has one.
+pub type ClientSecrets<'a> = &'a (dyn Fn(&IssuerSettings) -> Result<Option<String>, Problem> + Sync);
+
+/// Keeps each sign-out for as long as its value says.
+struct UntilExpiry;
+
+impl moka::Expiry<Arc<str>, Duration> for UntilExpiry {
+    fn expire_after_create(&self, _: &Arc<str>, left: &Duration, _: Instant) -> Option<Duration> {
+        Some(*left)
+    }
+}
+
 pub struct SignIn {
     pub(super) site: String,
     trusted_origins: Vec<String>,
@@ -39,7 +52,7 @@ pub struct SignIn {
     pub(super) jar: Jar,
     pub(super) protocols: Vec<Protocol>,
     /// The sessions that were signed out here, for as long as their cookies could be good.
-    pub(super) ended: moka::sync::Cache<Arc<str>, ()>,
+    pub(super) ended: moka::sync::Cache<Arc<str>, Duration>,
     /// Where consents are stored, if the site has a consent page.
     pub(super) consents: Option<Arc<dyn ConsentStore>>,
 }
@@ -75,12 +88,13 @@ impl Protocol {
 }
 
 impl SignIn {
-    /// Files are relative to `folder`, and `client_secret` reads a variable.
+    /// Files are relative to `folder`. It takes over the sign-outs, and the SAML metadata, of an `earlier` sign-in.
     pub async fn new(
         SignInSettings { site, trusted_origins, lifetime, secret }: SignInSettings,
         issuers: &Issuers,
         #[cfg_attr(not(feature = "saml"), expect(unused_variables))] folder: &Path,
-        client_secret: impl Fn(&str) -> Result<String, Problem>,
+        client_secret: ClientSecrets<'_>,
+        earlier: Option<&Self>,
     ) -> Result<Self, Problem> {
         let mut protocols = Vec::new();
         for issuer in &issuers.all {
@@ -94,9 +108,11 @@ impl SignIn {
             };
             #[cfg(feature = "saml")]
             if let Some(saml) = &settings.saml {
-                protocols.push(Protocol::Saml(Arc::new(
-                    Saml::new(issuer.clone(), saml, folder, url("saml"), url("callback")).await?,
-                )));
+                let mut made = Saml::new(issuer.clone(), saml, folder, url("saml"), url("callback")).await?;
+                for old in earlier.into_iter().flat_map(Self::saml_issuers) {
+                    made.take_over_from(old);
+                }
+                protocols.push(Protocol::Saml(made.into()));
                 continue;
             }
             if settings.saml.is_some() {
@@ -105,8 +121,7 @@ impl SignIn {
                 );
             }
             if let Some((client_id, tokens)) = settings.client_id.clone().zip(issuer.tokens.clone()) {
-                let client_secret =
-                    settings.client_secret_variable.as_deref().map(&client_secret).transpose()?;
+                let client_secret = client_secret(settings)?;
                 protocols.push(Protocol::Oidc(Oidc {
                     issuer: issuer.clone(),
                     tokens,
@@ -121,7 +136,8 @@ impl SignIn {
             .eviction_policy(moka::policy::EvictionPolicy::lru());
         Ok(Self {
             jar: Jar::new(&secret, &site).ok_or_else(|| Problem::new("cannot derive the key for cookies"))?,
-            ended: ended.time_to_live(lifetime).build(),
+            ended: earlier
+                .map_or_else(|| ended.expire_after(UntilExpiry).build(), |earlier| earlier.ended.clone()),
             lifetime: lifetime.as_millis().try_into().unwrap_or_default(),
             site,
             trusted_origins,
@@ -139,24 +155,45 @@ impl SignIn {
         &self.trusted_origins
     }
 
-    /// Starts to fetch the SAML issuers' metadata. The gate does the same for the other issuers' keys.
-    pub(crate) fn keep_fresh(&self) {
-        for protocol in &self.protocols {
-            match protocol {
-                #[cfg(feature = "saml")]
-                Protocol::Saml(saml) => saml.provider.keep_fresh(),
-                Protocol::Oidc(_) => {}
-            }
+    #[cfg(feature = "saml")]
+    fn saml_issuers(&self) -> impl Iterator<Item = &Saml> {
+        self.protocols.iter().filter_map(|protocol| match protocol {
+            Protocol::Saml(saml) => Some(&**saml),
+            Protocol::Oidc(_) => None,
+        })
+    }
+
+    /// Starts to fetch the SAML issuers' metadata, unless that has begun. The gate does the same for the other issuers' keys.
+    pub fn keep_fresh(&self) {
+        #[cfg(feature = "saml")]
+        for saml in self.saml_issuers() {
+            saml.provider.keep_fresh();
         }
     }
 
     /// Fails unless every SAML issuer's metadata is at hand.
     pub(crate) fn readiness(&self) -> Result<(), DocumentError> {
-        self.protocols.iter().try_for_each(|protocol| match protocol {
-            #[cfg(feature = "saml")]
-            Protocol::Saml(saml) => saml.provider.current().map(drop),
-            Protocol::Oidc(_) => Ok(()),
-        })
+        #[cfg(feature = "saml")]
+        for saml in self.saml_issuers() {
+            saml.provider.current()?;
+        }
+        Ok(())
+    }
+
+    /// Fetches the metadata of each SAML issuer that the `earlier` sign-in did not have.
+    #[cfg_attr(not(feature = "saml"), expect(unused_variables))]
+    pub async fn fetch_new(&self, earlier: Option<&Self>) -> Result<(), DocumentError> {
+        #[cfg(feature = "saml")]
+        for saml in self.saml_issuers() {
+            if earlier
+                .into_iter()
+                .flat_map(Self::saml_issuers)
+                .all(|old| !Arc::ptr_eq(&old.provider, &saml.provider))
+            {
+                saml.provider.get(|_| true).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Where a browser signs in and then comes back to `target`.
@@ -171,7 +208,7 @@ impl SignIn {
             .protocols
             .iter()
             .find(|protocol| protocol.name() == name && protocol.issuer().settings.issuer == issuer)?;
-        // A session from before the lifetime was shortened could outlast our memory of its sign-out.
+        // A shortened lifetime holds for the sessions from before it too.
         let fits = expires <= clock::unix_millis() + self.lifetime + 60_000;
         protocol.issuer().identify(claims, expires, Proof::Session(id)).ok().filter(|_| fits)
     }

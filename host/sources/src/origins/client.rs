@@ -1,9 +1,10 @@
 //! Fetches an origin's answers over HTTP, and caches them for as long as they hold.
 
 use std::collections::HashMap;
-use std::sync::{LazyLock, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use attrium_authority::{OriginAnswer, OriginClient};
 use attrium_model::{Attributes, Invalid, json};
 use attrium_system::clock;
@@ -31,14 +32,16 @@ static FETCHES: LazyLock<IntCounterVec> = LazyLock::new(|| {
         .expect("unique")
 });
 
+/// The bearer tokens that an origin may send to the webhook. The last is sent to the origin.
+pub type OriginTokens = Arc<ArcSwap<Vec<String>>>;
+
 pub struct OriginSettings {
     pub name: String,
     pub type_name: String,
     pub attributes: Vec<String>,
     pub address: OriginAddress,
     pub client: Client,
-    /// The bearer token that is sent to the origin, and that the origin may send to the webhook.
-    pub token: Option<String>,
+    pub tokens: OriginTokens,
     pub timeout: Duration,
     /// How long an answer holds that does not say.
     pub default_max_age: Duration,
@@ -178,9 +181,9 @@ impl HttpOrigin {
 
     /// Asks the origin. If the expired answer has an ETag, the origin may confirm that one.
     async fn request(&self, id: &str, expired: Option<CachedAnswer>) -> Result<CachedAnswer, FetchError> {
-        let OriginSettings { client, token, default_max_age, .. } = &self.settings;
+        let OriginSettings { client, tokens, default_max_age, .. } = &self.settings;
         let mut request = Request::get(self.url(id)?).header(header::ACCEPT, "application/json");
-        if let Some(token) = token {
+        if let Some(token) = tokens.load().last() {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let expired = expired.filter(|expired| expired.etag.is_some());

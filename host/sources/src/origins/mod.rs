@@ -4,5 +4,5 @@ mod client;
 mod freshness;
 pub(crate) mod webhook;
 
-pub use client::{OriginAddress, OriginSettings};
+pub use client::{OriginAddress, OriginSettings, OriginTokens};
 pub use webhook::Origins;

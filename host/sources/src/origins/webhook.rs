@@ -43,10 +43,11 @@ impl Origins {
     /// Checks that a call to the webhook has the admin token, or the origin's own.
     pub(crate) fn authenticate(&self, name: &str, headers: &HeaderMap, admin: &Token) -> Result<(), Error> {
         let Err(refusal) = admin.check(headers) else { return Ok(()) };
-        match self.0.get(name).and_then(|origin| origin.settings().token.as_ref()) {
-            Some(token) => Token::new("origin's token", token).check(headers),
-            None => Err(refusal),
+        let token = Token::refusing_all("origin's token");
+        if let Some(origin) = self.0.get(name) {
+            token.rotate(&origin.settings().tokens.load());
         }
+        if token.is_in_use() { token.check(headers) } else { Err(refusal) }
     }
 
     /// Returns when no decision can use what an origin has said of an entity so far.

@@ -34,7 +34,7 @@ pub struct Scim {
     pub site: Site,
     pub admin: Token,
     /// A token that is good for SCIM alone, to give to a provider.
-    pub token: Option<Token>,
+    pub token: Token,
 }
 
 impl Scim {
@@ -46,7 +46,11 @@ impl Scim {
     async fn handle(&self, request: Request) -> Result<Response, Refusal> {
         let (head, body) = request.into_parts();
         let author = self.admin.check(&head.headers).map(|()| "admin").or_else(|refusal| {
-            self.token.as_ref().map_or(Err(refusal), |token| token.check(&head.headers).map(|()| "scim"))
+            if self.token.is_in_use() {
+                self.token.check(&head.headers).map(|()| "scim")
+            } else {
+                Err(refusal)
+            }
         })?;
         let body = match head.method {
             Method::POST | Method::PUT | Method::PATCH => {

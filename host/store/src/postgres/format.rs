@@ -89,6 +89,12 @@ const STEPS: &[&str] = &[
     CREATE TABLE index_build (type text COLLATE "C", id text COLLATE "C", PRIMARY KEY (type, id));
     INSERT INTO index_build VALUES ('', '');
 "#,
+    r#"
+    -- The number of the last roll call that each replica has made, and of the last that it has answered, with the answer.
+    CREATE TABLE rolls (
+        replica bigint PRIMARY KEY, asked bigint NOT NULL DEFAULT 0, answered bigint NOT NULL DEFAULT 0, members text
+    );
+"#,
 ];
 
 /// Brings the schema to the current format. Replicas that start together take turns, and only the first has work.

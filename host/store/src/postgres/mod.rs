@@ -7,6 +7,7 @@ pub mod destination;
 pub mod feed;
 pub mod format;
 mod open;
+pub mod rolls;
 pub mod shared;
 pub mod signals;
 #[cfg(unix)]

@@ -16,6 +16,7 @@ use crate::timeouts::{SHORT_TIME, in_time};
 pub enum Signal {
     Changed,
     Settled,
+    RollCall,
 }
 
 /// The signals that wait to be sent. Several of a kind are sent as one.
@@ -23,6 +24,7 @@ pub enum Signal {
 pub struct Outbound {
     changed: Notify,
     settled: Notify,
+    roll_call: Notify,
 }
 
 impl Outbound {
@@ -30,6 +32,7 @@ impl Outbound {
         match signal {
             Signal::Changed => self.changed.notify_one(),
             Signal::Settled => self.settled.notify_one(),
+            Signal::RollCall => self.roll_call.notify_one(),
         }
     }
 
@@ -49,12 +52,16 @@ impl Outbound {
             let statement = tokio::select! {
                 notification = listener.try_recv() => {
                     let closed = || std::io::Error::from(std::io::ErrorKind::UnexpectedEof);
-                    let is_settled = notification?.ok_or_else(closed)?.payload() == "settled";
-                    heard(if is_settled { Signal::Settled } else { Signal::Changed });
+                    heard(match notification?.ok_or_else(closed)?.payload() {
+                        "settled" => Signal::Settled,
+                        "roll call" => Signal::RollCall,
+                        _ => Signal::Changed,
+                    });
                     continue;
                 }
                 () = self.changed.notified() => "NOTIFY attrium, 'changed'",
                 () = self.settled.notified() => "NOTIFY attrium, 'settled'",
+                () = self.roll_call.notified() => "NOTIFY attrium, 'roll call'",
             };
             in_time(async { Ok(listener.execute(statement).await?) }).await?;
         }

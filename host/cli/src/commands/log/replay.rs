@@ -43,8 +43,8 @@ pub async fn run(Options { logs, filter, policies, save }: Options) -> Result<()
         return Err(Failure::Usage(Problem::in_file(path, "there is no such folder")));
     }
     let (project, logs) = logs.open()?;
-    let policies = project
-        .loader(policies.unwrap_or_else(|| project.policies_folder()), PolicyRole::Live)
+    let policies = policies
+        .map_or_else(|| project.live_loader(), |folder| project.loader(folder, PolicyRole::Live))
         .load::<Logged>()?;
     show_all(policies.warnings());
     let mut records = Records::open(&logs, filter.with_kind(Some("decision".into())));

@@ -44,7 +44,7 @@ pub struct Saml {
     signer: Option<Signer>,
     decryptor: Option<Decryptor>,
     /// The assertions that have been used. Only those with a good signature get here, and they leave when they expire.
-    used: InMemoryReplayCache,
+    used: Arc<InMemoryReplayCache>,
 }
 
 impl Saml {
@@ -79,8 +79,18 @@ impl Saml {
             decryptor: (settings.key.as_ref().filter(|_| settings.encryption))
                 .map(|key| Decryptor::load(&folder.join(key)))
                 .transpose()?,
-            used: InMemoryReplayCache::new(),
+            used: InMemoryReplayCache::new().into(),
         })
+    }
+
+    /// Keeps what the same issuer knew under earlier settings: the assertions that are used, and its metadata.
+    pub fn take_over_from(&mut self, earlier: &Self) {
+        if self.issuer.settings.issuer == earlier.issuer.settings.issuer {
+            self.used = earlier.used.clone();
+        }
+        if self.issuer.settings.has_keys_of(&earlier.issuer.settings) {
+            self.provider = earlier.provider.clone();
+        }
     }
 
     pub fn metadata(&self) -> String {

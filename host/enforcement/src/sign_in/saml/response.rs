@@ -57,7 +57,7 @@ impl Saml {
         let result = process_response_with_verified_signatures(
             &response,
             &checks,
-            &self.used,
+            &*self.used,
             &self.entity_id,
             &self.callback,
             Some(request_id),
