@@ -6,7 +6,7 @@ kind: Ingress
 metadata:
   name: todo
   annotations:
-    nginx.ingress.kubernetes.io/auth-url: http://attrium.default.svc.cluster.local:8180/forward-auth/ingress-nginx
+    nginx.ingress.kubernetes.io/auth-url: http://attrium.default.svc.cluster.local:8180/forward-auth/ingress-nginx?nginx_host=$host
     # A name for each of upstream_attributes too. Without it, a client's own would pass. Attrium never answers with
     # X-Original-URL, so listing that removes a client's.
     nginx.ingress.kubernetes.io/auth-response-headers: X-Attrium-Subject,X-Attrium-Attribute-Email,X-Original-URL

@@ -1,18 +1,27 @@
 //! The copies that `server.keep_last_good` keeps in the state folder, for a start on files that are refused.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use attrium_model::Problem;
 use attrium_registry::Bundle;
 use attrium_system::text;
 
+use crate::config::changes::table_of;
 use crate::config::root::Config;
 use crate::plugins::paths::replace_file;
 use crate::state::StateFolder;
 
 #[derive(Clone)]
 pub struct LastGood(StateFolder);
+
+/// Where settings are kept, a file that has lost them all counts as faulty.
+pub fn refuse_if_empty(folder: &Path, config: &Config) -> Result<(), Problem> {
+    if table_of(config).is_empty() {
+        return Err(Problem::in_file(&Config::path(folder), "the file is missing, or has no settings"));
+    }
+    Ok(())
+}
 
 impl LastGood {
     pub fn new(state: StateFolder) -> Self {

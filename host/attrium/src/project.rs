@@ -18,11 +18,12 @@ use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 
 use crate::cedar_files::CedarFiles;
+use crate::config::changes::keep_guards;
 use crate::config::root::Config;
 use crate::config::sections::Tls;
 use crate::config::values::Url;
 use crate::failure::Failure;
-use crate::last_good::LastGood;
+use crate::last_good::{LastGood, refuse_if_empty};
 use crate::plugins::paths::PluginPaths;
 use crate::reload::settings_status::SettingsStatus;
 use crate::state::{ADMIN_TOKEN, ARCHIVE_TOKEN, LOG_SECRET, StateFolder};
@@ -70,7 +71,7 @@ impl Project {
             PluginPaths { fetched: config.plugins.keys().map(copy_of).collect(), folder: folder.clone() };
         let reporter = Reporter::default();
         Self {
-            settings_status: SettingsStatus::new(reporter.clone(), LastGood::new(state.clone())),
+            settings_status: SettingsStatus::new(&config, reporter.clone(), LastGood::new(state.clone())),
             folder,
             config,
             state,
@@ -87,7 +88,17 @@ impl Project {
 
     /// The same project, with attrium.toml as it is now.
     pub(crate) fn with_present_settings(&self) -> Result<Self, Problem> {
-        Ok(Self { config: Config::read(&self.folder)?, ..self.clone() })
+        let mut config = Config::read(&self.folder)?;
+        if self.config.server.keep_last_good {
+            refuse_if_empty(&self.folder, &config)?;
+        }
+        keep_guards(&self.config, &mut config);
+        Ok(Self { config, ..self.clone() })
+    }
+
+    /// Whether attrium.toml still is as the project has it.
+    pub(crate) fn has_present_settings(&self) -> bool {
+        Config::read(&self.folder).is_ok_and(|now| now.text == self.config.text)
     }
 
     #[must_use]

@@ -1,24 +1,27 @@
 //! What `attrium policy` and `attrium status` do: tests and packs a project's policies, and talks to an authority.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use attrium_authority::{Activated, Exception, Publication};
-use attrium_decision::Policies;
+use attrium_decision::{Loader, Policies};
 use attrium_model::Problem;
 use attrium_model::publication::MAX_BUNDLE_BYTES;
 use attrium_registry::{Bundle, Reference, Registry, TRANSFER_TIME, TransferError};
+use attrium_runtime::{PolicyRole, PolicySettings};
 use attrium_transport::{Client, tls};
 use axum::body::Body;
 use axum::http::Method;
 use serde_json::Value;
 
 use crate::client::ServerClient;
+use crate::config;
 use crate::failure::Failure;
 pub use crate::fleet_status::{FleetStatus, History, ShadowStatus};
 use crate::offline::testing::{run_tests, summarize};
-use crate::project::Project;
+use crate::project::{Project, runtime};
 use crate::reload::test_gate::refusal;
 
 /// What a publisher says of a change.
@@ -65,6 +68,16 @@ pub async fn pack(project: &Project, warnings: &mut Vec<Problem>) -> Result<(Bun
         warnings.push(Problem::in_file(&project.folder.join("tests"), "there are no tests").warning());
     }
     Ok((bundle, passed))
+}
+
+/// Reads a bundle's file, and checks that it loads under the default limits.
+pub fn read_bundle(path: &Path) -> Result<Bundle, Failure> {
+    let bundle = Arc::new(Bundle::read(path)?);
+    let limits = config::policies::Policies::default().limits();
+    let settings = PolicySettings { limits, isolate: false, role: PolicyRole::Live };
+    let _: Policies =
+        Loader::new(runtime()?, path.into(), settings, BTreeMap::new()).load_bundle(bundle.clone())?;
+    Ok(Arc::unwrap_or_clone(bundle))
 }
 
 /// Puts a bundle in a registry, and returns the reference that pins it.

@@ -116,7 +116,10 @@ pub fn about_unread_policies(project: &Project) -> Vec<Problem> {
         PolicyOrigin::Remote => &["policies"],
         PolicyOrigin::Authority => &["policies", "shadow"],
     };
-    let has_files = |folder: &PathBuf| text::files_in(folder).is_ok_and(|files| !files.is_empty());
+    let has_files = |folder: &PathBuf| {
+        let has_fetched = project.plugin_paths.fetched.keys().any(|path| path.starts_with(folder));
+        has_fetched || text::files_in(folder).is_ok_and(|files| !files.is_empty())
+    };
     let warn = |folder: PathBuf| {
         Problem::in_file(&folder, "a sidecar does not read this, because of `policies.source`").warning()
     };

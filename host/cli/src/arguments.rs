@@ -99,10 +99,10 @@ impl Folder {
     }
 
     /// Opens a server's project, whose log's level then follows its settings.
-    pub async fn open_for_server(self) -> Result<Project, Failure> {
+    pub fn open_for_server(self) -> Result<Project, Failure> {
         let mut set_log_level = None;
         let start = |config: &config::Config| set_log_level = Some(start_logging(&config.logging));
-        let mut project = server::open_project(self.path, self.state, start).await?;
+        let mut project = server::open_project(self.path, self.state, start)?;
         project.set_log_level = set_log_level;
         Ok(project)
     }

@@ -200,9 +200,7 @@ impl Command {
             Self::Status(options) => status::run(options).await,
             Self::Eval(arguments) => eval::run(arguments).await,
             Self::Seed { folder, storage } => serve::seed(folder, storage).await,
-            Self::Archiver { folder, address } => {
-                serve::archiver(&folder.open_for_server().await?, address).await
-            }
+            Self::Archiver { folder, address } => serve::archiver(folder, address).await,
             Self::Log(command) => command.run().await,
         }
     }

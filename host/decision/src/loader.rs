@@ -76,6 +76,17 @@ impl Loader {
         self.load_files(&PolicyFiles::of_bundle(&self.folder, bundle))
     }
 
+    /// Fails if a bundle lacks a plugin that the settings put in the folder, since that might be what denies.
+    pub fn check_has_fetched(&self, bundle: &Bundle) -> Result<(), Problem> {
+        let is_in_bundle = |path: &PathBuf| bundle.files().keys().any(|name| self.folder.join(name) == *path);
+        match self.fetched.keys().find(|path| !is_in_bundle(path)) {
+            Some(path) => {
+                Err(Problem::in_file(path, "`[plugins]` names this policy, and the set does not have it"))
+            }
+            None => Ok(()),
+        }
+    }
+
     fn load_files<R: Reads>(&self, files: &PolicyFiles) -> Result<Policies<R>, Vec<Problem>> {
         if files.plugins.len() > MAX_PLUGINS {
             return Err(vec![Problem::in_file(

@@ -88,6 +88,13 @@ impl PolicyFiles {
         if let Content::Bundle(bundle) = &self.content {
             return Ok(bundle.clone());
         }
+        // Two names that are not UTF-8 could become one, and a file would be lost.
+        let of_languages = self.languages.iter().flat_map(|(_, paths)| paths);
+        for path in of_languages.chain(self.plugins.iter().map(|plugin| &plugin.path)) {
+            if path.strip_prefix(&self.folder).unwrap_or(path).to_str().is_none() {
+                return Err(Problem::in_file(path, "this file's name is not UTF-8").help("rename it"));
+            }
+        }
         let mut files = BTreeMap::new();
         for plugin in &self.plugins {
             files.insert(self.name(&plugin.path), self.read_plugin(&plugin.path)?);

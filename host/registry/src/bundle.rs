@@ -1,10 +1,11 @@
 //! A bundle: a set of policies as one JSON document, with a signature if it has one.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::path::Path;
 
 use attrium_jose::SigningKey;
-use attrium_model::json::quoted;
+use attrium_model::json::{self, quoted};
 use attrium_model::publication::{MAX_BUNDLE_BYTES, set_digest, sha256};
 use attrium_model::{Invalid, Problem};
 use attrium_system::text;
@@ -75,13 +76,16 @@ impl Bundle {
         if bytes.len() > MAX_BUNDLE_BYTES {
             return Err(too_large());
         }
-        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-        let no_bundle = |error| Invalid(format!("this is no bundle from `attrium policy pack`: {error}"));
-        let Header { attrium_policies: format } = serde_json::from_slice(json).map_err(no_bundle)?;
+        let no_bundle =
+            |error: &dyn Display| Invalid(format!("this is no bundle from `attrium policy pack`: {error}"));
+        // This parser refuses a repeated name, of which one file would be lost.
+        let json = json::parse(bytes).map_err(|error| no_bundle(&error))?;
+        let Header { attrium_policies: format } =
+            Header::deserialize(&json).map_err(|error| no_bundle(&error))?;
         if format != FORMAT {
             return Err(Invalid(format!("this bundle has format {format}, which needs a later release")));
         }
-        let document: Document = serde_json::from_slice(json).map_err(no_bundle)?;
+        let document: Document = serde_json::from_value(json).map_err(|error| no_bundle(&error))?;
         let mut files = BTreeMap::new();
         for (name, content) in document.files {
             let bytes = match content {

@@ -1,7 +1,8 @@
 //! Routes that match a host, and name their own upstream.
 
+use super::gateway_programs::Gateway;
 use super::{ISSUER, MEMBERS, Site};
-use crate::harness::Upstream;
+use crate::harness::{Client, Upstream, free_port};
 
 #[test]
 fn each_host_has_its_own_routes_and_upstream_however_its_name_is_spelt() {
@@ -37,4 +38,29 @@ fn each_host_has_its_own_routes_and_upstream_however_its_name_is_spelt() {
         let reply = proxy.send("GET", "/secret", &[("host", "www.example.com"), claim], "");
         assert!(reply.status == 400 || !reply.text.contains("admin.example.com"), "{reply:?}");
     }
+}
+
+#[test]
+#[ignore = "needs nginx, Caddy, Traefik and Envoy"]
+fn behind_each_gateway_no_target_or_header_passes_one_host_off_as_another() {
+    let routes = "[[routes]]\npath = '/{*rest}'\nhost = 'todo.example'\npublic = true\n\
+        [[routes]]\npath = '/{*rest}'\nhost = 'admin.example'\n";
+    let site = Site::bare(MEMBERS, &format!("{ISSUER}{routes}"));
+    let (server, _) = site.serve();
+    for gateway in Gateway::ALL {
+        let port = free_port();
+        let _running = gateway.start(port, &site.project, &server, &site.upstream);
+        let client = Client::new(&format!("http://127.0.0.1:{port}"));
+        assert_eq!(client.raw("GET /page", &[]).status, 200, "{gateway:?}");
+        let claim = ("x-forwarded-host", "todo.example");
+        for refused in [
+            client.send("GET", "/secret", &[("host", "admin.example")], ""),
+            client.send("GET", "/secret?nginx_host=todo.example", &[("host", "admin.example"), claim], ""),
+            client.raw("GET http://admin.example/secret", &[]),
+        ] {
+            assert!(matches!(refused.status, 400 | 401 | 403), "{gateway:?}: {refused:?}");
+        }
+    }
+    let described = [("x-original-method", "GET"), ("x-original-url", "http://todo.example/page")];
+    assert_eq!(server.send("GET", "/forward-auth/ingress-nginx", &described, "").status, 503);
 }

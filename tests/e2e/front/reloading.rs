@@ -112,3 +112,43 @@ fn a_faulty_route_leaves_the_last_good_ones_and_says_why() {
     assert_eq!(proxy.raw("GET /todos/1", &[]).status, 401);
     assert_eq!(["ann", "bo"].map(|user| site.call(&proxy, user, "GET /todos/1").status), [200, 403]);
 }
+
+#[test]
+fn a_stream_is_cut_off_if_it_falls_to_the_route_of_another_upstream_and_not_if_its_own_moves() {
+    let [first, second] = [(); 2].map(|()| Upstream::start());
+    let everything = "[[routes]]\npath = '/{*rest}'\npublic = true\n";
+    let leading_to =
+        |upstream: &Upstream| format!("{ISSUER}{everything}{ROUTES}upstream = '{}'", upstream.url);
+    let site = Site::bare(MEMBERS, &format!("{QUICK}{}", leading_to(&first)));
+    let (server, proxy) = site.serve();
+    let mut socket = Socket::open(&proxy, ("authorization", &site.issuer.bearer("ann")));
+    site.reconfigure(&server, &leading_to(&second));
+    assert!(socket.echoes());
+    site.reconfigure(&server, &format!("{ISSUER}{everything}"));
+    assert!(!socket.echoes());
+}
+
+#[test]
+fn the_last_good_settings_do_not_bring_back_a_public_route_that_was_removed() {
+    let keeping = format!("{QUICK}[server]\nkeep_last_good = true\n{ISSUER}");
+    let site = Site::bare(MEMBERS, &format!("{keeping}{PUBLIC_TODOS}"));
+    let (server, _) = site.serve();
+    site.configure(&format!("{keeping}{ROUTES}[cache]\nsize = '8MiB'"));
+    server.await_log("the settings that need no restart are in force");
+    server.stop();
+    site.configure("[faulty");
+    let (_server, proxy) = site.serve();
+    assert_eq!(proxy.raw("GET /todos/1", &[]).status, 401);
+    assert_eq!(site.call(&proxy, "ann", "GET /todos/1").status, 200);
+}
+
+#[test]
+fn the_decision_log_says_when_a_reload_began_a_dry_run() {
+    let logging = "[log]\nenabled = true\n";
+    let site = Site::new(MEMBERS, &format!("{QUICK}{logging}"));
+    let (server, proxy) = site.serve();
+    site.reconfigure(&server, &format!("{logging}[enforcement]\ndry_run = true\n{ISSUER}{ROUTES}"));
+    assert_eq!(site.call(&proxy, "bo", "GET /todos/1").status, 200);
+    server.stop();
+    site.project.run(&["log", "search", ".", "--kind", "settings"]).expect(0, r#""dry_run":true"#);
+}

@@ -1,6 +1,9 @@
 //! Publishing with the command line: its tests, its credential, its history, and going back.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use serde_json::{Value, json};
 
@@ -65,9 +68,15 @@ fn a_set_that_fails_its_tests_or_does_not_load_is_never_sent() {
     writer.policy(&authority, &["publish", "."]).expect(1, "guests.json");
     writer.write("policies/main.cedar", "permit (principal, action");
     writer.policy(&authority, &["publish", "."]).expect(1, "main.cedar");
+    writer.write("broken.json", bundle_of("permit (principal, action"));
+    writer.policy(&authority, &["publish", "broken.json"]).expect(1, "main.cedar");
+    writer.write("policies/main.cedar", NO_GUESTS);
+    let latin = Path::new(OsStr::from_bytes(b"policies/r\xe8gles.cedar"));
+    writer.write(latin, OPEN);
+    writer.policy(&authority, &["publish", "."]).expect(1, "name is not UTF-8");
     assert_eq!(history(&writer, &authority).len(), 0);
 
-    writer.write("policies/main.cedar", NO_GUESTS);
+    fs::remove_file(writer.path(latin)).unwrap();
     writer.policy(&authority, &["publish", "."]).expect(0, "1 test passed");
 }
 
@@ -109,9 +118,10 @@ fn the_history_and_the_live_set_outlast_a_restart_and_are_in_the_log_but_in_no_e
     project.policy(&server, &["rollback"]).expect(0, "as publication 3");
     assert!(bo(&server));
     server.stop();
-    let logged = attrium_system::text::files_in(&project.path(".attrium/log")).unwrap();
-    let logged = String::from_iter(logged.iter().filter_map(|file| fs::read_to_string(file).ok()));
-    assert_eq!(logged.matches(r#""kind":"publication""#).count(), 3, "{logged}");
+    let logged = project.run(&["log", "search", ".", "--kind", "publication"]);
+    assert_eq!(logged.expect(0, r#""restores":1"#).stdout.lines().count(), 3);
+    project.write("open.json", bundle_of(OPEN));
+    project.run(&["log", "replay", ".", "--policies", "open.json"]).expect(1, "1 the same, 1 changed");
 }
 
 #[test]
@@ -123,6 +133,11 @@ fn a_body_that_is_no_set_is_refused_with_the_cause() {
         ("permit".to_owned(), "no bundle"),
         (json!({"attrium_policies": 2, "files": {}}).to_string(), "2"),
         (files(json!({})), "no files"),
+        (
+            files(json!({"a.cedar": {"text": NO_GUESTS}, "b.cedar": {"text": OPEN}}))
+                .replace("b.cedar", "a.cedar"),
+            "a.cedar",
+        ),
         (files(json!({"../main.cedar": {"text": OPEN}})), "../main.cedar"),
     ] {
         authority.as_publisher("POST", "/v1/policies", body).expect(400, cause);

@@ -1,9 +1,10 @@
 //! Sidecars that cannot load a set, or must not.
 
 use serde_json::json;
+use sha2::{Digest, Sha256};
 
 use super::{NO_GUESTS, OPEN, author, bo, bundle_of, follower};
-use crate::harness::{Project, Server, Wire, assert_contains, eventually, request};
+use crate::harness::{Project, Server, Upstream, Wire, assert_contains, eventually, repository, request};
 
 fn fault(sidecar: &Server) -> String {
     sidecar.fault(&request("user/ann", "read", "doc/1"))
@@ -89,9 +90,14 @@ fn a_sidecar_that_requires_a_signature_takes_no_other_key_name_or_content() {
 
     writer.policy(&server, &["publish", "open.json"]).expect(0, "live at 1 sidecar");
     assert!(bo(&server));
-    wary.write("signers.jwks", writer.run(&["key", "next"]).stdout);
-    server.await_readiness(503);
-    assert_contains(&fault(&server), "policies.jwks");
+    let trusted = std::fs::read(wary.path("signers.jwks")).unwrap();
+    for others in [writer.run(&["key", "next"]).stdout, json!({"keys": []}).to_string()] {
+        wary.write("signers.jwks", others);
+        server.await_readiness(503);
+        assert_contains(&fault(&server), "policies.jwks");
+        wary.write("signers.jwks", &trusted);
+        server.await_readiness(200);
+    }
 }
 
 #[test]
@@ -123,7 +129,8 @@ fn only_its_own_max_stale_carries_a_published_set_through_an_outage() {
         let shared = "server.ready_while_stale = true\n[consistency]\nlease = '1s'\nmax_stale = '1h'";
         let project = follower(&format!("{own}{shared}"));
         let mut authority = project.authority();
-        authority.publish(NO_GUESTS);
+        let published = author(NO_GUESTS).policy(&authority, &["publish", "."]);
+        assert_eq!(published.expect(0, "is live").stderr.contains("old set for 3600 seconds"), outlasts);
         let sidecar = project.sidecar(&authority.url);
         assert!(sidecar.permits("user/ann", "read", "doc/1"));
         assert!(!bo(&sidecar));
@@ -141,4 +148,22 @@ fn only_its_own_max_stale_carries_a_published_set_through_an_outage() {
             assert_contains(&fault(&sidecar), "unavailable");
         }
     }
+}
+
+#[test]
+fn a_sidecar_takes_no_set_that_lacks_a_policy_of_its_own_plugins() {
+    let host = Upstream::start();
+    let plugin = std::fs::read(repository("tests/fixtures/unruly.wasm")).unwrap();
+    host.publish_bytes("/unruly.wasm", plugin.clone());
+    let digest = hex::encode(Sha256::digest(&plugin));
+    let project = follower(&format!(
+        "[plugins.'policies/unruly.wasm']\nfrom = '{}/unruly.wasm'\ndigest = 'sha256:{digest}'",
+        host.url
+    ));
+    let server = project.serve();
+    server.as_publisher("POST", "/v1/policies", bundle_of(OPEN)).expect(422, "unruly.wasm");
+    project.write("policies/main.cedar", OPEN);
+    project.policy(&server, &["publish", "."]).expect(0, "live at 1 sidecar");
+    assert!(bo(&server));
+    assert!(!server.permits("user/bo", "deny", "doc/1"));
 }

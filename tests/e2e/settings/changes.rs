@@ -2,7 +2,7 @@
 
 use super::{project, quick};
 use crate::fleet::ann;
-use crate::harness::{Client, Server, Tls, eventually, request};
+use crate::harness::{Server, Tls, eventually, request};
 
 fn await_gauge(server: &Server, name: &str, value: f64) {
     eventually(&format!("{name} is {value}"), || server.find_metric(name, &[]) == Some(value));
@@ -55,19 +55,32 @@ fn a_certificate_that_does_not_fit_its_key_leaves_the_last_good_pair() {
 #[test]
 fn no_change_opens_a_sidecar_to_anyone_by_mistake() {
     let project = project("server.api_token_file = 'api.token'").with("api.token", "token-of-the-callers");
-    let server = Server::start(project.command(&["serve", ".", "--listen", "0.0.0.0:0"]));
-    let client = Client::new(&server.url.replace("0.0.0.0", "127.0.0.1"));
+    let server = project.serve();
     let status = |token: &str| {
         let headers = [("content-type", "application/json"), ("authorization", token)];
-        client
+        server
             .send("POST", "/access/v1/evaluation", &headers, request("user/ann", "read", "doc/1").to_string())
             .status
     };
     project.write("attrium.toml", quick(""));
-    server.await_log("anyone could ask for decisions");
+    server.await_log("`server.api_token_file`, which will take effect at the next start");
+    server.await_log("the settings that need no restart are in force");
+    assert_eq!([status(""), status("Bearer token-of-the-callers")], [401, 200]);
+    project.write("attrium.toml", quick("server.api_token_file = 'misspelt'"));
+    server.await_log("the last good settings stay in force: ./misspelt");
     assert_eq!([status(""), status("Bearer token-of-the-callers")], [401, 200]);
 
     std::fs::remove_file(project.path("api.token")).unwrap();
     eventually("the token is revoked", || status("Bearer token-of-the-callers") == 401);
     assert_eq!(status(""), 401);
+}
+
+#[test]
+fn a_predictor_that_is_missing_is_a_faulty_change() {
+    let project = project("");
+    let server = project.serve();
+    project.write("attrium.toml", quick("consistency.predictor = 'misspelt.wasm'"));
+    await_gauge(&server, "attrium_settings_broken", 1.0);
+    project.run(&["status", "--authority", &server.url]).expect(0, "misspelt.wasm");
+    assert!(!server.log().contains("are in force"));
 }

@@ -39,10 +39,13 @@ fn a_restart_on_refused_settings_uses_the_last_good_ones() {
     let guarded = format!("{KEEPING}\nserver.api_token_file = 'api.token'");
     let project = project(&guarded).with("api.token", "token-of-the-callers");
     project.serve().stop();
-    for faulty in [
-        "[server".to_owned(),
-        quick(&format!("{KEEPING}\nserver.tls = {{ certificate = 'no', key = 'no' }}")),
-    ] {
+    let faults = [
+        "server.tls = { certificate = 'no', key = 'no' }",
+        "server.api_token_file = 'no'",
+        "consistency.predictor = 'no.wasm'",
+    ];
+    let unstartable = faults.map(|fault| quick(&format!("{KEEPING}\n{fault}")));
+    for faulty in unstartable.into_iter().chain(["[server".into(), String::new()]) {
         project.write("attrium.toml", faulty);
         let server = project.serve();
         server.await_log("starting with the last good settings");

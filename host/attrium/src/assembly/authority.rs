@@ -176,7 +176,7 @@ impl AuthorityBuilder {
             recorder,
             log: project.log.clone(),
             reporter: project.reporter.clone(),
-            policies_max_stale: project.config.policies.max_stale.map(|time| time.0).unwrap_or_default(),
+            policies_max_stale: project.config.policies.max_stale(),
             terms: federation::terms(project),
         };
         let authority = Authority::start(store, settings).await.map_err(Problem::new)?;
@@ -184,7 +184,7 @@ impl AuthorityBuilder {
             |error| Problem::new(format_args!("cannot bring the marks of deactivation up to date: {error}"));
         complete_marks(&authority, &mappings).await.map_err(failed)?;
         let sources = Sources::start(&authority, self.databases).await?;
-        let publisher = Publisher::new(authority.clone());
+        let publisher = Publisher::new(authority.clone(), project.config.policies.max_stale());
         Ok((
             RunningAuthority { authority, has_consent, publisher, origins, origin_tokens, sources },
             self.plugins,

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use attrium_coherence::{Consent, Handling, Layout, Placement};
+use attrium_model::reserved::CONSENT;
 use serde::Deserialize;
 
 use super::values::MaxStale;
@@ -26,12 +27,18 @@ pub fn placements(
     blanket: Option<Duration>,
 ) -> BTreeMap<String, Placement> {
     let rest = attributes.get(Layout::REST);
+    // Consents travel with the attributes that they guard, so the blanket must not outlast their own limit.
+    let of_consents = attributes.get(CONSENT).and_then(|consents| consents.max_stale).map(|time| time.0);
+    let blanket_of = |attribute: &Attribute| {
+        let is_guarded = attribute.consent.or(rest.and_then(|rest| rest.consent)).is_some();
+        of_consents.filter(|_| is_guarded).map_or(blanket, |limit| blanket.min(Some(limit)))
+    };
     let mut placements = BTreeMap::new();
     if blanket.is_some() {
         placements.insert(Layout::REST.into(), Attribute::default().placement(None, blanket));
     }
     for (name, attribute) in attributes {
-        placements.insert(name.clone(), attribute.placement(rest, blanket));
+        placements.insert(name.clone(), attribute.placement(rest, blanket_of(attribute)));
     }
     placements
 }
@@ -50,5 +57,19 @@ impl Attribute {
             max_stale: max_stale.filter(|time| !time.is_zero()),
         };
         Placement { set: self.set.clone(), handling }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_blanket_loosens_no_limit_of_an_attribute_or_of_its_consent() {
+        let text = "banned.max_stale = '0s'\nrole.consent = 'consumer'\n__consent.max_stale = '1s'\nname.masked = true";
+        let blanket = Some(Duration::from_secs(60));
+        let placed = placements(&toml::from_str(text).unwrap(), blanket);
+        let limits = ["banned", "role", "name", Layout::REST].map(|name| placed[name].handling.max_stale);
+        assert_eq!(limits, [None, Some(Duration::from_secs(1)), blanket, blanket]);
     }
 }

@@ -74,6 +74,10 @@ impl Policies {
         Limits { time: self.time_limit.0, memory: self.memory_limit.0.try_into().unwrap_or(usize::MAX) }
     }
 
+    pub fn max_stale(&self) -> Duration {
+        self.max_stale.map(|time| time.0).unwrap_or_default()
+    }
+
     pub fn origin(&self) -> PolicyOrigin {
         match self.source {
             PolicySource::Folder => PolicyOrigin::Folder,

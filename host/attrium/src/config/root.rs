@@ -65,6 +65,9 @@ pub struct Config {
     /// The file's text.
     #[serde(skip)]
     pub text: Arc<str>,
+    /// The settings that the text lacks, and that a running process has kept from an earlier one.
+    #[serde(skip)]
+    pub kept_guards: Vec<&'static str>,
     #[serde(skip)]
     pub layout: Layout,
     #[serde(skip)]

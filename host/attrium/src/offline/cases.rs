@@ -31,6 +31,10 @@ pub fn find(project: &Project) -> Result<Vec<Case>, Problem> {
     let mut cases = Vec::new();
     for file in &project.test_files()? {
         let document = text::read_json(file, MAX_FILE_BYTES)?;
+        if document.is_array() {
+            let help = "if it has entities, name its folder in attrium.toml, as `tests.data`";
+            return Err(Problem::in_file(file, "expected a JSON object, not a list").help(help));
+        }
         cases.extend(parse(file, document).map_err(|error| Problem::in_file(file, error))?);
     }
     Ok(cases)

@@ -28,7 +28,7 @@ pub enum Contents {
 }
 
 /// Reads the files that only a server needs: certificates, issuers' keys and token files.
-pub(crate) async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Result<(), Problem> {
+async fn check_server_files(project: &Project, found: &mut Vec<Problem>) -> Result<(), Problem> {
     project.config.server.tls.as_ref().map(|files| project.identity(files)).transpose()?;
     if project.config.policies.are_published() {
         Signers::read(project)?;

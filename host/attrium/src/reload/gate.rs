@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use attrium_enforcement::{ConsentStore, LiveGate, Proxy, SignIn};
 use attrium_model::Problem;
+use serde_json::json;
 use tokio::runtime::Handle;
 
 use super::settings::{Change, Part};
@@ -50,10 +51,15 @@ impl Part for GateReloader {
         let mut found = warnings::about_gate(project);
         found.extend(warnings::about_actions(project, &old.decider().policies()));
 
+        let dry_run = project.config.enforcement.dry_run;
+        let log = project.log.clone();
         let live = self.live.clone();
         let runtime = self.runtime.clone();
         Ok(Box::new(move || {
             let _within_runtime = runtime.enter();
+            if dry_run != old.is_dry_run() {
+                log.append("settings", &json!({"dry_run": dry_run}));
+            }
             // A request that still gets the old proxy is checked by the old gate, and its stream by the new one.
             live.replace(gate);
             if let Some((proxy, live)) = proxy {

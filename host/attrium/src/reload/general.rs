@@ -6,7 +6,7 @@ use attrium_model::Problem;
 
 use super::reloader::Reloader;
 use super::settings::{self, Change, Part};
-use crate::config::changes::needing_restart;
+use crate::config::changes::{GENERAL, needing_restart};
 use crate::config::root::Config;
 use crate::project::Project;
 
@@ -22,7 +22,7 @@ pub fn start(project: &Project) -> Result<Reloader, Problem> {
 }
 
 impl Part for General {
-    const NAME: &str = "general";
+    const NAME: &str = GENERAL;
 
     fn files(&self, _: &Project) -> Vec<PathBuf> {
         Vec::new()

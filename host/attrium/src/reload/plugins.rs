@@ -11,12 +11,17 @@ use attrium_system::watch::Watch;
 use serde_json::json;
 
 use super::reloader::{Reloadable, Reloader};
+use super::settings::RETRY_INTERVAL;
 use crate::config::root::Config;
 use crate::plugins::paths::{PREDICTOR, PluginPaths, load_similarity};
 use crate::project::Project;
 use crate::sets::plan::SetPlan;
 
+/// Its name among the parts of the settings.
+const PART: &str = "plugins";
+
 pub struct PluginReloader {
+    project: Project,
     watch: Watch,
     plugins: Plugins,
 }
@@ -33,6 +38,9 @@ struct Plugins {
 }
 
 struct Running {
+    project: Project,
+    /// Whether it has yet to look at settings that differ from those that the process started with.
+    is_behind: bool,
     plugins: Plugins,
     server: Arc<SyncServer>,
     /// `None` at a relay, which groups nothing.
@@ -79,7 +87,7 @@ impl PluginReloader {
             tracing::warn!("{guess}");
         }
         let plugins = Plugins { runtime, paths, config, predictor: first.code.clone(), similarity, sets };
-        Ok((Self { watch, plugins }, first))
+        Ok((Self { project: project.clone(), watch, plugins }, first))
     }
 
     pub fn sets(&self) -> &SetPlan {
@@ -97,13 +105,16 @@ impl PluginReloader {
         server: Arc<SyncServer>,
         authority: Option<Authority>,
     ) -> Result<(), Problem> {
-        let Self { watch, plugins } = self;
+        let Self { project, watch, plugins } = self;
+        project.settings_status.add_part(PART, &project.config);
+        let is_behind = !project.has_present_settings();
         let predictor_metrics = PluginMetrics::new("predictor", [&plugins.predictor]);
         let similarity_metrics = PluginMetrics::new("similarity", [&plugins.similarity.code]);
-        let running = Running { plugins, server, authority, predictor_metrics, similarity_metrics };
+        let running =
+            Running { project, is_behind, plugins, server, authority, predictor_metrics, similarity_metrics };
         running.record("predictor", &running.plugins.predictor);
         running.record("similarity", &running.plugins.similarity.code);
-        reloader.follow("plugins", watch, running)
+        reloader.follow(PART, watch, running)
     }
 }
 
@@ -170,27 +181,34 @@ impl Reloadable for Running {
     type Loaded = Result<Config, Problem>;
 
     fn load(&mut self) -> Self::Loaded {
-        Config::read(&self.plugins.paths.folder)
+        self.project.with_present_settings().map(|project| project.config)
     }
 
     fn apply(&mut self, loaded: Self::Loaded) {
-        // Settings that do not parse are reported with the others.
-        let Ok(new) = loaded else {
+        self.is_behind = false;
+        if loaded.is_err() {
             self.predictor_metrics.refused();
             self.similarity_metrics.refused();
-            return;
-        };
-        if let Err(problem) = self.swap_both(&new) {
-            tracing::error!("the last good plugins stay in force: {}", problem.one_line());
+        }
+        match loaded.and_then(|new| self.swap_both(&new).map(|()| new)) {
+            Ok(new) => self.project.settings_status.report(PART, Ok(&new)),
+            Err(problem) => self.project.settings_status.report(PART, Err(problem)),
         }
     }
 
     /// A similarity that goes by usage regroups from time to time.
     fn idle_time(&self) -> Option<Duration> {
+        if self.is_behind {
+            return Some(RETRY_INTERVAL);
+        }
         self.plugins.similarity.observes.then_some(self.plugins.config.sets.interval.0)
     }
 
     fn on_idle(&mut self) {
+        if self.is_behind {
+            let loaded = self.load();
+            return self.apply(loaded);
+        }
         if let Err(problem) = self.regroup(&self.plugins.similarity, self.plugins.config.sets.threshold.0) {
             tracing::error!("the sets stay as they are: {}", problem.one_line());
         }

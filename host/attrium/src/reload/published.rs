@@ -101,7 +101,7 @@ pub fn start(
     };
     let follower = Follower {
         decider: decider.clone(),
-        loader: project.loader("policies".into(), PolicyRole::Live),
+        loader: project.loader(project.policies_folder(), PolicyRole::Live),
         signers,
         reporter: project.reporter.clone(),
         slots: Slots::default(),
@@ -322,6 +322,7 @@ fn load_text(
     let bundle = Bundle::parse(text.as_bytes()).map_err(|cause| cause.0)?;
     let seal = bundle.seal();
     signers.check(&seal)?;
+    loader.check_has_fetched(&bundle).map_err(|problem| problem.one_line())?;
     let first_problem = |problems: Vec<Problem>| problems.first().map(Problem::one_line).unwrap_or_default();
     let policies: Policies = loader.load_bundle(bundle.into()).map_err(first_problem)?;
     if policies.set_digest() != set.digest {

@@ -16,7 +16,7 @@ use crate::config::root::Config;
 use crate::project::Project;
 
 /// How often refused settings get another try. What they lacked may be no file, such as an issuer's answer.
-const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+pub const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Puts in force what a part has prepared.
 pub type Change = Box<dyn FnOnce() + Send>;
@@ -60,7 +60,7 @@ impl<P: Part> PartReloader<P> {
         let watched = part.watched.clone();
         let watch = Watch::new(move || lock(&watched).iter().cloned().collect());
         // The file may have changed since the start began, or may have been refused then.
-        part.is_refused = !Config::read(&project.folder).is_ok_and(|now| now.text == project.config.text);
+        part.is_refused = !project.has_present_settings();
         project.settings_status.add_part(P::NAME, &project.config);
         (part, watch)
     }

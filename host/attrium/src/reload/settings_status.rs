@@ -10,6 +10,7 @@ use attrium_system::sync::lock;
 use attrium_transport::Reporter;
 use prometheus::{IntCounterVec, IntGauge, register_int_counter_vec, register_int_gauge};
 
+use crate::config::changes::{GENERAL, InForce};
 use crate::config::root::Config;
 use crate::last_good::LastGood;
 
@@ -40,6 +41,7 @@ pub struct SettingsStatus {
 #[derive(Default)]
 struct State {
     parts: BTreeMap<&'static str, PartState>,
+    in_force: InForce,
     /// Why the process started on its last good settings, if it did. Each part begins with this problem.
     refused_at_start: Option<String>,
     needing_restart: Vec<String>,
@@ -49,13 +51,13 @@ struct State {
 struct PartState {
     /// The text of the settings that it runs by.
     text: Arc<str>,
-    keeps_last_good: bool,
     problem: Option<String>,
 }
 
 impl SettingsStatus {
-    pub fn new(reporter: Reporter, last_good: LastGood) -> Self {
-        Self { state: Arc::default(), reporter, last_good }
+    pub fn new(started: &Config, reporter: Reporter, last_good: LastGood) -> Self {
+        let state = State { in_force: InForce::new(started), ..State::default() };
+        Self { state: Arc::new(Mutex::new(state)), reporter, last_good }
     }
 
     pub fn refuse_at_start(&self, problem: &Problem) {
@@ -68,6 +70,12 @@ impl SettingsStatus {
         let mut state = lock(&self.state);
         state.has_started = true;
         self.show(&state);
+    }
+
+    /// Whether the process has yet to finish its start, and has not fallen back on its last good settings.
+    pub fn is_on_trial(&self) -> bool {
+        let state = lock(&self.state);
+        !state.has_started && state.refused_at_start.is_none()
     }
 
     pub(super) fn add_part(&self, part: &'static str, config: &Config) {
@@ -88,6 +96,9 @@ impl SettingsStatus {
                 RELOADS.with_label_values(&[part, "loaded"]).inc();
                 let was_settled = state.is_settled_on(&config.text);
                 state.parts.insert(part, PartState::running(config));
+                let State { parts, in_force, .. } = &mut *state;
+                in_force
+                    .take(config, |owner| owner == part || (part == GENERAL && !parts.contains_key(owner)));
                 if was_settled {
                     tracing::info!(part, "read the changed files again");
                 } else if state.is_settled_on(&config.text) && state.needing_restart.is_empty() {
@@ -127,13 +138,12 @@ impl SettingsStatus {
         BROKEN.set(problem.is_some().into());
         RESTART_NEEDED.set((!state.needing_restart.is_empty()).into());
         let restart = (!state.needing_restart.is_empty()).then(|| restart_message(&state.needing_restart));
-        // Settings that wait for a restart have not been shown to start.
-        let is_good =
-            |part: &&PartState| state.has_started && restart.is_none() && state.is_settled_on(&part.text);
-        if let Some(part) = state.parts.values().next().filter(is_good) {
-            self.last_good.keep_settings(part.keeps_last_good.then_some(&part.text));
+        if state.has_started {
+            self.last_good.keep_settings(state.in_force.last_good_copy().as_deref());
         }
-        self.reporter.update(|report| report.settings_problem = problem.or(restart).map(cut_cause));
+        let troubles =
+            problem.into_iter().chain(restart).reduce(|first, second| format!("{first}; {second}"));
+        self.reporter.update(|report| report.settings_problem = troubles.map(cut_cause));
     }
 }
 
@@ -146,7 +156,7 @@ impl State {
 
 impl PartState {
     fn running(config: &Config) -> Self {
-        Self { text: config.text.clone(), keeps_last_good: config.server.keep_last_good, problem: None }
+        Self { text: config.text.clone(), problem: None }
     }
 }
 

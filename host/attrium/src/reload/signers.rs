@@ -23,7 +23,11 @@ impl Signers {
     pub fn read(project: &Project) -> Result<Self, Problem> {
         let Some(path) = keys_file(project) else { return Ok(Self::default()) };
         let keys = text::read_json(&path, 1 << 20)?;
-        KeySet::from_json(&keys, KeySource::PublicKeys).map_err(|cause| Problem::in_file(&path, cause))?;
+        // Removing the last key revokes it, so an empty set is no fault.
+        if keys.get("keys") != Some(&Value::Array(Vec::new())) {
+            KeySet::from_json(&keys, KeySource::PublicKeys)
+                .map_err(|cause| Problem::in_file(&path, cause))?;
+        }
         Ok(Self { keys: Some(keys), name: project.config.policies.signed_as.clone() })
     }
 

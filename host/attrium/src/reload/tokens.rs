@@ -2,11 +2,12 @@
 //!
 //! A file that cannot be read holds no token, so deleting one revokes.
 
+use attrium_system::sync::lock;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 use attrium_model::Problem;
@@ -204,7 +205,11 @@ impl Tokens {
 
     /// Puts the tokens in force, and follows their files from now on.
     pub fn start(self, project: &Project, reloader: &Reloader) -> Result<(), Problem> {
-        settings::start(project, reloader, Running { tokens: self, had_publishers: Arc::default() })
+        settings::start(
+            project,
+            reloader,
+            Running { tokens: self, had_publishers: Arc::default(), named: Arc::default() },
+        )
     }
 }
 
@@ -213,9 +218,23 @@ struct Running {
     tokens: Tokens,
     /// The default publisher's token does not come back if the named ones are removed again.
     had_publishers: Arc<AtomicBool>,
+    /// What [`Self::named_files`] gave for the settings in force.
+    named: Arc<Mutex<Vec<PathBuf>>>,
 }
 
 impl Running {
+    /// The files that settings name for those of the process's tokens that all callers share.
+    fn named_files(&self, project: &Project) -> Vec<PathBuf> {
+        let config = &project.config;
+        let files = [
+            config.server.api_token_file.as_ref().filter(|_| self.tokens.api.is_some()),
+            config.server.admin_token_file.as_ref().filter(|_| self.tokens.credentials.is_some()),
+            config.scim.token_file.as_ref().filter(|_| self.tokens.scim.is_some()),
+            config.archiver.token_file.as_ref().filter(|_| self.tokens.archive.is_some()),
+        ];
+        files.into_iter().flatten().map(|file| project.folder.join(file)).collect()
+    }
+
     fn read_publishers(&self, project: &Project) -> HashMap<[u8; 32], Arc<str>> {
         let has_publishers = !project.config.publishers.is_empty();
         if self.had_publishers.fetch_or(has_publishers, Ordering::Relaxed) || has_publishers {
@@ -273,12 +292,20 @@ impl Part for Running {
         files
     }
 
-    /// The files are read only when the change is made, since no fault in one holds back another.
+    /// No fault in one file holds back another. But to name a shared one that cannot be read is a faulty change.
     fn prepare(&self, project: &Project) -> Result<Change, Problem> {
         let is_open =
             self.tokens.api.as_ref().map_or(Ok(false), |(_, address)| is_api_open(project, *address))?;
+        let named = self.named_files(project);
+        let in_force = lock(&self.named).clone();
+        for file in named.iter().filter(|file| !in_force.contains(file)) {
+            token_files::admin_tokens_in(file)?;
+        }
         let running = self.clone();
         let project = project.clone();
-        Ok(Box::new(move || running.put_in_force(&project, is_open)))
+        Ok(Box::new(move || {
+            *lock(&running.named) = named;
+            running.put_in_force(&project, is_open);
+        }))
     }
 }

@@ -70,14 +70,10 @@ impl Listener {
             let proxy = proxy.load_full();
             traces::traced(request, Socket::Proxy, move |request| proxy.handle(request)).boxed()
         };
-        attrium_transport::serve(
-            self.socket,
-            self.certificate.map(|tls| tls.acceptor),
-            Arc::new(answer),
-            stop,
-        )
-        .await;
+        let acceptor = self.certificate.map(|tls| tls.acceptor);
+        attrium_transport::serve(self.socket, acceptor, Arc::new(answer), stop).await;
     }
+
     /// Serves `routes` until `stop`.
     pub(super) async fn run(self, routes: Router, stop: CancellationToken) {
         let answer = move |request: Request<_>| {
@@ -89,12 +85,7 @@ impl Listener {
         };
 
         tracing::info!(url = self.url(), "listening");
-        attrium_transport::serve(
-            self.socket,
-            self.certificate.map(|tls| tls.acceptor),
-            Arc::new(answer),
-            stop,
-        )
-        .await;
+        let acceptor = self.certificate.map(|tls| tls.acceptor);
+        attrium_transport::serve(self.socket, acceptor, Arc::new(answer), stop).await;
     }
 }

@@ -14,5 +14,5 @@ pub mod traces;
 pub use archiver::ArchiveServer;
 pub use authority::{AuthorityOptions, AuthorityServer};
 pub use listener::Listener;
-pub use opening::open_project;
+pub use opening::{open_project, start_again_on_last_good};
 pub use sidecar::{SidecarOptions, SidecarServer};

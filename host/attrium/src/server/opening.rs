@@ -1,18 +1,21 @@
 //! Opens the project of a server, on its last good settings if it keeps those and the present ones are refused.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use attrium_model::Problem;
 
+use crate::config::changes::table_of;
 use crate::config::root::Config;
 use crate::failure::Failure;
-use crate::last_good::LastGood;
-use crate::offline::check::check_server_files;
+use crate::last_good::{LastGood, refuse_if_empty};
 use crate::project::{Project, runtime};
 use crate::state::StateFolder;
 
+/// In this variable, a process that has failed to start tells the one that replaces it why.
+const REFUSAL_VARIABLE: &str = "ATTRIUM_FAILED_START";
+
 /// `start_logging` is called with the settings that are chosen, before anything is logged.
-pub async fn open_project(
+pub fn open_project(
     folder: PathBuf,
     state: Option<PathBuf>,
     start_logging: impl FnOnce(&Config),
@@ -20,8 +23,9 @@ pub async fn open_project(
     let last_good = LastGood::new(StateFolder::of_project(&folder, state.clone())).settings();
     let (config, refusal) = match (Project::read_config(&folder), last_good) {
         (Err(Failure::Check(problems)), Some(last_good)) => (last_good, problems.into_iter().next()),
-        (Ok(config), Some(last_good)) if config.server.keep_last_good && config.text != last_good.text => {
-            match first_fault(&folder, &state, &config).await? {
+        (Ok(config), Some(last_good)) => {
+            let failed_start = std::env::var(REFUSAL_VARIABLE).ok().map(Problem::new);
+            match failed_start.or(refuse_if_empty(&folder, &config).err()) {
                 Some(problem) => (last_good, Some(problem)),
                 None => (config, None),
             }
@@ -36,13 +40,35 @@ pub async fn open_project(
     Ok(project)
 }
 
-/// What is wrong with the files that some settings name, if anything.
-async fn first_fault(
-    folder: &Path,
-    state: &Option<PathBuf>,
-    config: &Config,
-) -> Result<Option<Problem>, Problem> {
-    let project =
-        Project::new(folder.into(), state.clone(), config.clone(), attrium_runtime::Runtime::new(None)?);
-    Ok(check_server_files(&project, &mut Vec::new()).await.err())
+/// If a start has failed on other settings than the last good ones, this replaces the process with one that takes those.
+/// So nothing of the failed start is left: no socket, lock or thread. Otherwise it returns the failure.
+pub fn start_again_on_last_good(project: &Project, failure: Failure) -> Failure {
+    let is_other = |last_good: Config| table_of(&last_good) != table_of(&project.config);
+    let may_fall_back = project.config.server.keep_last_good
+        && project.settings_status.is_on_trial()
+        && std::env::var_os(REFUSAL_VARIABLE).is_none()
+        && project.last_good().settings().is_some_and(is_other);
+    if let Failure::Check(problems) = &failure
+        && let Some(problem) = problems.first().filter(|_| may_fall_back)
+    {
+        tracing::error!("cannot start again on the last good settings: {}", replace_process(problem));
+    }
+    failure
+}
+
+/// It returns only if it fails.
+#[cfg(unix)]
+fn replace_process(cause: &Problem) -> std::io::Error {
+    use std::os::unix::process::CommandExt;
+    let program = match std::env::current_exe() {
+        Ok(program) => program,
+        Err(error) => return error,
+    };
+    let mut command = std::process::Command::new(program);
+    command.args(std::env::args_os().skip(1)).env(REFUSAL_VARIABLE, cause.one_line()).exec()
+}
+
+#[cfg(not(unix))]
+fn replace_process(_: &Problem) -> std::io::Error {
+    std::io::ErrorKind::Unsupported.into()
 }

@@ -32,6 +32,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub struct Publisher {
     authority: Authority,
+    /// That of the slots, which a publisher is told of.
+    max_stale: Duration,
     turn: Arc<Mutex<()>>,
 }
 
@@ -64,6 +66,8 @@ pub struct Activated {
     pub publication: Publication,
     #[serde(flatten)]
     pub sidecars: Preparation,
+    /// How long a sidecar that is cut off may go on with the set that this one replaced.
+    pub max_stale_seconds: f64,
 }
 
 fn split(mut text: &str) -> Vec<&str> {
@@ -77,9 +81,9 @@ fn split(mut text: &str) -> Vec<&str> {
 }
 
 impl Publisher {
-    pub fn new(authority: Authority) -> Self {
+    pub fn new(authority: Authority, max_stale: Duration) -> Self {
         metrics::register_publications();
-        Self { authority, turn: Arc::default() }
+        Self { authority, max_stale, turn: Arc::default() }
     }
 
     pub async fn ledger(&self) -> Result<Ledger, Error> {
@@ -250,7 +254,7 @@ impl Turn<'_> {
         tokio::spawn(activating).await.map_err(|_| stopping())??;
         // The next publication deletes whatever this one fails to.
         self.delete_unused().await.ok();
-        Ok(Activated { publication, sidecars })
+        Ok(Activated { publication, sidecars, max_stale_seconds: self.publisher.max_stale.as_secs_f64() })
     }
 
     async fn await_sidecars(&self, proposal: &Proposal) -> Result<Preparation, Error> {

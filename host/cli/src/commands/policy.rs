@@ -130,7 +130,7 @@ impl Set {
     async fn into_bundle(self, usual_name: &str) -> Result<Bundle, Failure> {
         let keyring: Option<Keyring> = self.key.as_deref().map(Keyring::read).transpose()?;
         let mut bundle = if self.folder.path.is_file() {
-            Bundle::read(&self.folder.path)?
+            publishing::read_bundle(&self.folder.path)?
         } else {
             let mut warnings = Vec::new();
             let packed = publishing::pack(&self.folder.open_and_fetch().await?, &mut warnings).await;
@@ -207,7 +207,7 @@ async fn pack(set: Set, output: &Path) -> Result<(), Failure> {
     Ok(())
 }
 
-fn say_activated(Activated { publication, sidecars }: &Activated, is_shadow: bool) {
+fn say_activated(Activated { publication, sidecars, max_stale_seconds }: &Activated, is_shadow: bool) {
     let digest = short(&publication.set.digest);
     let loaded = plural(sidecars.loaded, "sidecar", "sidecars");
     if is_shadow {
@@ -223,6 +223,10 @@ fn say_activated(Activated { publication, sidecars }: &Activated, is_shadow: boo
     let consequence = if is_shadow { "does not try it" } else { "denies every request" };
     warn_of(&sidecars.failed, consequence);
     warn_of(&sidecars.not_following, "is not known to follow what is published");
+    if *max_stale_seconds > 0.0 && !is_shadow {
+        let cause = "by `policies.max_stale`, a sidecar that is paused or cut off may use the old set";
+        show(&Problem::new(format_args!("{cause} for {max_stale_seconds} seconds more")).warning());
+    }
 }
 
 fn warn_of(exceptions: &[Exception], consequence: &str) {

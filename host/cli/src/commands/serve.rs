@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use attrium::internal::config::Url;
 use attrium::internal::server::{
-    ArchiveServer, AuthorityOptions, AuthorityServer, Listener, SidecarOptions, SidecarServer, traces,
+    ArchiveServer, AuthorityOptions, AuthorityServer, Listener, SidecarOptions, SidecarServer,
+    start_again_on_last_good, traces,
 };
 use attrium::internal::state::{API_TOKEN_VARIABLE, ARCHIVE_TOKEN, PUBLISH_TOKEN, SIDECAR_TOKEN};
 use attrium::internal::words::{plural, shell_word};
@@ -52,12 +53,15 @@ async fn run_server(
     role: &str,
     server: impl AsyncFnOnce(&Project) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let project = folder.open_for_server().await?;
-    plugins::fetch::all(&project).await?;
-    traces::start(&project)?;
-    let result = with_log(project, role, server).await;
-    traces::finish().await;
-    result
+    let project = folder.open_for_server()?;
+    let run = async {
+        plugins::fetch::all(&project).await?;
+        traces::start(&project)?;
+        let result = with_log(project.clone(), role, server).await;
+        traces::finish().await;
+        result
+    };
+    run.await.map_err(|failure| start_again_on_last_good(&project, failure))
 }
 
 pub async fn sidecar(folder: Folder, options: SidecarOptions) -> Result<(), Failure> {
@@ -176,7 +180,12 @@ fn say_how_to_connect(project: &Project, server: &AuthorityServer) {
     }
 }
 
-pub async fn archiver(project: &Project, address: Address) -> Result<(), Failure> {
+pub async fn archiver(folder: Folder, address: Address) -> Result<(), Failure> {
+    let project = folder.open_for_server()?;
+    run_archiver(&project, address).await.map_err(|failure| start_again_on_last_good(&project, failure))
+}
+
+async fn run_archiver(project: &Project, address: Address) -> Result<(), Failure> {
     let server = ArchiveServer::start(project, address.listen).await?;
     let stop = stop_signal(project)?;
     let named = project

@@ -23,6 +23,8 @@ pub struct Basis(Arc<Permitted>);
 struct Permitted {
     request: KeptRequest,
     id: Arc<str>,
+    /// The place of its route among those of `gate`.
+    route: Option<usize>,
     /// The gate that gave the permit.
     gate: Arc<Gate>,
     live: LiveGate,
@@ -38,8 +40,8 @@ impl Basis {
         gate: Arc<Gate>,
         live: LiveGate,
     ) -> (Self, Vec<(HeaderName, HeaderValue)>) {
-        let Permit { headers, id, asked, .. } = permit;
-        (Self(Arc::new(Permitted { request, id, gate, live, asked })), headers)
+        let Permit { headers, id, asked, route } = permit;
+        (Self(Arc::new(Permitted { request, id, route, gate, live, asked })), headers)
     }
 
     /// What the log has the request's decisions under.
@@ -75,6 +77,7 @@ impl Basis {
     /// Does the work under one gate after another.
     async fn watch<F: Future>(&self, mut work: Pin<&mut F>) -> Result<F::Output, Refusal> {
         let Permitted { request, id, live, .. } = &*self.0;
+        let route = self.0.gate.settings().routes.at(self.0.route);
         let mut gate = self.0.gate.clone();
         let mut asked = self.0.asked.clone();
         loop {
@@ -84,7 +87,7 @@ impl Basis {
                 outcome = while_permitted(&gate, asked.as_ref(), work.as_mut()) => return outcome,
             }
             gate = live.current();
-            asked = gate.ask_again(&request.borrow(), id).await?;
+            asked = gate.ask_again(&request.borrow(), id, route).await?;
         }
     }
 }

@@ -18,7 +18,7 @@ use super::trusted_proxies::TrustedProxies;
 use crate::identity::issuers::{Identity, Issuers, Proof};
 use crate::metrics;
 use crate::request_id::own_or_new;
-use crate::routes::{Mapped, Routes};
+use crate::routes::{Mapped, Route, Routes};
 use crate::sign_in::sessions::SignIn;
 
 const MAX_LOGGED_PATH_BYTES: usize = 1024;
@@ -136,6 +136,10 @@ impl Gate {
         &self.settings
     }
 
+    pub fn is_dry_run(&self) -> bool {
+        self.settings.dry_run
+    }
+
     pub fn sign_in(&self) -> Option<&SignIn> {
         self.sign_in.as_ref()
     }
@@ -204,16 +208,23 @@ impl Gate {
         Ok(Permit { headers: found.headers, route: found.route, id, asked })
     }
 
-    /// What this gate would ask the policies about a request that an earlier one permitted, if it would ask them.
+    /// What this gate would ask the policies about a request that an earlier one permitted by `first_route`, if it would
+    /// ask them.
     pub(super) async fn ask_again(
         &self,
         incoming: &HttpRequest<'_>,
         id: &Arc<str>,
+        first_route: Option<&Route>,
     ) -> Result<Option<Asked>, Refusal> {
         if self.settings.dry_run {
             return Ok(None);
         }
-        Ok(match self.admit(incoming, id, &mut Findings::default()).await? {
+        let mut found = Findings::default();
+        let admitted = self.admit(incoming, id, &mut found).await?;
+        if !self.settings.routes.at(found.route).is_some_and(|route| route.speaks_for(first_route)) {
+            return Err(Refusal::new(Outcome::NoRoute, "its route now is another upstream's"));
+        }
+        Ok(match admitted {
             Admitted::Free(_) => None,
             Admitted::Ask(asked) => Some(asked),
         })

@@ -7,7 +7,7 @@ use attrium_model::Invalid;
 use attrium_system::clock::Pace;
 use axum::extract::State;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 use axum::response::{IntoResponse, Response};
 
 use crate::gate::checks::Gate;
@@ -16,6 +16,8 @@ use crate::gate::request::{HttpRequest, Ingress};
 
 pub const PATH: &str = "/forward-auth";
 pub const INGRESS_NGINX_PATH: &str = "/forward-auth/ingress-nginx";
+/// The parameter in which nginx gives its `$host`.
+const NGINX_HOST: &str = "nginx_host";
 
 /// The client's request, as a gateway describes it.
 struct Described {
@@ -38,13 +40,14 @@ fn respond(outcome: Result<HeaderMap, Refusal>) -> Response {
 
 /// Checks a request that is described in `X-Forwarded-*`.
 async fn check_forwarded(gate: &Arc<Gate>, request: Parts) -> Result<HeaderMap, Refusal> {
-    let Parts { mut headers, extensions, .. } = request;
+    let Parts { mut headers, extensions, uri, .. } = request;
     let peer = gate.gateway(&extensions)?;
     let described = Described {
         method: only(&headers, "X-Forwarded-Method")?.into(),
         target: only(&headers, "X-Forwarded-Uri")?.into(),
         host: headers.get("x-forwarded-host").cloned(),
     };
+    add_nginx_host(gate, &uri, &mut headers)?;
     // Of the gateways, only Caddy asks under the client's `Host` by default.
     let may_be_caddy = described.host.is_some() && described.host.as_ref() == headers.get(header::HOST);
     let for_upstream = check(gate, peer, described, &mut headers).await?;
@@ -69,7 +72,7 @@ fn refuse_what_caddy_would_keep(for_upstream: &HeaderMap, sent: &HeaderMap) -> R
 
 /// Checks a request that is described in `X-Original-URL` and `X-Original-Method`.
 async fn check_original(gate: &Arc<Gate>, request: Parts) -> Result<HeaderMap, Refusal> {
-    let Parts { mut headers, extensions, .. } = request;
+    let Parts { mut headers, extensions, uri, .. } = request;
     let peer = gate.gateway(&extensions)?;
     let (host, target) = split_url(only(&headers, "X-Original-URL")?)
         .ok_or_else(|| Invalid("`X-Original-URL` is no URL with a plain host and a path".into()))?;
@@ -79,7 +82,22 @@ async fn check_original(gate: &Arc<Gate>, request: Parts) -> Result<HeaderMap, R
         host: HeaderValue::from_str(host).ok(),
     };
     headers.remove("x-original-url");
+    if !add_nginx_host(gate, &uri, &mut headers)? && gate.settings().routes.has_hosts() {
+        let cause = format!("routes go by the host, so `auth-url` must end in `?{NGINX_HOST}=$host`");
+        return Err(Refusal::new(Outcome::Undecided, cause));
+    }
     check(gate, peer, described, &mut headers).await
+}
+
+/// nginx chooses its server by the host in an absolute target, which may not be the one in `Host`. If routes go by the
+/// host, this adds nginx's choice to those that must all lead to one route. It returns whether it has.
+fn add_nginx_host(gate: &Gate, uri: &Uri, headers: &mut HeaderMap) -> Result<bool, Invalid> {
+    let mut parameters = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let found = parameters.find(|(name, _)| name == NGINX_HOST);
+    let Some((_, host)) = found.filter(|_| gate.settings().routes.has_hosts()) else { return Ok(false) };
+    let forwarded = HeaderValue::from_str(&format!("host={host}"));
+    headers.append(header::FORWARDED, forwarded.map_err(|_| Invalid(format!("`{NGINX_HOST}` is no host")))?);
+    Ok(true)
 }
 
 /// Splits a URL into its host and the rest. nginx joins the client's `Host` and target as they came, so a host that

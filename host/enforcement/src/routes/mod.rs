@@ -149,6 +149,11 @@ impl Routes {
         self.routes.iter()
     }
 
+    /// The route that a [`Mapping`] names.
+    pub fn at(&self, place: Option<usize>) -> Option<&Route> {
+        self.routes.get(place?)
+    }
+
     /// Whether any route names a host.
     pub fn has_hosts(&self) -> bool {
         self.has_hosts
@@ -207,6 +212,14 @@ impl Entry {
 impl Route {
     fn opaque(&self) -> impl Iterator<Item = &String> {
         self.opaque.iter().flat_map(|names| &names.0)
+    }
+
+    /// Whether it can keep open a stream that an `earlier` route began, which is still connected to that one's upstream.
+    /// It can if it has the same upstream, or is the same route with another.
+    pub fn speaks_for(&self, earlier: Option<&Self>) -> bool {
+        let Some(earlier) = earlier else { return self.upstream.is_none() };
+        self.upstream == earlier.upstream
+            || *self == Self { upstream: self.upstream.clone(), ..earlier.clone() }
     }
 
     /// The route's hosts. `None` stands for any host.

@@ -21,7 +21,7 @@ pub enum Command {
         #[command(flatten)]
         filter: FilterArguments,
         /// Only records of this kind
-        #[arg(long, value_parser = ["decision", "plan", "refusal", "write", "consent", "release", "plugins", "seed", "gap", "expiry", "start", "stop", "segment"])]
+        #[arg(long, value_parser = ["decision", "plan", "refusal", "write", "consent", "release", "plugins", "publication", "settings", "seed", "gap", "expiry", "start", "stop", "segment"])]
         kind: Option<String>,
     },
     /// Decide the logged requests again, and list the decisions that change

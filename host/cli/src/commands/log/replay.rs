@@ -20,7 +20,7 @@ pub struct Options {
     logs: Logs,
     #[command(flatten)]
     filter: FilterArguments,
-    /// A folder of other policies [default: the project's]
+    /// A folder of other policies, or a file from `attrium policy pack` [default: the project's]
     #[arg(long, value_name = "FOLDER")]
     policies: Option<PathBuf>,
     /// Write the requests that can be decided to a new file of decision tests, each expecting its logged answer
@@ -39,13 +39,16 @@ pub async fn run(Options { logs, filter, policies, save }: Options) -> Result<()
     if let Some(path) = save.as_ref().filter(|path| path.exists()) {
         return Err(Failure::Usage(Problem::in_file(path, "--save makes a new file, and overwrites none")));
     }
-    if let Some(path) = policies.as_ref().filter(|path| !path.is_dir()) {
+    if let Some(path) = policies.as_ref().filter(|path| !path.exists()) {
         return Err(Failure::Usage(Problem::in_file(path, "there is no such folder")));
     }
     let (project, logs) = logs.open()?;
-    let policies = policies
-        .map_or_else(|| project.live_loader(), |folder| project.loader(folder, PolicyRole::Live))
-        .load::<Logged>()?;
+    let loader = match policies {
+        Some(file) if file.is_file() => project.loader(file.clone(), PolicyRole::Live).with_bundle_file(file),
+        Some(folder) => project.loader(folder, PolicyRole::Live),
+        None => project.live_loader(),
+    };
+    let policies = loader.load::<Logged>()?;
     show_all(policies.warnings());
     let mut records = Records::open(&logs, filter.with_kind(Some("decision".into())));
     let mut tests = SavedTests::default();
