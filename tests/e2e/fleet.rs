@@ -358,11 +358,16 @@ fn the_connection_can_be_tls_and_checks_the_certificate() {
 #[test]
 fn the_todo_example_rides_out_an_outage_as_the_manual_says() {
     let manual = std::fs::read_to_string(crate::harness::repository("docs/fleet.md")).unwrap();
-    let settings = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
-    let project = Project::example("todo").with_config(&settings.replace("Action", "#"));
+    let [blanket, by_attribute] =
+        [1, 2].map(|at| manual.split("```toml\n").nth(at).unwrap().split("```").next().unwrap());
+    let project = Project::example("todo").with_config(&by_attribute.replace("Action", "#"));
     project.run(&["check", "."]).expect(0, "give [attributes.Action.parents] a `max_stale` too");
+    ride_out_an_outage(blanket);
+    ride_out_an_outage(by_attribute);
+}
 
-    project.write("attrium.toml", settings);
+fn ride_out_an_outage(settings: &str) {
+    let project = Project::example("todo").with_config(settings);
     let mut authority = project.authority();
     let sidecar = project.sidecar(&authority.url);
     let asked = request("user/ann", "can_delete_todo", "todo/1");
