@@ -2,8 +2,25 @@
 
 use serde_json::{Value, json};
 
-use super::{fixture, fixture_bytes, fixture_text, project};
+use super::{fixture_bytes, project};
 use crate::harness::{ADMIN_TOKEN, Postgres, Project, Reply, Server, assert_contains, request};
+
+/// A released store or export, in which the one expiry that has passed is a century later.
+///
+/// A provider deletes what has expired from a user's record, so the proof's holder could not be compared otherwise.
+/// The new time is as long as the old one, which keeps a SQLite file valid.
+fn unexpired_bytes(path: &str) -> Vec<u8> {
+    let (passed, future) = (br#""__holder":"2026-"#, br#""__holder":"2126-"#);
+    let mut bytes = fixture_bytes(path);
+    while let Some(start) = bytes.windows(passed.len()).position(|window| window == passed) {
+        bytes[start..start + future.len()].copy_from_slice(future);
+    }
+    bytes
+}
+
+fn unexpired_text(path: &str) -> String {
+    String::from_utf8(unexpired_bytes(path)).unwrap()
+}
 
 fn scim(authority: &Server, method: &str, path: &str, body: impl ToString) -> Reply {
     let bearer = format!("Bearer {ADMIN_TOKEN}");
@@ -13,7 +30,7 @@ fn scim(authority: &Server, method: &str, path: &str, body: impl ToString) -> Re
 /// Checks that an authority holds the entities of a released export, and that they still take effect.
 fn assert_whole(project: &Project, authority: &Server, export: &str) {
     let exported = project.run(&["export", "--authority", &authority.url, "--format", "jsonl"]);
-    assert_eq!(exported.expect(0, "").stdout, fixture_text(export));
+    assert_eq!(exported.expect(0, "").stdout, unexpired_text(export));
 
     let sidecar = project.sidecar(&authority.url);
     assert!(sidecar.permits("user/ann", "read", "doc/open"), "SCIM's membership counts");
@@ -37,7 +54,7 @@ fn assert_whole(project: &Project, authority: &Server, export: &str) {
 
 #[test]
 fn a_released_sqlite_store_opens_whole() {
-    let project = project().with(".attrium/store.sqlite", fixture_bytes("store.sqlite"));
+    let project = project().with(".attrium/store.sqlite", unexpired_bytes("store.sqlite"));
     let authority = project.authority();
     assert_whole(&project, &authority, "export-sqlite.jsonl");
     assert!(!authority.log().contains("differs"), "the seed's digest is still understood");
@@ -50,7 +67,7 @@ fn a_released_sqlite_store_opens_whole() {
 fn a_released_postgres_store_opens_whole() {
     let postgres = Postgres::start();
     // Lines that begin with a backslash are commands to `psql` itself.
-    let dump = fixture_text("store.sql");
+    let dump = unexpired_text("store.sql");
     postgres.sql(&Vec::from_iter(dump.lines().filter(|line| !line.starts_with('\\'))).join("\n"));
     let project = project().on(&postgres);
     assert_whole(&project, &project.authority(), "export-postgres.jsonl");
@@ -59,10 +76,9 @@ fn a_released_postgres_store_opens_whole() {
 
 #[test]
 fn a_released_export_imports_whole() {
-    let project = project();
+    let project = project().with("export.jsonl", unexpired_bytes("export-sqlite.jsonl"));
     std::fs::remove_dir_all(project.path("data")).unwrap();
     let authority = project.authority();
-    let export = fixture("export-sqlite.jsonl");
-    project.run(&["import", export.to_str().unwrap(), "--authority", &authority.url]).expect(0, "");
+    project.run(&["import", "export.jsonl", "--authority", &authority.url]).expect(0, "");
     assert_whole(&project, &authority, "export-sqlite.jsonl");
 }
