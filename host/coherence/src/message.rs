@@ -175,6 +175,9 @@ pub trait Frame: Serialize + DeserializeOwned {
 
     fn may_be_in_unit(&self) -> bool;
 
+    /// Whether a peer that speaks only the first protocol can read it.
+    fn is_in_first_protocol(&self) -> bool;
+
     /// The label `message` in metrics.
     fn kind(&self) -> &'static str;
 
@@ -207,6 +210,19 @@ impl Frame for Up {
 
     fn may_be_in_unit(&self) -> bool {
         matches!(self, Self::Query { .. } | Self::Confirm { .. })
+    }
+
+    fn is_in_first_protocol(&self) -> bool {
+        matches!(
+            self,
+            Self::Renew
+                | Self::Query { .. }
+                | Self::List { .. }
+                | Self::Ack { .. }
+                | Self::Release
+                | Self::CatchUp { .. }
+                | Self::Used { .. }
+        )
     }
 
     fn kind(&self) -> &'static str {
@@ -267,6 +283,21 @@ impl Frame for Down {
 
     fn may_be_in_unit(&self) -> bool {
         matches!(self, Self::Reply { .. } | Self::Notice { .. } | Self::Owned { .. })
+    }
+
+    fn is_in_first_protocol(&self) -> bool {
+        matches!(
+            self,
+            Self::Welcome { .. }
+                | Self::Grant { .. }
+                | Self::Reply { .. }
+                | Self::Listed { .. }
+                | Self::CaughtUp { .. }
+                | Self::Failed { .. }
+                | Self::Notice { .. }
+                | Self::Owned { .. }
+                | Self::Regrouped { .. }
+        )
     }
 
     fn kind(&self) -> &'static str {

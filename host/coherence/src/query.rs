@@ -4,7 +4,7 @@ use attrium_model::EntityKey;
 
 use crate::ids::SessionId;
 use crate::layout::Sets;
-use crate::message::{ProtocolError, Up, Want};
+use crate::message::{Protocol, ProtocolError, Up, Want};
 
 /// Queries that are answered together, from one state of the store.
 pub struct QueryUnit {
@@ -46,10 +46,11 @@ impl Query {
         Ok(query)
     }
 
-    pub fn into_message(self) -> Up {
+    /// The first protocol has no confirmations, so there one goes as a plain query.
+    pub fn into_message(self, protocol: Protocol) -> Up {
         let Self { id, key, wants, intent } = self;
         match intent {
-            Intent::Confirm => Up::Confirm { id, key, wants },
+            Intent::Confirm if protocol != Protocol::V1 => Up::Confirm { id, key, wants },
             _ => Up::Query { id, key, wants, subscribe: intent == Intent::Subscribe },
         }
     }

@@ -31,6 +31,9 @@ impl<M: Frame> Assembler<M> {
 
     /// Takes the next message, and returns the unit that it completes, if any.
     pub fn add(&mut self, message: M) -> Result<Option<Vec<M>>, ProtocolError> {
+        if self.protocol == Protocol::V1 && !message.is_in_first_protocol() {
+            return Err(ProtocolError("a message is not of the version that was agreed"));
+        }
         if self.lacking > 0 {
             if !message.may_be_in_unit() {
                 return Err(ProtocolError("another message came in the middle of a unit"));
@@ -40,7 +43,7 @@ impl<M: Frame> Assembler<M> {
             return Ok((self.lacking == 0).then(|| std::mem::take(&mut self.parts)));
         }
         let Some(length) = message.unit_length() else { return Ok(Some(vec![message])) };
-        if !self.protocol.has_units() || !(2..=M::MAX_UNIT).contains(&length) {
+        if !(2..=M::MAX_UNIT).contains(&length) {
             return Err(ProtocolError("a unit has a length that is not allowed"));
         }
         self.lacking = length;

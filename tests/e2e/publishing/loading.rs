@@ -167,3 +167,18 @@ fn a_sidecar_takes_no_set_that_lacks_a_policy_of_its_own_plugins() {
     assert!(bo(&server));
     assert!(!server.permits("user/bo", "deny", "doc/1"));
 }
+
+#[test]
+fn a_set_is_fetched_by_the_first_protocol_with_no_message_of_the_second() {
+    let project = follower("");
+    let authority = project.authority();
+    authority.publish(NO_GUESTS);
+    let wire = Wire::to(&authority).of_first_protocol();
+    let sidecar = project.sidecar(&wire.url);
+    assert!(sidecar.permits("user/ann", "read", "doc/1"));
+    assert!(!bo(&sidecar));
+
+    authority.publish(OPEN);
+    eventually("the new set decides", || bo(&sidecar));
+    assert!(!authority.log().contains("broke the protocol"));
+}

@@ -260,10 +260,11 @@ impl<C: EntityCache, W> Sidecar<C, W> {
     }
 
     pub fn poll_output(&mut self) -> Option<Output<W>> {
+        let protocol = self.assembler.protocol();
         if self.outputs.is_empty()
-            && let Some(unit) = self.queries.next_to_send(&self.local.cache)
+            && let Some(unit) = self.queries.next_to_send(&self.local.cache, protocol)
         {
-            self.outputs.extend(frames_of(unit, self.assembler.protocol()).map(Output::Send));
+            self.outputs.extend(frames_of(unit, protocol).map(Output::Send));
         }
         self.outputs.pop_front()
     }

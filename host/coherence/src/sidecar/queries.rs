@@ -175,10 +175,10 @@ impl<W> Queries<W> {
     }
 
     /// The next unit to send, if the connection has room for one.
-    pub fn next_to_send(&mut self, copies: &impl EntityCache) -> Option<Vec<Up>> {
+    pub fn next_to_send(&mut self, copies: &impl EntityCache, protocol: Protocol) -> Option<Vec<Up>> {
         let unit = self.unsent.pop_front_if(|_| self.in_flight < QUERY_WINDOW)?;
         let messages =
-            Vec::from_iter(self.open.range_mut(unit).map(|(id, query)| query.message(*id, copies)));
+            Vec::from_iter(self.open.range_mut(unit).map(|(id, query)| query.message(*id, copies, protocol)));
         self.in_flight += messages.len();
         Some(messages)
     }
@@ -231,7 +231,7 @@ impl<W> Queries<W> {
 
 impl OpenQuery {
     /// Makes the message, with the digests of what the cache holds now.
-    fn message(&mut self, id: u64, copies: &impl EntityCache) -> Up {
+    fn message(&mut self, id: u64, copies: &impl EntityCache, protocol: Protocol) -> Up {
         match &self.question {
             Question::List { type_name, after } => {
                 Up::List { id, type_name: type_name.clone(), after: after.clone() }
@@ -251,7 +251,7 @@ impl OpenQuery {
                     }
                 };
                 Query { id, key: key.clone(), wants: sets.iter().map(want).collect(), intent: *intent }
-                    .into_message()
+                    .into_message(protocol)
             }
         }
     }
