@@ -10,10 +10,11 @@ use crate::harness::{ADMIN_TOKEN, Postgres, Project, Reply, Server, assert_conta
 /// A provider deletes what has expired from a user's record, so the proof's holder could not be compared otherwise.
 /// The new time is as long as the old one, which keeps a SQLite file valid.
 fn unexpired_bytes(path: &str) -> Vec<u8> {
-    let (passed, future) = (br#""__holder":"2026-"#, br#""__holder":"2126-"#);
+    let old_expiry = br#""__holder":"2026-"#;
+    let new_expiry = br#""__holder":"2126-"#;
     let mut bytes = fixture_bytes(path);
-    while let Some(start) = bytes.windows(passed.len()).position(|window| window == passed) {
-        bytes[start..start + future.len()].copy_from_slice(future);
+    while let Some(start) = bytes.windows(old_expiry.len()).position(|window| window == old_expiry) {
+        bytes[start..start + new_expiry.len()].copy_from_slice(new_expiry);
     }
     bytes
 }
