@@ -5,20 +5,20 @@ use serde_json::{Value, json};
 use crate::cerbos::{self, Cerbos};
 use crate::harness::{Client, Project, Server};
 
-const USERS: usize = 1000;
+pub const USERS: usize = 1000;
 const ROLES: [&str; 4] = ["viewer", "editor", "admin", "evil_genius"];
 const ACTIONS: [&str; 5] =
     ["can_read_user", "can_read_todos", "can_create_todo", "can_update_todo", "can_delete_todo"];
 /// The servers take turns, so that a slow spell of the machine falls on all. The median counts.
-const TURNS: usize = 5;
+pub const TURNS: usize = 5;
 
 /// A server and the requests for it. Each `%s` becomes the id of a todo that no other request names.
-struct Target {
-    name: String,
-    client: Client,
-    pid: u32,
-    path: &'static str,
-    bodies: Vec<String>,
+pub struct Target {
+    pub name: String,
+    pub client: Client,
+    pub pid: u32,
+    pub path: &'static str,
+    pub bodies: Vec<String>,
 }
 
 /// Every user does every action, on a todo of their own and on another's.
@@ -36,7 +36,11 @@ fn email(user: usize) -> String {
     format!("u{user}@example.com")
 }
 
-fn authzen(name: &str, server: &Server) -> Target {
+pub fn properties_of(user: usize) -> Value {
+    json!({"email": email(user), "roles": [ROLES[user % ROLES.len()]]})
+}
+
+pub fn authzen(name: &str, server: &Server) -> Target {
     let body = |(id, _, _, action, todo)| {
         let resource = json!({"type": "todo", "id": "%s", "properties": todo});
         json!({"subject": {"type": "user", "id": id}, "action": {"name": action}, "resource": resource})
@@ -73,17 +77,18 @@ fn native(cerbos: &Cerbos) -> Target {
 
 impl Target {
     /// Sends each case once, which also warms the server.
-    fn answers(&self) -> Vec<bool> {
+    pub fn answers(&self) -> Vec<bool> {
         let answer = |(n, body): (usize, &String)| {
             let body = body.replace("%s", &format!("warm-{n}"));
             let reply = self.client.send("POST", self.path, &[("content-type", "application/json")], body);
-            reply.expect(200, "").text == r#"{"decision":true}"# || reply.text.contains("EFFECT_ALLOW")
+            let text = reply.expect(200, "").text.trim_end();
+            [r#"{"decision":true}"#, r#"{"result":true}"#].contains(&text) || text.contains("EFFECT_ALLOW")
         };
         self.bodies.iter().enumerate().map(answer).collect()
     }
 
     /// Requests a second, and the 99th percentile in milliseconds.
-    fn load(&self, turn: usize) -> (f64, f64) {
+    pub fn load(&self, turn: usize) -> (f64, f64) {
         let project = Project::new().with("bodies", self.bodies.join("\n"));
         crate::load(&project, &format!("{}{}", self.client.url, self.path), &turn.to_string())
     }
@@ -95,7 +100,7 @@ pub fn project(example: &str) -> Project {
 
 /// Gives a project the benchmark's users, and removes the example's tests, which are about other users.
 fn with_users(project: Project) -> Project {
-    let user = |n| json!({"type": "user", "id": format!("u{n}"), "properties": {"email": email(n), "roles": [ROLES[n % ROLES.len()]]}});
+    let user = |n| json!({"type": "user", "id": format!("u{n}"), "properties": properties_of(n)});
     std::fs::remove_dir_all(project.path("tests")).unwrap();
     project.with_data((0..USERS).map(user).collect())
 }
@@ -117,6 +122,30 @@ pub fn builds() {
         };
         compare(name, || [env!("CARGO_BIN_EXE_attrium"), &other].map(start));
     }
+
+    println!(
+        "\n| policy | start to ready | the other build's | idle memory | the other build's |\n|---|--:|--:|--:|--:|"
+    );
+    for (name, example) in [("Cedar", "todo"), ("Rust", "todo-rust")] {
+        let builds = [env!("CARGO_BIN_EXE_attrium"), &other].map(|binary| (binary, project(example)));
+        let turns = Vec::from_iter(
+            (0..21).map(|_| builds.each_ref().map(|(binary, project)| start_once(binary, project))),
+        );
+        let [millis, other_millis] = [0, 1].map(|at| crate::median(turns.iter().map(|turn| turn[at].0)));
+        let [memory, other_memory] = [0, 1].map(|at| crate::median(turns.iter().map(|turn| turn[at].1)));
+        println!(
+            "| {name} | {millis:.0} ms | {other_millis:.0} ms | {memory:.1} MiB | {other_memory:.1} MiB |"
+        );
+    }
+}
+
+/// The milliseconds until a build is ready, and the MiB that it then takes.
+fn start_once(binary: &str, project: &Project) -> (f64, f64) {
+    let began = std::time::Instant::now();
+    let server =
+        Server::start(crate::on_server_core(project, &[binary, "serve", ".", "--listen", "127.0.0.1:0"]));
+    server.await_readiness(200);
+    (began.elapsed().as_secs_f64() * 1e3, crate::mebibytes(server.pid().as_raw_nonzero(), "VmRSS"))
 }
 
 /// Prints a row with the first server's decisions for the same processor time, against the second's.

@@ -21,6 +21,7 @@ mod names;
 mod predictors;
 mod proxy;
 mod publishing;
+mod rego;
 mod replicas;
 mod sets;
 mod sharing;
@@ -30,11 +31,13 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 27] = [
+const PARTS: [(&str, fn()); 29] = [
     ("decisions", decisions::run),
     ("builds", decisions::builds),
     ("rules", decisions::rules),
     ("languages", decisions::languages),
+    ("rego", rego::rate),
+    ("rego-memory", rego::memory),
     ("log", decisions::log),
     ("names", names::run),
     ("proxy", proxy::rate),

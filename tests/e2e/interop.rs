@@ -24,14 +24,14 @@ const SEARCH: &str = r#"
     unless { action in [Action::"view", Action::"edit", Action::"delete"] };
 "#;
 
-fn read(path: &str) -> String {
+pub fn read(path: &str) -> String {
     let folder = std::env::var_os("ATTRIUM_TEST_DATA")
         .expect("set ATTRIUM_TEST_DATA to the public test data's folder");
     std::fs::read_to_string(PathBuf::from(folder).join(path))
         .unwrap_or_else(|error| panic!("{path}: {error}"))
 }
 
-fn read_json(path: &str) -> Value {
+pub fn read_json(path: &str) -> Value {
     serde_json::from_str(&read(path)).unwrap()
 }
 

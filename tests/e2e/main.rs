@@ -31,6 +31,7 @@ mod plugins;
 mod postgres;
 mod predictors;
 mod publishing;
+mod rego;
 mod relays;
 mod released;
 mod reload;

@@ -38,6 +38,7 @@ SAMPLES = [
     """
     server.tls = { certificate = "c", key = "k" }
     tests = {}
+    rego = {}
     cache = {}
     consistency = {}
     logging = {}
@@ -98,12 +99,13 @@ SAMPLES = [
     """,
     """
     proxy = { upstream = "http://127.0.0.1:3000", tls = { certificate = "c", key = "k" } }
-    enforcement = {}
+    enforcement.input = "envoy"
     issuers = [{ issuer = "https://example.com", audience = "a" }]
     routes = [{ path = "/{id}", resource = { type = "todo", id = "{id}" } }]
     """,
     """
     proxy = {}
+    enforcement.input = "envoy"
     routes = [{ path = "/", public = true, upstream = "http://127.0.0.1:3000" }]
     """,
     """

@@ -206,6 +206,7 @@ impl Project {
             role,
         };
         Loader::new(self.runtime.clone(), folder, settings, fetched)
+            .with_rego_settings(self.config.rego.for_plugin())
     }
 
     /// Reads the Cedar files of the live policies. This blocks.
@@ -302,11 +303,19 @@ impl Project {
 
     /// The files of decision tests.
     pub fn test_files(&self) -> Result<Vec<PathBuf>, Problem> {
+        self.files_in_tests("json")
+    }
+
+    pub fn rego_test_files(&self) -> Result<Vec<PathBuf>, Problem> {
+        self.files_in_tests("rego")
+    }
+
+    fn files_in_tests(&self, extension: &str) -> Result<Vec<PathBuf>, Problem> {
         let folder = self.folder.join("tests");
         let mut files = if folder.symlink_metadata().is_ok() { text::files_in(&folder)? } else { Vec::new() };
         let data = self.test_data_folder();
         files.retain(|file| {
-            text::has_extension(file, "json") && data.as_ref().is_none_or(|data| !file.starts_with(data))
+            text::has_extension(file, extension) && data.as_ref().is_none_or(|data| !file.starts_with(data))
         });
         Ok(files)
     }

@@ -60,8 +60,8 @@ pub async fn pack(project: &Project, warnings: &mut Vec<Problem>) -> Result<(Bun
         return Ok((bundle, 0));
     }
     let results = run_tests(project, Some(policies.digest()), warnings).await?;
-    let passed = results.len();
-    if let Some(problem) = refusal(summarize(results), &project.folder) {
+    let passed = results.passed();
+    if let Some(problem) = refusal(summarize(&results), &project.folder) {
         return Err(problem.into());
     }
     if passed == 0 {

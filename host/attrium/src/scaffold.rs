@@ -20,9 +20,8 @@ impl Template {
     /// The commands that test and build the new plugin.
     pub fn build_steps(self) -> &'static [&'static str] {
         match self {
-            Self::Rust(_) => &["cargo test", "./build"],
-            Self::PythonPolicy => &["python3 -m unittest", "./build"],
-            Self::JsPolicy => &["npm install", "npm test", "npm run build"],
+            Self::Rust(_) | Self::PythonPolicy => &["./test"],
+            Self::JsPolicy => &["npm install", "npm test"],
         }
     }
 }
@@ -40,13 +39,15 @@ macro_rules! files {
 const TODO: Files = files!("examples/todo" to "": "policies/todo.cedar", "tests/decisions.json");
 const TEST_DATA: Files = files!("examples/todo" to "tests/": "data/entities.json");
 const SETTINGS: Files = files!("host/attrium/templates" to "": "attrium.toml", "data/README.md");
-const WIT: Files =
-    files!("wit" to "wit/": "policy.wit", "extended-policy.wit", "predictor.wit", "similarity.wit");
-const SDK: Files = files!("plugins/sdk/src" to "vendor/attrium-sdk/src/": "lib.rs", "policy/mod.rs", "policy/export.rs", "policy/facts.rs", "policy/filter.rs", "predictor/mod.rs", "predictor/recent.rs", "similarity.rs");
+const WIT: Files = files!("wit" to "wit/": "policy.wit", "log.wit", "extended-policy.wit", "document-policy.wit", "predictor.wit", "similarity.wit");
+const SDK: Files = files!("plugins/sdk/src" to "vendor/attrium-sdk/src/": "lib.rs", "logging.rs", "policy/mod.rs", "policy/export.rs", "policy/facts.rs", "policy/filter.rs", "policy/groups.rs", "predictor/mod.rs", "predictor/recent.rs", "similarity.rs");
 /// The manifests end in `.in` here, since Cargo would otherwise take them for packages of this repository.
 const RUST: Files = files!("host/attrium/templates/rust" to "": "Cargo.toml.in", "vendor/attrium-sdk/Cargo.toml.in", "README.md", "build", "gitignore");
-const PYTHON: Files = files!("host/attrium/templates/python" to "": "attrium.py", "component.py", "policy.py", "test_policy.py", "requirements.txt", "README.md", "build", "gitignore");
-const JS: Files = files!("host/attrium/templates/js" to "": "attrium.js", "component.js", "policy.js", "policy.test.js", "package.json", "README.md", "gitignore");
+const RUST_PRINT: Files = files!("host/attrium/templates/rust" to "src/": "print.rs");
+const POLICY_CASES: Files = files!("host/attrium/templates" to "": "example/tests/decisions.json");
+const PYTHON: Files = files!("host/attrium/templates/python" to "": "attrium.py", "attrium_imports.py", "attrium_time.py", "component.py", "policy.py", "test_policy.py", "requirements.txt", "README.md", "build", "test", "gitignore");
+const JS: Files = files!("host/attrium/templates/js" to "": "attrium.js", "component.js", "policy.js", "policy.test.js", "package.json", "README.md", "test", "gitignore");
+const JS_SDK: Files = files!("host/attrium/templates/js/sdk" to "sdk/": "build.js", "calendars.js", "clock.js", "console.js", "intl.js", "patterns.js", "stack.js");
 
 /// Makes a project with the todo example in it. The example's entities are for its tests, and seed no store.
 pub fn project(folder: &Path) -> Result<(), Failure> {
@@ -61,12 +62,28 @@ fn rust_source(world: World) -> Files {
     }
 }
 
+/// The script that tests the built component, and what it is tested on.
+fn rust_test(world: World) -> Files {
+    match world {
+        World::Policy => files!("host/attrium/templates/rust" to "": "test"),
+        World::Predictor => {
+            files!("host/attrium/templates/rust/predictor" to "": "test", "example/trace.csv")
+        }
+        World::Similarity => {
+            files!("host/attrium/templates/rust/similarity" to "": "test", "example/ratings.csv")
+        }
+    }
+}
+
 /// Makes a plugin's project, and returns the plugin's name.
 pub fn plugin(folder: &Path, template: Template) -> Result<String, Failure> {
     let files: &[Files] = match template {
-        Template::Rust(world) => &[RUST, rust_source(world), SDK, WIT],
-        Template::PythonPolicy => &[PYTHON, WIT],
-        Template::JsPolicy => &[JS, WIT],
+        Template::Rust(world) => {
+            let cases = if world == World::Policy { POLICY_CASES } else { &[] };
+            &[RUST, RUST_PRINT, rust_source(world), rust_test(world), cases, SDK, WIT]
+        }
+        Template::PythonPolicy => &[PYTHON, POLICY_CASES, WIT],
+        Template::JsPolicy => &[JS, JS_SDK, POLICY_CASES, WIT],
     };
     let name = name_of(&std::path::absolute(folder).map_err(|error| Problem::in_file(folder, error))?);
     write(folder, files, &name)?;
@@ -102,7 +119,10 @@ fn write(folder: &Path, files: &[Files], name: &str) -> Result<(), Failure> {
         let path = path_of(file);
         let mut options = std::fs::File::options();
         #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, if file == "build" { 0o777 } else { 0o666 });
+        std::os::unix::fs::OpenOptionsExt::mode(
+            &mut options,
+            if matches!(file, "build" | "test") { 0o777 } else { 0o666 },
+        );
         let opened = std::fs::create_dir_all(path.with_file_name(""))
             .and_then(|()| options.write(true).create_new(true).open(&path));
         opened

@@ -155,6 +155,7 @@ impl ServerClient {
             names: self.read_json(reply).await?,
             id_column: file.id_column.clone(),
             kinds: Arc::new(kinds),
+            may_be_document: true,
         })
     }
 

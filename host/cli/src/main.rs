@@ -20,6 +20,7 @@ use crate::commands::{
 };
 #[cfg(feature = "federation")]
 use crate::commands::{credential, link, negotiate};
+use crate::report::{with_plugin_logs, with_plugin_logs_on_error};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -177,15 +178,17 @@ impl Command {
             Self::Import(options) => transfer::import(options).await,
             Self::Export(options) => transfer::export(options).await,
             Self::Source(command) => command.run().await,
-            Self::Sets(options) => sets::run(&options),
-            Self::Simulate(options) => simulate::run(&options),
+            Self::Sets(options) => with_plugin_logs(async { sets::run(&options) }).await,
+            Self::Simulate(options) => with_plugin_logs(async { simulate::run(&options) }).await,
             Self::Check { folder, deny_warnings } => {
-                check::run(&folder.open_and_fetch().await?, deny_warnings).await
+                with_plugin_logs_on_error(check::run(&folder.open_and_fetch().await?, deny_warnings)).await
             }
-            Self::Test { folder, digest: None } => test::run(&folder.open_and_fetch().await?).await,
+            Self::Test { folder, digest: None } => {
+                with_plugin_logs_on_error(test::run(&folder.open_and_fetch().await?)).await
+            }
             Self::Test { folder, digest: Some(digest) } => test::run_for_sidecar(folder, &digest).await,
             Self::Init { folder } => init::run(&folder),
-            Self::Plugin(command) => command.run().await,
+            Self::Plugin(command) => with_plugin_logs_on_error(command.run()).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "attrium", &mut script);
@@ -198,7 +201,7 @@ impl Command {
             }
             Self::Policy(command) => command.run().await,
             Self::Status(options) => status::run(options).await,
-            Self::Eval(arguments) => eval::run(arguments).await,
+            Self::Eval(arguments) => with_plugin_logs(eval::run(arguments)).await,
             Self::Seed { folder, storage } => serve::seed(folder, storage).await,
             Self::Archiver { folder, address } => serve::archiver(folder, address).await,
             Self::Log(command) => command.run().await,

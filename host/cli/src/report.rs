@@ -8,6 +8,7 @@ use std::sync::Arc;
 use attrium::internal::Failure;
 use attrium::internal::config::{LogFormat, Logging};
 use attrium_model::Problem;
+use attrium_runtime::capture_plugin_logs;
 use attrium_system::text::escape_controls;
 use miette::{GraphicalReportHandler, GraphicalTheme};
 use tracing::level_filters::LevelFilter;
@@ -49,6 +50,30 @@ pub fn show(problem: &Problem) {
         text = problem.one_line();
     }
     writeln!(stderr(), "{}", escape_controls(text.trim())).ok();
+}
+
+/// Runs a command, and then prints what plugins logged during it.
+pub async fn with_plugin_logs(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let (result, lines) = capture_plugin_logs(command).await;
+    show_lines(&lines);
+    result
+}
+
+/// As [`with_plugin_logs`], but only if the command ends with a problem, such as a plugin that does not load.
+pub async fn with_plugin_logs_on_error(
+    command: impl Future<Output = Result<(), Failure>>,
+) -> Result<(), Failure> {
+    let (result, lines) = capture_plugin_logs(command).await;
+    if matches!(&result, Err(Failure::Check(problems)) if !problems.is_empty()) {
+        show_lines(&lines);
+    }
+    result
+}
+
+fn show_lines(lines: &[String]) {
+    for line in lines {
+        writeln!(stderr(), "{line}").ok();
+    }
 }
 
 /// Prints a line of a command's result. A reader who has gone away is no error.

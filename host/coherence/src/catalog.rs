@@ -79,6 +79,13 @@ impl Catalog {
         self.owned.iter().map(|(type_name, names)| (type_name, &**names))
     }
 
+    /// The names that a type's entities may have: the stored ones, and then those that origins give.
+    pub fn names_of(&self, type_name: &str) -> impl Iterator<Item = &str> {
+        let stored = self.owned.get(type_name).into_iter().flat_map(|names| names.iter());
+        let of_origins = self.origins.get(type_name).into_iter().flat_map(|names| names.keys());
+        stored.chain(of_origins.filter(move |name| !self.owns(type_name, name))).map(String::as_str)
+    }
+
     pub fn origin(&self, type_name: &str, name: &str) -> Option<&OriginLocation> {
         self.origins.get(type_name)?.get(name)
     }

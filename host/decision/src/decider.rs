@@ -25,6 +25,7 @@ use crate::fault::Fault;
 use crate::link::Link;
 use crate::lists::candidates::Candidates;
 use crate::lists::plan::{self, References};
+use crate::own_tests::OwnTest;
 use crate::policies::Policies;
 use crate::published::LoadedSets;
 use crate::purpose::Purpose;
@@ -138,7 +139,12 @@ impl Decider {
         }
 
         let has_lost_candidate = evaluation.reader.lookup().view().has_lost_candidate();
+        let is_for_service = matches!(purpose, Purpose::Gate { .. }) && evaluation.verdict == Ok(true);
+        let outputs =
+            if is_for_service { evaluation.outputs_for_service() } else { evaluation.shown_outputs() };
         let decision = Decision {
+            outputs: outputs.map(Box::new),
+            document: evaluation.document.take(),
             permit: evaluation.verdict == Ok(true) && !has_lost_candidate,
             fault: auditor::masked_fault(&evaluation),
             stale: evaluation.verdict.is_ok() && evaluation.reader.is_stale(),
@@ -157,7 +163,13 @@ impl Decider {
         match self.auditor.record(evaluation, &decision, &purpose, policies) {
             Ok(()) => decision,
             // The log refuses only where its settings say that an unrecorded decision must be a denial.
-            Err(refusal) => Decision { permit: false, fault: Some(refusal.into()), ..decision },
+            Err(refusal) => Decision {
+                permit: false,
+                fault: Some(refusal.into()),
+                outputs: None,
+                document: None,
+                ..decision
+            },
         }
     }
 
@@ -182,6 +194,11 @@ impl Decider {
         let decision = Decision { permit: filter.constant() != Some(false), ..Decision::default() };
         self.auditor.record(evaluation, &decision, &Purpose::Plan, policies).map_err(Fault::from)?;
         Ok(filter)
+    }
+
+    /// Runs the tests that some policies have among their own files, on this sidecar's entities.
+    pub async fn run_own_tests(&self, policies: &Policies) -> Vec<OwnTest> {
+        self.evaluator.run_own_tests(policies).await
     }
 
     /// Makes a watch for [`Self::decide_watched`]. It ends by `expires`, or on [`Self::reconsider`].

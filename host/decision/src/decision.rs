@@ -2,7 +2,7 @@
 
 use attrium_model::EntityKey;
 use attrium_model::terms::Test;
-use attrium_runtime::Finding;
+use attrium_runtime::{Finding, Outputs};
 use serde::Serialize;
 
 use crate::fault::Fault;
@@ -17,6 +17,10 @@ pub struct Decision {
     /// What the subject could prove to be permitted. It is set only on a denial, and only if a policy asked for proofs.
     pub needs: Option<Box<Needs>>,
     pub explanation: Option<Explanation>,
+    /// What the policies said beside their verdict. It has masked values only if it is for the service behind a gate.
+    pub outputs: Option<Box<Outputs>>,
+    /// The answer to a query, as JSON, if it is defined. The query counts as permitted if that is `true`.
+    pub document: Option<String>,
     /// The subject's attributes that the caller asked to have passed on, as JSON, in the order asked.
     pub passed: Vec<Option<String>>,
     /// Whether it had to run again or ask only because the cache had moved on from the moment that it began at.

@@ -9,14 +9,15 @@ use attrium_coherence::sidecar::{Candidate, Next};
 use attrium_coherence::{Layout, View};
 use attrium_model::reserved::INACTIVE;
 use attrium_model::{EntityKey, Moment, Request};
-use attrium_runtime::Finding;
+use attrium_runtime::{Finding, Outputs};
 use attrium_system::clock;
 
-use crate::audit::masking::MaskedTexts;
-use crate::combine::CombinedVerdict;
+use crate::audit::masking::{Hider, MaskedTexts};
+use crate::combine::{CombinedVerdict, Outcome};
 use crate::fault::{Cause, Fault};
 use crate::link::Link;
 use crate::link::status::LinkError;
+use crate::plugin_logs;
 use crate::policies::Policies;
 use crate::published::{Found, PublishedSets};
 use crate::purpose::Purpose;
@@ -42,6 +43,9 @@ pub struct Evaluation {
     /// Whether they permit it.
     pub verdict: Result<bool, Fault>,
     pub reasons: Vec<String>,
+    pub outputs: Option<Outputs>,
+    /// The answer to a query, as JSON, if it is defined.
+    pub document: Option<String>,
     /// What became of the rules, once [`Evaluator::explain`] has asked.
     pub findings: Vec<Finding>,
     /// The time that they were given, in milliseconds since 1970.
@@ -56,6 +60,47 @@ impl Evaluation {
     /// A text without the masked values that were read.
     pub fn without_masked(&self, text: &str) -> String {
         MaskedTexts::of(self.reader.trail().reads()).remove_from(text.into()).into_owned()
+    }
+
+    /// Turns an answer into a fault if hiding its masked values could change what a caller makes of it. That is so for
+    /// any part of a document, and for the names in a permit's outputs.
+    fn refuse_if_masked(&mut self) {
+        let outputs = self.outputs.as_ref().filter(|_| self.verdict == Ok(true));
+        if self.document.is_none() && outputs.is_none() {
+            return;
+        }
+        let Some(mut hider) = Hider::of(self.reader.trail()) else { return };
+        if let Some(document) = &self.document {
+            let query = self.reader.lookup().request().query();
+            let name = query.and_then(|query| query.path.last()).map_or("", String::as_str);
+            hider.hide(name, &mut serde_json::from_str(document).unwrap_or_default());
+        }
+        let shows_value = hider.has_hidden_value;
+        hider.hide("", &mut outputs.cloned().into());
+        if shows_value || hider.has_hidden_name {
+            self.verdict = Err(Fault::new(Cause::Withheld, "the answer would show a masked value"));
+            self.document = None;
+            self.outputs = None;
+        }
+    }
+
+    /// The outputs as a caller may see them.
+    pub fn shown_outputs(&self) -> Option<Outputs> {
+        let mut outputs = self.outputs.clone()?.into();
+        if let Some(mut hider) = Hider::of(self.reader.trail()) {
+            hider.hide("", &mut outputs);
+        }
+        serde_json::from_value(outputs).ok()
+    }
+
+    /// A permit's outputs for the gate. The service may see masked values, and its client may not.
+    pub fn outputs_for_service(&self) -> Option<Outputs> {
+        const FOR_CLIENT: &str = "response_headers_to_add";
+        let mut outputs = self.outputs.clone()?;
+        if let Some((headers, mut hider)) = outputs.get_mut(FOR_CLIENT).zip(Hider::of(self.reader.trail())) {
+            hider.hide("", headers);
+        }
+        Some(outputs)
     }
 }
 
@@ -142,9 +187,17 @@ impl Evaluator {
         // Each policy borrows the reader from this slot, and may take it to another thread.
         let mut slot = Some(reader);
         let mut published = None;
-        let verdict = self.run_rounds(policies, request, time, &mut slot, &mut reasons, &mut published).await;
-        let reader = slot.unwrap_or_else(|| self.reader(request, &Purpose::Api, None, clock::now()));
-        Evaluation { verdict, reasons, findings: Vec::new(), time, reader, published }
+        let mut outcome =
+            self.run_rounds(policies, request, time, &mut slot, &mut reasons, &mut published).await;
+        let mut reader = slot.unwrap_or_else(|| self.reader(request, &Purpose::Api, None, clock::now()));
+        plugin_logs::report(&mut reader);
+        let outputs = outcome.as_mut().ok().and_then(|outcome| outcome.outputs.take());
+        let document = outcome.as_mut().ok().and_then(|outcome| outcome.document.take());
+        let verdict = outcome.map(|outcome| outcome.permit);
+        let mut evaluation =
+            Evaluation { verdict, reasons, outputs, document, findings: Vec::new(), time, reader, published };
+        evaluation.refuse_if_masked();
+        evaluation
     }
 
     /// Asks the policies what became of their rules in an evaluation's last round. This cannot change its verdict.
@@ -154,7 +207,9 @@ impl Evaluator {
         request: &Request,
         evaluation: Evaluation,
     ) -> Evaluation {
-        if evaluation.verdict.as_ref().is_err_and(|fault| fault.cause != Cause::Error) {
+        if request.query().is_some()
+            || evaluation.verdict.as_ref().is_err_and(|fault| fault.cause != Cause::Error)
+        {
             return evaluation;
         }
         let mut slot = Some(evaluation.reader);
@@ -162,16 +217,18 @@ impl Evaluator {
         for policy in evaluation.published.as_deref().unwrap_or(policies).iter() {
             findings.extend(policy.explain(request, evaluation.time, &mut slot).await.unwrap_or_default());
         }
-        let Some(reader) = slot else {
+        let Some(mut reader) = slot else {
             let reader = self.reader(request, &Purpose::Api, None, clock::now());
             // What was read is lost, and with it the knowledge of what must be masked.
             return Evaluation {
                 verdict: Err(Fault::thread_failed()),
                 reasons: Vec::new(),
+                outputs: None,
                 reader,
                 ..evaluation
             };
         };
+        plugin_logs::report(&mut reader);
         Evaluation { findings, reader, ..evaluation }
     }
 
@@ -183,7 +240,7 @@ impl Evaluator {
         slot: &mut Option<Box<Reader>>,
         reasons: &mut Vec<String>,
         published: &mut Option<Arc<Policies>>,
-    ) -> Result<bool, Fault> {
+    ) -> Result<Outcome, Fault> {
         for round in 0..MAX_ROUNDS {
             let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
             if round > 0 {
@@ -202,7 +259,7 @@ impl Evaluator {
                 reader.lookup_mut().prefetch(expected);
             }
             if self.finish_round(reader).await?.is_break() {
-                return combined.verdict();
+                return combined.outcome();
             }
         }
         Err(Fault::too_many_rounds(MAX_ROUNDS))

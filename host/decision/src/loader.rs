@@ -7,9 +7,11 @@ use std::sync::{Arc, Mutex};
 use attrium_model::Problem;
 use attrium_registry::Bundle;
 use attrium_runtime::{
-    Code, CompileError, File, Language, Policy, PolicyRole, PolicySettings, Reads, Runtime,
+    Code, CompileError, File, Language, MAX_TEXT_BYTES, Policy, PolicyRole, PolicySettings, REGO,
+    REGO_SETTINGS, Reads, Runtime,
 };
 use attrium_system::sync::lock;
+use attrium_system::text;
 
 use crate::policies::{Loaded, Policies};
 use crate::policy_files::{PluginFiles, PolicyFiles, list_extensions};
@@ -26,6 +28,8 @@ pub struct Loader {
     fetched: BTreeMap<PathBuf, PathBuf>,
     /// A bundle's file, which takes the place of the folder.
     bundle_file: Option<PathBuf>,
+    /// The Rego plugin's settings, as JSON. A bundle that has its own keeps those.
+    rego_settings: Option<String>,
     /// The built-in languages that have been compiled so far, by name. Clones share them.
     languages: Arc<Mutex<BTreeMap<&'static str, Code>>>,
 }
@@ -37,13 +41,26 @@ impl Loader {
         settings: PolicySettings,
         fetched: BTreeMap<PathBuf, PathBuf>,
     ) -> Self {
-        Self { runtime, folder, settings, fetched, bundle_file: None, languages: Arc::default() }
+        Self {
+            runtime,
+            folder,
+            settings,
+            fetched,
+            bundle_file: None,
+            rego_settings: None,
+            languages: Arc::default(),
+        }
     }
 
     /// Has it read the bundle in a file, and not the folder.
     #[must_use]
     pub fn with_bundle_file(self, bundle_file: PathBuf) -> Self {
         Self { bundle_file: Some(bundle_file), ..self }
+    }
+
+    #[must_use]
+    pub fn with_rego_settings(self, rego_settings: Option<String>) -> Self {
+        Self { rego_settings, ..self }
     }
 
     /// The same loader for another role. The two compile each language once between them.
@@ -76,6 +93,21 @@ impl Loader {
         self.load_files(&PolicyFiles::of_bundle(&self.folder, bundle))
     }
 
+    /// Loads only the Rego, with some files of tests from outside the folder. This blocks.
+    pub fn load_with_tests<R: Reads>(&self, tests: &[PathBuf]) -> Result<Policies<R>, Vec<Problem>> {
+        let read = |path: &PathBuf| {
+            let below_project = self.folder.parent().and_then(|project| path.strip_prefix(project).ok());
+            let name = format!("../{}", below_project.unwrap_or(path).display());
+            Ok(File { name, text: text::read(path, MAX_TEXT_BYTES)? })
+        };
+        let files = self.files().and_then(|files| {
+            let tests = tests.iter().map(read).collect::<Result<_, Problem>>()?;
+            Ok([files.read_language(&REGO)?, tests].concat())
+        });
+        let loaded = self.load_language(files.map_err(|problem| vec![problem])?, &REGO)?;
+        Ok(Policies::new(vec![loaded], tests.len(), Vec::new()))
+    }
+
     /// Fails if a bundle lacks a plugin that the settings put in the folder, since that might be what denies.
     pub fn check_has_fetched(&self, bundle: &Bundle) -> Result<(), Problem> {
         let is_in_bundle = |path: &PathBuf| bundle.files().keys().any(|name| self.folder.join(name) == *path);
@@ -97,7 +129,8 @@ impl Loader {
 
         let mut outcomes = Vec::new();
         for (language, _) in &files.languages {
-            outcomes.push(self.load_language(files, language));
+            let own = files.read_language(language).map_err(|problem| vec![problem]);
+            outcomes.push(own.and_then(|own| self.load_language(own, language)));
         }
         for plugin in &files.plugins {
             outcomes.push(self.load_plugin(files, plugin));
@@ -128,22 +161,25 @@ impl Loader {
     pub fn files(&self) -> Result<PolicyFiles, Problem> {
         match &self.bundle_file {
             Some(file) => Ok(PolicyFiles::of_bundle(&self.folder, Bundle::read(file)?.into())),
-            None => PolicyFiles::find(&self.folder, self.fetched.clone()),
+            None => PolicyFiles::find(&self.folder, self.fetched.clone(), self.rego_settings.as_deref()),
         }
     }
 
     fn load_language<R: Reads>(
         &self,
-        files: &PolicyFiles,
+        mut files: Vec<File>,
         language: &'static Language,
     ) -> Result<Loaded<R>, Vec<Problem>> {
-        let files = files.read_language(language).map_err(|problem| vec![problem])?;
+        let own_files = files.len();
+        if language.name == REGO.name && files.iter().all(|file| file.name != REGO_SETTINGS) {
+            files.extend(self.rego_settings.clone().map(|text| File { name: REGO_SETTINGS.into(), text }));
+        }
         let code = self.compile_language(language).map_err(|error| vec![Problem::new(error)])?;
         let of_accents = Vec::from_iter(files.iter().filter_map(|file| warn_of_accents(&self.folder, file)));
         let (plugin, mut warnings) =
             Policy::load(code, &self.folder, files, PolicySettings { isolate: false, ..self.settings })?;
         warnings.extend(of_accents);
-        Ok(Loaded { plugin, language: Some(language), warnings })
+        Ok(Loaded { plugin, own_files, language: Some(language), warnings })
     }
 
     fn compile_language(&self, language: &'static Language) -> Result<Code, CompileError> {
@@ -168,7 +204,7 @@ impl Loader {
             .map_err(|error| vec![Problem::in_file(path, error)])?;
         let settings = files.read(settings).map_err(|problem| vec![problem])?;
         let (plugin, warnings) = Policy::load(code, &self.folder, settings, self.settings)?;
-        Ok(Loaded { plugin, language: None, warnings })
+        Ok(Loaded { own_files: plugin.files.len(), plugin, language: None, warnings })
     }
 }
 

@@ -14,6 +14,8 @@ use crate::read::reader::Reader;
 /// One plugin of a set, as it was loaded.
 pub(crate) struct Loaded<R: Reads> {
     pub plugin: Policy<R>,
+    /// How many of its files, from the first, are the set's. Any other has this sidecar's settings.
+    pub own_files: usize,
     /// The language that it runs, if it is built in.
     pub language: Option<&'static Language>,
     pub warnings: Vec<Problem>,
@@ -47,8 +49,10 @@ impl<R: Reads> Policies<R> {
             reports_failed_rules: true,
         };
         let mut file_digests = BTreeMap::new();
-        for Loaded { mut plugin, language, warnings } in loaded {
-            file_digests.extend(plugin.files.iter().map(|file| (file.name.clone(), sha256(&file.text))));
+        for Loaded { mut plugin, own_files, language, warnings } in loaded {
+            file_digests.extend(
+                plugin.files.iter().take(own_files).map(|file| (file.name.clone(), sha256(&file.text))),
+            );
             if language.is_none() {
                 file_digests.insert(plugin.code.name.clone(), plugin.code.sha256.clone());
             }
@@ -108,6 +112,20 @@ impl<R: Reads> Policies<R> {
     /// Every action that the policies name, in order.
     pub fn actions(&self) -> impl Iterator<Item = &str> {
         self.actions.keys().map(String::as_str).filter(|name| !name.is_empty())
+    }
+
+    pub fn file_names(&self) -> impl Iterator<Item = &str> {
+        self.plugins.iter().flat_map(|plugin| &plugin.files).map(|file| file.name.as_str())
+    }
+
+    /// The types of entity that the plugins say that their rules name.
+    pub fn entity_types(&self) -> impl Iterator<Item = &str> {
+        self.plugins.iter().flat_map(|plugin| &plugin.entity_types).map(String::as_str)
+    }
+
+    /// How many tests the plugins have among their files.
+    pub fn own_tests(&self) -> usize {
+        self.plugins.iter().map(|plugin| plugin.tests as usize).sum()
     }
 
     /// Every template that grants can link.

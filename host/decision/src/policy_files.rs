@@ -7,12 +7,16 @@ use std::sync::Arc;
 
 use attrium_model::Problem;
 use attrium_registry::Bundle;
-use attrium_runtime::{File, LANGUAGES, Language, MAX_COMPONENT_BYTES, MAX_TEXT_BYTES};
+use attrium_runtime::{File, LANGUAGES, Language, MAX_COMPONENT_BYTES, MAX_TEXT_BYTES, REGO, REGO_SETTINGS};
 use attrium_system::text;
+
+use crate::opa_bundles::{self, MadeFiles};
 
 const PLUGIN_EXTENSION: &str = "wasm";
 /// The extensions with which people set a file aside on purpose.
 const SET_ASIDE: [&str; 9] = ["disabled", "off", "old", "save", "tmp", "swp", "rej", "sample", "example"];
+/// `opa run` loads any such file, where a bundle has only those that are named `data`.
+const DATA_EXTENSIONS: [&str; 3] = ["json", "yaml", "yml"];
 
 pub struct PolicyFiles {
     folder: PathBuf,
@@ -27,6 +31,7 @@ enum Content {
     /// The disk. Each fetched plugin is listed by the path that it would have in the folder, with the one that it has.
     Disk {
         fetched: BTreeMap<PathBuf, PathBuf>,
+        made: MadeFiles,
     },
     Bundle(Arc<Bundle>),
 }
@@ -47,11 +52,40 @@ pub(crate) fn list_extensions(prefix: &str, conjunction: &str) -> String {
 
 impl PolicyFiles {
     /// Sorts the files in and below `folder`, if it is there. `fetched` are plugins that count as being in it.
-    pub fn find(folder: &Path, fetched: BTreeMap<PathBuf, PathBuf>) -> Result<Self, Problem> {
+    /// `rego_settings` become a file of the set, if that has any Rego.
+    pub fn find(
+        folder: &Path,
+        fetched: BTreeMap<PathBuf, PathBuf>,
+        rego_settings: Option<&str>,
+    ) -> Result<Self, Problem> {
         let mut paths = if folder.is_dir() { text::files_in(folder)? } else { Vec::new() };
         paths.extend(fetched.keys().cloned());
         paths.retain(|path| !text::is_note(path));
-        Ok(Self::sort(folder, Content::Disk { fetched }, paths))
+
+        let mut tarballs = Vec::new();
+        for path in paths.iter().filter(|path| opa_bundles::is_tarball(path)) {
+            tarballs.push((path.clone(), opa_bundles::unpack(path)?));
+        }
+        let is_for_rego = paths.iter().any(|path| REGO.is_own_name(path))
+            || tarballs.iter().any(|(_, unpacked)| unpacked.is_bundle);
+        let mut made = MadeFiles::new();
+        for (tarball, mut unpacked) in tarballs.into_iter().filter(|_| is_for_rego) {
+            if let Some(refusal) = unpacked.refusal {
+                return Err(refusal);
+            }
+            if !unpacked.files.is_empty() {
+                paths.retain(|path| *path != tarball);
+            }
+            made.append(&mut unpacked.files);
+        }
+        if paths.iter().chain(made.keys()).any(|path| REGO.is_own_name(path)) {
+            made.extend(opa_bundles::mark_folders(folder, &paths));
+            made.extend(rego_settings.map(|json| (folder.join(REGO_SETTINGS), json.into())));
+        }
+        paths.retain(|path| !made.contains_key(path));
+        paths.extend(made.keys().cloned());
+        paths.sort();
+        Ok(Self::sort(folder, Content::Disk { fetched, made }, paths))
     }
 
     /// Sorts a bundle's files, which messages name as if they were in `folder`.
@@ -75,8 +109,9 @@ impl PolicyFiles {
         }
         for language in LANGUAGES {
             let is_own = |path: &mut PathBuf| language.owns(path, || sorted.read_text(path).ok());
-            let own = Vec::from_iter(paths.extract_if(.., is_own));
+            let mut own = Vec::from_iter(paths.extract_if(.., is_own));
             if !own.is_empty() {
+                own.extend(paths.extract_if(.., |path| language.is_companion(path)));
                 sorted.languages.push((language, own));
             }
         }
@@ -108,7 +143,7 @@ impl PolicyFiles {
 
     pub(crate) fn read_plugin(&self, path: &Path) -> Result<Vec<u8>, Problem> {
         match &self.content {
-            Content::Disk { fetched } => {
+            Content::Disk { fetched, .. } => {
                 text::read_bytes(fetched.get(path).map_or(path, PathBuf::as_path), MAX_COMPONENT_BYTES)
             }
             Content::Bundle(bundle) => self.read_bundled(bundle, path, MAX_COMPONENT_BYTES),
@@ -117,7 +152,9 @@ impl PolicyFiles {
 
     fn read_text(&self, path: &Path) -> Result<String, Problem> {
         match &self.content {
-            Content::Disk { .. } => text::read(path, MAX_TEXT_BYTES),
+            Content::Disk { made, .. } => {
+                made.get(path).cloned().map_or_else(|| text::read(path, MAX_TEXT_BYTES), Ok)
+            }
             Content::Bundle(bundle) => String::from_utf8(self.read_bundled(bundle, path, MAX_TEXT_BYTES)?)
                 .map_err(|_| Problem::in_file(path, "this is not UTF-8")),
         }
@@ -143,7 +180,14 @@ impl PolicyFiles {
 
     /// How many files are policies.
     pub(crate) fn count(&self) -> usize {
-        self.plugins.len() + self.languages.iter().map(|(_, paths)| paths.len()).sum::<usize>()
+        let count = |(language, paths): &(&Language, Vec<PathBuf>)| {
+            paths.iter().filter(|path| !language.is_companion(path)).count()
+        };
+        self.plugins.len() + self.languages.iter().map(count).sum::<usize>()
+    }
+
+    pub fn has(&self, wanted: &Language) -> bool {
+        self.languages.iter().any(|(language, _)| language.name == wanted.name)
     }
 
     /// Reads one language's files.
@@ -186,6 +230,13 @@ impl PolicyFiles {
                 problems.push(
                     Problem::in_file(path, "this release knows no policies of this kind").help("upgrade it"),
                 );
+                continue;
+            }
+            if self.has(&REGO) && DATA_EXTENSIONS.iter().any(|extension| text::has_extension(path, extension))
+            {
+                let problem = Problem::in_file(path, "this looks like data for Rego, and would be ignored");
+                let help = "name it data.json or data.yaml; to set a file aside, end its name in .disabled";
+                problems.push(problem.help(help));
                 continue;
             }
             match self.purpose_of(path) {
@@ -236,11 +287,10 @@ impl PolicyFiles {
         if text::open(stray).and_then(|file| file.take(MAX_TEXT_BYTES).read_to_end(&mut bytes)).is_err() {
             return Some("a file that cannot be read".into());
         }
-        if text::has_extension(stray, "rego") {
-            return Some("a policy in Rego".into());
-        }
         let text = String::from_utf8_lossy(&bytes);
-        let language = LANGUAGES.iter().find(|language| (language.restricts)(&text))?;
+        // Rego restricts only other Rego.
+        let mut languages = LANGUAGES.iter().filter(|language| language.name != REGO.name || self.has(&REGO));
+        let language = languages.find(|language| (language.restricts)(&text))?;
         Some(format!("a file of {} rules or their schema", language.name))
     }
 }

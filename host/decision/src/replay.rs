@@ -3,11 +3,13 @@
 use std::collections::HashMap;
 
 use attrium_model::json::{Object, quoted};
-use attrium_model::reserved::{GRANTS, INACTIVE, MASKED};
-use attrium_model::{Action, EntityKey, Grant, Invalid, Request, RequestParts, deactivation};
+use attrium_model::reserved::{self, EXISTS, GRANTS, HAS_TYPE, INACTIVE, MASKED, VALUE, WHOLE};
+use attrium_model::{
+    Action, EntityKey, Grant, Input, Invalid, Party, Query, Request, RequestParts, deactivation,
+};
 use attrium_runtime::{AttributeAnswer, MatchingGrants, Reads, Truth};
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::combine::CombinedVerdict;
 use crate::fault::{Cause, Fault};
@@ -44,6 +46,7 @@ struct Record {
     #[serde(default)]
     cut: bool,
     error: Option<LoggedFault>,
+    path: Option<Vec<String>>,
 }
 
 #[derive(Deserialize)]
@@ -88,25 +91,31 @@ fn poison(json: &str) -> String {
     value.to_string()
 }
 
-/// Whether the log has masked a request's context or its action's properties whole, or a part of a name.
+/// Whether the log has masked a request's context or its action's properties whole, or a part of a name or a query.
 fn has_lost_essentials(request: &Request) -> bool {
     let masked_whole = format!("{{\"{MASKED}\"");
     let objects = [request.context.as_deref(), request.action.properties.as_deref()];
     let names = [request.subject.key.id(), request.resource.key.id(), &request.action.name];
     objects.iter().flatten().any(|json| json.starts_with(&masked_whole))
         || names.iter().any(|name| name.contains(MASKED))
+        || request.query().and_then(|query| query.input.as_ref()).is_some_and(|input| input.contains(MASKED))
 }
 
 impl Logged {
     /// `record` has the `time` and the `attributes` of a decision's record.
     pub fn new(request: Value, record: &Value) -> Result<Self, Invalid> {
-        let Record { time, attributes, overruled, cut, error } =
+        let Record { time, attributes, overruled, cut, error, path } =
             Record::deserialize(record).map_err(|cause| Invalid(cause.to_string()))?;
         let time = time
             .parse::<jiff::Timestamp>()
             .map_err(|_| Invalid("`time` must be as in RFC 3339".into()))?
             .as_millisecond();
-        let request = RequestParts::take(&mut Object::new(request, "request")?)?.complete(None)?;
+        let mut request = RequestParts::take(&mut Object::new(request, "request")?)?.complete(None)?;
+        let input = record.get("input").map(Value::to_string);
+        request.input = match path {
+            Some(path) => Some(Input::Query(Query { path, input, may_read_entities: true }).into()),
+            None => input.map(|request| Input::Http(request).into()),
+        };
         let mut reads = HashMap::new();
         for Read { entity, name, value } in attributes {
             let json = (!value.is_null()).then(|| value.to_string());
@@ -149,7 +158,7 @@ impl Logged {
         let combined =
             CombinedVerdict::of(policies, &request, time, &mut Some(Box::new(self)), &mut reasons).await;
         let is_forbidden = combined.as_ref().is_ok_and(CombinedVerdict::is_denied);
-        match combined.and_then(CombinedVerdict::verdict) {
+        match combined.and_then(CombinedVerdict::outcome).map(|outcome| outcome.permit) {
             Err(Fault { cause: Cause::Withheld, message, .. }) => Replayed::Undecidable(message),
             // Where no rule applies, any reason names a rule that failed.
             Ok(false) if is_partial && !is_forbidden && !reasons.is_empty() => {
@@ -158,6 +167,35 @@ impl Logged {
             Err(_) if is_partial => Replayed::Undecidable(LEFT_OUT.into()),
             Ok(permit) => Replayed::Decided { permit, reasons },
             Err(fault) => Replayed::Decided { permit: false, reasons: vec![fault.message] },
+        }
+    }
+
+    /// What a policy is told of something that the record has as present or absent, or does not have.
+    fn answer(&mut self, key: &EntityKey, name: &str, found: Option<Option<String>>) -> AttributeAnswer {
+        let how = match found {
+            Some(None) => return AttributeAnswer::Absent,
+            Some(Some(json)) if !json.contains(MASKED) => return AttributeAnswer::Present(json),
+            Some(_) => "is masked",
+            None => "is not in the record",
+        };
+        self.lacking.get_or_insert_with(|| format!("{} of {key} {how}", quoted(name)));
+        AttributeAnswer::Pending
+    }
+
+    fn read_logged(&mut self, key: &EntityKey, name: &str) -> AttributeAnswer {
+        let found = self.reads.get(&(key.clone(), name.into())).cloned();
+        self.answer(key, name, found)
+    }
+
+    /// Something that the record has as true or as absent.
+    fn read_finding(&mut self, type_name: &str, id: &str, name: &str) -> Truth {
+        if !facts::could_be_document(type_name, id, VALUE) {
+            return Truth::No;
+        }
+        match self.read_logged(&EntityKey::new(type_name, id), name) {
+            AttributeAnswer::Present(_) => Truth::Yes,
+            AttributeAnswer::Absent => Truth::No,
+            AttributeAnswer::Pending => Truth::Pending,
         }
     }
 
@@ -173,20 +211,19 @@ impl Logged {
 }
 
 impl Reads for Logged {
+    /// A replay has one round, and a record holds no masked value.
+    fn add_log(&mut self, log: attrium_runtime::PluginLog) {
+        log.report();
+    }
+
     fn read(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer {
         if !facts::could_exist(type_name, id, name) {
             return AttributeAnswer::Absent;
         }
         let key = EntityKey::new(type_name, id);
         let logged = self.reads.get(&(key.clone(), name.into())).cloned();
-        let how = match logged.or_else(|| self.property(&key, name).map(Some)) {
-            Some(None) => return AttributeAnswer::Absent,
-            Some(Some(json)) if !json.contains(MASKED) => return AttributeAnswer::Present(json),
-            Some(_) => "is masked",
-            None => "is not in the record",
-        };
-        self.lacking.get_or_insert_with(|| format!("{} of {key} {how}", quoted(name)));
-        AttributeAnswer::Pending
+        let found = logged.or_else(|| self.property(&key, name).map(Some));
+        self.answer(&key, name, found)
     }
 
     fn holds(
@@ -202,6 +239,54 @@ impl Reads for Logged {
 
     fn grants(&mut self) -> Option<&MatchingGrants> {
         Some(&self.grants)
+    }
+
+    fn read_stored(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer {
+        if !facts::could_be_document(type_name, id, name) {
+            return AttributeAnswer::Absent;
+        }
+        let key = EntityKey::new(type_name, id);
+        if self.request.has_property(&key, name) {
+            self.read_logged(&key, &reserved::shadowed_name(name))
+        } else {
+            self.read_logged(&key, name)
+        }
+    }
+
+    fn read_whole(&mut self, type_name: &str, id: &str) -> AttributeAnswer {
+        if !facts::could_be_document(type_name, id, VALUE) {
+            return AttributeAnswer::Absent;
+        }
+        let AttributeAnswer::Present(names) = self.read_logged(&EntityKey::new(type_name, id), WHOLE) else {
+            return AttributeAnswer::Pending;
+        };
+        let mut attributes = Vec::new();
+        for name in serde_json::from_str::<Vec<String>>(&names).unwrap_or_default() {
+            match self.read_stored(type_name, id, &name) {
+                AttributeAnswer::Present(json) => attributes.push((name, json)),
+                AttributeAnswer::Absent => {}
+                AttributeAnswer::Pending => return AttributeAnswer::Pending,
+            }
+        }
+        facts::whole_of(attributes)
+    }
+
+    fn exists(&mut self, type_name: &str, id: &str) -> Truth {
+        self.read_finding(type_name, id, EXISTS)
+    }
+
+    fn has_type(&mut self, type_name: &str) -> Truth {
+        self.read_finding(type_name, facts::ANY_ID, HAS_TYPE)
+    }
+
+    fn request(&mut self) -> &Request {
+        let Request { subject, resource, input, .. } = &self.request;
+        let has_masked = |party: &&Party| json!(party.properties.as_deref()).to_string().contains(MASKED);
+        let is_http_masked = matches!(input.as_deref(), Some(Input::Http(json)) if json.contains(MASKED));
+        if is_http_masked || [subject, resource].iter().any(has_masked) {
+            self.lacking.get_or_insert_with(|| LEFT_OUT.into());
+        }
+        &self.request
     }
 }
 
@@ -227,5 +312,10 @@ impl Facts for Logged {
 
     fn take_withheld(&mut self) -> Option<Fault> {
         self.lacking.take().map(|cause| Fault::new(Cause::Withheld, cause))
+    }
+
+    /// A record has no masked value to show.
+    fn is_masked(&self, _: &EntityKey, _: &str) -> bool {
+        false
     }
 }

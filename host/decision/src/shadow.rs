@@ -45,6 +45,7 @@ impl Counts {
 struct Answered {
     request: Request,
     permit: bool,
+    document: Option<String>,
 }
 
 struct Comparer {
@@ -65,8 +66,8 @@ impl Shadow {
         let counts = Arc::<Counts>::default();
         let shared_counts = counts.clone();
         let work = move || {
-            for Answered { request, permit } in waiting {
-                shared_counts.add(runtime.block_on(comparer.compare(&request, permit)));
+            for answered in waiting {
+                shared_counts.add(runtime.block_on(comparer.compare(&answered)));
             }
         };
         if let Err(error) =
@@ -85,18 +86,24 @@ impl Shadow {
 
     /// Queues a request that the live policies have answered.
     pub fn follow(&self, request: &Request, live: &Decision) {
-        if live.fault.is_some()
-            || self.queue.try_send(Answered { request: request.clone(), permit: live.permit }).is_err()
-        {
+        let answered =
+            Answered { request: request.clone(), permit: live.permit, document: live.document.clone() };
+        if live.fault.is_some() || self.queue.try_send(answered).is_err() {
             self.counts.add(Compared::Skipped);
         }
     }
 }
 
 impl Comparer {
-    async fn compare(&self, request: &Request, live: bool) -> Compared {
+    async fn compare(&self, answered: &Answered) -> Compared {
+        let request = &answered.request;
+        let live = answered.permit;
         let began = clock::now();
-        let Evaluation { verdict, mut reasons, .. } = self.evaluate(&self.policies, request).await;
+        let evaluation = self.evaluate(&self.policies, request).await;
+        // A query that fails has no document, which is not the same as an undefined one.
+        let has_same_document = evaluation.document == answered.document
+            && (evaluation.verdict.is_ok() || request.query().is_none());
+        let Evaluation { verdict, mut reasons, .. } = evaluation;
         let permit = match verdict {
             Err(Fault { cause: Cause::Unavailable, .. }) => return Compared::Skipped,
             Err(fault) => {
@@ -106,11 +113,12 @@ impl Comparer {
             Ok(permit) => permit,
         };
         let took = clock::now().saturating_sub(began);
-        if permit == live {
+        if permit == live && has_same_document {
             return Compared::Agreed;
         }
         // An attribute may have changed since the live answer, so the live policies are asked again.
-        if self.evaluate(&self.evaluator.policies(), request).await.verdict != Ok(live) {
+        let again = self.evaluate(&self.evaluator.policies(), request).await;
+        if again.verdict != Ok(live) || again.document != answered.document {
             return Compared::Skipped;
         }
         static LOG: Pace = Pace::new();

@@ -1,4 +1,4 @@
-//! The ways in which requests reach a decision: AuthZEN, plans, a reverse proxy, and gateways.
+//! The ways in which requests reach a decision: AuthZEN, plans, OPA's data API, a reverse proxy, and gateways.
 //!
 //! Nothing here decides: it reads what was asked, and says or does what the decider answered. Only
 //! the gate makes a permit, and nothing is forwarded without one. Start at [`authzen::dispatch`] and
@@ -7,6 +7,7 @@
 //! This crate is internal to Attrium, and may change in any release. Programs use the `attrium` crate.
 
 pub mod authzen;
+mod data_api;
 mod gate;
 mod gateways;
 mod identity;
@@ -18,7 +19,8 @@ mod request_id;
 mod routes;
 mod sign_in;
 
-pub use gate::checks::{Gate, GateSettings, NotReady};
+pub use data_api::{QuerySettings, data_routes};
+pub use gate::checks::{Gate, GateSettings, InputForm, NotReady};
 pub use gate::identity_headers::IdentityHeaders;
 pub use gate::live::LiveGate;
 pub use gate::trusted_proxies::TrustedProxies;

@@ -64,8 +64,7 @@ pub fn register(dry_run: bool) {
 }
 
 pub fn count_request(ingress: Ingress, outcome: Outcome) {
-    if let Some(counter) = REQUESTS.get(ingress as usize).and_then(|outcomes| outcomes.get(outcome as usize))
-    {
+    if let Some(counter) = REQUESTS.get(ingress.place()).and_then(|outcomes| outcomes.get(outcome as usize)) {
         counter.inc();
     }
 }

@@ -34,7 +34,7 @@ pub use grant::{Grant, Side, Template, parse_entity};
 pub use holder::{Holder, Overflow};
 pub use patch::{Elements, Patch, PatchError};
 pub use problem::{Invalid, Location, Problem};
-pub use request::{Action, Claim, Party, Request, RequestParts};
+pub use request::{Action, Claim, Input, Party, Query, Request, RequestParts};
 pub use schema::Schema;
 pub use spelling::{differ_only_in_style, is_decomposed, is_slip_for, likely_meant};
 

@@ -9,6 +9,7 @@ use crate::entity_key::{EntityKey, check_name};
 use crate::grant::Side;
 use crate::json::Object;
 use crate::problem::Invalid;
+use crate::reserved;
 
 /// May this subject do this action to this resource? Its parts are shared, so that a batch or a
 /// search does not copy them.
@@ -26,14 +27,48 @@ pub struct Request {
     pub id: Option<Arc<str>>,
     /// The time that a test has fixed for it, in milliseconds since 1970. No caller of a server can.
     pub time: Option<i64>,
+    pub input: Option<Arc<Input>>,
+}
+
+/// What a request carries for rules that were written for OPA.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Input {
+    /// It asks for a document, and not for a verdict.
+    Query(Query),
+    /// It stands for an HTTP request. This is JSON, in the form of OPA's Envoy plugin.
+    Http(String),
+}
+
+/// A query to OPA's data API.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Query {
+    pub path: Vec<String>,
+    /// Any JSON.
+    pub input: Option<String>,
+    /// Whether a path that no policy takes may name an entity.
+    pub may_read_entities: bool,
 }
 
 impl Request {
+    pub fn query(&self) -> Option<&Query> {
+        match self.input.as_deref()? {
+            Input::Query(query) => Some(query),
+            Input::Http(_) => None,
+        }
+    }
+
     pub fn party(&self, side: Side) -> &Party {
         match side {
             Side::Subject => &self.subject,
             Side::Resource => &self.resource,
         }
+    }
+
+    /// Whether the caller gave a property of this name for an entity.
+    pub fn has_property(&self, key: &EntityKey, name: &str) -> bool {
+        [&self.subject, &self.resource]
+            .iter()
+            .any(|party| party.property(name).is_some() && party.key == *key)
     }
 
     pub fn party_mut(&mut self, side: Side) -> &mut Party {
@@ -121,11 +156,21 @@ impl RequestParts {
             claims: None,
             id,
             time: None,
+            input: None,
         })
     }
 }
 
 impl Party {
+    /// The subject of a request that names none.
+    pub fn anonymous() -> Self {
+        Self { key: EntityKey::new(reserved::ANONYMOUS, "?"), properties: None }
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.key.type_name() == reserved::ANONYMOUS
+    }
+
     fn parse(value: Value, path: &str) -> Result<Self, Invalid> {
         let mut object = Object::new(value, path)?;
         Ok(Self {

@@ -31,6 +31,9 @@ pub const EXPIRES: &str = "__expires";
 pub const CONSENT: &str = "__consent";
 /// The attribute that holds a Cedar entity's tags.
 pub const TAGS: &str = "__tags";
+/// The attribute that holds what an OPA document has and attributes cannot: a value that is no object, or an object
+/// of the members that are null or have no valid name.
+pub const VALUE: &str = "__value";
 
 /// Whether a name is [`EXPIRES`], or a likely slip for it such as `_expiry`.
 pub fn looks_like_expires(name: &str) -> bool {
@@ -65,6 +68,13 @@ pub const UNKNOWN: &str = "__unknown";
 /// The member of an object of claims that stands for each member which the object lacks. Its value is always unknown.
 pub const MISSING: &str = "__missing";
 
+// Requests that are not AuthZEN's.
+
+/// The type of the subject of a request that names none.
+pub const ANONYMOUS: &str = "__anonymous";
+/// The type of the resource of a query to the data API. Its id is the document's path.
+pub const DOCUMENT: &str = "__document";
+
 // Imports, exports and the decision log.
 
 /// The member with which Cedar's JSON wraps a reference to an entity.
@@ -75,6 +85,17 @@ pub const LINE: &str = "__line";
 pub const NAMES_TYPE: &str = "__names";
 /// The one member of the object that stands for a masked value in the log.
 pub const MASKED: &str = "__masked";
+/// In the log: whether an entity was found to have any attribute.
+pub const EXISTS: &str = "__exists";
+/// In the log: whether a type was found to have any entity.
+pub const HAS_TYPE: &str = "__has_type";
+/// In the log: the names of an entity that was read whole.
+pub const WHOLE: &str = "__whole";
+
+/// What the log calls a stored attribute that was read although the request has a property of its name.
+pub fn shadowed_name(name: &str) -> String {
+    format!("__stored_{name}")
+}
 
 // SCIM.
 

@@ -13,7 +13,7 @@ pub mod core {
 pub mod extended {
     wasmtime::component::bindgen!({
         path: "../../wit",
-        world: "extended-policy",
+        world: "document-policy",
         with: { "attrium:plugin/attributes": crate::bindings::core::attrium::plugin::attributes },
     });
 }

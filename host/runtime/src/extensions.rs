@@ -1,25 +1,33 @@
-//! What the world `extended-policy` adds to a policy. Each of its exports is optional.
+//! The exports that the worlds `extended-policy` and `document-policy` add to a policy. Each is optional.
 
 use attrium_model::filter::Reference;
-use attrium_model::{Grant, Side, Template};
+use attrium_model::{Grant, Query, Side, Template};
 use serde::Serialize;
 use wasmtime::Store;
 use wasmtime::component::{Instance, InstancePre};
 
 use crate::bindings::extended::attrium::plugin::{grants, requests};
-use crate::bindings::extended::exports::attrium::plugin::{explanations, filters, templates};
+use crate::bindings::extended::exports::attrium::plugin::{
+    documents, explanations, filters, templates, tests,
+};
 use crate::bindings::{self, MAX_REASONS, cut, entity};
 use crate::compile::Code;
 
+pub use documents::Document;
 pub use filters::Rule;
+pub use tests::{Outcome as TestOutcome, Status as TestStatus};
 
 /// The names of the optional exports, without their version.
 const TEMPLATES: &str = "attrium:plugin/templates";
 const FILTERS: &str = "attrium:plugin/filters";
 const EXPLANATIONS: &str = "attrium:plugin/explanations";
+const DOCUMENTS: &str = "attrium:plugin/documents";
+const TESTS: &str = "attrium:plugin/tests";
 
 /// How many entities a path in an explanation may have.
 const MAX_PATH: usize = 128;
+/// How many of the types that a plugin names are kept.
+const MAX_TYPES: usize = 1000;
 
 /// The grants that bear on a request, each with its id.
 #[derive(Clone, Debug, Default)]
@@ -52,6 +60,8 @@ pub struct ExtensionIndices {
     templates: Option<templates::GuestIndices>,
     filters: Option<filters::GuestIndices>,
     explanations: Option<explanations::GuestIndices>,
+    documents: Option<documents::GuestIndices>,
+    tests: Option<tests::GuestIndices>,
 }
 
 /// The optional exports of one instance.
@@ -59,6 +69,8 @@ pub struct Extensions {
     templates: Option<templates::Guest>,
     filters: Option<filters::Guest>,
     explanations: Option<explanations::Guest>,
+    documents: Option<documents::Guest>,
+    tests: Option<tests::Guest>,
 }
 
 impl ExtensionIndices {
@@ -70,7 +82,13 @@ impl ExtensionIndices {
             templates: has(TEMPLATES).then(|| templates::GuestIndices::new(linked)).transpose()?,
             filters: has(FILTERS).then(|| filters::GuestIndices::new(linked)).transpose()?,
             explanations: has(EXPLANATIONS).then(|| explanations::GuestIndices::new(linked)).transpose()?,
+            documents: has(DOCUMENTS).then(|| documents::GuestIndices::new(linked)).transpose()?,
+            tests: has(TESTS).then(|| tests::GuestIndices::new(linked)).transpose()?,
         })
+    }
+
+    pub fn has_documents(&self) -> bool {
+        self.documents.is_some()
     }
 
     pub fn load<T>(&self, store: &mut Store<T>, instance: &Instance) -> wasmtime::Result<Extensions> {
@@ -82,6 +100,8 @@ impl ExtensionIndices {
                 .as_ref()
                 .map(|found| found.load(&mut *store, instance))
                 .transpose()?,
+            documents: self.documents.as_ref().map(|found| found.load(&mut *store, instance)).transpose()?,
+            tests: self.tests.as_ref().map(|found| found.load(&mut *store, instance)).transpose()?,
         })
     }
 }
@@ -115,6 +135,34 @@ impl Extensions {
     ) -> wasmtime::Result<Vec<Finding>> {
         let Some(export) = &self.explanations else { return Ok(Vec::new()) };
         Ok(export.call_explain(store, request)?.into_iter().take(MAX_REASONS).map(within_limits).collect())
+    }
+
+    pub fn evaluate<T>(
+        &self,
+        store: &mut Store<T>,
+        query: &Query,
+        time: i64,
+    ) -> wasmtime::Result<Result<Document, String>> {
+        let Some(export) = &self.documents else { return Ok(Ok(Document::Elsewhere)) };
+        export.call_evaluate(store, &query.path, query.input.as_ref(), time)
+    }
+
+    pub fn entity_types<T>(&self, store: &mut Store<T>) -> wasmtime::Result<Vec<String>> {
+        let Some(export) = &self.documents else { return Ok(Vec::new()) };
+        Ok(export.call_entity_types(store)?.into_iter().take(MAX_TYPES).map(cut).collect())
+    }
+
+    pub fn count_tests<T>(&self, store: &mut Store<T>) -> wasmtime::Result<u32> {
+        self.tests.as_ref().map_or(Ok(0), |export| export.call_count(store))
+    }
+
+    pub fn run_test<T>(
+        &self,
+        store: &mut Store<T>,
+        test: u32,
+        time: i64,
+    ) -> wasmtime::Result<Vec<TestOutcome>> {
+        self.tests.as_ref().map_or(Ok(Vec::new()), |export| export.call_run(store, test, time))
     }
 }
 

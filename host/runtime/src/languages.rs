@@ -13,6 +13,8 @@ pub struct Language {
     pub name: &'static str,
     /// The extensions of its files. The first is that of its policies.
     pub extensions: &'static [&'static str],
+    /// The names of files that are its own too, wherever there is one of its policies.
+    pub companions: &'static [&'static str],
     /// Whether the text of a `.json` file is of this language. Its tools give such files any name.
     is_own_json: fn(&str) -> bool,
     /// Whether a text has something of this language whose loss could let a request through.
@@ -26,13 +28,39 @@ pub struct Language {
 pub static CEDAR: Language = Language {
     name: "cedar",
     extensions: &["cedar", "cedarschema", "cedar.json", "cedarschema.json"],
+    companions: &[],
     is_own_json: is_cedar_json,
     restricts: cedar_restricts,
     reports_failed_rules: true,
     component: include_bytes!("../../../plugins/prebuilt/cedar.wasm"),
 };
 
-pub static LANGUAGES: [&Language; 1] = [&CEDAR];
+/// The file in which the Rego plugin finds its settings.
+pub const REGO_SETTINGS: &str = "attrium.rego.json";
+/// The file that tells the Rego plugin at which folder a bundle begins.
+pub const REGO_MANIFEST: &str = "opa.manifest";
+
+pub static REGO: Language = Language {
+    name: "rego",
+    extensions: &["rego"],
+    companions: &["data.json", "data.yaml", "data.yml", REGO_SETTINGS, REGO_MANIFEST],
+    is_own_json: |_| false,
+    restricts: is_rego,
+    reports_failed_rules: false,
+    component: include_bytes!("../../../plugins/prebuilt/rego.wasm"),
+};
+
+pub static LANGUAGES: [&Language; 2] = [&CEDAR, &REGO];
+
+/// Any rule may be one that another negates, so all Rego restricts. It begins with a package, which no `;` ends.
+fn is_rego(text: &str) -> bool {
+    let mut lines = text
+        .trim_start_matches('\u{feff}')
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty() && !line.starts_with('#'));
+    lines.next().is_some_and(|first| first.starts_with("package ") && !first.contains(';'))
+}
 
 /// This looks for members by their text, so that a file with a fault is still known, and so refused.
 fn is_cedar_json(text: &str) -> bool {
@@ -55,6 +83,10 @@ impl Language {
         let name =
             format!(".{}", path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase());
         self.extensions.iter().any(|extension| name.ends_with(&format!(".{extension}")))
+    }
+
+    pub fn is_companion(&self, path: &Path) -> bool {
+        self.companions.iter().any(|name| path.file_name().is_some_and(|own| own.eq_ignore_ascii_case(name)))
     }
 
     /// Whether a file is one of this language's. `read` gives its text, if that is needed.

@@ -12,8 +12,11 @@ mod code_cache;
 mod compile;
 mod extensions;
 mod failure;
+mod guest_log;
+mod imports;
 mod languages;
 mod metrics;
+mod plugin_log;
 mod policy;
 mod precompiled;
 mod predictor;
@@ -24,13 +27,13 @@ mod world;
 
 pub use bindings::cut;
 pub use compile::{Code, CompileError, MAX_COMPONENT_BYTES, Runtime};
-pub use extensions::{Finding, MatchingGrants, Rule};
+pub use extensions::{Document, Finding, MatchingGrants, Rule, TestOutcome, TestStatus};
 pub use failure::{Failure, LoadError};
-pub use languages::{CEDAR, LANGUAGES, Language, MAX_TEXT_BYTES};
+pub use imports::{AttributeAnswer, Outputs, Reads, Truth};
+pub use languages::{CEDAR, LANGUAGES, Language, MAX_TEXT_BYTES, REGO, REGO_MANIFEST, REGO_SETTINGS};
 pub use metrics::PluginMetrics;
-pub use policy::{
-    Action, AttributeAnswer, Effect, File, Policy, PolicyRole, PolicySettings, Reads, Truth, Verdict,
-};
+pub use plugin_log::{PluginLog, capture_plugin_logs};
+pub use policy::{Action, Effect, File, Policy, PolicyRole, PolicySettings, Verdict};
 pub use precompiled::precompile;
 pub use predictor::{PREDICTORS, Predictor};
 pub use sandbox::Limits;

@@ -5,21 +5,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub use attributes::{Answer as AttributeAnswer, Truth};
-use attrium_model::{Comparison, Problem, Request, Side, Template};
+use attrium_model::{Problem, Request, Side, Template};
 use attrium_system::clock;
 use attrium_system::sync::lock;
 use tokio::sync::Semaphore;
 use wasmtime::Store;
-use wasmtime::component::HasSelf;
-use world::attrium::plugin::attributes;
-pub use world::{Action, Effect, File, Verdict};
+pub use world::{Action, Effect, File};
 
-use crate::bindings::extended::attrium::plugin::grants;
 use crate::bindings::{self, MAX_REASONS, core as world, cut};
 use crate::compile::Code;
-use crate::extensions::{ExtensionIndices, Extensions, Finding, MatchingGrants, Rule};
+use crate::extensions::{Document, ExtensionIndices, Extensions, Finding, Rule, TestOutcome};
 use crate::failure::Failure;
+use crate::imports::{self, Call, Outputs, Reads, State};
 use crate::metrics;
 use crate::sandbox::{Limits, SETUP_TIME, Sandbox};
 use crate::world::VERSION;
@@ -30,25 +27,6 @@ const MAX_THREADS: usize = 32;
 const SLOW_CALL: Duration = Duration::from_millis(2);
 /// After a slow call, a policy's calls get threads of their own for this many seconds.
 const SLOW_SECONDS: u64 = 5;
-
-/// Answers a guest's reads during one call.
-pub trait Reads: Send + 'static {
-    /// The value of an attribute, as JSON.
-    fn read(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer;
-
-    /// Whether an attribute compares so with `operand`, which is JSON.
-    fn holds(
-        &mut self,
-        type_name: &str,
-        id: &str,
-        name: &str,
-        comparison: Comparison,
-        operand: &str,
-    ) -> Truth;
-
-    /// The grants that bear on the request, or `None` if no request is being decided.
-    fn grants(&mut self) -> Option<&MatchingGrants>;
-}
 
 /// Whether a set of policies decides requests, or is only compared with the set that does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +53,15 @@ pub struct PolicySettings {
     pub role: PolicyRole,
 }
 
-type State<R> = Sandbox<Option<Box<R>>>;
+/// What one policy says of a request.
+#[derive(Debug)]
+pub struct Verdict {
+    pub effect: Effect,
+    pub reasons: Vec<String>,
+    /// Whether it would be the same whatever the pending reads found.
+    pub conclusive: bool,
+    pub outputs: Option<Outputs>,
+}
 
 /// A plugin with its files.
 pub struct Policy<R: Reads> {
@@ -83,10 +69,16 @@ pub struct Policy<R: Reads> {
     /// The actions that the plugin says it knows.
     pub actions: Vec<Action>,
     pub templates: Vec<Template>,
+    /// How many tests its files have.
+    pub tests: u32,
+    /// The types of entity that its rules name, if it says so.
+    pub entity_types: Vec<String>,
     linked: world::PolicyPre<State<R>>,
     extensions: ExtensionIndices,
     pub files: Vec<File>,
     settings: PolicySettings,
+    /// Whether WASI's wall clock gives the request's time. A plugin for 1.0.0 was promised a clock at zero.
+    has_clock: bool,
     idle: Mutex<Vec<Instance<R>>>,
     threads: Arc<Semaphore>,
     /// The second, on the lease clock, until which calls get threads of their own. It is 0 if none was ever slow.
@@ -110,10 +102,7 @@ impl<R: Reads> Policy<R> {
         // A built-in plugin has no file of its own, so its problems are reported against the folder.
         let path =
             Some(folder.join(&code.name)).filter(|path| path.is_file()).unwrap_or_else(|| folder.into());
-        let linked = Sandbox::link(&code, |linker| {
-            attributes::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
-            grants::add_to_linker::<_, HasSelf<_>>(linker, |state| state)
-        });
+        let linked = Sandbox::link(&code, imports::add_to_linker);
         let find_exports =
             |linked| Ok((ExtensionIndices::find(&code, &linked)?, world::PolicyPre::new(linked)?));
         let (extensions, linked) = linked.and_then(find_exports).map_err(|error| {
@@ -121,9 +110,12 @@ impl<R: Reads> Policy<R> {
             vec![Problem::in_file(&path, format_args!("this is no policy plugin: {error:#}")).help(help)]
         })?;
         let mut policy = Self {
+            has_clock: code.wit_version() != "1.0.0",
             code,
             actions: Vec::new(),
             templates: Vec::new(),
+            tests: 0,
+            entity_types: Vec::new(),
             linked,
             extensions,
             files,
@@ -164,11 +156,22 @@ impl<R: Reads> Policy<R> {
         let warnings =
             description.warnings.into_iter().take(MAX_REASONS).map(|w| locate(w).warning()).collect();
         policy.actions = description.actions;
-        policy.templates =
-            instance.extensions.templates(&mut instance.store).map_err(|error| failed(error.into()))?;
+        let declared = policy.take_declarations(&mut instance);
+        instance.store.data_mut().report_log(&policy.code);
+        declared.map_err(|error| failed(error.into()))?;
         policy.idle = Mutex::new(vec![instance]);
         metrics::expect_faults(settings.role.label(), &policy.code.name);
         Ok((policy, warnings))
+    }
+
+    fn take_declarations(
+        &mut self,
+        Instance { store, extensions, .. }: &mut Instance<R>,
+    ) -> wasmtime::Result<()> {
+        self.templates = extensions.templates(store)?;
+        self.tests = extensions.count_tests(store)?;
+        self.entity_types = extensions.entity_types(store)?;
+        Ok(())
     }
 
     /// Calls the guest, and lends it `reads` for the call. `reads` comes back `None` only if the call's thread failed.
@@ -179,11 +182,51 @@ impl<R: Reads> Policy<R> {
         reads: &mut Option<Box<R>>,
     ) -> Result<Verdict, Failure> {
         let request = bindings::request(request, time);
-        let call =
-            move |Instance { store, exports, .. }: &mut Instance<R>| exports.call_decide(store, &request);
-        let Verdict { effect, reasons, conclusive } =
-            self.run(reads, call).await?.map_err(|message| Failure::Error(cut(message)))?;
-        Ok(Verdict { effect, conclusive, reasons: reasons.into_iter().take(MAX_REASONS).map(cut).collect() })
+        let call = move |Instance { store, exports, .. }: &mut Instance<R>| {
+            let verdict = exports.call_decide(&mut *store, &request)?;
+            Ok((verdict, store.data_mut().host.outputs.take()))
+        };
+        let (verdict, outputs) = self.run(reads, time, call).await?;
+        let world::Verdict { effect, reasons, conclusive } =
+            verdict.map_err(|message| Failure::Error(cut(message)))?;
+        Ok(Verdict {
+            effect,
+            conclusive,
+            reasons: reasons.into_iter().take(MAX_REASONS).map(cut).collect(),
+            outputs: outputs.as_deref().map(imports::parse_outputs).transpose()?,
+        })
+    }
+
+    /// As [`Self::decide`], for the document that a query to the data API asks for.
+    pub async fn evaluate(
+        self: &Arc<Self>,
+        request: &Request,
+        time: i64,
+        reads: &mut Option<Box<R>>,
+    ) -> Result<Document, Failure> {
+        if !self.extensions.has_documents() {
+            return Ok(Document::Elsewhere);
+        }
+        let request = request.clone();
+        let call = move |Instance { store, extensions, .. }: &mut Instance<R>| {
+            request
+                .query()
+                .map_or(Ok(Ok(Document::Elsewhere)), |query| extensions.evaluate(store, query, time))
+        };
+        self.run(reads, time, call).await?.map_err(|message| Failure::Error(cut(message)))
+    }
+
+    /// As [`Self::decide`], for one of the tests among its files.
+    pub async fn run_test(
+        self: &Arc<Self>,
+        test: u32,
+        time: i64,
+        reads: &mut Option<Box<R>>,
+    ) -> Result<Vec<TestOutcome>, Failure> {
+        let call = move |Instance { store, extensions, .. }: &mut Instance<R>| {
+            extensions.run_test(store, test, time)
+        };
+        self.run_on_thread(reads, time, call, SETUP_TIME).await
     }
 
     /// As [`Self::decide`], for the rules that are left when one entity is unknown. A plugin may have none to give.
@@ -198,7 +241,7 @@ impl<R: Reads> Policy<R> {
         let call = move |Instance { store, extensions, .. }: &mut Instance<R>| {
             extensions.residual(store, &request, open)
         };
-        self.run(reads, call).await?.transpose().map_err(|message| Failure::Error(cut(message)))
+        self.run(reads, time, call).await?.transpose().map_err(|message| Failure::Error(cut(message)))
     }
 
     /// As [`Self::decide`], for what became of the rules.
@@ -209,7 +252,8 @@ impl<R: Reads> Policy<R> {
         reads: &mut Option<Box<R>>,
     ) -> Result<Vec<Finding>, Failure> {
         let request = bindings::request(request, time).into();
-        self.run(reads, move |Instance { store, extensions, .. }| extensions.explain(store, &request)).await
+        self.run(reads, time, move |Instance { store, extensions, .. }| extensions.explain(store, &request))
+            .await
     }
 
     /// The usual call takes microseconds, and runs right here. One that turns out slow is stopped and
@@ -218,17 +262,27 @@ impl<R: Reads> Policy<R> {
     async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         reads: &mut Option<Box<R>>,
+        time: i64,
         export: impl Fn(&mut Instance<R>) -> wasmtime::Result<T> + Send + 'static,
     ) -> Result<T, Failure> {
         if !self.is_slow()
             && let Some(instance) = self.take_idle()
         {
-            match self.call(instance, &export, reads, self.settings.limits.time.min(SLOW_CALL)) {
-                Err(Failure::Timeout(allowed)) if allowed < self.settings.limits.time => {}
+            match self.call(instance, &export, reads, time, self.settings.limits.time.min(SLOW_CALL)) {
+                Err(failure) if self.is_worth_repeating(&failure) => {}
                 result => return result,
             }
         }
+        self.run_on_thread(reads, time, export, self.settings.limits.time).await
+    }
 
+    async fn run_on_thread<T: Send + 'static>(
+        self: &Arc<Self>,
+        reads: &mut Option<Box<R>>,
+        time: i64,
+        export: impl Fn(&mut Instance<R>) -> wasmtime::Result<T> + Send + 'static,
+        limit: Duration,
+    ) -> Result<T, Failure> {
         let lost = || Failure::Trap("its thread failed".into());
         let thread = self.threads.clone().acquire_owned().await.map_err(|_| lost())?;
         let policy = self.clone();
@@ -236,8 +290,7 @@ impl<R: Reads> Policy<R> {
         let call = move || {
             let _thread = thread;
             let instance = policy.take_idle().map_or_else(|| policy.another_instance(), Ok);
-            let result = instance
-                .and_then(|instance| policy.call(instance, &export, &mut lent, policy.settings.limits.time));
+            let result = instance.and_then(|instance| policy.call(instance, &export, &mut lent, time, limit));
             (result, lent)
         };
         let (result, returned) = tokio::task::spawn_blocking(call).await.map_err(|_| lost())?;
@@ -256,12 +309,22 @@ impl<R: Reads> Policy<R> {
         mut instance: Instance<R>,
         export: &impl Fn(&mut Instance<R>) -> wasmtime::Result<T>,
         reads: &mut Option<Box<R>>,
-        time: Duration,
+        time: i64,
+        limit: Duration,
     ) -> Result<T, Failure> {
-        instance.store.data_mut().host = reads.take();
-        Sandbox::allow(&mut instance.store, time);
-        let result = export(&mut instance);
-        *reads = instance.store.data_mut().host.take();
+        if self.has_clock {
+            instance.store.data_mut().environment.time = time.try_into().unwrap_or(0);
+        }
+        instance.store.data_mut().host = Call { reads: reads.take(), outputs: None };
+        Sandbox::allow(&mut instance.store, limit);
+        let result = export(&mut instance).map_err(Failure::from);
+        *reads = instance.store.data_mut().host.reads.take();
+        if let Some(log) = instance.store.data_mut().take_log(&self.code)
+            && let Some(reads) = reads
+            && !result.as_ref().is_err_and(|failure| self.is_worth_repeating(failure))
+        {
+            reads.add_log(log);
+        }
         if instance.store.data().time_used > SLOW_CALL {
             self.slow_until.store(clock::now().as_secs() + SLOW_SECONDS, Ordering::Relaxed);
         }
@@ -270,6 +333,11 @@ impl<R: Reads> Policy<R> {
             lock(&self.idle).push(instance);
         }
         Ok(result)
+    }
+
+    /// Whether a call was stopped before it had had all its time.
+    fn is_worth_repeating(&self, failure: &Failure) -> bool {
+        matches!(failure, Failure::Timeout(allowed) if *allowed < self.settings.limits.time)
     }
 
     fn is_slow(&self) -> bool {
@@ -290,49 +358,13 @@ impl<R: Reads> Policy<R> {
 
     #[expect(clippy::type_complexity)]
     fn instantiate(&self) -> Result<(Instance<R>, Result<world::Description, Vec<world::Problem>>), Failure> {
-        let mut store = Sandbox::store(self.linked.engine(), self.settings.limits.memory, None);
+        let mut store = Sandbox::store(self.linked.engine(), self.settings.limits.memory, Call::none());
         Sandbox::allow(&mut store, SETUP_TIME);
         let instance = self.linked.instance_pre().instantiate(&mut store)?;
         let exports = world::Policy::new(&mut store, &instance)?;
         let extensions = self.extensions.load(&mut store, &instance)?;
-        let configured = exports.call_configure(&mut store, &self.files)?;
-        Ok((Instance { store, exports, extensions }, configured))
-    }
-}
-
-impl<R: Reads> attributes::Host for State<R> {
-    fn read(&mut self, entity: attributes::Entity, name: String) -> AttributeAnswer {
-        // While a guest is being configured there is no decision, and so nothing to read.
-        self.host
-            .as_mut()
-            .map_or(AttributeAnswer::Pending, |reads| reads.read(&entity.type_, &entity.id, &name))
-    }
-
-    fn holds(
-        &mut self,
-        entity: attributes::Entity,
-        name: String,
-        is: attributes::Comparison,
-        operand: String,
-    ) -> Truth {
-        use attributes::Comparison as Wit;
-        let comparison = match is {
-            Wit::Equal => Comparison::Equal,
-            Wit::NotEqual => Comparison::NotEqual,
-            Wit::Less => Comparison::Less,
-            Wit::AtMost => Comparison::AtMost,
-            Wit::Greater => Comparison::Greater,
-            Wit::AtLeast => Comparison::AtLeast,
-            Wit::Contains => Comparison::Contains,
-        };
-        let Some(reads) = &mut self.host else { return Truth::Pending };
-        reads.holds(&entity.type_, &entity.id, &name, comparison, &operand)
-    }
-}
-
-impl<R: Reads> grants::Host for State<R> {
-    fn matching(&mut self) -> grants::Found {
-        let matching = self.host.as_mut().and_then(|reads| reads.grants());
-        matching.map_or(grants::Found { grants: Vec::new(), complete: false }, Into::into)
+        let configured = exports.call_configure(&mut store, &self.files);
+        store.data_mut().report_log(&self.code);
+        Ok((Instance { store, exports, extensions }, configured?))
     }
 }

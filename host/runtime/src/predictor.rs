@@ -69,7 +69,9 @@ impl Predictor {
         let mut store = Sandbox::store(self.linked.engine(), limit.try_into().unwrap_or(usize::MAX), ());
         Sandbox::allow(&mut store, time);
         let exports = self.linked.instantiate(&mut store)?;
-        exports.call_configure(&mut store, self.memory)?;
+        let configured = exports.call_configure(&mut store, self.memory);
+        store.data_mut().report_log(&self.code);
+        configured?;
         Ok((store, exports))
     }
 
@@ -86,9 +88,10 @@ impl Predictor {
         };
         let result = instance.and_then(|mut instance| {
             Sandbox::allow(&mut instance.0, CALL_TIME);
-            let result = call(&mut instance, &self.describe(item))?;
-            self.instance = Some(instance);
-            Ok(result)
+            let result = call(&mut instance, &self.describe(item));
+            instance.0.data_mut().report_log(&self.code);
+            self.instance = result.is_ok().then_some(instance);
+            result
         });
         match result {
             Ok(answer) => Some(answer),

@@ -1,14 +1,16 @@
-//! The limits on a guest's time and memory.
+//! What every guest runs in: the limits on its time and memory, its log, and a WASI that grants nothing.
 
 use std::time::Duration;
 
 use attrium_system::clock;
-use wasmtime::component::{InstancePre, Linker};
+use wasmtime::component::{HasSelf, InstancePre, Linker};
 use wasmtime::{Engine, ResourceLimiter, Store, UpdateDeadline};
 
+use crate::bindings::extended::attrium::plugin::log;
 use crate::compile::Code;
 use crate::failure::Failure;
-use crate::wasi;
+use crate::plugin_log::PluginLog;
+use crate::wasi::{self, Environment};
 
 /// The processor time for making an instance and configuring it.
 pub const SETUP_TIME: Duration = Duration::from_secs(10);
@@ -28,6 +30,7 @@ pub struct Limits {
 /// What a wasmtime store holds: the host's side of the world, and how much time and memory the guest has used.
 pub struct Sandbox<T> {
     pub host: T,
+    pub environment: Environment,
     memory_limit: usize,
     memory_used: usize,
     time_limit: Duration,
@@ -43,7 +46,15 @@ impl<T: Send + 'static> Sandbox<T> {
         let time_used = Duration::ZERO;
         let mut store = Store::new(
             engine,
-            Self { host, memory_limit, memory_used: 0, time_limit, first_tick: None, time_used },
+            Self {
+                host,
+                environment: Environment::default(),
+                memory_limit,
+                memory_used: 0,
+                time_limit,
+                first_tick: None,
+                time_used,
+            },
         );
         store.limiter(|sandbox| sandbox);
         store.set_hostcall_fuel(MAX_TRANSFER_BYTES);
@@ -68,15 +79,28 @@ impl<T: Send + 'static> Sandbox<T> {
         store.set_epoch_deadline(1);
     }
 
-    /// Links a component to its world's imports, which `world` adds, and to a WASI that grants nothing.
+    /// Links a component to its world's imports, which `world` adds, to the log, and to WASI.
     pub fn link(
         code: &Code,
         world: impl FnOnce(&mut Linker<Self>) -> wasmtime::Result<()>,
     ) -> wasmtime::Result<InstancePre<Self>> {
         let mut linker = Linker::new(code.component.engine());
         world(&mut linker)?;
-        wasi::stub(&mut linker, &code.component)?;
+        log::add_to_linker::<_, HasSelf<_>>(&mut linker, |sandbox| sandbox)?;
+        wasi::stub(&mut linker, &code.component, |sandbox| &mut sandbox.environment)?;
         linker.instantiate_pre(&code.component)
+    }
+
+    /// Takes what the guest has logged since this was last called.
+    pub fn take_log(&mut self, code: &Code) -> Option<PluginLog> {
+        self.environment.log.take().map(|text| PluginLog { plugin: code.name.to_string(), text })
+    }
+
+    /// Passes on what the guest has logged, in calls that showed it no attribute and so no masked value.
+    pub fn report_log(&mut self, code: &Code) {
+        if let Some(log) = self.take_log(code) {
+            log.report();
+        }
     }
 
     /// Counts new memory, and fails the call past the limit. Merely refusing it would make the guest trap with no cause.
@@ -87,6 +111,12 @@ impl<T: Send + 'static> Sandbox<T> {
         } else {
             Ok(true)
         }
+    }
+}
+
+impl<T> log::Host for Sandbox<T> {
+    fn write(&mut self, message: String) {
+        self.environment.log.write(&message);
     }
 }
 

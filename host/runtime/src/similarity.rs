@@ -39,8 +39,11 @@ impl Similarity {
         let linked = Sandbox::link(&code, |_| Ok(())).and_then(world::SimilarityPre::new);
         let linked = linked.map_err(|error| LoadError::OtherWorld("similarity", error))?;
         let mut similarity = Self { code, observes: false, linked };
-        let observes =
-            similarity.instantiate().and_then(|(mut store, exports)| Ok(exports.call_observes(&mut store)?));
+        let observes = similarity.instantiate().and_then(|(mut store, exports)| {
+            let observes = exports.call_observes(&mut store);
+            store.data_mut().report_log(&similarity.code);
+            Ok(observes?)
+        });
         similarity.observes = observes.map_err(LoadError::Starting)?;
         metrics::expect_faults("similarity", &similarity.code.name);
         Ok(similarity)
@@ -79,7 +82,9 @@ impl Similarity {
             let began = clock::thread_time();
             let mut score = |(a, one), (b, other)| {
                 Sandbox::allow(&mut store, SCORING_TIME);
-                match exports.call_score(&mut store, one, other, together(a, b))? {
+                let score = exports.call_score(&mut store, one, other, together(a, b));
+                store.data_mut().report_log(&self.code);
+                match score? {
                     _ if clock::thread_time() > began + SCORING_TIME => Err(Failure::Timeout(SCORING_TIME)),
                     score if (0.0..=1.0).contains(&score) => Ok(score),
                     score => Err(Failure::Error(format!("gave the score {score}, which is not from 0 to 1"))),

@@ -1,15 +1,18 @@
 //! A WASI with nothing behind it.
 //!
 //! The runtimes of Python and JavaScript import WASI and call a little of it as they start. Here
-//! they find no files, arguments or variables, clocks that stand at zero, sleeps that end at once,
-//! output that goes to the debug log and random numbers that are all zero. Any other call traps.
+//! they find no files, arguments or variables, clocks that stand still, sleeps that end at once,
+//! output that goes to the guest's log and random numbers that are all zero. Any other call traps.
 //! Since no implementation is linked, there is no capability to grant by mistake.
+
+use std::time::Duration;
 
 use wasmtime::component::types::{ComponentItem, Type};
 use wasmtime::component::{Component, Linker, Resource, ResourceType, Val};
 use wasmtime::{AsContextMut, Result, StoreContextMut};
 
 use crate::failure::Failure;
+use crate::guest_log::GuestLog;
 
 /// The most that a guest is told it may write, or is given as random bytes.
 const CHUNK: u64 = 4096;
@@ -17,8 +20,20 @@ const CHUNK: u64 = 4096;
 /// The host type behind every WASI resource.
 struct Nothing;
 
-/// Defines all of WASI that the component imports.
-pub fn stub<T: 'static>(linker: &mut Linker<T>, component: &Component) -> Result<()> {
+/// The little that WASI leads to.
+#[derive(Default)]
+pub struct Environment {
+    pub log: GuestLog,
+    /// Where the wall clock stands, in milliseconds since 1970.
+    pub time: u64,
+}
+
+/// Defines all of WASI that the component imports. `environment` finds that in a store's data.
+pub fn stub<T: 'static>(
+    linker: &mut Linker<T>,
+    component: &Component,
+    environment: fn(&mut T) -> &mut Environment,
+) -> Result<()> {
     let engine = component.engine();
     for (interface, import) in component.component_type().imports(engine) {
         let ComponentItem::ComponentInstance(instance) = import.ty else { continue };
@@ -34,7 +49,7 @@ pub fn stub<T: 'static>(linker: &mut Linker<T>, component: &Component) -> Result
                 ComponentItem::ComponentFunc(_) => {
                     let function = format!("{}#{name}", interface.split('@').next().unwrap_or_default());
                     definitions.func_new(name, move |store, signature, arguments, results| {
-                        call(store, &function, signature.results().next(), arguments, results)
+                        call(store, environment, &function, signature.results().next(), arguments, results)
                     })?;
                 }
                 _ => {}
@@ -46,6 +61,7 @@ pub fn stub<T: 'static>(linker: &mut Linker<T>, component: &Component) -> Result
 
 fn call<T>(
     mut store: StoreContextMut<'_, T>,
+    environment: fn(&mut T) -> &mut Environment,
     function: &str,
     returns: Option<Type>,
     arguments: &[Val],
@@ -58,9 +74,16 @@ fn call<T>(
             .iter()
             .filter_map(|byte| if let Val::U8(byte) = byte { Some(*byte) } else { None })
             .collect();
-        tracing::debug!("a plugin wrote {:?}", String::from_utf8_lossy(&bytes));
+        environment(store.data_mut()).log.print(&bytes);
     }
     let value = match (interface, name, arguments) {
+        ("wasi:clocks/wall-clock", "now", _) => {
+            let time = Duration::from_millis(environment(store.data_mut()).time);
+            Some(Val::Record(vec![
+                ("seconds".into(), Val::U64(time.as_secs())),
+                ("nanoseconds".into(), Val::U32(time.subsec_nanos())),
+            ]))
+        }
         ("wasi:io/poll", "poll", [Val::List(all)]) => {
             Some(Val::List((0..).take(all.len()).map(Val::U32).collect()))
         }

@@ -7,8 +7,16 @@ use crate::compile::Code;
 /// The version of the WIT package.
 pub const VERSION: &str = "1.1.0";
 const ATTRIBUTES: &str = "attrium:plugin/attributes";
-/// The interfaces that a policy may import.
-const POLICY_IMPORTS: [&str; 2] = [ATTRIBUTES, "attrium:plugin/grants"];
+/// The interface that a plugin of any world may import.
+const LOG: &str = "attrium:plugin/log";
+/// The further interfaces that a policy may import.
+const POLICY_IMPORTS: [&str; 5] = [
+    ATTRIBUTES,
+    "attrium:plugin/grants",
+    "attrium:plugin/outputs",
+    "attrium:plugin/entities",
+    "attrium:plugin/inputs",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum World {
@@ -120,7 +128,7 @@ impl Code {
         if let Some(export) = world.exports().iter().find(|name| !has(name)) {
             return Err(WorldError::MissingExport { world, export });
         }
-        let is_given = |name| world == World::Policy && POLICY_IMPORTS.contains(&name);
+        let is_given = |name| name == LOG || (world == World::Policy && POLICY_IMPORTS.contains(&name));
         for import in &imports {
             match import.split_once('@').unwrap_or((import, "none")) {
                 (name, version) if is_given(name) && version.starts_with("1.") => {}

@@ -17,12 +17,14 @@ use sha2::{Digest, Sha256};
 use crate::files;
 use crate::files::chunks::Chunks;
 use crate::files::entry::{Defaults, Entry, KindSource};
+use crate::files::opa;
 
 /// How often the transaction is kept alive while a file is slow to read.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The entity files of a data folder.
 pub struct SeedFiles {
+    folders: Vec<PathBuf>,
     files: Vec<PathBuf>,
     digest: String,
     kinds: KindSource,
@@ -67,7 +69,7 @@ impl SeedFiles {
         }
         let known = OnceLock::new();
         let kinds = Arc::new(move || known.get_or_init(&*kinds).clone());
-        Ok(Self { files, digest: hex::encode(digest.finalize()), kinds })
+        Ok(Self { folders: folders.into(), files, digest: hex::encode(digest.finalize()), kinds })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -97,7 +99,7 @@ impl SeedFiles {
         for file in data_files {
             let guess = file.guess.as_ref().map(Problem::new);
             warnings.extend(guess.map(|guess| guess.help("if that is wrong, save it as UTF-8").warning()));
-            let defaults = self.defaults(transaction.names().await.map_err(failed)?);
+            let defaults = self.defaults(&file.name, transaction.names().await.map_err(failed)?);
             let mut chunks = Chunks::start(file.clone(), defaults);
             loop {
                 transaction.keep_alive().await.map_err(failed)?;
@@ -129,7 +131,7 @@ impl SeedFiles {
     pub fn read_each(&self, mut take: impl FnMut(&Path, &Entry)) -> Result<(), Problem> {
         let mut names = Names::new();
         for path in &self.files {
-            files::read(&DataFile::new(path)?, &self.defaults(names.clone()), |entry| {
+            files::read(&DataFile::new(path)?, &self.defaults(path, names.clone()), |entry| {
                 if entry.note_names(&mut names).is_ok() && entry.is_entity() {
                     take(path, &entry);
                 }
@@ -139,8 +141,20 @@ impl SeedFiles {
         Ok(())
     }
 
-    fn defaults(&self, names: Names) -> Defaults {
-        Defaults { names, kinds: self.kinds.clone(), ..Defaults::default() }
+    /// As in an OPA bundle, `data.json` has all types, and `TYPE/data.json` has one. No other file is such a document,
+    /// since nothing would say whether its first names are types or ids.
+    fn defaults(&self, file: &Path, names: Names) -> Defaults {
+        let defaults =
+            Defaults { names, kinds: self.kinds.clone(), may_be_document: false, ..Defaults::default() };
+        let within = self.folders.iter().find_map(|folder| file.strip_prefix(folder).ok()).unwrap_or(file);
+        let is_document = || DataFile::new(file).is_ok_and(|file| opa::is_document(&file));
+        match Vec::from_iter(within.iter().filter_map(|part| part.to_str()))[..] {
+            [opa::FILE_NAME] => Defaults { may_be_document: true, ..defaults },
+            [type_name, opa::FILE_NAME] if is_document() => {
+                Defaults { may_be_document: true, type_name: Some(type_name.into()), ..defaults }
+            }
+            _ => defaults,
+        }
     }
 }
 

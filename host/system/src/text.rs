@@ -42,7 +42,11 @@ pub fn read(path: &Path, limit: u64) -> Result<String, Problem> {
         Problem::at(path, &String::from_utf8_lossy(error.as_bytes()), at..at + 3, "this is not UTF-8")
             .help(SAVE_AS_UTF8)
     })?;
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(with_plain_line_ends(&text))
+}
+
+pub fn with_plain_line_ends(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Escapes the characters with which text could steer a terminal or pass for other lines. The escapes are

@@ -4,6 +4,7 @@ use attrium_sdk::policy::{Attributes, Effect, Grant, Grants, Request, Stop, Verd
 
 use crate::cedar::Cedar;
 use crate::evaluate::Evaluation;
+use crate::outputs::{self, Outputs};
 use crate::rules::Rule;
 
 /// The grants that bear on a request. They are asked for only if a template needs them.
@@ -38,6 +39,10 @@ struct Outcomes {
     may_permit: bool,
     may_forbid: bool,
     failure: Option<String>,
+    /// The outputs of the rules that hold. Those are all forbids or all permits, since no permit runs after a forbid holds.
+    outputs: Outputs,
+    /// Whether a permit with outputs is pending.
+    may_lack_outputs: bool,
 }
 
 pub fn decide(cedar: &Cedar, request: &Request, attributes: &impl Attributes) -> Result<Verdict, Stop> {
@@ -46,24 +51,33 @@ pub fn decide(cedar: &Cedar, request: &Request, attributes: &impl Attributes) ->
     let mut grants = LazyGrants::default();
     let mut outcomes = Outcomes::default();
     for rule in evaluation.rules()? {
-        // A permit can no longer change the outcome, so its attributes are not worth a fetch.
+        // A permit can no longer change the outcome, so its attributes are not worth a fetch unless it has outputs.
         if rule.permits && (misfit.is_some() || outcomes.is_settled()) {
-            break;
+            if outcomes.permits.is_empty() || !cedar.rules.has_permits_with_outputs() {
+                break;
+            }
+            if rule.outputs.is_none() {
+                continue;
+            }
         }
         let (links, is_complete) = grants.links_of(rule, request, attributes);
+        let mut holds = false;
         for grant in links {
             let outcome = evaluation.begin_rule(grant).and_then(|()| evaluation.holds(&rule.condition));
-            let holds = outcome == Ok(true);
+            holds = outcome == Ok(true);
             outcomes.add(rule, grant, outcome, evaluation.failed_for_lack_of_data());
             if holds {
                 break;
             }
         }
-        if !is_complete {
+        if !is_complete && !holds {
             outcomes.add(rule, None, Err(Stop::Pending), false);
         }
     }
     outcomes.notes.extend(misfit);
+    if !outcomes.outputs.is_empty() {
+        attributes.set_outputs(&std::mem::take(&mut outcomes.outputs).into());
+    }
     outcomes.verdict()
 }
 
@@ -76,6 +90,9 @@ impl Outcomes {
         let name = || {
             grant.map_or_else(|| rule.name.clone(), |grant| format!("{} (grant {:?})", rule.name, grant.id))
         };
+        if let Some(outputs) = &rule.outputs {
+            self.add_outputs(rule, outputs, &outcome);
+        }
         match outcome {
             Ok(true) if rule.permits => self.permits.push(name()),
             Ok(true) => self.forbids.push(name()),
@@ -94,11 +111,27 @@ impl Outcomes {
         }
     }
 
+    /// Where two rules differ on a member, a denial takes the first. A permit fails, since either may be a condition of it.
+    fn add_outputs(&mut self, rule: &Rule, outputs: &Outputs, outcome: &Result<bool, Stop>) {
+        match outcome {
+            Ok(true) => {
+                if let Some(member) = outputs::join(&mut self.outputs, outputs).filter(|_| rule.permits) {
+                    let name = &rule.name;
+                    self.failure = Some(format!(
+                        "{name} and another rule permit, with different outputs for {member:?}"
+                    ));
+                }
+            }
+            Err(Stop::Pending) => self.may_lack_outputs |= rule.permits,
+            Ok(false) | Err(Stop::Error(_)) => {}
+        }
+    }
+
     fn verdict(self) -> Result<Verdict, Stop> {
         let verdict = |effect, reasons| Ok(Verdict { effect, reasons, conclusive: true });
         if !self.forbids.is_empty() {
             verdict(Effect::Deny, self.forbids)
-        } else if self.may_forbid || (self.may_permit && self.permits.is_empty()) {
+        } else if self.may_forbid || self.may_lack_outputs || (self.may_permit && self.permits.is_empty()) {
             Err(Stop::Pending)
         } else if let Some(failure) = self.failure {
             Err(Stop::Error(failure))

@@ -27,11 +27,14 @@ pub fn explain(cedar: &Cedar, request: &Request, attributes: &impl Attributes) -
     let mut evaluation = Evaluation::new(cedar, request, attributes)?;
     let has_permits = evaluation.misfit().is_none();
     let mut grants = LazyGrants::default();
-    let mut deciding = Vec::new();
+    let mut deciding: Vec<Finding> = Vec::new();
     let mut others = Vec::new();
     for rule in evaluation.rules()? {
-        if rule.permits && !(has_permits && deciding.is_empty()) {
+        if rule.permits && (!has_permits || deciding.first().is_some_and(|first| first.denies)) {
             break;
+        }
+        if rule.permits && !deciding.is_empty() && rule.outputs.is_none() {
+            continue;
         }
         let (links, is_complete) = grants.links_of(rule, request, attributes);
         let mut is_linked = !is_complete;

@@ -17,6 +17,7 @@ mod evaluate;
 mod explain;
 mod load;
 mod names;
+mod outputs;
 mod reads;
 mod residual;
 mod rules;

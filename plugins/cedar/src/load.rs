@@ -10,6 +10,7 @@ use cedar_policy_core::validator::{ValidationMode, Validator};
 use crate::actions::Actions;
 use crate::cedar::Cedar;
 use crate::names::Types;
+use crate::outputs;
 use crate::rules::Rules;
 use crate::time;
 
@@ -45,6 +46,7 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
         policies.extend(named.into_iter().map(|named| (source, named)));
     }
     warnings.extend(policies.iter().filter_map(|(source, named)| numbered_template(source, named)));
+    warnings.extend(policies.iter().filter_map(|(source, named)| outputs::warning(source, named)));
     let policies = without_namesakes(policies, &mut problems, &mut warnings);
 
     if !problems.is_empty() {

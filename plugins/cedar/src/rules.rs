@@ -9,6 +9,7 @@ use cedar_policy_core::ast::{
 };
 
 use crate::actions::Actions;
+use crate::outputs::{self, Outputs};
 use crate::reads::attribute_read;
 
 /// One `permit` or `forbid`.
@@ -21,6 +22,8 @@ pub struct Rule {
     pub condition: Expr,
     /// A template's slots.
     pub template: Option<Slots>,
+    /// Its `@outputs`.
+    pub outputs: Option<Outputs>,
     reads: Vec<(Var, String)>,
 }
 
@@ -71,6 +74,7 @@ impl Rule {
 pub struct Rules {
     /// The rules, with forbids first. If a forbid holds, the permits' attributes need not be read.
     rules: Vec<Rule>,
+    has_permits_with_outputs: bool,
     any_action: Vec<usize>,
     equal_to: HashMap<EntityUID, Vec<usize>>,
     within: HashMap<EntityUID, Vec<usize>>,
@@ -80,7 +84,9 @@ impl Rules {
     pub fn new(mut policies: Vec<NamedPolicy>) -> Self {
         let mut index = Self::default();
         policies.sort_by_key(|named| named.policy.effect() == Effect::Permit);
-        for (at, NamedPolicy { name, policy, .. }) in policies.into_iter().enumerate() {
+        for (at, named) in policies.into_iter().enumerate() {
+            let outputs = outputs::of(&named).unwrap_or_default();
+            let NamedPolicy { name, policy, .. } = named;
             let under =
                 |map: &mut HashMap<_, Vec<_>>, uid: &EntityUID| map.entry(uid.clone()).or_default().push(at);
             match policy.action_constraint() {
@@ -107,9 +113,12 @@ impl Rules {
                 permits: policy.effect() == Effect::Permit,
                 condition,
                 template,
+                outputs,
                 reads,
             });
         }
+        index.has_permits_with_outputs =
+            index.rules.iter().any(|rule| rule.permits && rule.outputs.is_some());
         index
     }
 
@@ -123,6 +132,11 @@ impl Rules {
             })
         };
         self.rules.iter().filter_map(declare).collect()
+    }
+
+    /// Whether a permit may still matter once another holds.
+    pub fn has_permits_with_outputs(&self) -> bool {
+        self.has_permits_with_outputs
     }
 
     /// Whether any rule says `action in …`.

@@ -48,6 +48,7 @@ macro_rules! export_similarity {
                 }
 
                 fn score(a: Attribute, b: Attribute, together: Usage) -> f64 {
+                    $crate::logging::log_panics();
                     <$similarity as Similarity>::score(&a, &b, together)
                 }
             }

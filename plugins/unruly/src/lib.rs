@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::hint::black_box;
 
-use attrium_sdk::json;
 use attrium_sdk::policy::*;
+use attrium_sdk::{json, log};
 
 struct Unruly {
     calls: Cell<u32>,
@@ -14,6 +14,7 @@ impl Policy for Unruly {
     fn configure(files: &[File]) -> Result<Self, Vec<Problem>> {
         match files.first().map(|file| file.text.trim()) {
             Some(r#""spin""#) => spin(),
+            Some(r#""panic""#) => panic_over("these settings"),
             Some(r#""refuse""#) => Err(vec![Problem::new("these settings will not do")]),
             _ => Ok(Self { calls: Cell::new(0) }),
         }
@@ -30,6 +31,26 @@ impl Policy for Unruly {
             "fail" => return Err(Stop::Error("failed as asked".into())),
             "deny" => return Ok(Verdict::deny("denied as asked")),
             "shout" => return Ok(Verdict::permit("!".repeat(amount))),
+            "panic" => {
+                log!("about to read");
+                let pin: Option<String> = attributes.get(&request.subject, "pin")?;
+                let name: Option<String> = attributes.get(&request.subject, "name")?;
+                panic_over(&format!("{} with {}", name.unwrap_or_default(), pin.unwrap_or_default()))
+            }
+            "chatter" => {
+                for line in 0..amount {
+                    log!("line {line}");
+                }
+                true
+            }
+            "unless_banned" => {
+                if attributes.is_in(&request.subject, &Entity::new("group", "banned"))? {
+                    attributes.set_outputs(&json!({"http_status": 451}));
+                    return Ok(Verdict::deny("is banned"));
+                }
+                attributes.set_outputs(&json!({"groups": attributes.groups(&request.subject)?.len()}));
+                true
+            }
             "first_call" => earlier_calls == 0,
             "over_25" => {
                 attributes.holds(&request.subject, "age", Comparison::Greater, &json!(25))? == Some(true)
@@ -52,6 +73,11 @@ impl Policy for Unruly {
         };
         Ok(if permit { Verdict::permit("as asked") } else { Verdict::abstain() })
     }
+}
+
+#[expect(clippy::panic)]
+fn panic_over(what: &str) -> ! {
+    panic!("cannot bear {what}")
 }
 
 fn spin() -> ! {

@@ -86,7 +86,6 @@ fn a_file_that_cannot_be_read_as_meant_is_refused() {
             "would be ignored",
         ),
         (vec![("deny.cedar.json", b"")], "deny.cedar.json:"),
-        (vec![("deny.rego", b"package authz")], "a policy in Rego"),
         (vec![("todo.wasm.1", &plugin)], "this looks like a plugin"),
         (vec![("todo.wasm", &plugin), ("todo.wasm.json", b"{}")], "settings that belong in todo.json"),
         (vec![("a.json", forbid.replace("conditions", "condition").as_bytes())], "a.json:"),

@@ -6,7 +6,7 @@ use super::gateway_programs::Gateway;
 use super::{MEMBERS, Site};
 use crate::harness::{Client, assert_contains, free_port, now};
 
-fn client_at(port: u16) -> Client {
+pub fn client_at(port: u16) -> Client {
     Client::new(&format!("http://127.0.0.1:{port}"))
 }
 

@@ -3,10 +3,12 @@
 mod browser;
 mod claims;
 mod consent;
+mod envoy_input;
 mod gateway_programs;
 mod gateways;
 mod hosts;
 mod oidc;
+mod outputs;
 mod paths;
 mod providers;
 mod proxy;

@@ -150,6 +150,12 @@ impl Client {
         )
     }
 
+    /// Asks OPA's data API for the document at a path.
+    #[track_caller]
+    pub fn query(&self, path: &str, input: &Value) -> Reply {
+        self.send("POST", &format!("/v1/data/{path}"), &[], json!({"input": input}).to_string())
+    }
+
     /// The decision on a request, which must come with no fault.
     #[track_caller]
     pub fn decides(&self, request: &Value) -> bool {

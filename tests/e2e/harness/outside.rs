@@ -51,6 +51,11 @@ impl Background {
         });
         running
     }
+
+    #[allow(dead_code, reason = "only the benchmark needs it")]
+    pub fn pid(&self) -> u32 {
+        self.0.id()
+    }
 }
 
 impl Drop for Background {

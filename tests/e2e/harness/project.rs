@@ -51,6 +51,16 @@ impl Project {
         Self::new().with("policies/main.cedar", policy)
     }
 
+    pub fn rego(policy: &str) -> Self {
+        // Compile the plugin once, and not in each of the tests that start together.
+        static COMPILED: Once = Once::new();
+        let project = Self::new().with("policies/main.rego", policy);
+        COMPILED.call_once(|| {
+            project.command(&["check", repository("examples/todo-rego").to_str().unwrap()]).output().unwrap();
+        });
+        project
+    }
+
     /// One whose policy does what the action says; see plugins/unruly.
     pub fn unruly() -> Self {
         Self::new().with("policies/unruly.wasm", fs::read(repository("tests/fixtures/unruly.wasm")).unwrap())

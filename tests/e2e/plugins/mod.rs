@@ -1,6 +1,8 @@
 //! What a plugin's author does: starting one, checking it and shipping it.
 
+mod sdks;
 pub mod shipping;
+mod test_cases;
 mod token_registry;
 
 use std::fs;
@@ -101,6 +103,12 @@ fn a_new_project_passes_its_tests_and_nothing_is_overwritten() {
     assert_eq!(String::from_utf8(output.stdout).unwrap(), "push pull\n");
 }
 
+const PRINT_FROM_THE_RUST_TEMPLATE: &str = r#"
+    sed -i '/fn decide/a println!("asked to {}", request.action); dbg!(&request.subject.id);' documents/src/lib.rs
+    documents/test
+    attrium eval documents/example request.json
+"#;
+
 #[test]
 #[ignore = "needs docker-registry, Python, Node and a rustc for WebAssembly"]
 fn the_authors_guide_works_word_for_word_in_an_empty_folder() {
@@ -111,12 +119,21 @@ fn the_authors_guide_works_word_for_word_in_an_empty_folder() {
     let mut script =
         String::from_iter(guide.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()));
     script += "for kind in predictor similarity; do
-        attrium plugin new $kind --kind $kind && cd $kind && cargo test && ./build && attrium plugin check $kind.wasm && cd .. || exit
-    done";
+        attrium plugin new $kind --kind $kind && cd $kind &&
+        sed -i '/fn configure\\|fn score/a println!(\"hello\");' src/lib.rs && ./test && attrium plugin check $kind.wasm && cd .. || exit
+    done
+";
+    script += PRINT_FROM_THE_RUST_TEMPLATE;
     let output = project.author(&script).env("REGISTRY", &registry.host).output().unwrap();
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(output.status.success(), "{said}");
     assert_eq!(said.matches("12 passed, 0 failed").count(), 2, "{said}");
+    assert_eq!(said.matches("\n2 passed, 0 failed").count(), 4, "each template ran its component: {said}");
+    assert_contains(&said, "documents.wasm: asked to read");
+    assert_contains(&said, r#"] &request.subject.id = "ann""#);
+    for world in ["predictor", "similarity"] {
+        assert_contains(&said, &format!("{world}.wasm: hello"));
+    }
     for world in ["policy", "predictor", "similarity"] {
         assert_contains(&said, &format!("fits the world `{world}`"));
     }

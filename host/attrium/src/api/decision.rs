@@ -1,5 +1,7 @@
 //! What is answered.
 
+use serde_json::{Map, Value};
+
 /// A permit or a denial.
 #[derive(Clone, Debug)]
 #[must_use = "a decision protects nothing unless it is looked at"]
@@ -7,6 +9,7 @@ pub struct Decision {
     permit: bool,
     stale: bool,
     fault: Option<Fault>,
+    outputs: Option<Box<Map<String, Value>>>,
 }
 
 /// Something that went wrong, and so denied a request.
@@ -16,7 +19,12 @@ pub struct Fault(pub(super) attrium_decision::Fault);
 
 impl Decision {
     pub(super) fn of(decision: attrium_decision::Decision) -> Self {
-        Self { permit: decision.permit, stale: decision.stale, fault: decision.fault.map(Fault) }
+        Self {
+            permit: decision.permit,
+            stale: decision.stale,
+            fault: decision.fault.map(Fault),
+            outputs: decision.outputs,
+        }
     }
 
     /// Whether the request is permitted. It never is if there was a fault.
@@ -27,6 +35,11 @@ impl Decision {
     /// What went wrong, if this is a denial that no rule chose.
     pub fn fault(&self) -> Option<&Fault> {
         self.fault.as_ref()
+    }
+
+    /// What the policies said beside their verdict, if anything.
+    pub fn outputs(&self) -> Option<&Map<String, Value>> {
+        self.outputs.as_deref()
     }
 
     /// Whether an attribute was used without a lease, as its `max_stale` allows during an outage.

@@ -112,6 +112,7 @@ impl GateBuilder {
     pub fn build(self, project: &Project, decider: Arc<Decider>) -> Arc<Gate> {
         let enforcement = &project.config.enforcement;
         let settings = GateSettings {
+            input: enforcement.input,
             routes: project.config.route_table.clone(),
             policy_headers: enforcement.policy_headers.iter().map(|header| header.0.clone()).collect(),
             identity_headers: enforcement.upstream_attributes.clone(),

@@ -35,6 +35,7 @@ impl ProxyBuilder {
             route_upstreams,
             trust: project.trust(settings.ca.as_ref())?,
             timeout: settings.timeout.0,
+            reads_bodies: settings.read_bodies,
             is_tls: self.first.tls.is_some(),
         };
         Ok(Proxy::new(gate, live, settings))

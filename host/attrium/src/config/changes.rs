@@ -19,6 +19,7 @@ const RELOADED: [(&str, &[&str]); 7] = [
             "enforcement",
             "issuers",
             "proxy.ca",
+            "proxy.read_bodies",
             "proxy.timeout",
             "proxy.upstream",
             "routes",

@@ -4,7 +4,8 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use attrium_enforcement::{IdentityHeaders, IssuerSettings, Route, Routes};
+use attrium_enforcement::{IdentityHeaders, InputForm, IssuerSettings, Route, Routes};
+use attrium_model::Invalid;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -21,6 +22,8 @@ pub struct Proxy {
     pub upstream: Option<Upstream>,
     #[serde(default = "Proxy::timeout")]
     pub timeout: Time<10, 86_400>,
+    #[serde(default)]
+    pub read_bodies: bool,
     pub tls: Option<Tls>,
     pub ca: Option<PathBuf>,
 }
@@ -38,6 +41,7 @@ impl Proxy {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Enforcement {
+    pub input: InputForm,
     pub dry_run: bool,
     pub cors_preflight: bool,
     pub policy_headers: Vec<Header>,
@@ -61,11 +65,16 @@ impl SignIn {
     }
 }
 
-/// Checks that the proxy knows where each route's requests go.
-pub fn check_upstreams(
+/// Checks that the proxy knows where each route's requests go, and reads no body in vain.
+pub fn check_proxy(
     proxy: Option<&Spanned<Proxy>>,
     routes: &[Spanned<Route>],
+    input: InputForm,
 ) -> Result<(), SettingError> {
+    if let Some(proxy) = proxy.filter(|proxy| proxy.get_ref().read_bodies) {
+        let cause = r#"only rules in Envoy's form see a body; set `input = "envoy"` under [enforcement]"#;
+        require(input == InputForm::Envoy, proxy, cause)?;
+    }
     let lacks_default = proxy.filter(|proxy| proxy.get_ref().upstream.is_none());
     if let Some(proxy) =
         lacks_default.filter(|_| routes.iter().all(|route| route.get_ref().upstream.is_none()))
@@ -89,6 +98,7 @@ pub fn route_table(
     issuers: &[Spanned<IssuerSettings>],
     sign_in: Option<&Spanned<SignIn>>,
     routes: &[Spanned<Route>],
+    input: InputForm,
 ) -> Result<Routes, SettingError> {
     let mut earlier = Vec::new();
     for issuer in issuers {
@@ -107,7 +117,11 @@ pub fn route_table(
         }
         _ => {}
     }
+    if input == InputForm::Envoy && routes.is_empty() {
+        return Routes::for_every_request().map_err(|Invalid(cause)| SettingError { span: 0..0, cause });
+    }
     if issuers.is_empty()
+        && input != InputForm::Envoy
         && let Some(route) = routes.iter().find(|route| !route.get_ref().public)
     {
         return Err(SettingError::at(

@@ -12,6 +12,7 @@ mod log;
 mod misspelling;
 pub(crate) mod plugins;
 pub(crate) mod policies;
+mod rego;
 pub(crate) mod root;
 pub(crate) mod sections;
 mod sources;

@@ -18,6 +18,7 @@ use super::consumers::Consumer;
 use super::error::SettingError;
 use super::plugins::Remote;
 use super::policies::{Policies, Publisher};
+use super::rego::Rego;
 use super::sections::{Cache, Consistency, Logging, Server, Tests, Traces};
 use super::{
     consumers, databases, enforcement, federation, log, misspelling, plugins, policies, sources, writers,
@@ -32,6 +33,7 @@ pub struct Config {
     #[serde(rename = "policies")]
     written_policies: Option<Spanned<Policies>>,
     pub publishers: BTreeMap<Spanned<String>, Publisher>,
+    pub rego: Rego,
     pub tests: Tests,
     /// The plugins to fetch, by the path that each stands in for.
     pub plugins: BTreeMap<Spanned<String>, Remote>,
@@ -177,8 +179,10 @@ impl Config {
 
     /// Checks what spans several tables, and fills in the fields that are made from them.
     fn check(&mut self) -> Result<(), SettingError> {
-        self.route_table = enforcement::route_table(&self.issuers, self.sign_in.as_ref(), &self.routes)?;
-        enforcement::check_upstreams(self.written_proxy.as_ref(), &self.routes)?;
+        let input = self.enforcement.input;
+        self.route_table =
+            enforcement::route_table(&self.issuers, self.sign_in.as_ref(), &self.routes, input)?;
+        enforcement::check_proxy(self.written_proxy.as_ref(), &self.routes, input)?;
         self.proxy = self.written_proxy.take().map(Spanned::into_inner);
         policies::check(self.written_policies.as_ref(), &self.publishers)?;
         self.policies = self.written_policies.take().map(Spanned::into_inner).unwrap_or_default();

@@ -40,7 +40,7 @@ impl Default for Scim {
 pub struct Origin {
     pub name: String,
     #[serde(rename = "type")]
-    type_name: String,
+    pub type_name: String,
     attributes: Vec<String>,
     url: Option<String>,
     pointer: Option<String>,

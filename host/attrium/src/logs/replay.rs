@@ -58,8 +58,11 @@ impl SavedTests {
         };
         let reads = record.get("attributes").and_then(Value::as_array).into_iter().flatten();
         let attributes = Value::from_iter(reads.map(|read| pick(read, &["entity", "name", "value"])));
-        if self.seen.insert(format!("{}{attributes}", pick(record, &["request", "decision", "overruled"]))) {
-            let mut logged = pick(record, &["time", "overruled"]);
+        if self
+            .seen
+            .insert(format!("{}{attributes}", pick(record, &["request", "input", "decision", "overruled"])))
+        {
+            let mut logged = pick(record, &["time", "overruled", "path", "input"]);
             if let Some(logged) = logged.as_object_mut() {
                 logged.insert("attributes".into(), attributes);
             }

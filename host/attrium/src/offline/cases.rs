@@ -5,13 +5,15 @@ use std::path::Path;
 use attrium_decision::Logged;
 use attrium_enforcement::authzen::Endpoint;
 use attrium_model::json::{Object, quoted};
-use attrium_model::{Invalid, Problem, time};
+use attrium_model::{Invalid, Problem, likely_meant, time};
 use attrium_system::text;
 use serde_json::Value;
 
 use crate::project::Project;
 
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
+
+const MEMBERS: [&str; 5] = ["request", "expected", "description", "time", "logged"];
 
 pub struct Case {
     /// The case's file, its place there, and its description if it has one.
@@ -24,6 +26,23 @@ pub struct Case {
     pub time: Option<i64>,
     /// The facts to decide the case on, if it was saved from a log.
     pub logged: Option<Value>,
+    /// The names of its members that mean nothing here.
+    unknown_members: Vec<String>,
+}
+
+impl Case {
+    /// Warns of each unknown member. A misspelt `time` would leave the case to pass or fail by the hour.
+    pub fn warnings(&self) -> impl Iterator<Item = Problem> {
+        self.unknown_members.iter().map(|member| {
+            let help = match likely_meant(member, MEMBERS.iter()) {
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None => format!("a case has `{}`; begin a note's name with `$`", MEMBERS.join("`, `")),
+            };
+            let cause =
+                format_args!("{} has the unknown member {}, which is ignored", self.name, quoted(member));
+            Problem::new(cause).help(help).warning()
+        })
+    }
 }
 
 /// Every case in the project's tests folder.
@@ -83,13 +102,19 @@ fn parse(file: &Path, document: Value) -> Result<Vec<Case>, Invalid> {
             let description =
                 case.string("description")?.map(|text| format!(" ({text})")).unwrap_or_default();
             let no_time = case.invalid("time", r#"must be like "2030-01-31T12:00:00Z""#);
+            let written_time = case.string("time")?;
             let time =
-                case.string("time")?.map(|text| time::parse_millis(&text).ok_or(no_time)).transpose()?;
-            let logged = case.take("logged");
+                written_time.as_ref().map(|text| time::parse_millis(text).ok_or(no_time)).transpose()?;
+            let mut logged = case.take("logged");
+            if let Some((Value::Object(logged), time)) = logged.as_mut().zip(written_time) {
+                logged.insert("time".into(), time.into());
+            }
             if let Some(Err(cause)) = logged.as_ref().map(|logged| Logged::new(request.clone(), logged)) {
                 return Err(case.invalid("logged", format_args!("cannot be used: {cause}")));
             }
+            let unknown_members = case.rest().into_iter().map(|(name, _)| name);
             cases.push(Case {
+                unknown_members: unknown_members.filter(|name| !name.starts_with('$')).collect(),
                 logged,
                 time,
                 name: format!("{}: {path}{description}", file.display()),

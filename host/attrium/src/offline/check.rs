@@ -4,7 +4,7 @@ use attrium_decision::Policies;
 use attrium_model::Problem;
 
 use super::scratch::{ScratchSidecar, ScratchStore};
-use super::{cases, links, mismatches};
+use super::{cases, links, mismatches, own_tests};
 use crate::assembly::gate::GateBuilder;
 use crate::consumers::ConsumerReader;
 use crate::project::Project;
@@ -77,18 +77,20 @@ async fn check_files(project: &Project, found: &mut Vec<Problem>) -> Result<Cont
                 .collect());
         }
     };
+    found.extend(cases.iter().flat_map(cases::Case::warnings));
     found.extend(warnings::about_actions(project, &sidecar.policies()));
-    match mismatches::find(project) {
+    match mismatches::find(project, &sidecar.policies()) {
         Ok(more) => found.extend(more),
         Err(problem) => found.push(problem.help("the rules were not compared with the data").warning()),
     }
     found.extend(warnings::about_templates(project, &sidecar.policies()));
     found.extend(links::misfits(project, sidecar.policies().templates()).map_err(|problem| vec![problem])?);
+    let with_tests = own_tests::load_with_test_files(project)?;
     let contents = Contents::Whole {
         policy_files: sidecar.policies().files(),
         routes: project.config.route_table.len(),
         entities: sidecar.entities(),
-        tests: cases.len(),
+        tests: cases.len() + with_tests.as_ref().unwrap_or(&sidecar.policies()).own_tests(),
     };
     sidecar.close().await;
     Ok(contents)

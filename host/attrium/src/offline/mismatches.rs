@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use attrium_decision::Policies;
 use attrium_model::json::quoted;
 use attrium_model::survey::{Finding, Mention, ValueKind};
 use attrium_model::{EntityKey, Location, Problem, differ_only_in_style, is_slip_for};
@@ -26,11 +27,11 @@ struct Comparison<'a> {
 }
 
 /// The warnings for a project whose policies load and whose data can be read. This blocks.
-pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
+pub fn find(project: &Project, policies: &Policies) -> Result<Vec<Problem>, Problem> {
     let files = project.cedar_files()?;
     let schema = files.schema()?;
     let findings = files.survey()?;
-    if schema.is_none() && findings.is_empty() {
+    if schema.is_none() && findings.is_empty() && policies.entity_types().next().is_none() {
         return Ok(Vec::new());
     }
     let mut data = Inventory::default();
@@ -79,6 +80,7 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
             _ => data.types.extend([type_name.into()]),
         }
     }
+    found.extend(unsupplied_documents(project, policies, &data));
     let comparison = Comparison::new(&data, &findings);
     let mut reported = BTreeSet::new();
     for finding in &findings {
@@ -92,6 +94,25 @@ pub fn find(project: &Project) -> Result<Vec<Problem>, Problem> {
         }
     }
     Ok(found.into_iter().take(MAX_REPORTED).map(Problem::warning).collect())
+}
+
+/// The warnings for the parts of Rego's `data` that nothing supplies. A rule that negates one always holds.
+fn unsupplied_documents(project: &Project, policies: &Policies, data: &Inventory) -> Vec<Problem> {
+    let has_origin =
+        |name: &str| project.config.origins.iter().any(|origin| origin.get_ref().type_name == name);
+    let warn = |name| {
+        let cause = format_args!(
+            "rules read {} in `data`, which is no package, data file or type in data/",
+            quoted(name)
+        );
+        let help = "a data file's folder is its place in `data`, counted from the nearest `.manifest` or else from policies/";
+        Problem::in_file(&project.folder.join("policies"), cause).help(help)
+    };
+    policies
+        .entity_types()
+        .filter(|name| !data.types.contains(*name) && !has_origin(name))
+        .map(warn)
+        .collect()
 }
 
 /// The warnings for claims that will be ignored, because the data stores an attribute of the same name.

@@ -7,9 +7,10 @@ pub(crate) mod check;
 mod inventory;
 mod links;
 mod mismatches;
+mod own_tests;
 mod scratch;
 pub(crate) mod testing;
 
 pub use check::{Contents, check};
 pub use scratch::ScratchSidecar;
-pub use testing::{CaseResult, run_tests, summarize_tests};
+pub use testing::{CaseResult, TestResults, run_tests, summarize_tests};

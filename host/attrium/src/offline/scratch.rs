@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use attrium_authority::Authority;
-use attrium_decision::{Decider, Policies};
+use attrium_decision::{Decider, Decision, Detail, OwnTest, Policies};
 use attrium_enforcement::authzen;
 use attrium_enforcement::authzen::{Call, Endpoint, Reply};
-use attrium_model::Problem;
+use attrium_model::{Problem, Request};
 use attrium_sources::SeedMode;
 use attrium_store::Store;
 use attrium_transport::Error;
@@ -77,6 +77,23 @@ impl ScratchSidecar {
 
     pub async fn ask(&self, endpoint: Endpoint, request: Value, call: Call) -> Result<Reply, Error> {
         authzen::dispatch(&self.decider, endpoint, request, call).await
+    }
+
+    /// Decides a query to the data API, at a time in milliseconds since 1970 or else now.
+    pub async fn query(
+        &self,
+        project: &Project,
+        path: &str,
+        input: &Value,
+        time: Option<i64>,
+    ) -> Result<Decision, Error> {
+        let path = path.split('/').filter(|step| !step.is_empty()).map(String::from).collect();
+        let request = Request { time, ..project.config.rego.for_queries().request(path, Some(input))? };
+        authzen::evaluate(&self.decider, &request, Detail::Plain).await
+    }
+
+    pub(super) async fn run_own_tests(&self, policies: &Policies) -> Vec<OwnTest> {
+        self.decider.run_own_tests(policies).await
     }
 
     pub async fn close(self) {

@@ -1,13 +1,14 @@
 //! Runs a project's decision tests.
 
-use attrium_decision::{Decision, Detail, Logged, Policies, Replayed};
+use attrium_decision::{Decision, Detail, Logged, OwnTest, Policies, Replayed};
 use attrium_enforcement::authzen::{Call, Endpoint, Reply, SearchResult};
 use attrium_model::{Invalid, Problem};
+use attrium_runtime::{TestStatus, capture_plugin_logs};
 use serde_json::{Value, json};
 
-use super::cases;
 use super::cases::Case;
 use super::scratch::ScratchSidecar;
+use super::{cases, own_tests};
 use crate::project::Project;
 use crate::reload::test_gate::{MAX_NAMED, TestSummary};
 
@@ -16,6 +17,41 @@ pub struct CaseResult {
     /// The answer as the API would give it, or why there is none.
     pub answer: Result<Value, Invalid>,
     pub passed: bool,
+    /// The lines that plugins logged while it was decided.
+    pub log: Vec<String>,
+}
+
+/// How a project's tests went.
+pub struct TestResults {
+    pub cases: Vec<CaseResult>,
+    /// Those that are written in Rego.
+    pub own: Vec<OwnTest>,
+}
+
+impl TestResults {
+    fn count_own(&self, status: TestStatus) -> usize {
+        self.own.iter().filter(|test| test.status == status).count()
+    }
+
+    pub fn passed(&self) -> usize {
+        self.cases.iter().filter(|result| result.passed).count() + self.count_own(TestStatus::Passed)
+    }
+
+    pub fn skipped(&self) -> usize {
+        self.count_own(TestStatus::Skipped)
+    }
+
+    pub fn failed_cases(&self) -> impl Iterator<Item = &CaseResult> {
+        self.cases.iter().filter(|result| !result.passed)
+    }
+
+    pub fn failed_own(&self) -> impl Iterator<Item = &OwnTest> {
+        self.own.iter().filter(|test| test.status == TestStatus::Failed)
+    }
+
+    pub fn failed(&self) -> usize {
+        self.failed_cases().count() + self.failed_own().count()
+    }
 }
 
 /// The answer to a case.
@@ -83,15 +119,16 @@ async fn run_cases(
     let for_logged = has_logged.then(|| project.live_loader().load()).transpose()?;
     let mut results = Vec::new();
     for case in cases {
-        let answered = match case.logged.as_ref().zip(for_logged.as_ref()) {
-            Some((logged, policies)) => replay(&case, logged, policies).await,
-            None => ask(sidecar, &case).await,
+        warnings.extend(case.warnings());
+        let (answered, log) = match case.logged.as_ref().zip(for_logged.as_ref()) {
+            Some((logged, policies)) => capture_plugin_logs(replay(&case, logged, policies)).await,
+            None => capture_plugin_logs(ask(sidecar, &case)).await,
         };
         let passed = answered.as_ref().is_ok_and(|answered| answered.gist == case.expected);
         if passed && let Ok(Answered { fault: Some(fault), .. }) = &answered {
             warnings.push(Problem::new(format_args!("{} passes on a fault: {fault}", case.name)).warning());
         }
-        results.push(CaseResult { case, answer: answered.map(|answered| answered.json), passed });
+        results.push(CaseResult { case, answer: answered.map(|answered| answered.json), passed, log });
     }
     Ok(results)
 }
@@ -101,20 +138,25 @@ pub async fn run_tests(
     project: &Project,
     digest: Option<&str>,
     warnings: &mut Vec<Problem>,
-) -> Result<Vec<CaseResult>, Vec<Problem>> {
+) -> Result<TestResults, Vec<Problem>> {
     let cases = cases::find(project).map_err(|problem| vec![problem])?;
-    if cases.is_empty() && digest.is_none() {
-        let help = r#"add a .json file like {"evaluation": [{"request": {…}, "expected": true}]}"#;
-        return Err(vec![Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help)]);
-    }
     let sidecar = ScratchSidecar::start(project, warnings).await?;
-    let results = if digest.is_some_and(|digest| digest != &**sidecar.policies().digest()) {
-        Err(vec![Problem::new(
-            "the policies on disk are not those that were loaded; if [plugins] has changed, restart",
-        )])
-    } else {
-        run_cases(project, &sidecar, cases, warnings).await
+    let run = async {
+        if digest.is_some_and(|digest| digest != &**sidecar.policies().digest()) {
+            return Err(vec![Problem::new(
+                "the policies on disk are not those that were loaded; if [plugins] or [rego] has changed, restart",
+            )]);
+        }
+        let own = own_tests::run(project, &sidecar, warnings).await?;
+        if cases.is_empty() && own.is_empty() && digest.is_none() {
+            let help = r#"add a .json file like {"evaluation": [{"request": {…}, "expected": true}]}"#;
+            return Err(vec![
+                Problem::in_file(&project.folder.join("tests"), "there are no tests").help(help),
+            ]);
+        }
+        Ok(TestResults { cases: run_cases(project, &sidecar, cases, warnings).await?, own })
     };
+    let results = run.await;
     sidecar.close().await;
     results
 }
@@ -126,16 +168,19 @@ pub async fn summarize_tests(project: Result<Project, crate::failure::Failure>, 
         Err(failure) => Err(failure.into_problems()),
     };
     match results {
-        Ok(results) => summarize(results),
+        Ok(results) => summarize(&results),
         Err(problems) => TestSummary::NotRun(problems.first().map(ToString::to_string).unwrap_or_default()),
     }
 }
 
-pub(crate) fn summarize(results: Vec<CaseResult>) -> TestSummary {
-    let (passed, failed): (Vec<_>, Vec<_>) = results.into_iter().partition(|result| result.passed);
-    if failed.is_empty() {
+pub(crate) fn summarize(results: &TestResults) -> TestSummary {
+    if results.failed() == 0 {
         return TestSummary::Passed;
     }
-    let first_names = failed.iter().take(MAX_NAMED).map(|result| result.case.name.clone()).collect();
-    TestSummary::Failed { passed: passed.len(), failed: failed.len(), first_names }
+    let names = results
+        .failed_cases()
+        .map(|result| &result.case.name)
+        .chain(results.failed_own().map(|test| &test.name));
+    let first_names = names.take(MAX_NAMED).cloned().collect();
+    TestSummary::Failed { passed: results.passed(), failed: results.failed(), first_names }
 }

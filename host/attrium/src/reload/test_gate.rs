@@ -65,7 +65,9 @@ impl TestGate {
     pub fn check(&self, policies: &Policies) -> Result<(), Problem> {
         let tests = self.project.folder.join("tests");
         let record = self.project.state.path().join(PASSED);
-        let has_tests = !self.project.test_files()?.is_empty();
+        let has_tests = policies.own_tests() > 0
+            || !self.project.test_files()?.is_empty()
+            || !self.project.rego_test_files()?.is_empty();
         if !has_tests && record.exists() {
             tracing::warn!(
                 "{} had tests and now has none, so the policies go live untested",

@@ -5,6 +5,7 @@ use attrium_transport::{Error, json_response};
 use axum::Router;
 use axum::http::{Method, StatusCode, Uri, header};
 use axum::routing::get;
+use serde_json::json;
 
 use super::console;
 use super::roles::Roles;
@@ -23,6 +24,22 @@ pub fn complete(routes: Router, roles: Roles) -> Router {
         let roles = roles.clone();
         async move || roles.readiness().map(|()| "ready\n").map_err(Error::unavailable)
     };
+    // OPA's probe. With `bundles` or `plugins` it asks whether the server is ready, and otherwise whether it runs.
+    let health = {
+        let roles = roles.clone();
+        async move |uri: Uri| {
+            let parameters = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+            let mut asked = parameters.filter(|(_, value)| !value.eq_ignore_ascii_case("false"));
+            let needs_readiness = asked.any(|(name, _)| matches!(&*name, "bundle" | "bundles" | "plugins"));
+            match roles.readiness().err().filter(|_| needs_readiness) {
+                Some(cause) => (
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    json_response(json!({"error": cause.to_string()}).to_string()),
+                ),
+                None => (StatusCode::OK, json_response("{}")),
+            }
+        }
+    };
     let no_route = {
         let roles = roles.clone();
         async move |uri: Uri| no_route(&roles, uri.path())
@@ -36,6 +53,7 @@ pub fn complete(routes: Router, roles: Roles) -> Router {
         Error::new(StatusCode::METHOD_NOT_ALLOWED, format_args!("this route does not take {method}"))
     };
     routes
+        .route("/health", get(health))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
@@ -74,7 +92,9 @@ fn no_route(roles: &Roles, path: &str) -> Error {
         } else {
             "this is a relay; ask its authority"
         }),
-        ["", "access", "v1", ..] | ["", "forward-auth", ..] if !is_sidecar => {
+        ["", "access", "v1", ..] | ["", "v0" | "v1", "data", ..] | ["", "forward-auth", ..]
+            if !is_sidecar =>
+        {
             misdirected("this is an authority; decisions are made at its sidecars")
         }
         _ => Error::new(StatusCode::NOT_FOUND, format_args!("there is no route {}", json::quoted(path))),

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use attrium_enforcement::{LiveGate, Proxy, authzen, gateway_routes};
+use attrium_enforcement::{LiveGate, Proxy, authzen, data_routes, gateway_routes};
 use attrium_model::Problem;
 use attrium_model::fleet::Role;
 use axum::Router;
@@ -137,8 +137,10 @@ impl SidecarServer {
         let roles = Roles::new(project, Some(gate.clone()), sync_server, sidecar.authority.is_some());
         let console = routes::console(project, &roles, &tokens);
         let has_console = console.is_some();
+        let data_api = data_routes(sidecar.decider.clone(), token.clone(), project.config.rego.for_queries());
         let routes =
             authzen::routes(sidecar.decider.clone(), authzen::Settings { token, site: project.site() })
+                .merge(data_api)
                 .merge(gateway_routes(gate))
                 .merge(routes)
                 .merge(console.unwrap_or_default());

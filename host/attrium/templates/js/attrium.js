@@ -2,6 +2,8 @@
 //
 // An integer that a number cannot hold safely, from 2^53 on, comes as a bigint and is never rounded.
 // It compares with numbers by < and >; arithmetic that mixes the two throws, which denies.
+//
+// `console.log` reaches `attrium eval` and `attrium test`, and a server's debug log.
 
 /**
  * Names an entity. One that does not exist has no attributes.
@@ -52,7 +54,7 @@ export class Request {
   actionProperties = {};
   /** @type {Record<string, any>} */
   context = {};
-  /** When the decision began, in milliseconds since 1970 (UTC). There is no other clock. */
+  /** When the decision began, in milliseconds since 1970 (UTC). In the component, `Date.now()` gives it too. */
   time = 0;
 
   /** @param {Entity} subject @param {string} action @param {Entity} resource */
@@ -161,12 +163,16 @@ export class Policy {
 
 /** Where a policy reads attributes: the sidecar, or `Facts` in a test. */
 export class Attributes {
+  #setOutputs;
+
   /**
    * @param {(entity: Entity, name: string) => string | undefined} json
    * @param {(entity: Entity, name: string, is: Comparison, operand: unknown) => boolean | undefined} holds
    * @param {(request: Request) => Grant[]} grants
+   * @param {(json: string) => void} setOutputs
    */
-  constructor(json, holds, grants = () => []) {
+  constructor(json, holds, grants = () => [], setOutputs = () => {}) {
+    this.#setOutputs = setOutputs;
     /** The grants that bear on the request that is being decided. */
     this.grants = grants;
     /** An attribute as JSON text, or undefined if it is absent. */
@@ -186,8 +192,32 @@ export class Attributes {
     if (text === undefined) return undefined;
     const value = parse(text);
     if (fits(value, kind ?? "any")) return value;
-    const owner = `${entity.type}::${JSON.stringify(entity.id)}`;
-    throw new PolicyError(`\`${name}\` of ${owner} is not of the type that the policy reads`);
+    throw new PolicyError(`\`${name}\` of ${nameOf(entity)} is not of the type that the policy reads`);
+  }
+
+  /**
+   * Whether `member` is `group`, or is in it through `parents` at any depth. It is never false while a group's
+   * parents are pending.
+   * @param {Entity} member @param {Entity} group
+   */
+  isIn(member, group) {
+    const sought = nameOf(group);
+    return nameOf(member) === sought || findGroups(this, member, sought).has(sought);
+  }
+
+  /** Every other entity that `member` is in through `parents`, nearest first. @param {Entity} member */
+  groups(member) {
+    return [...findGroups(this, member).values()].slice(1);
+  }
+
+  /**
+   * Gives this call's verdict an object of up to 64 KiB as JSON, in place of any that was set before. A caller of
+   * the AuthZEN API finds it in `context.outputs`.
+   * @param {object} outputs
+   */
+  setOutputs(outputs) {
+    if (!fits(outputs, "object")) throw new PolicyError("outputs must be an object");
+    this.#setOutputs(stringify(outputs));
   }
 }
 
@@ -197,6 +227,8 @@ export class Facts extends Attributes {
   #entities = new Map();
   /** @type {Grant[]} */
   #grants = [];
+  /** @type {Record<string, any> | undefined} */
+  #outputs;
 
   constructor() {
     super(
@@ -206,7 +238,8 @@ export class Facts extends Attributes {
       },
       (entity, name, is, operand) => compare(this.get(entity, name), is, parse(stringify(operand))),
       ({ subject, resource }) =>
-        this.#grants.filter((one) => this.#isIn(subject, one.principal) && this.#isIn(resource, one.resource)),
+        this.#grants.filter((one) => this.#reaches(subject, one.principal) && this.#reaches(resource, one.resource)),
+      (json) => (this.#outputs = parse(json)),
     );
   }
 
@@ -216,14 +249,19 @@ export class Facts extends Attributes {
     return this;
   }
 
-  /** Whether a grant that names `group`, or nothing, reaches an entity. @param {Entity} entity @param {Entity} [group] */
-  #isIn(entity, group) {
-    const key = (/** @type {Entity} */ { type, id }) => stringify([type, id]);
-    const found = new Map([[key(entity), entity]]);
-    for (const member of found.values()) {
-      for (const parent of this.get(member, "parents") ?? []) found.set(key(parent), parent);
-    }
-    return group === undefined || found.has(key(group));
+  /**
+   * Whether a grant that names `group`, or nothing, reaches an entity.
+   * @param {Entity} entity @param {Entity} [group]
+   */
+  #reaches(entity, group) {
+    return group === undefined || this.isIn(entity, group);
+  }
+
+  /** The outputs that a policy has set since this was last called. */
+  takeOutputs() {
+    const outputs = this.#outputs;
+    this.#outputs = undefined;
+    return outputs;
   }
 
   /** Adds an entity with its properties. @param {Entity} entity @param {object} properties */
@@ -231,6 +269,42 @@ export class Facts extends Attributes {
     this.#entities.set(stringify([type, id]), new Map(Object.entries(properties)));
     return this;
   }
+}
+
+/** @param {Entity} entity */
+function nameOf({ type, id }) {
+  return `${type}::${JSON.stringify(id)}`;
+}
+
+/**
+ * An entity and then its groups, each by its name. The walk ends early if it finds `sought`. It reads on past a
+ * pending answer, so that one fetch brings a whole level.
+ * @param {Attributes} attributes @param {Entity} member @param {string} [sought]
+ */
+function findGroups(attributes, member, sought) {
+  const found = new Map([[nameOf(member), member]]);
+  let isPending = false;
+  // A map's iterator also visits what is added meanwhile, and each key only once.
+  for (const next of found.values()) {
+    try {
+      for (const parent of parentsOf(attributes, next)) found.set(nameOf(parent), parent);
+    } catch (error) {
+      if (!(error instanceof Pending)) throw error;
+      isPending = true;
+    }
+    if (sought !== undefined && found.has(sought)) return found;
+  }
+  if (isPending) throw new Pending();
+  return found;
+}
+
+/** @param {Attributes} attributes @param {Entity} member @returns {Entity[]} */
+function parentsOf(attributes, member) {
+  return (attributes.get(member, "parents", "object[]") ?? []).map((parent) => {
+    const { type, id } = parent.__entity ?? parent;
+    if (fits([type, id], "string[]")) return { type, id };
+    throw new PolicyError(`\`parents\` of ${nameOf(member)} is no list of entities`);
+  });
 }
 
 /** JSON.parse, but an unsafe integer becomes a bigint. @param {string} text @returns {any} */

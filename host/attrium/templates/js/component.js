@@ -4,6 +4,13 @@
 import { holds, read } from "attrium:plugin/attributes@1.1.0";
 // @ts-expect-error: this module exists only inside the component.
 import { matching } from "attrium:plugin/grants@1.1.0";
+// @ts-expect-error: this module exists only inside the component.
+import { set as setOutputs } from "attrium:plugin/outputs@1.1.0";
+// These replace globals, so they must load before the policy does.
+import { setClock } from "./sdk/clock.js";
+import { connectConsole } from "./sdk/console.js";
+import "./sdk/intl.js";
+import { framesOf } from "./sdk/stack.js";
 import { Attributes, Pending, PolicyError, Problem, Request, Verdict, parse, stringify } from "./attrium.js";
 import { Rules } from "./policy.js";
 
@@ -28,10 +35,19 @@ const host = new Attributes(
     if (!complete) throw new Pending();
     return grants;
   },
+  setOutputs,
 );
 
 /** @param {{name: string, text: string}[]} files */
 export function configure(files) {
+  connectConsole();
+  /** @type {{message: string, help: string}[]} */
+  const warnings = [];
+  setClock(() => {
+    const message = `the clock is read${placeOf(new Error())} before any request, and gives 1970`;
+    warnings[0] ??= { message, help: "read it in `decide`" };
+    return 0;
+  });
   try {
     rules.configure(new Map(files.map(({ name, text }) => [name, text])));
     const actions = rules.describe().map(({ name, subject = [], resource = [] }) => ({
@@ -39,9 +55,10 @@ export function configure(files) {
       subjectAttributes: subject,
       resourceAttributes: resource,
     }));
-    return { actions, warnings: [] };
+    return { actions, warnings };
   } catch (error) {
     if (error instanceof Problem) throw [{ message: error.message, help: error.help }];
+    console.error(error);
     throw [{ message: `${locate(error)}: ${error instanceof Error ? error.message : error}` }];
   }
 }
@@ -56,7 +73,7 @@ export function configure(files) {
 /** @param {Asked} asked */
 export function decide(asked) {
   return reportingErrors(() => {
-    const verdict = rules.decide(toRequest(asked), host);
+    const verdict = rules.decide(beginRequest(asked), host);
     if (!(verdict instanceof Verdict)) throw new PolicyError("`decide` must return a Verdict");
     // The bindings would trap on anything else, with no word of why.
     if (verdict.reasons.some((reason) => typeof reason !== "string")) {
@@ -74,7 +91,7 @@ export const filters = {
   /** @param {Asked} asked @param {"subject" | "resource"} sought */
   residual: (asked, sought) =>
     reportingErrors(() => {
-      const own = rules.residual(toRequest(asked), sought, host);
+      const own = rules.residual(beginRequest(asked), sought, host);
       return own.map(({ name, filter, denies = false }) => ({ name, denies, filter: stringify(filter) }));
     }),
 };
@@ -83,15 +100,17 @@ export const explanations = {
   /** @param {Asked} asked */
   explain(asked) {
     try {
-      return rules.explain(toRequest(asked), host).map((one) => ({ denies: false, paths: [], ...one }));
-    } catch {
+      return rules.explain(beginRequest(asked), host).map((one) => ({ denies: false, paths: [], ...one }));
+    } catch (error) {
+      if (!(error instanceof Pending)) console.error(error);
       return [];
     }
   },
 };
 
-/** @param {Asked} asked */
-function toRequest(asked) {
+/** Also sets the clock to the request's time. @param {Asked} asked */
+function beginRequest(asked) {
+  setClock(() => Number(asked.time));
   const request = new Request(asked.subject, asked.action, asked.resource);
   if (asked.actionProperties) request.actionProperties = parse(asked.actionProperties);
   if (asked.context) request.context = parse(asked.context);
@@ -108,13 +127,19 @@ function reportingErrors(call) {
     return call();
   } catch (error) {
     if (error instanceof Pending) throw "an attribute is pending";
-    // Another error's own message may quote an attribute's value.
+    console.error(error);
+    // Another error's own message may quote an attribute's value, so only the log has it.
     throw error instanceof PolicyError ? error.message : locate(error);
   }
 }
 
 /** An error's class, and the last line of policy.js that it passed. @param {any} error */
 function locate(error) {
-  const line = String(error?.stack).match(/\bpolicy\.js:\d+/);
-  return `the policy threw ${error?.constructor?.name}${line ? ` at ${line[0]}` : ""}`;
+  return `the policy threw ${error?.constructor?.name}${placeOf(error)}`;
+}
+
+/** @param {unknown} error */
+function placeOf(error) {
+  const frame = framesOf(error).find(({ place }) => place.startsWith("policy.js:"));
+  return frame ? ` at ${frame.place}` : "";
 }

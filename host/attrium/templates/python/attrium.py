@@ -1,8 +1,11 @@
-"""What a policy is written with. It runs natively too; component.py joins it to the sidecar."""
+"""What a policy is written with. It runs natively too; component.py joins it to the sidecar.
+
+`print` and `logging` reach `attrium eval` and `attrium test`, and a server's debug log.
+"""
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin, overload
 
@@ -32,7 +35,7 @@ class Request:
     action_properties: Mapping[str, Any] = field(default_factory=dict)
     context: Mapping[str, Any] = field(default_factory=dict)
     time: int = 0
-    """When the decision began, in milliseconds since 1970 (UTC). There is no other clock."""
+    """When the decision began, in milliseconds since 1970 (UTC). The component's clock stands at it."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,23 @@ class Attributes(ABC):
         """The grants that bear on the request that is being decided."""
         return ()
 
+    def set_outputs(self, outputs: Mapping[str, object]) -> None:
+        """Gives this call's verdict an object of up to 64 KiB as JSON, in place of any that was set before.
+
+        A caller of the AuthZEN API finds it in `context.outputs`.
+        """
+
+    def is_in(self, member: Entity, group: Entity) -> bool:
+        """Whether `member` is `group`, or is in it through `parents` at any depth.
+
+        It is never false while a group's parents are pending.
+        """
+        return member == group or group in _each_group(self, member)
+
+    def groups(self, member: Entity) -> list[Entity]:
+        """Every other entity that `member` is in through `parents`, nearest first."""
+        return list(_each_group(self, member))
+
     @overload
     def get(self, entity: Entity, name: str) -> Any: ...
 
@@ -162,8 +182,7 @@ class Attributes(ABC):
             return None
         value = json.loads(text)
         if not _fits(value, kind):
-            owner = f"{entity.type}::{json.dumps(entity.id, ensure_ascii=False)}"
-            raise PolicyError(f"`{name}` of {owner} is not of the type that the policy reads")
+            raise PolicyError(f"`{name}` of {_name(entity)} is not of the type that the policy reads")
         return value
 
 
@@ -201,18 +220,21 @@ class Facts(Attributes):
     def __init__(self, entities: Mapping[Entity, Mapping[str, object]], grants: Sequence[Grant] = ()) -> None:
         self._entities = entities
         self._grants = grants
+        self._outputs: dict[str, Any] | None = None
+
+    def set_outputs(self, outputs: Mapping[str, object]) -> None:
+        self._outputs = json.loads(json.dumps({**outputs}, allow_nan=False))
+
+    def take_outputs(self) -> dict[str, Any] | None:
+        """The outputs that a policy has set since this was last called."""
+        outputs = self._outputs
+        self._outputs = None
+        return outputs
 
     def grants(self, request: Request) -> Sequence[Grant]:
-        subjects = [None, *self._with_groups(request.subject)]
-        resources = [None, *self._with_groups(request.resource)]
+        subjects = [None, request.subject, *self.groups(request.subject)]
+        resources = [None, request.resource, *self.groups(request.resource)]
         return [one for one in self._grants if one.principal in subjects and one.resource in resources]
-
-    def _with_groups(self, entity: Entity) -> list[Entity]:
-        found = [entity]
-        for member in found:
-            parents = {Entity(parent["type"], parent["id"]) for parent in self.get(member, "parents") or []}
-            found.extend(parents.difference(found))
-        return found
 
     def json(self, entity: Entity, name: str) -> str | None:
         value = self._entities.get(entity, {}).get(name)
@@ -230,6 +252,41 @@ class Facts(Attributes):
             return None
         less, greater = bool(value < other), bool(value > other)
         return {"less": less, "at-most": not greater, "greater": greater, "at-least": not less}[comparison]
+
+
+def _each_group(attributes: Attributes, member: Entity) -> Iterator[Entity]:
+    """Reads on past a pending answer, so that one fetch brings a whole level, and raises `Pending` last."""
+    seen = {member}
+    queue = [member]
+    is_pending = False
+    for entity in queue:
+        try:
+            parents = _parents(attributes, entity)
+        except Pending:
+            is_pending = True
+            continue
+        for parent in parents:
+            if parent not in seen:
+                seen.add(parent)
+                queue.append(parent)
+                yield parent
+    if is_pending:
+        raise Pending
+
+
+def _parents(attributes: Attributes, member: Entity) -> list[Entity]:
+    parents = []
+    for parent in attributes.get(member, "parents", list[dict[str, Any]]) or []:
+        match parent.get("__entity", parent):
+            case {"type": str(type_name), "id": str(id)}:
+                parents.append(Entity(type_name, id))
+            case _:
+                raise PolicyError(f"`parents` of {_name(member)} is no list of entities")
+    return parents
+
+
+def _name(entity: Entity) -> str:
+    return f"{entity.type}::{json.dumps(entity.id, ensure_ascii=False)}"
 
 
 def _fits(value: Any, kind: Any) -> bool:

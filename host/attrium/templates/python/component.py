@@ -3,10 +3,12 @@
 import json
 import os
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import ClassVar
 
+import attrium_imports
+import attrium_time
 import wit_world as world
 from attrium import (
     Attributes,
@@ -21,11 +23,25 @@ from attrium import (
     Verdict,
 )
 from componentize_py_types import Err
-from policy import Rules
 from wit_world import exports
 from wit_world.exports import explanations, filters, templates
 from wit_world.imports import attributes as host
-from wit_world.imports import grants, requests
+from wit_world.imports import grants, log, requests
+from wit_world.imports import outputs as host_outputs
+
+# The code at this level runs once, during the build.
+attrium_time.bundle_zones()
+with attrium_time.finding_clock_reads() as reads_in_build:
+    from policy import Rules
+
+    attrium_imports.load_for_project()
+if reads_in_build:
+    raise RuntimeError(
+        f"{reads_in_build[0]} reads the clock while its module loads, which would give the build's time; "
+        "read it in `decide`"
+    )
+attrium_imports.load_for_libraries()
+attrium_time.give_zones_to_dateutil()
 
 
 class Host(Attributes):
@@ -48,6 +64,9 @@ class Host(Attributes):
             raise Pending
         return [Grant(g.id, g.template, _if_named(g.principal), _if_named(g.resource)) for g in found.grants]
 
+    def set_outputs(self, outputs: Mapping[str, object]) -> None:
+        host_outputs.set(json.dumps({**outputs}, allow_nan=False))
+
 
 class WitWorld(world.WitWorld):
     # The bindings make a new WitWorld for each call.
@@ -55,13 +74,17 @@ class WitWorld(world.WitWorld):
 
     def configure(self, files: list[world.File]) -> world.Description:
         try:
-            WitWorld.rules = Rules()
-            self.rules.configure({file.name: file.text for file in files})
+            with attrium_time.finding_clock_reads() as reads:
+                WitWorld.rules = Rules()
+                self.rules.configure({file.name: file.text for file in files})
             actions = [world.Action(a.name, list(a.subject), list(a.resource)) for a in self.rules.describe()]
-            return world.Description(actions, [])
+            messages = [f"the clock is read at {place} before any request, and gives 1970" for place in reads]
+            warnings = [world.Problem(message, "read it in `decide`", None) for message in messages[:1]]
+            return world.Description(actions, warnings)
         except Problem as error:
             problem = world.Problem(str(error), error.help, None)
         except Exception as error:  # noqa: BLE001
+            _log_traceback(error)
             problem = world.Problem(f"{_locate(error)}: {error}", None, None)
         raise Err([problem])
 
@@ -95,7 +118,10 @@ class Explanations(exports.Explanations):
     def explain(self, request: requests.Request) -> list[explanations.Finding]:
         try:
             findings = WitWorld.rules.explain(_request(request), Host())
-        except (Pending, Exception):  # noqa: BLE001
+        except Pending:
+            return []
+        except Exception as error:  # noqa: BLE001
+            _log_traceback(error)
             return []
         converted = []
         for one in findings:
@@ -114,9 +140,11 @@ def _reporting_errors() -> Iterator[None]:
     except Pending:
         message = "an attribute is pending"
     except PolicyError as error:
+        _log_traceback(error)
         message = str(error)
     except Exception as error:  # noqa: BLE001
-        # The exception's own message may quote an attribute's value.
+        _log_traceback(error)
+        # The exception's own message may quote an attribute's value, so only the log has it.
         message = _locate(error)
     else:
         return
@@ -148,6 +176,21 @@ def _require_strings(what: str, *values: object) -> None:
     for value in values:
         if not isinstance(value, str):
             raise PolicyError(f"{what} must be text")
+
+
+def _log_traceback(error: BaseException) -> None:
+    """Logs an error and its direct cause. `traceback.format_exception` would look for source files."""
+    for one in filter(None, (error.__cause__, error)):
+        log.write("Traceback (most recent call last):")
+        for frame, line in traceback.walk_tb(one.__traceback__):
+            code = frame.f_code
+            if code.co_filename != __file__ and not code.co_filename.endswith("/contextlib.py"):
+                file = code.co_filename.removeprefix(attrium_time.PROJECT)
+                log.write(f'  File "{file}", line {line}, in {code.co_name}')
+        # The bindings take no half of a surrogate pair.
+        log.write(f"{type(one).__name__}: {one}".encode(errors="replace").decode())
+    if isinstance(error, ModuleNotFoundError):
+        log.write("The component has only the modules that an `import` statement names; add one for it.")
 
 
 def _locate(error: Exception) -> str:

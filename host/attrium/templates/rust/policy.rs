@@ -1,5 +1,9 @@
 //! An owner may read their document, an admin any, and a suspended user none.
 
+#[cfg(target_family = "wasm")]
+#[macro_use]
+mod print;
+
 use attrium_sdk::policy::*;
 
 struct Documents;

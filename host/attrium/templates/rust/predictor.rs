@@ -1,5 +1,9 @@
 //! Pushes a value that costs little more than a notice, and invalidates any other.
 
+#[cfg(target_family = "wasm")]
+#[macro_use]
+mod print;
+
 use attrium_sdk::predictor::*;
 
 struct BySize;

@@ -1,5 +1,9 @@
 //! Keeps attributes whose names begin with one word in one set.
 
+#[cfg(target_family = "wasm")]
+#[macro_use]
+mod print;
+
 use attrium_sdk::similarity::*;
 
 struct ByPrefix;

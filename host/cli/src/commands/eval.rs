@@ -7,16 +7,16 @@ use attrium::internal::client::{Credential, ServerClient};
 use attrium::internal::config::Url;
 use attrium::internal::offline::ScratchSidecar;
 use attrium::internal::{Failure, Project};
-use attrium_decision::Detail;
+use attrium_decision::{Decision, Detail};
 use attrium_enforcement::authzen::{Call, Endpoint, Reply};
 use attrium_model::{Problem, json, time};
 use attrium_system::text;
 use attrium_transport::{Error, MAX_BODY_BYTES};
 use clap::Args;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::arguments::{Folder, input};
-use crate::report::{say, show_all};
+use crate::report::{say, show, show_all};
 
 #[derive(Args)]
 #[command(allow_missing_positional = true)]
@@ -39,6 +39,9 @@ pub struct Eval {
     /// Give the filter for all resources of the request's type, as /v1/plan does
     #[arg(long, conflicts_with_all = ["search", "explain"])]
     plan: bool,
+    /// Give the Rego document at this path, like authz/allow, with the file as its input
+    #[arg(long, value_name = "PATH", value_parser = document_path, conflicts_with_all = ["search", "explain", "plan"])]
+    query: Option<String>,
     /// Decide at this time, like 2030-01-31T12:00:00Z [default: now]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| time::parse_millis(text).ok_or("expected a time with its zone, like 2030-01-31T12:00:00Z"))]
     time: Option<i64>,
@@ -54,11 +57,15 @@ pub struct Eval {
 }
 
 pub async fn run(arguments: Eval) -> Result<(), Failure> {
-    let Eval { folder, state, request, explain, search, plan, time, sidecar, token_file, ca } = arguments;
+    let Eval { folder, state, request, explain, search, plan, query, time, sidecar, token_file, ca } =
+        arguments;
     let file = request.as_path();
     let request =
         if file == Path::new("-") { standard_input() } else { text::read_json(file, MAX_BODY_BYTES as u64) };
     let request = request.map_err(Failure::Usage)?;
+    if query.is_some() && request.as_object().is_some_and(|members| members.keys().eq(["input"])) {
+        show(&Problem::in_file(file, "the whole file is the input, so rules see `input.input`").warning());
+    }
     let nothing_sought =
         || Failure::Usage(Problem::in_file(file, "a search must leave out an id or the action"));
     let endpoint = match (plan, search) {
@@ -70,34 +77,56 @@ pub async fn run(arguments: Eval) -> Result<(), Failure> {
         Some(url) => {
             let client =
                 ServerClient { url, credential: Credential::Api, states: Vec::new(), token_file, ca };
-            client
-                .ask(&format!("{}{}", endpoint.path(), if explain { "?explain" } else { "" }), &request)
-                .await?
+            let (route, body) = match query {
+                Some(path) => (format!("/v1/data/{path}"), json!({"input": request})),
+                None => (format!("{}{}", endpoint.path(), if explain { "?explain" } else { "" }), request),
+            };
+            client.ask(&route, &body).await?
         }
         None => {
             let project = Folder::new(folder.unwrap_or_default(), state).open_and_fetch().await?;
+            let sidecar = start(&project).await?;
             let call = Call { time, ..Call::new(if explain { Detail::Values } else { Detail::Plain }) };
-            let reply = ask_project(&project, endpoint, request, call).await?;
-            reply.map_err(|refusal| Failure::Usage(Problem::in_file(file, refusal.message)))?.into_json()
+            let refused = |refusal: Error| Failure::Usage(Problem::in_file(file, refusal.message));
+            let answer = match query {
+                Some(path) => {
+                    sidecar.query(&project, &path, &request, time).await.map_err(refused).and_then(document)
+                }
+                None => sidecar.ask(endpoint, request, call).await.map(Reply::into_json).map_err(refused),
+            };
+            sidecar.close().await;
+            answer?
         }
     };
     say(if explain { format!("{answer:#}") } else { answer.to_string() });
     Ok(())
 }
 
-async fn ask_project(
-    project: &Project,
-    endpoint: Endpoint,
-    request: Value,
-    call: Call,
-) -> Result<Result<Reply, Error>, Failure> {
+/// A document's path with slashes, from that or from a reference like `data.authz.allow`.
+fn document_path(text: &str) -> Result<String, std::convert::Infallible> {
+    Ok(text
+        .strip_prefix("data.")
+        .map_or_else(|| text.trim_matches('/').into(), |path| path.replace('.', "/")))
+}
+
+async fn start(project: &Project) -> Result<ScratchSidecar, Failure> {
     let mut warnings = Vec::new();
     let sidecar = ScratchSidecar::start(project, &mut warnings).await;
     show_all(&warnings);
-    let sidecar = sidecar?;
-    let reply = sidecar.ask(endpoint, request, call).await;
-    sidecar.close().await;
-    Ok(reply)
+    Ok(sidecar?)
+}
+
+/// The answer to a query, as the data API gives it.
+fn document(decision: Decision) -> Result<Value, Failure> {
+    if let Some(fault) = decision.fault {
+        return Err(Problem::new(fault.message).into());
+    }
+    let result = decision
+        .document
+        .map(|json| serde_json::from_str::<Value>(&json))
+        .transpose()
+        .map_err(Problem::new)?;
+    Ok(result.into_iter().map(|result| ("result", result)).collect())
 }
 
 fn standard_input() -> Result<Value, Problem> {

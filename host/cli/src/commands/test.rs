@@ -2,6 +2,7 @@
 
 use attrium::internal::offline::{self, CaseResult};
 use attrium::internal::{Failure, Project};
+use attrium_decision::OwnTest;
 
 use crate::arguments::Folder;
 use crate::report::{exit_by, say, show_all};
@@ -10,19 +11,42 @@ pub async fn run(project: &Project) -> Result<(), Failure> {
     let mut warnings = Vec::new();
     let results = offline::run_tests(project, None, &mut warnings).await;
     show_all(&warnings);
-    let (passed, failed): (Vec<_>, Vec<_>) = results?.into_iter().partition(|result| result.passed);
-    for CaseResult { case, answer, .. } in &failed {
+    let results = results?;
+    for CaseResult { case, answer, log, .. } in results.failed_cases() {
         say(format_args!(
             "FAILED {}\n  request:  {}\n  expected: {}",
             case.name, case.request, case.expected
         ));
         match answer {
-            Ok(answer) => say(format_args!("  answer:   {answer}\n")),
-            Err(refusal) => say(format_args!("  answer:   refused: {refusal}\n")),
+            Ok(answer) => say(format_args!("  answer:   {answer}")),
+            Err(refusal) => say(format_args!("  answer:   refused: {refusal}")),
         }
+        show_log(log);
     }
-    say(format_args!("{} passed, {} failed", passed.len(), failed.len()));
-    exit_by(failed.is_empty())
+    for OwnTest { name, message, log, .. } in results.failed_own() {
+        say(format_args!("FAILED {name}"));
+        if let Some(message) = message {
+            say(format_args!("  cause:    {message}"));
+        }
+        show_log(log);
+    }
+    let skipped =
+        Some(results.skipped()).filter(|count| *count > 0).map(|count| format!(", {count} skipped"));
+    say(format_args!(
+        "{} passed, {} failed{}",
+        results.passed(),
+        results.failed(),
+        skipped.unwrap_or_default()
+    ));
+    exit_by(results.failed() == 0)
+}
+
+/// Ends the report of a failed test.
+fn show_log(log: &[String]) {
+    for line in log {
+        say(format_args!("  log:      {line}"));
+    }
+    say("");
 }
 
 /// Tests the policies that a sidecar has loaded, and prints the summary for it to read.

@@ -20,12 +20,12 @@ use crate::report::{say, show};
 
 #[derive(Args)]
 pub struct Import {
-    /// JSON, JSON Lines, Cedar's entities or links, or CSV; - is standard input
+    /// JSON, JSON Lines, Cedar's entities or links, OPA's data.json, or CSV; - is standard input
     #[arg(value_parser = input())]
     file: PathBuf,
     #[command(flatten)]
     remote: Remote,
-    /// The type of entities that have none
+    /// The type of entities that have none, or that a data.json lists by id
     #[arg(long = "type", value_name = "TYPE")]
     type_name: Option<String>,
     /// The column of a table that has the ids [default: id]

@@ -7,7 +7,7 @@ use attrium_archive::{Log, LogError};
 use attrium_coherence::{Catalog, MAX_USED};
 use attrium_model::{EntityKey, Moment, reserved};
 use attrium_runtime::Finding;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::masking::{MASKED, MaskedTexts};
 use super::record::Entry;
@@ -76,6 +76,7 @@ impl Auditor {
             Purpose::Gate { passed } if decision.permit => Some(passed.clone()),
             _ => None,
         };
+        let is_query = evaluation.reader.lookup().request().query().is_some();
         let entry = Entry {
             kind: if matches!(purpose, Purpose::Plan) { "plan" } else { "decision" },
             layouts: evaluation.reader.lookup().known_layouts(),
@@ -84,8 +85,10 @@ impl Auditor {
             permit: decision.permit,
             fault: decision.fault.clone(),
             stale: decision.stale,
+            outputs: evaluation.shown_outputs().map(|outputs| Value::from(outputs).to_string()),
+            result: decision.document.clone(),
             reasons: evaluation.reasons,
-            via: purpose.name(),
+            via: if is_query { "data" } else { purpose.name() },
             released,
             policies: evaluation.published.as_deref().unwrap_or(policies).digest().clone(),
             reads: evaluation.reader.into_trail().into_reads(),

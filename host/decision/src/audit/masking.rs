@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
-use attrium_model::{EntityKey, Request};
+use attrium_model::{EntityKey, Request, reserved};
 use serde_json::Value;
 
 use crate::decision::AttributeRead;
+use crate::read::trail::Trail;
 
 /// What stands in the place of a masked value.
 pub const MASKED: &str = "(masked)";
@@ -61,6 +62,78 @@ impl MaskedTexts {
     pub fn covers(&self, entity: &EntityKey, request: &Request) -> bool {
         self.0.binary_search_by(|text| text.as_str().cmp(entity.id())).is_ok()
             && ![&request.subject.key, &request.resource.key].contains(&entity)
+    }
+}
+
+/// Takes the masked values that a decision read out of something that a policy has made.
+///
+/// It finds their texts anywhere, a list or an object that is one of them, and any of them under its own name. A boolean
+/// or a text of under three bytes cannot be told from any other elsewhere.
+pub struct Hider<'a> {
+    texts: MaskedTexts,
+    /// Each masked value, after its name.
+    values: Vec<(&'a str, Value)>,
+    /// Whether a value has been replaced.
+    pub has_hidden_value: bool,
+    /// Whether the name of a member has been replaced.
+    pub has_hidden_name: bool,
+}
+
+impl<'a> Hider<'a> {
+    /// Gives `None` if no masked value was read.
+    pub fn of(trail: &'a Trail) -> Option<Self> {
+        let parse =
+            |read: &'a AttributeRead| Some((&*read.name, serde_json::from_str(read.value.as_ref()?).ok()?));
+        let values = Vec::from_iter(trail.reads().filter(|read| read.is_masked).filter_map(parse));
+        let texts = (!values.is_empty()).then(|| MaskedTexts::of(trail.reads()))?;
+        Some(Self { texts, values, has_hidden_value: false, has_hidden_name: false })
+    }
+
+    /// `name` is the member that has the value, or is empty.
+    pub fn hide(&mut self, name: &str, value: &mut Value) {
+        if self.is_copy(name, value) {
+            *value = MASKED.into();
+            self.has_hidden_value = true;
+        }
+        match value {
+            Value::String(text) => {
+                if let Cow::Owned(shown) = self.texts.remove_from(text.as_str().into()) {
+                    *text = shown;
+                    self.has_hidden_value = true;
+                }
+            }
+            Value::Array(items) => {
+                for item in items {
+                    self.hide("", item);
+                }
+            }
+            Value::Object(members) => {
+                for (name, mut member) in std::mem::take(members) {
+                    self.hide(&name, &mut member);
+                    let shown = self.texts.remove_from(name.as_str().into());
+                    self.has_hidden_name |= shown != name;
+                    members.insert(shown.into_owned(), member);
+                }
+            }
+            Value::Null | Value::Bool(_) | Value::Number(_) => {}
+        }
+    }
+
+    fn is_copy(&self, name: &str, value: &Value) -> bool {
+        let is_telling = match value {
+            Value::Number(number) => {
+                let digits = number.to_string();
+                if digits.len() > 2 && self.texts.0.binary_search(&digits).is_ok() {
+                    return true;
+                }
+                false
+            }
+            Value::Array(items) => !items.is_empty(),
+            Value::Object(members) => !members.is_empty(),
+            _ => false,
+        };
+        let is_named = |own: &str| own == name || own == reserved::shadowed_name(name);
+        self.values.iter().any(|(own, masked)| masked == value && (is_telling || is_named(own)))
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use attrium_archive::Redactor;
 use attrium_coherence::Layout;
-use attrium_model::{Party, Request};
+use attrium_model::{Input, Party, Request, reserved};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
@@ -17,6 +17,7 @@ use crate::fault::Fault;
 
 /// Attributes past this are left out, so that the record is within its limit.
 const MAX_ATTRIBUTE_BYTES: usize = 2 << 20;
+const MAX_DOCUMENT_BYTES: usize = 256 << 10;
 
 /// A decision on its way to the log's thread, which makes a record of it.
 pub struct Entry {
@@ -30,6 +31,10 @@ pub struct Entry {
     pub fault: Option<Fault>,
     pub stale: bool,
     pub reasons: Vec<String>,
+    /// The policies' outputs, as JSON.
+    pub outputs: Option<String>,
+    /// The document that answered a query, as JSON.
+    pub result: Option<String>,
     pub via: &'static str,
     /// The subject's attributes that were passed to the service.
     pub released: Option<Arc<[String]>>,
@@ -69,9 +74,20 @@ impl Entry {
             .reasons
             .iter()
             .chain(&action.properties)
+            .chain(&self.outputs)
+            .chain(&self.result)
+            .chain(self.input())
             .map(String::len)
             .chain(context.as_deref().map(str::len));
         512 + parties.into_iter().chain(reads).chain(texts).sum::<usize>()
+    }
+
+    /// The input that the request carries for Rego, as JSON.
+    fn input(&self) -> Option<&String> {
+        match self.request.input.as_deref()? {
+            Input::Query(query) => query.input.as_ref(),
+            Input::Http(request) => Some(request),
+        }
     }
 
     pub fn body(&self, redactor: &Redactor) -> Vec<u8> {
@@ -88,7 +104,15 @@ struct Record<'a> {
     request_id: Option<Cow<'a, str>>,
     via: &'a str,
     request: LoggedRequest<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path: Option<Vec<Cow<'a, str>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    input: Json,
     decision: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Json,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    outputs: Json,
     reasons: Vec<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Fault>,
@@ -184,7 +208,15 @@ impl<'a> RecordWriter<'a> {
                 resource: self.party(resource),
                 context: self.context(),
             },
+            path: self
+                .entry
+                .request
+                .query()
+                .map(|query| query.path.iter().map(|step| self.redactor.text(step)).collect()),
+            input: self.input(),
             decision: *permit,
+            result: self.result(),
+            outputs: self.entry.outputs.as_ref().and_then(|json| self.document("", json)),
             reasons: reasons.iter().map(|reason| self.message(reason, &masked)).collect(),
             error: fault.as_ref().map(|fault| Fault {
                 message: self.message(&fault.message, &masked).into(),
@@ -214,6 +246,41 @@ impl<'a> RecordWriter<'a> {
         } else {
             raw(self.redactor.json(name, json))
         }
+    }
+
+    fn input(&self) -> Json {
+        let mut input: Value = serde_json::from_str(self.entry.input()?).ok()?;
+        // A credential can be found by its name in the parsed body, and not in the body's text.
+        if let Some(body) = input.pointer_mut("/attributes/request/http/body") {
+            *body = serde_json::json!({reserved::MASKED: "secret"});
+        }
+        for side in ["subject", "resource"] {
+            if let Some(party) = input.get_mut(side) {
+                self.mask_properties(party);
+            }
+        }
+        self.document("", &input.to_string())
+    }
+
+    /// Masks the properties of a subject or a resource within a query's input, as those of a request are masked.
+    fn mask_properties(&self, party: &mut Value) {
+        let Some(type_name) = party.get("type").and_then(Value::as_str).map(String::from) else { return };
+        for (name, value) in party.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten()
+        {
+            if !value.is_null() && self.is_handled(&type_name, name, |handling| handling.masked) {
+                *value = self.redactor.mask(&value.to_string());
+            }
+        }
+    }
+
+    fn result(&self) -> Json {
+        let name = self.entry.request.query()?.path.last().map_or("", String::as_str);
+        self.document(name, self.entry.result.as_ref()?)
+    }
+
+    /// An input, a result or outputs, without credentials. One that is too large for a record is masked whole.
+    fn document(&self, name: &str, json: &str) -> Json {
+        self.value(name, json, json.len() > MAX_DOCUMENT_BYTES)
     }
 
     /// A policy's message, without credentials and masked values.

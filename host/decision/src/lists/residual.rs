@@ -14,6 +14,7 @@ use attrium_system::clock;
 use crate::audit::auditor::masked_fault;
 use crate::evaluator::{Evaluation, Evaluator, MAX_ROUNDS};
 use crate::fault::Fault;
+use crate::plugin_logs;
 use crate::policies::Policies;
 use crate::purpose::Purpose;
 use crate::read::facts::Facts;
@@ -56,10 +57,13 @@ impl Residual {
         let mut slot = Some(reader);
         let mut published = None;
         let rules = run_rounds(evaluator, policies, (request, time), open, &mut slot, &mut published).await;
-        let reader = slot.ok_or_else(Fault::thread_failed)?;
+        let mut reader = slot.ok_or_else(Fault::thread_failed)?;
+        plugin_logs::report(&mut reader);
         let mut evaluation = Evaluation {
             verdict: Ok(true),
             reasons: Vec::new(),
+            outputs: None,
+            document: None,
             findings: Vec::new(),
             time,
             reader,

@@ -1,9 +1,13 @@
 //! What a live decision and a replay have in common as sources of attributes.
 
-use attrium_model::reserved::PROOFS;
+use std::collections::BTreeMap;
+
+use attrium_model::reserved::{PROOFS, VALUE, is_reserved};
 use attrium_model::terms::{Proof, Test};
 use attrium_model::{Comparison, EntityKey, json};
 use attrium_runtime::{AttributeAnswer, MatchingGrants, Reads, Truth};
+use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::fault::Fault;
 
@@ -15,11 +19,35 @@ pub trait Facts: Reads {
     fn find_grants(&mut self, has_templates: bool) -> Result<&MatchingGrants, Fault>;
     /// The fault for a value that was withheld since the last call, if one was.
     fn take_withheld(&mut self) -> Option<Fault>;
+    /// Whether no caller may be shown an attribute's value.
+    fn is_masked(&self, key: &EntityKey, name: &str) -> bool;
 }
+
+/// The id under which a trail has what was found of a whole type.
+pub const ANY_ID: &str = "*";
 
 /// Whether an entity with this type and id could have an attribute of this name. A guest may ask for anything.
 pub fn could_exist(type_name: &str, id: &str, name: &str) -> bool {
     EntityKey::could_exist(type_name, id) && attrium_model::check_name(name, "").is_ok()
+}
+
+/// As [`could_exist`], for a policy that sees entities as documents. Attrium's own records are none.
+pub fn could_be_document(type_name: &str, id: &str, name: &str) -> bool {
+    could_exist(type_name, id, name) && !is_reserved(type_name) && (name == VALUE || !is_reserved(name))
+}
+
+/// An entity as one value, from its attributes' names and their values as JSON.
+pub fn whole_of(mut attributes: Vec<(String, String)>) -> AttributeAnswer {
+    let rest = attributes.extract_if(.., |(name, _)| name == VALUE).next().map(|(_, json)| json);
+    if attributes.is_empty() {
+        return rest.map_or(AttributeAnswer::Absent, AttributeAnswer::Present);
+    }
+    let further: BTreeMap<String, &RawValue> =
+        rest.as_deref().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+    let mut members = BTreeMap::from_iter(further.iter().map(|(name, value)| (name.as_str(), value.get())));
+    members.extend(attributes.iter().map(|(name, json)| (name.as_str(), json.as_str())));
+    let members = Vec::from_iter(members.iter().map(|(name, json)| format!("{}:{json}", Value::from(*name))));
+    AttributeAnswer::Present(format!("{{{}}}", members.join(",")))
 }
 
 /// Compares an attribute with `operand`. If the entity has no value for it, the entity's proofs may settle the matter.

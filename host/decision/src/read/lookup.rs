@@ -128,6 +128,14 @@ impl Lookup {
                 source: AttributeSource::Request,
             }));
         }
+        self.resolve_without_properties(key, name)
+    }
+
+    pub fn resolve_without_properties(
+        &mut self,
+        key: &EntityKey,
+        name: &str,
+    ) -> Result<Option<Resolved>, Fault> {
         if self.view.entities() > MAX_ENTITIES {
             return Ok(None);
         }
@@ -324,6 +332,13 @@ impl Lookup {
         (*key == self.request.subject.key && !self.is_authoritative(key, name)).then_some(claim)
     }
 
+    /// The names that the subject's token gives, if the subject is of this type.
+    pub fn claimed_names(&self, type_name: &str) -> impl Iterator<Item = &str> {
+        let claims =
+            self.request.claims.as_deref().filter(|_| self.request.subject.key.type_name() == type_name);
+        claims.into_iter().flat_map(|claims| claims.keys()).map(String::as_str)
+    }
+
     pub fn add_withheld(&mut self, fault: Fault) {
         keep_better(&mut self.withheld, fault);
     }
@@ -374,9 +389,9 @@ impl Lookup {
         self.stored_reads.iter().flatten()
     }
 
-    /// The time by which expiries are judged.
+    /// The time by which expiries are judged. A time that a test has fixed counts even if the authority's is later.
     pub fn calendar(&self) -> i64 {
-        self.view.calendar(self.time)
+        self.request.time.unwrap_or_else(|| self.view.calendar(self.time))
     }
 
     /// Marks the rest of this round's reads as being for the service, and not for a policy.

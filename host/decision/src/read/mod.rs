@@ -2,6 +2,7 @@
 //! cache. Only a name that federation defines goes by way of `proofs`. Before the policies run, `grants` finds
 //! those that bear on the request.
 
+pub mod entities;
 pub mod facts;
 pub mod grants;
 pub mod lookup;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use attrium_model::json::quoted;
 use attrium_model::reserved::{INACTIVE, SPELLING};
-use attrium_model::{Comparison, EntityKey, Side, deactivation, reserved};
-use attrium_runtime::{AttributeAnswer, MatchingGrants, Reads, Truth};
+use attrium_model::{Comparison, EntityKey, Request, Side, deactivation, reserved};
+use attrium_runtime::{AttributeAnswer, MatchingGrants, PluginLog, Reads, Truth};
 
 use super::facts::Facts;
 use super::grants::GrantSearch;
@@ -36,6 +36,7 @@ struct Round {
     grants: Option<MatchingGrants>,
     /// Why some grants may be lacking. It counts against a policy only if that asks for them.
     withheld_grants: Option<Fault>,
+    logs: Vec<PluginLog>,
 }
 
 impl Reads for Reader {
@@ -49,18 +50,10 @@ impl Reads for Reader {
         } else {
             self.lookup.resolve(&key, name)
         };
-        match resolved {
-            Ok(Some(resolved)) => {
-                self.round.stale |= resolved.source == AttributeSource::Stale;
-                self.trail.add(&self.lookup, &key, name, &resolved);
-                return resolved.value.map_or(AttributeAnswer::Absent, AttributeAnswer::Present);
-            }
-            Ok(None) => {
-                self.round.first_pending.get_or_insert_with(|| (key, name.into()));
-            }
-            Err(fault) => self.round.fault = Some(fault),
+        if let Ok(Some(resolved)) = &resolved {
+            self.trail.add(&self.lookup, &key, name, resolved);
         }
-        AttributeAnswer::Pending
+        self.answer(key, name, resolved)
     }
 
     fn holds(
@@ -80,32 +73,42 @@ impl Reads for Reader {
         }
         self.round.grants.as_ref()
     }
+
+    fn read_stored(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer {
+        self.stored_attribute(type_name, id, name)
+    }
+
+    fn read_whole(&mut self, type_name: &str, id: &str) -> AttributeAnswer {
+        self.whole_entity(type_name, id)
+    }
+
+    fn exists(&mut self, type_name: &str, id: &str) -> Truth {
+        self.entity_exists(type_name, id)
+    }
+
+    fn has_type(&mut self, type_name: &str) -> Truth {
+        self.type_exists(type_name)
+    }
+
+    fn request(&mut self) -> &Request {
+        self.lookup.request()
+    }
+
+    fn add_log(&mut self, log: PluginLog) {
+        self.round.logs.push(log);
+    }
 }
 
 impl Facts for Reader {
     fn is_deactivated(&mut self) -> bool {
-        let catalog = self.lookup.catalog();
-        let subject = &self.lookup.request().subject.key;
-        // There are no marks until SCIM has had a user, but a sidecar that has no catalog yet cannot know that.
-        let has_marks = catalog.denies_inactive.as_deref() == Some(subject.type_name())
-            && catalog.owns(INACTIVE.type_name, INACTIVE.attribute);
-        if !has_marks && self.lookup.has_catalog() {
-            return false;
-        }
-        // The authority owns `SPELLING` where ids are names. Other ids, such as a provider's own, keep their case.
-        let has_spellings = catalog.owns(INACTIVE.type_name, SPELLING);
-        let subject = subject.clone();
-        let id = subject.id();
-        if self.read_mark(id, INACTIVE.attribute).is_some() {
-            return true;
-        }
-        if !has_spellings && !deactivation::is_address(id) {
-            return false;
-        }
-        let folded = deactivation::fold(id);
-        let spelling = has_spellings.then(|| self.read_mark(&folded, SPELLING)).flatten();
-        let marked = deactivation::marked_id(&folded, spelling.as_deref());
-        marked != id && self.read_mark(&marked, INACTIVE.attribute).is_some()
+        let request = self.lookup.request();
+        // Rules for OPA need not heed the type that a query gives its subject, so the id alone counts.
+        let is_by_id = request.query().is_some() && !request.subject.is_anonymous();
+        let subject = match self.lookup.catalog().denies_inactive.as_ref().filter(|_| is_by_id) {
+            Some(user_type) => EntityKey::new(user_type, request.subject.key.id()),
+            None => request.subject.key.clone(),
+        };
+        self.is_marked_inactive(&subject)
     }
 
     fn find_grants(&mut self, has_templates: bool) -> Result<&MatchingGrants, Fault> {
@@ -126,6 +129,10 @@ impl Facts for Reader {
 
     fn take_withheld(&mut self) -> Option<Fault> {
         self.lookup.take_withheld()
+    }
+
+    fn is_masked(&self, key: &EntityKey, name: &str) -> bool {
+        self.lookup.is_masked(key, name)
     }
 }
 
@@ -163,6 +170,100 @@ impl Reader {
         };
         self.round.stale |= resolved.source == AttributeSource::Stale;
         Some(resolved.value)
+    }
+
+    fn is_marked_inactive(&mut self, subject: &EntityKey) -> bool {
+        let catalog = self.lookup.catalog();
+        // There are no marks until SCIM has had a user, but a sidecar that has no catalog yet cannot know that.
+        let has_marks = catalog.denies_inactive.as_deref() == Some(subject.type_name())
+            && catalog.owns(INACTIVE.type_name, INACTIVE.attribute);
+        if !has_marks && self.lookup.has_catalog() {
+            return false;
+        }
+        // The authority owns `SPELLING` where ids are names. Other ids, such as a provider's own, keep their case.
+        let has_spellings = catalog.owns(INACTIVE.type_name, SPELLING);
+        let id = subject.id();
+        if self.read_mark(id, INACTIVE.attribute).is_some() {
+            return true;
+        }
+        if !has_spellings && !deactivation::is_address(id) {
+            return false;
+        }
+        let folded = deactivation::fold(id);
+        let spelling = has_spellings.then(|| self.read_mark(&folded, SPELLING)).flatten();
+        let marked = deactivation::marked_id(&folded, spelling.as_deref());
+        marked != id && self.read_mark(&marked, INACTIVE.attribute).is_some()
+    }
+
+    /// Fails the round if a request that names no subject reads a deactivated user, who may be the one that asks.
+    pub(super) fn check_active(&mut self, key: &EntityKey) {
+        if self.lookup.request().subject.is_anonymous() && self.is_marked_inactive(key) {
+            let cause = "a user whom the rules read is deactivated, and the request names no other subject";
+            self.lookup.add_withheld(Fault::new(Cause::Withheld, cause));
+        }
+    }
+
+    fn resolve_without_properties(&mut self, key: &EntityKey, name: &str) -> Result<Option<Resolved>, Fault> {
+        let comes_from_proofs = self.lookup.catalog().comes_from_proofs(key.type_name(), name);
+        if comes_from_proofs && !self.lookup.request().has_property(key, name) {
+            self.resolve_from_proofs(key, name)
+        } else {
+            self.lookup.resolve_without_properties(key, name)
+        }
+    }
+
+    /// Reads an attribute whose value no policy is shown, and which is so no part of the trail.
+    pub(super) fn probe(&mut self, key: &EntityKey, name: &str) -> AttributeAnswer {
+        let resolved = self.resolve_without_properties(key, name);
+        self.answer(key.clone(), name, resolved)
+    }
+
+    pub(super) fn read_without_properties(&mut self, key: &EntityKey, name: &str) -> AttributeAnswer {
+        let resolved = self.resolve_without_properties(key, name);
+        if let Ok(Some(resolved)) = &resolved {
+            let is_masked = self.lookup.is_masked(key, name);
+            if self.lookup.request().has_property(key, name) {
+                self.trail.add_as(&self.lookup, key, &reserved::shadowed_name(name), resolved, is_masked);
+            } else {
+                self.trail.add_as(&self.lookup, key, name, resolved, is_masked);
+            }
+        }
+        self.answer(key.clone(), name, resolved)
+    }
+
+    /// What a policy is told of a read. The round remembers if that was stale or pending, or failed.
+    fn answer(
+        &mut self,
+        key: EntityKey,
+        name: &str,
+        resolved: Result<Option<Resolved>, Fault>,
+    ) -> AttributeAnswer {
+        match resolved {
+            Ok(Some(resolved)) => {
+                self.round.stale |= resolved.source == AttributeSource::Stale;
+                return resolved.value.map_or(AttributeAnswer::Absent, AttributeAnswer::Present);
+            }
+            Ok(None) => {
+                self.round.first_pending.get_or_insert_with(|| (key, name.into()));
+            }
+            Err(fault) => self.round.fault = Some(fault),
+        }
+        AttributeAnswer::Pending
+    }
+
+    /// Whether a lease, or `max_stale`, covers what the catalog says of a name. If not, the round is pending.
+    pub(super) fn may_rely_on_catalog(&mut self, key: &EntityKey, name: &str) -> bool {
+        let is_stale = self.lookup.view_mut().lease_for(key, name);
+        self.round.stale |= is_stale == Some(true);
+        is_stale.is_some()
+    }
+
+    /// Adds to the trail something that was found of an entity and is no attribute, so that a replay has it.
+    pub(super) fn note(&mut self, key: &EntityKey, name: &str, json: impl FnOnce() -> Option<String>) {
+        if self.trail.keeps(false) {
+            let resolved = Resolved { value: json(), version: None, source: AttributeSource::Cache };
+            self.trail.add_as(&self.lookup, key, name, &resolved, false);
+        }
     }
 
     /// An attribute of a mark of deactivation. It is `None` too while it is pending, which gives the round up.
@@ -237,6 +338,15 @@ impl Reader {
     /// What the subject could still prove, if a policy asked for its proofs in this round.
     pub fn take_needs(&mut self) -> Option<Needs> {
         self.round.needs.take()
+    }
+
+    pub fn has_logs(&self) -> bool {
+        !self.round.logs.is_empty()
+    }
+
+    /// What the policies logged in this round, as they wrote it.
+    pub fn take_logs(&mut self) -> Vec<PluginLog> {
+        std::mem::take(&mut self.round.logs)
     }
 
     pub fn take_passed(&mut self) -> Vec<Option<String>> {

@@ -93,6 +93,7 @@ impl Reply {
                 stale: false,
                 needs: None,
                 explanation: None,
+                outputs: None,
                 ..
             }) => Some(if *permit { r#"{"decision":true}"# } else { r#"{"decision":false}"# }),
             _ => None,
@@ -109,10 +110,13 @@ impl Reply {
     }
 }
 
-fn decision(Decision { permit, fault, stale, needs, explanation, .. }: Decision) -> Value {
+fn decision(Decision { permit, fault, stale, needs, explanation, outputs, .. }: Decision) -> Value {
     let mut context = context(fault.as_ref(), stale);
     if let Value::Object(needs) = json!(needs) {
         context.extend(needs);
+    }
+    if let Some(outputs) = outputs {
+        context.insert("outputs".into(), Value::Object(*outputs));
     }
     if let Some(explanation) = explanation {
         context.insert("reasons".into(), explanation.reasons.into());

@@ -4,7 +4,6 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::{HeaderName, HeaderValue};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::checks::{Asked, Gate, Permit, check_identity};
@@ -33,15 +32,10 @@ struct Permitted {
 }
 
 impl Basis {
-    /// Splits a permit into its basis and the headers for the upstream.
-    pub fn of(
-        permit: Permit,
-        request: KeptRequest,
-        gate: Arc<Gate>,
-        live: LiveGate,
-    ) -> (Self, Vec<(HeaderName, HeaderValue)>) {
-        let Permit { headers, id, asked, route } = permit;
-        (Self(Arc::new(Permitted { request, id, route, gate, live, asked })), headers)
+    /// Takes the basis of a permit. The permit's changes to the request are the caller's to make.
+    pub fn of(permit: Permit, request: KeptRequest, gate: Arc<Gate>, live: LiveGate) -> Self {
+        let Permit { id, asked, route, .. } = permit;
+        Self(Arc::new(Permitted { request, id, route, gate, live, asked }))
     }
 
     /// What the log has the request's decisions under.
@@ -104,8 +98,11 @@ async fn while_permitted<F: Future>(
     loop {
         let next = Instant::now() + PACE;
         // The watch begins before the identity is checked, so that no sign-out falls between the two.
-        let watch = decider.watch(&identity.subject, identity.expires);
-        check_identity(identity, gate.sign_in())?;
+        let expires = identity.as_ref().map_or(i64::MAX, |identity| identity.expires);
+        let watch = decider.watch(&request.subject.key, expires);
+        if let Some(identity) = identity {
+            check_identity(identity, gate.sign_in())?;
+        }
         Refusal::check(&Box::pin(decider.decide_watched(request, &watch)).await)?;
         if let Some(done) = watch.during(work.as_mut()).await {
             return Ok(done);

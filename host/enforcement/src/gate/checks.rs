@@ -5,13 +5,16 @@ use std::sync::Arc;
 
 use attrium_decision::{Decider, Detail, LinkError};
 use attrium_jose::DocumentError;
-use attrium_model::{Action, Party, Request};
+use attrium_model::{Action, Input, Party, Request};
 use attrium_transport::Peer;
 use axum::http::{Extensions, HeaderMap, HeaderName, HeaderValue, header};
+use serde::Deserialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
+use super::envoy_input::envoy_input;
 use super::identity_headers::IdentityHeaders;
+use super::outputs::Changes;
 use super::refusal::{Outcome, Refusal};
 use super::request::{self, HttpRequest, Ingress};
 use super::trusted_proxies::TrustedProxies;
@@ -23,7 +26,18 @@ use crate::sign_in::sessions::SignIn;
 
 const MAX_LOGGED_PATH_BYTES: usize = 1024;
 
+/// The form in which rules that were written for OPA see a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum InputForm {
+    #[default]
+    AuthZen,
+    /// That of OPA's Envoy plugin. Such rules check paths and tokens themselves, so routes and issuers are optional.
+    Envoy,
+}
+
 pub struct GateSettings {
+    pub input: InputForm,
     pub routes: Routes,
     /// The headers that policies see.
     pub policy_headers: Vec<HeaderName>,
@@ -57,6 +71,8 @@ pub struct Gate {
 pub struct Permit {
     /// The headers to add for the upstream.
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// What the policies' outputs ask for.
+    pub changes: Option<Box<Changes>>,
     /// The place in the file of the request's route. In a dry run it may have none.
     pub route: Option<usize>,
     pub(super) id: Arc<str>,
@@ -66,7 +82,8 @@ pub struct Permit {
 /// What the policies are asked about a request, and who asks.
 #[derive(Clone)]
 pub(super) struct Asked {
-    pub identity: Arc<Identity>,
+    /// `None` where there are no issuers, and the rules themselves find out who asks.
+    pub identity: Option<Arc<Identity>>,
     pub request: Request,
 }
 
@@ -83,6 +100,7 @@ struct Findings {
     route: Option<usize>,
     asked: Option<Asked>,
     headers: Vec<(HeaderName, HeaderValue)>,
+    changes: Option<Box<Changes>>,
     /// Whether the log has a decision that refuses it.
     is_logged: bool,
 }
@@ -205,7 +223,7 @@ impl Gate {
             }
         }
         let asked = found.asked.filter(|_| !self.settings.dry_run);
-        Ok(Permit { headers: found.headers, route: found.route, id, asked })
+        Ok(Permit { headers: found.headers, changes: found.changes, route: found.route, id, asked })
     }
 
     /// What this gate would ask the policies about a request that an earlier one permitted by `first_route`, if it would
@@ -237,7 +255,7 @@ impl Gate {
         id: &Arc<str>,
         found: &mut Findings,
     ) -> Result<Admitted, Refusal> {
-        let GateSettings { routes, policy_headers, identity_headers, .. } = &self.settings;
+        let GateSettings { input, routes, policy_headers, identity_headers, .. } = &self.settings;
         // In a dry run, a request that is refused here must still reach its route's upstream.
         let preflight = incoming.preflight().filter(|_| self.settings.cors_preflight);
         let mapping = incoming.map(routes, preflight.unwrap_or(incoming.method));
@@ -258,15 +276,22 @@ impl Gate {
             Mapped::Ask { action, resource } => (action, resource),
         };
 
-        let identity = self.authenticate(incoming).await?;
+        let is_envoy_form = *input == InputForm::Envoy;
+        let is_left_to_rules = is_envoy_form && self.issuers.all.is_empty();
+        let identity = if is_left_to_rules { None } else { Some(self.authenticate(incoming).await?) };
+        let subject =
+            identity.as_ref().map(|identity| Party { key: identity.subject.clone(), properties: None });
+        let token = identity.as_ref().map_or("{}", |identity| &identity.token);
+        let input = is_envoy_form.then(|| envoy_input(incoming)).transpose()?;
         let request = Request {
-            subject: Party { key: identity.subject.clone(), properties: None },
+            subject: subject.unwrap_or_else(Party::anonymous),
             action: Arc::new(Action { name: action, properties: None }),
             resource: Party { key: resource, properties: None },
-            context: Some(incoming.context(policy_headers, &identity.token)?.into()),
-            claims: Some(identity.attributes.clone()),
+            context: Some(incoming.context(policy_headers, token)?.into()),
+            claims: identity.as_ref().map(|identity| identity.attributes.clone()),
             id: Some(id.clone()),
             time: None,
+            input: input.map(|json| Input::Http(json).into()),
         };
         Ok(Admitted::Ask(Asked { identity, request }))
     }
@@ -296,9 +321,12 @@ impl Gate {
                 if explains { Detail::Reasons } else { Detail::Plain },
             )
             .await;
-        let headers = identity_headers.headers(&identity.subject, &decision.passed);
-        let verdict =
-            Refusal::check(&decision).map_err(|refusal| refusal.with_doubt(identity.doubt.as_deref()));
+        let headers = match &identity {
+            Some(identity) => identity_headers.headers(&identity.subject, &decision.passed),
+            None => Ok(Vec::new()),
+        };
+        let doubt = identity.as_ref().and_then(|identity| identity.doubt.as_deref());
+        let verdict = Refusal::check(&decision).map_err(|refusal| refusal.with_doubt(doubt));
         found.is_logged = verdict.is_err();
         found.asked = Some(Asked { identity, request });
         if let Ok(headers) = &headers {
@@ -306,6 +334,12 @@ impl Gate {
         }
         verdict?;
         headers?;
+        if let Some(outputs) = &decision.outputs {
+            // They may be a condition of the permit, so it fails if they cannot be carried out.
+            let mut changes = Changes::read(outputs, incoming.ingress).map_err(Refusal::unusable_outputs)?;
+            changes.remove_other_spellings(incoming)?;
+            found.changes = Some(changes.into());
+        }
         Ok(Outcome::Permitted)
     }
 

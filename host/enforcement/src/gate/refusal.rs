@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use attrium_decision::{Cause, Decision};
 use attrium_model::Invalid;
+use attrium_system::clock::Pace;
 use attrium_transport::Error;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
+use super::outputs::ChosenResponse;
 use crate::request_id::REQUEST_ID;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +57,8 @@ pub struct Refusal {
     pub(super) sign_in: Option<HeaderValue>,
     /// What the log has it under.
     pub(super) request_id: Option<Arc<str>>,
+    /// What the policies want a client to be told in place of our message.
+    pub chosen: Option<Box<ChosenResponse>>,
 }
 
 impl Refusal {
@@ -66,6 +70,7 @@ impl Refusal {
             has_token: false,
             sign_in: None,
             request_id: None,
+            chosen: None,
         }
     }
 
@@ -75,6 +80,12 @@ impl Refusal {
 
     pub fn bad_token(message: impl Display) -> Self {
         Self { has_token: true, ..Self::anonymous(message) }
+    }
+
+    pub(super) fn unusable_outputs(cause: Invalid) -> Self {
+        warn_of_outputs(&cause);
+        Self::new(Outcome::Undecided, "no decision could be made (the policy's outputs cannot be used)")
+            .because(cause)
     }
 
     #[must_use]
@@ -114,8 +125,14 @@ impl Refusal {
                     .needs
                     .as_ref()
                     .map(|needs| format!(" without more proof, which you can give at {}", needs.negotiate));
-                Err(Self::new(Outcome::Denied, format_args!("access is denied{}", place.unwrap_or_default()))
-                    .because(reasons.unwrap_or_default()))
+                let mut refusal =
+                    Self::new(Outcome::Denied, format_args!("access is denied{}", place.unwrap_or_default()));
+                match decision.outputs.as_deref().map(ChosenResponse::read) {
+                    Some(Ok(chosen)) => refusal.chosen = Some(chosen.into()),
+                    Some(Err(cause)) => warn_of_outputs(&cause),
+                    None => {}
+                }
+                Err(refusal.because(reasons.unwrap_or_default()))
             }
         }
     }
@@ -127,6 +144,21 @@ impl Refusal {
             _ => StatusCode::FORBIDDEN,
         };
         Error::new(status, &self.message)
+    }
+
+    /// The text that the client is sent.
+    pub fn body(&self) -> String {
+        let chosen = self.chosen.as_ref().and_then(|chosen| chosen.body.clone());
+        chosen.unwrap_or_else(|| format!("{}\n", self.message))
+    }
+
+    /// For a gateway that asks over HTTP, where a status of 2xx would let the request through.
+    #[must_use]
+    pub fn never_successful(mut self) -> Self {
+        if let Some(chosen) = &mut self.chosen {
+            chosen.status = chosen.status.filter(|status| !status.is_success());
+        }
+        self
     }
 
     /// The response for a gateway that takes no redirect from us. Browsers obey `Refresh` on a 401.
@@ -149,14 +181,31 @@ impl Refusal {
             }
             headers.insert(header::LOCATION, url);
         }
+        if let Some(chosen) = self.chosen {
+            headers.extend(chosen.headers);
+            if let Some(status) = chosen.status {
+                *response.status_mut() = status;
+            }
+            if let Some(body) = chosen.body {
+                *response.body_mut() = body.into();
+            }
+        }
         response
+    }
+}
+
+fn warn_of_outputs(cause: &Invalid) {
+    static LOG: Pace = Pace::new();
+    if LOG.is_due() {
+        tracing::warn!("a policy's outputs cannot be used: {cause}");
     }
 }
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
+        let can_sign_in = self.sign_in.is_some();
         let mut response = self.without_redirect();
-        if response.headers_mut().remove(header::REFRESH).is_some() {
+        if can_sign_in && response.headers_mut().remove(header::REFRESH).is_some() {
             response.headers_mut().remove(header::WWW_AUTHENTICATE);
             *response.status_mut() = StatusCode::FOUND;
         }

@@ -4,30 +4,51 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use attrium_model::Invalid;
+use axum::body::Bytes;
 use axum::http::uri::PathAndQuery;
 use axum::http::{HeaderMap, HeaderName, Method, header};
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use crate::routes::{Mapping, Routes};
 
-const MAX_PARAMETERS: usize = 1000;
+pub(super) const MAX_PARAMETERS: usize = 1000;
 const MAX_HOSTS: usize = 16;
 /// Frameworks act on these in place of the method.
 const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 /// Frameworks take the path from the first two, and CGI programs take their own proxy from the last.
 pub(crate) const DIVERSIONS: [&str; 3] = ["x-original-url", "x-rewrite-url", "proxy"];
+pub(crate) const HOP_BY_HOP: [&str; 8] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
 
 /// How a request reached the gate.
 #[derive(Clone, Copy)]
 pub enum Ingress {
     Proxy,
     ForwardAuth,
-    Envoy,
+    EnvoyGrpc,
+    EnvoyHttp,
 }
 
 impl Ingress {
-    /// The names in metrics, in the order of the variants.
     pub const NAMES: [&str; 3] = ["proxy", "forward_auth", "envoy"];
+
+    /// The place of its name in [`Self::NAMES`].
+    pub fn place(self) -> usize {
+        match self {
+            Self::Proxy => 0,
+            Self::ForwardAuth => 1,
+            Self::EnvoyGrpc | Self::EnvoyHttp => 2,
+        }
+    }
 }
 
 pub struct HttpRequest<'a> {
@@ -38,6 +59,10 @@ pub struct HttpRequest<'a> {
     pub headers: &'a HeaderMap,
     /// The client's address, if it is known.
     pub address: Option<IpAddr>,
+    /// The body, if the gate is shown it.
+    pub body: Option<&'a [u8]>,
+    /// What Envoy has said of the request over gRPC, if rules are shown that.
+    pub envoy_attributes: Option<&'a Map<String, Value>>,
 }
 
 /// A request that has been forwarded, for another gate to check while its stream is open.
@@ -46,6 +71,7 @@ pub struct KeptRequest {
     pub target: PathAndQuery,
     pub headers: HeaderMap,
     pub address: Option<IpAddr>,
+    pub body: Option<Bytes>,
 }
 
 impl KeptRequest {
@@ -56,6 +82,8 @@ impl KeptRequest {
             target: self.target.as_str(),
             headers: &self.headers,
             address: self.address,
+            body: self.body.as_deref(),
+            envoy_attributes: None,
         }
     }
 }
@@ -81,8 +109,25 @@ impl HttpRequest<'_> {
         form_urlencoded::parse(self.target.split_once('?').unwrap_or_default().1.as_bytes())
     }
 
-    fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
+    pub(super) fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
+    }
+
+    pub(super) fn declared_length(&self) -> Option<u64> {
+        self.header(header::CONTENT_LENGTH)?.parse().ok()
+    }
+
+    /// Whether the request may have a body. A gateway that asks over HTTP gives the length of its own.
+    pub(super) fn may_have_body(&self) -> bool {
+        let is_length_known = matches!(self.ingress, Ingress::Proxy | Ingress::EnvoyGrpc);
+        match self.declared_length() {
+            Some(1..) => true,
+            Some(0) if is_length_known => false,
+            _ => {
+                !matches!(self.method, "GET" | "HEAD" | "OPTIONS")
+                    || self.headers.contains_key(header::TRANSFER_ENCODING)
+            }
+        }
     }
 
     /// Maps the request as one with `method`. Some servers take the host from other headers than `Host`, so each of

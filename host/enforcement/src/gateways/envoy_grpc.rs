@@ -13,12 +13,14 @@ use futures_util::future::BoxFuture;
 use tonic::Code;
 
 use super::envoy::HeaderChanges;
+use super::envoy_attributes;
 use super::envoy_messages::{
     self as messages, CheckRequest, CheckResponse, DeniedHttpResponse, HeaderValueOption, OkHttpResponse,
     Status,
 };
-use crate::gate::checks::Gate;
-use crate::gate::refusal::Refusal;
+use crate::gate::checks::{Gate, InputForm};
+use crate::gate::outputs::Changes;
+use crate::gate::refusal::{Outcome, Refusal};
 use crate::gate::request::{HttpRequest, Ingress};
 
 pub const PATH: &str = "/envoy.service.auth.v3.Authorization/Check";
@@ -52,20 +54,18 @@ impl tower_service::Service<tonic::Request<CheckRequest>> for Check {
         let gate = self.0.clone();
         Box::pin(async move {
             Ok(tonic::Response::new(match check(&gate, request).await {
-                Ok(ok) => CheckResponse {
-                    status: Status { code: Code::Ok.into() },
-                    ok_response: Some(ok),
-                    denied_response: None,
-                },
+                Ok(response) => response,
                 Err(refusal) => denial(refusal),
             }))
         })
     }
 }
 
-async fn check(gate: &Arc<Gate>, request: tonic::Request<CheckRequest>) -> Result<OkHttpResponse, Refusal> {
+async fn check(gate: &Arc<Gate>, request: tonic::Request<CheckRequest>) -> Result<CheckResponse, Refusal> {
     gate.gateway(request.extensions())?;
     let attributes = request.into_inner().attributes;
+    let is_shown = gate.settings().input == InputForm::Envoy;
+    let described = is_shown.then(|| envoy_attributes::describe(&attributes)).transpose()?;
     let http = attributes.request.http;
     let mut headers = HeaderMap::new();
     let raw = http.header_map.headers.into_iter().map(|header| (header.key, header.raw_value));
@@ -89,34 +89,64 @@ async fn check(gate: &Arc<Gate>, request: tonic::Request<CheckRequest>) -> Resul
     let peer = attributes.source.address.socket_address.address.parse().ok();
     let address = peer.and_then(|peer| gate.settings().trusted_proxies.client_address(peer, &headers));
     let incoming = HttpRequest {
-        ingress: Ingress::Envoy,
+        ingress: Ingress::EnvoyGrpc,
         method: &http.method,
         target: &http.path,
         headers: &headers,
         address,
+        body: [&http.body, &http.raw_body].into_iter().find(|body| !body.is_empty()).map(Vec::as_slice),
+        envoy_attributes: described.as_ref(),
     };
     let permit = gate.check(&incoming).await?;
-    let HeaderChanges { set, remove } = HeaderChanges::new(gate, permit, headers);
-    Ok(OkHttpResponse {
-        headers_to_remove: remove,
-        headers: set.iter().map(|(name, value)| option((name, value))).collect(),
-    })
+    let header_changes = HeaderChanges::new(gate, &permit, headers);
+    Ok(approval(header_changes, *permit.changes.unwrap_or_default(), &http.path))
 }
 
-fn denial(refusal: Refusal) -> CheckResponse {
-    let body = format!("{}\n", refusal.message);
-    let response = refusal.into_response();
-    let code = match response.status() {
-        StatusCode::FORBIDDEN => Code::PermissionDenied,
-        StatusCode::SERVICE_UNAVAILABLE => Code::Unavailable,
-        _ => Code::Unauthenticated,
+/// Envoy neither encodes nor decodes parameters. So ours are sent encoded, and the client's are named as `target` has them.
+fn approval(HeaderChanges { set, remove }: HeaderChanges, changes: Changes, target: &str) -> CheckResponse {
+    let encode = |text: &String| String::from_iter(form_urlencoded::byte_serialize(text.as_bytes()));
+    let parameters = Vec::from_iter(changes.parameters.iter().flat_map(|(name, values)| {
+        values.iter().map(|value| messages::QueryParameter { key: encode(name), value: encode(value) })
+    }));
+    let pairs = target.split_once('?').unwrap_or_default().1.split('&');
+    let names = pairs.map(|pair| pair.split_once('=').map_or(pair, |(name, _)| name));
+    // Envoy removes parameters after it sets them.
+    let is_removed =
+        |name: &&str| changes.touches_parameter(name) && parameters.iter().all(|set| set.key != *name);
+    let removed_parameters = names.filter(is_removed).map(String::from).collect();
+    let added =
+        |header| HeaderValueOption { append_action: messages::APPEND_IF_EXISTS_OR_ADD, ..option(header) };
+    let ok = OkHttpResponse {
+        headers: set.iter().map(|(name, value)| option((name, value))).collect(),
+        headers_to_remove: remove,
+        response_headers_to_add: changes.response_headers.iter().map(added).collect(),
+        query_parameters_to_set: parameters,
+        query_parameters_to_remove: removed_parameters,
     };
+    CheckResponse {
+        status: Status { code: Code::Ok.into() },
+        ok_response: Some(ok),
+        denied_response: None,
+        dynamic_metadata: changes.metadata.map(envoy_attributes::to_struct),
+    }
+}
+
+fn denial(mut refusal: Refusal) -> CheckResponse {
+    let body = refusal.body();
+    let metadata = refusal.chosen.as_mut().and_then(|chosen| chosen.metadata.take());
+    let code = match refusal.outcome {
+        Outcome::Unauthenticated => Code::Unauthenticated,
+        Outcome::Undecided => Code::Unavailable,
+        _ => Code::PermissionDenied,
+    };
+    let response = refusal.into_response();
     let status = Status { code: response.status().as_u16().into() };
     let headers = response.headers().iter().map(option).collect();
     CheckResponse {
         status: Status { code: code.into() },
         denied_response: Some(DeniedHttpResponse { status, headers, body }),
         ok_response: None,
+        dynamic_metadata: metadata.map(envoy_attributes::to_struct),
     }
 }
 

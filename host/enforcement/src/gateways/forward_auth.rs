@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 
 use crate::gate::checks::Gate;
 use crate::gate::refusal::{Outcome, Refusal};
-use crate::gate::request::{HttpRequest, Ingress};
+use crate::gate::request::{HttpRequest, Ingress, is_forbidden};
 
 pub const PATH: &str = "/forward-auth";
 pub const INGRESS_NGINX_PATH: &str = "/forward-auth/ingress-nginx";
@@ -35,7 +35,7 @@ pub async fn handle_ingress_nginx(State(gate): State<Arc<Gate>>, request: Parts)
 }
 
 fn respond(outcome: Result<HeaderMap, Refusal>) -> Response {
-    outcome.map_or_else(Refusal::without_redirect, IntoResponse::into_response)
+    outcome.map_or_else(|refusal| refusal.never_successful().without_redirect(), IntoResponse::into_response)
 }
 
 /// Checks a request that is described in `X-Forwarded-*`.
@@ -60,14 +60,13 @@ async fn check_forwarded(gate: &Arc<Gate>, request: Parts) -> Result<HeaderMap, 
 /// Caddy 2.9 to 2.11.1 keep a client's header where our value is empty, unless their configuration removes it first.
 fn refuse_what_caddy_would_keep(for_upstream: &HeaderMap, sent: &HeaderMap) -> Result<(), Refusal> {
     static LOG: Pace = Pace::new();
-    let is_kept = |(name, ours): (&HeaderName, &HeaderValue)| ours.is_empty() && sent.contains_key(name);
-    if !for_upstream.iter().any(is_kept) {
-        return Ok(());
-    }
+    let is_kept = |(name, ours): &(&HeaderName, &HeaderValue)| ours.is_empty() && sent.contains_key(*name);
+    let Some((name, _)) = for_upstream.iter().find(is_kept) else { return Ok(()) };
+    let name = if is_forbidden(name) { "X-Attrium-*" } else { name.as_str() };
     if LOG.is_due() {
-        tracing::warn!("a client sent a header of ours; in Caddy, put `request_header -X-Attrium-*` first");
+        tracing::warn!("a client sent a header of ours; in Caddy, put `request_header -{name}` first");
     }
-    Err(Refusal::new(Outcome::Ambiguous, "a client may send no `X-Attrium-*` header"))
+    Err(Refusal::new(Outcome::Ambiguous, format_args!("a client may send no `{name}` header")))
 }
 
 /// Checks a request that is described in `X-Original-URL` and `X-Original-Method`.
@@ -121,8 +120,15 @@ async fn check(
         headers.insert(header::HOST, host);
     }
     let address = forwarded_address(gate, peer, headers);
-    let incoming =
-        HttpRequest { ingress: Ingress::ForwardAuth, method: &method, target: &target, headers, address };
+    let incoming = HttpRequest {
+        ingress: Ingress::ForwardAuth,
+        method: &method,
+        target: &target,
+        headers,
+        address,
+        body: None,
+        envoy_attributes: None,
+    };
     let permit = gate.check(&incoming).await?;
     // Each header is sent even if it is empty, since a gateway may keep the client's own in place of a missing one.
     let names = gate.settings().identity_headers.names().iter();
@@ -130,6 +136,14 @@ async fn check(
         names.map(|name| (name.clone(), HeaderValue::from_static(""))).collect();
     for (name, value) in permit.headers {
         for_upstream.insert(name, value);
+    }
+    if let Some(changes) = permit.changes {
+        // The gateway's own configuration says which of these it copies, and where to.
+        for_upstream.extend(changes.response_headers);
+        for_upstream.extend(changes.request_headers);
+        for name in changes.removed_headers {
+            for_upstream.insert(name, HeaderValue::from_static(""));
+        }
     }
     for_upstream.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     Ok(for_upstream)

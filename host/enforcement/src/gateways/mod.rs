@@ -4,6 +4,7 @@
 //! and passes on a client's copies of the other kinds' headers, so no route may guess at the kind.
 
 mod envoy;
+mod envoy_attributes;
 mod envoy_grpc;
 mod envoy_messages;
 mod forward_auth;

@@ -33,11 +33,7 @@ pub enum Upload {
 }
 
 /// Passes a request's body on. `patience` is `None` for a call that may be silent for long.
-pub fn upload(
-    mut source: Incoming,
-    basis: Basis,
-    patience: Option<Duration>,
-) -> (Body, watch::Receiver<Upload>) {
+pub fn upload(mut source: Body, basis: Basis, patience: Option<Duration>) -> (Body, watch::Receiver<Upload>) {
     let (sink, body) = channel();
     let (state, progress) = watch::channel(Upload::Client);
     tokio::spawn(async move {

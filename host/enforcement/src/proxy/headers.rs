@@ -7,22 +7,12 @@ use attrium_model::Invalid;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Version, header};
 
-use crate::gate::request::{begins, is_forbidden, spells};
+use crate::gate::request::{HOP_BY_HOP, begins, is_forbidden, spells};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-const HOP_BY_HOP: [&str; 8] = [
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-];
 /// Besides `X-Forwarded-*`, servers take the client's address from these.
 const ADDRESSES: [&str; 5] = ["forwarded", "x-real-ip", "x-client-ip", "true-client-ip", "client-ip"];
 

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use attrium_system::clock::Pace;
 use attrium_transport::tls::Trust;
-use attrium_transport::{Client, Error, Peer};
-use axum::body::{Body, HttpBody};
+use attrium_transport::{Client, Error, MAX_BODY_BYTES, Peer, read_body};
+use axum::body::{Body, Bytes, HttpBody};
 use axum::http::request::Parts;
 use axum::http::uri::PathAndQuery;
-use axum::http::{HeaderValue, Method, Request, StatusCode, Version, header};
+use axum::http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use bodies::Upload;
 use hyper::body::Incoming;
@@ -25,6 +25,7 @@ use upstreams::{Upstream, Upstreams};
 use crate::gate::basis::Basis;
 use crate::gate::checks::Gate;
 use crate::gate::live::LiveGate;
+use crate::gate::parsed_body::BodyType;
 use crate::gate::refusal::Outcome;
 use crate::gate::request::KeptRequest;
 use crate::metrics;
@@ -42,6 +43,8 @@ pub struct ProxySettings {
     /// The certificates that an upstream's may come from.
     pub trust: Trust,
     pub timeout: Duration,
+    /// Whether rules are shown a body of JSON or a form.
+    pub reads_bodies: bool,
     /// Whether clients reach the proxy by TLS.
     pub is_tls: bool,
 }
@@ -52,6 +55,7 @@ pub struct Proxy {
     live: LiveGate,
     upstreams: Upstreams,
     timeout: Duration,
+    reads_bodies: bool,
     is_tls: bool,
 }
 
@@ -74,8 +78,9 @@ fn with_request_id(error: Error, id: Option<&str>) -> Box<Response> {
 impl Proxy {
     /// `live` is asked again about each open stream once another gate has taken the place of `gate`.
     pub fn new(gate: Arc<Gate>, live: LiveGate, settings: ProxySettings) -> Self {
-        let ProxySettings { upstream, route_upstreams, trust, timeout, is_tls } = settings;
-        Self { gate, live, upstreams: Upstreams::new(upstream, route_upstreams, &trust), timeout, is_tls }
+        let ProxySettings { upstream, route_upstreams, trust, timeout, reads_bodies, is_tls } = settings;
+        let upstreams = Upstreams::new(upstream, route_upstreams, &trust);
+        Self { gate, live, upstreams, timeout, reads_bodies, is_tls }
     }
 
     pub async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Response {
@@ -98,6 +103,15 @@ impl Proxy {
         let address = proxies.client_address(peer.address, &head.headers);
         headers::prepare(&mut head, peer.address, proxies.contains(peer.address), self.is_tls);
 
+        let mut body = if body.is_end_stream() { Body::empty() } else { Body::new(body) };
+        let mut shown_body = body.is_end_stream().then(Bytes::new);
+        if self.reads_bodies && shown_body.is_none() && BodyType::of(&head.headers).is_some() {
+            let whole = Box::pin(read_body(&HeaderMap::new(), body, MAX_BODY_BYTES)).await;
+            let whole = Bytes::from(whole.map_err(|error| self.refuse_malformed(&head, error))?);
+            shown_body = Some(whole.clone());
+            body = whole.into();
+        }
+
         // The gate is shown the very request that is sent on, framing and all.
         if !body.is_end_stream() {
             if let Some(length) = body.size_hint().exact() {
@@ -113,27 +127,44 @@ impl Proxy {
         if wants_trailers {
             head.headers.append(header::TE, HeaderValue::from_static("trailers"));
         }
-        let target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+        let mut target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
         let kept = KeptRequest {
             method: head.method.clone(),
             target: target.clone(),
             headers: head.headers.clone(),
             address,
+            body: shown_body,
         };
-        let permit =
+        let mut permit =
             self.gate.check(&kept.borrow()).await.map_err(|refusal| Box::new(refusal.into_response()))?;
         let no_upstream =
             || refuse(Error::new(StatusCode::NOT_FOUND, "no route takes this request to an upstream"));
         let upstream = self.upstreams.of_route(permit.route).ok_or_else(no_upstream)?;
-        let (basis, for_upstream) = Basis::of(permit, kept, self.gate.clone(), self.live.clone());
-
-        head.headers.extend(for_upstream);
+        head.headers.extend(std::mem::take(&mut permit.headers));
         cookies::remove_ours(&mut head.headers);
-        head.uri =
-            upstream.url(target).map_err(|error| refuse(Error::new(StatusCode::BAD_REQUEST, error)))?;
+        let malformed = |error: axum::http::Error| refuse(Error::new(StatusCode::BAD_REQUEST, error));
+        let mut for_response = None;
+        if let Some(changes) = permit.changes.take() {
+            if changes.changes_query() {
+                let changed = PathAndQuery::try_from(changes.apply_to_target(target.as_str()));
+                target = changed.map_err(|error| malformed(error.into()))?;
+            }
+            for name in changes.removed_headers {
+                head.headers.remove(name);
+            }
+            head.headers.extend(changes.request_headers);
+            for_response = Some(changes.response_headers);
+        }
+        head.uri = upstream.url(target).map_err(malformed)?;
+
+        let basis = Basis::of(permit, kept, self.gate.clone(), self.live.clone());
         let id = basis.request_id().cloned();
         let answer = self.forward(upstream, Request::from_parts(head, body), kind, basis, peer).await;
-        answer.map_err(|error| with_request_id(error, id.as_deref()))
+        let mut response = answer.map_err(|error| with_request_id(error, id.as_deref()))?;
+        for (name, value) in for_response.iter().flatten() {
+            response.headers_mut().append(name, value.clone());
+        }
+        Ok(response)
     }
 
     /// Refuses a request that is not fit to be shown to the gate.
@@ -152,7 +183,7 @@ impl Proxy {
     async fn forward(
         &self,
         upstream: &Upstream,
-        mut request: Request<Incoming>,
+        mut request: Request<Body>,
         kind: Kind,
         basis: Basis,
         peer: Peer,

@@ -125,6 +125,13 @@ impl Routes {
         }
     }
 
+    /// One route that takes every request.
+    pub fn for_every_request() -> Result<Self, Invalid> {
+        let route = Route::deserialize(serde_json::json!({"path": "/{*path}"}));
+        let route = route.map_err(|error| Invalid(error.to_string()))?;
+        Self::new(vec![route]).map_err(|error| error.cause)
+    }
+
     /// The actions that routes name in full.
     pub fn actions(&self) -> impl Iterator<Item = &str> {
         self.routes.iter().filter_map(|route| route.action.as_deref()).filter(|action| !action.contains('{'))

@@ -33,11 +33,19 @@ pub struct Defaults {
     /// The column of a table that has the ids, if that is not `id`.
     pub id_column: Option<String>,
     pub kinds: KindSource,
+    /// Whether the file may be OPA's data document. With a `type_name`, that has only the entities of that type.
+    pub may_be_document: bool,
 }
 
 impl Default for Defaults {
     fn default() -> Self {
-        Self { type_name: None, names: Names::new(), id_column: None, kinds: Arc::new(Vec::new) }
+        Self {
+            type_name: None,
+            names: Names::new(),
+            id_column: None,
+            kinds: Arc::new(Vec::new),
+            may_be_document: true,
+        }
     }
 }
 

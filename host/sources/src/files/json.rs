@@ -1,4 +1,5 @@
 //! Reads entities from JSON, in AuthZEN's form or Cedar's, and Cedar's links: a list of them, or one after another.
+//! OPA's data document is read through here too.
 
 use std::cell::Cell;
 use std::io::Read;
@@ -9,20 +10,30 @@ use attrium_model::json::{Malformed, Object, quoted};
 use attrium_model::reserved::{CEDAR_ENTITY, LINE, TAGS};
 use attrium_model::{EntityKey, Invalid, MAX_ENTITY_BYTES, PARENTS, Problem, json};
 use attrium_system::DataFile;
-use serde::de::{Deserializer, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::entry::{Defaults, Entry};
-use super::links;
+use super::{links, opa};
 
 /// The most that one entity may take in a file, where it may be indented.
 const MAX_ENTRY_BYTES: usize = 8 * MAX_ENTITY_BYTES;
 
-/// Passes each entity to `take`. With `is_lines`, the file holds one object after another, and otherwise a list.
+/// How a file holds its entities.
+#[derive(Clone, Copy)]
+pub enum Layout {
+    List,
+    /// One object after another.
+    Lines,
+    /// OPA's data document.
+    Document,
+}
+
+/// Passes each entity to `take`.
 pub fn read(
     source: &DataFile,
-    is_lines: bool,
+    layout: Layout,
     defaults: &Defaults,
     take: impl FnMut(Entry) -> ControlFlow<()>,
 ) -> Result<(), Problem> {
@@ -31,10 +42,16 @@ pub fn read(
     let mut deserializer =
         serde_json::Deserializer::from_reader(CountingReader { inner: file, position: &position });
     let mut list = List { source, defaults, position: &position, take, stopped: None };
-    let parsed = if is_lines {
-        list.add_each(deserializer.into_iter())
-    } else {
-        deserializer.deserialize_seq(&mut list).and_then(|()| deserializer.end())
+    let parsed = match layout {
+        Layout::Lines => list.add_each(deserializer.into_iter()),
+        Layout::List => deserializer.deserialize_seq(&mut list).and_then(|()| deserializer.end()),
+        Layout::Document => {
+            let take = &mut |type_name: &str, id: &str, raw: &RawValue| {
+                list.add_as(raw, |value, line| opa::entity(type_name, id, value, line))
+            };
+            let level = opa::Level { type_name: defaults.type_name.as_deref(), take };
+            level.deserialize(&mut deserializer).and_then(|()| deserializer.end())
+        }
     };
     if let Some(outcome) = list.stopped {
         return outcome;
@@ -104,13 +121,22 @@ impl<F: FnMut(Entry) -> ControlFlow<()>> List<'_, F> {
 
     /// Takes the entity that has just been read, and says whether to go on.
     fn add(&mut self, raw: &RawValue) -> ControlFlow<()> {
+        let defaults = self.defaults;
+        self.add_as(raw, |value, line| entity(value, defaults, line))
+    }
+
+    /// As [`Self::add`], with `convert` to make the entity of a value and its line.
+    fn add_as(
+        &mut self,
+        raw: &RawValue,
+        convert: impl FnOnce(Value, u64) -> Result<Entry, Invalid>,
+    ) -> ControlFlow<()> {
         self.position.entry_bytes.set(0);
         let line = (self.position.lines.get() + 1).saturating_sub(raw.get().matches('\n').count()) as u64;
         let value = json::parse(raw.get().as_bytes())
             .map_err(|error| self.source.problem(line + error.line as u64 - 1, &error.cause));
-        let entry = value.and_then(|value| {
-            entity(value, self.defaults, line).map_err(|error| self.source.problem(line, error))
-        });
+        let entry =
+            value.and_then(|value| convert(value, line).map_err(|error| self.source.problem(line, error)));
         match entry.map(&mut self.take) {
             Ok(ControlFlow::Continue(())) => return ControlFlow::Continue(()),
             Ok(ControlFlow::Break(())) => self.stopped = Some(Ok(())),
@@ -143,7 +169,7 @@ fn entity(mut value: Value, defaults: &Defaults, line: u64) -> Result<Entry, Inv
     }
     if let Some(members) = value.as_object_mut().filter(|members| !members.contains_key("uid")) {
         if !members.contains_key("id") {
-            return Err(Invalid(r#"expected a list of entities, or one a line, each like {"type": "user", "id": "ann", "properties": {}}"#.into()));
+            return Err(Invalid(r#"expected a list of entities, or one a line, each like {"type": "user", "id": "ann", "properties": {}}; OPA's form must be in data/data.json or data/TYPE/data.json"#.into()));
         }
         if let Some(type_name) = &defaults.type_name {
             members.entry("type").or_insert(type_name.as_str().into());

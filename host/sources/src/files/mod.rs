@@ -1,4 +1,4 @@
-//! Files of entities: JSON, JSON Lines, Cedar's JSON and CSV, read and written an entity at a time.
+//! Files of entities: JSON, JSON Lines, Cedar's JSON, OPA's data and CSV, read and written an entity at a time.
 
 mod cells;
 pub(crate) mod chunks;
@@ -8,6 +8,7 @@ mod json;
 mod links;
 mod lists;
 mod numbers;
+pub(crate) mod opa;
 mod reading;
 mod spellings;
 mod table;

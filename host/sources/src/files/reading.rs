@@ -7,7 +7,8 @@ use attrium_model::Problem;
 use attrium_system::{DataFile, text};
 
 use super::entry::{Defaults, Entry};
-use super::{json, table};
+use super::json::Layout;
+use super::{json, opa, table};
 
 const JSON: [&str; 3] = ["json", "jsonl", "ndjson"];
 const TABLES: [&str; 2] = ["csv", "tsv"];
@@ -28,7 +29,14 @@ pub fn read(
     let is_named =
         |extensions: &[&str]| extensions.iter().any(|extension| text::has_extension(&source.name, extension));
     if is_named(&JSON) || (!is_named(&TABLES) && matches!(first, Some(b'[' | b'{'))) {
-        json::read(source, first == Some(b'{'), defaults, take)
+        let layout = match first {
+            Some(b'{') if defaults.may_be_document && opa::is_document(source) => Layout::Document,
+            Some(b'{') => Layout::Lines,
+            _ => Layout::List,
+        };
+        json::read(source, layout, defaults, take)
+    } else if is_named(&["yaml", "yml"]) {
+        Err(Problem::in_file(&source.name, "entities cannot be read from YAML").help("convert it to JSON"))
     } else {
         table::read(source, defaults, take)
     }

@@ -14,6 +14,7 @@ use self::operand::listed_entities;
 use self::walk::Walk;
 use crate::cedar::Cedar;
 use crate::evaluate::Evaluation;
+use crate::outputs::{self, Outputs};
 
 pub fn rules(
     cedar: &Cedar,
@@ -47,6 +48,7 @@ pub fn rules(
         failure: None,
     };
     let mut rules = Vec::new();
+    let mut permits_with_outputs = Vec::new();
     let mut is_pending = false;
     let mut failure = None;
     for rule in walk.evaluation.rules()?.filter(|rule| has_permits || !rule.permits) {
@@ -70,6 +72,10 @@ pub fn rules(
         parts.extend(rule.template.as_ref().map(|slots| slots.granted(&rule.name)));
         let filter = Filter::all(parts);
         if filter.constant() != Some(false) {
+            if let Some(outputs) = rule.outputs.as_ref().filter(|_| rule.permits) {
+                rules.extend(denial_for_conflict(&rule.name, outputs, &filter, &permits_with_outputs));
+                permits_with_outputs.push((outputs, filter.clone()));
+            }
             rules.push(Rule { name: rule.name.clone(), denies: !rule.permits, filter });
         }
     }
@@ -80,4 +86,17 @@ pub fn rules(
         Some(failure) if !denies_all => Err(Stop::Error(failure)),
         _ => Ok(rules),
     }
+}
+
+/// Denies the entities for which a permit holds together with an earlier one whose outputs conflict with its own. A
+/// decision fails on those.
+fn denial_for_conflict(
+    name: &str,
+    outputs: &Outputs,
+    filter: &Filter,
+    earlier: &[(&Outputs, Filter)],
+) -> Option<Rule> {
+    let conflicting = earlier.iter().filter(|(other, _)| outputs::conflict(other, outputs));
+    let filter = Filter::all([Filter::any(conflicting.map(|(_, filter)| filter.clone())), filter.clone()]);
+    (filter.constant() != Some(false)).then(|| Rule::deny(name, filter))
 }

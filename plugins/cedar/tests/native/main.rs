@@ -3,6 +3,7 @@
 
 mod generate;
 mod grants;
+mod outputs;
 mod residuals;
 mod typed;
 mod untyped;

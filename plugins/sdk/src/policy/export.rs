@@ -37,6 +37,10 @@ impl Attributes for Host {
     fn grants(&self, _: &Request) -> Grants {
         bindings::attrium::plugin::grants::matching()
     }
+
+    fn set_outputs(&self, outputs: &Value) {
+        bindings::attrium::plugin::outputs::set(&outputs.to_string());
+    }
 }
 
 const UNCONFIGURED: &str = "the policy is not configured";
@@ -92,6 +96,7 @@ macro_rules! export_policy {
 
             impl bindings::Guest for Exported {
                 fn configure(files: Vec<File>) -> Result<Description, Vec<Problem>> {
+                    $crate::logging::log_panics();
                     let policy = <$policy as Policy>::configure(&files)?;
                     Ok(POLICY.with(|slot| slot.get_or_init(|| policy).describe()))
                 }

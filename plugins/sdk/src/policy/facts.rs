@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::collections::{HashMap, HashSet};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 
@@ -12,6 +13,23 @@ use super::{Attributes, Comparison, Entity, Grant, Grants, Request, Stop};
 pub struct Facts {
     entities: HashMap<Entity, Value>,
     grants: Vec<Grant>,
+    outputs: LastOutputs,
+}
+
+/// The outputs that a policy last set. It has a lock so that tests on several threads can share one `Facts`.
+#[derive(Debug, Default)]
+struct LastOutputs(Mutex<Option<Value>>);
+
+impl LastOutputs {
+    fn lock(&self) -> MutexGuard<'_, Option<Value>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Clone for LastOutputs {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.lock().clone()))
+    }
 }
 
 impl Facts {
@@ -26,6 +44,11 @@ impl Facts {
     pub fn with_grant(mut self, grant: Grant) -> Self {
         self.grants.push(grant);
         self
+    }
+
+    /// The outputs that a policy has set since this was last called.
+    pub fn take_outputs(&self) -> Option<Value> {
+        self.outputs.lock().take()
     }
 
     /// An entity, and all that it is in through `parents`.
@@ -51,6 +74,10 @@ impl Facts {
 impl Attributes for Facts {
     fn json(&self, entity: &Entity, name: &str) -> Result<Option<String>, Stop> {
         Ok(self.value(entity, name).map(Value::to_string))
+    }
+
+    fn set_outputs(&self, outputs: &Value) {
+        *self.outputs.lock() = Some(outputs.clone());
     }
 
     fn grants(&self, request: &Request) -> Grants {
@@ -107,6 +134,15 @@ mod tests {
         let facts = Facts::default().with(&ann, json!({"age": 30, "name": "Ann", "gone": null}));
         let over_25 = |name| facts.holds(&ann, name, Comparison::Greater, &json!(25.5)).unwrap();
         assert_eq!([over_25("age"), over_25("name"), over_25("gone")], [Some(true), None, None]);
+    }
+
+    #[test]
+    fn the_last_outputs_are_taken_once() {
+        let facts = Facts::default();
+        facts.set_outputs(&json!({"plan": "free"}));
+        facts.set_outputs(&json!({"plan": "gold"}));
+        assert_eq!(facts.take_outputs(), Some(json!({"plan": "gold"})));
+        assert_eq!(facts.take_outputs(), None);
     }
 
     #[test]

@@ -31,6 +31,7 @@
 pub mod export;
 mod facts;
 mod filter;
+mod groups;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -120,6 +121,25 @@ pub trait Attributes {
     fn grants(&self, request: &Request) -> Grants {
         let _ = request;
         Grants { grants: Vec::new(), complete: false }
+    }
+
+    /// Gives this call's verdict a JSON object of up to 64 KiB, in place of any that was set before. A caller of the
+    /// AuthZEN API finds it in `context.outputs`. Any other value fails the decision.
+    ///
+    /// A type that does not implement this drops the outputs, so one that wraps another must pass them on.
+    fn set_outputs(&self, outputs: &Value) {
+        let _ = outputs;
+    }
+
+    /// Whether `member` is `group`, or is in it through `parents` at any depth. It is never false while a group's
+    /// parents are pending.
+    fn is_in(&self, member: &Entity, group: &Entity) -> Result<bool, Stop> {
+        Ok(member == group || groups::walk(self, member, Some(group))?.last() == Some(group))
+    }
+
+    /// Every other entity that `member` is in through `parents`, nearest first.
+    fn groups(&self, member: &Entity) -> Result<Vec<Entity>, Stop> {
+        groups::walk(self, member, None)
     }
 
     /// An attribute as a `T`, or `None` if it is absent. A value of another type is an error.

@@ -69,6 +69,7 @@ macro_rules! export_predictor {
 
             impl bindings::Guest for Exported {
                 fn configure(memory: u64) {
+                    $crate::logging::log_panics();
                     PREDICTOR.set(Some(Predictor::configure(memory)));
                 }
 

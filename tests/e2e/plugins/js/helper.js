@@ -1,0 +1,3 @@
+export function crash(name, pin) {
+  throw new RangeError(`cannot bear ${name} with ${pin}`);
+}
