@@ -51,11 +51,11 @@ impl<'p, R: Facts> CombinedVerdict<'p, R> {
         let before_policies = facts.as_mut().ok_or_else(Fault::thread_failed)?;
         let is_deactivated = before_policies.is_deactivated();
         let withheld = before_policies.take_withheld();
-        let mut combined = Self { denied: is_deactivated, withheld, ..Self::undecided() };
+        let mut combined = Self { withheld, ..Self::undecided() };
         reasons.clear();
         if request.query().is_some() {
             // A denial would read as `false`, which permits if the rule is one that denies.
-            if std::mem::take(&mut combined.denied) {
+            if is_deactivated {
                 combined.refusal = Some(Fault::new(Cause::Withheld, DEACTIVATED));
             } else {
                 Box::pin(combined.answer_query(policies, request, time, facts)).await?;
@@ -67,6 +67,7 @@ impl<'p, R: Facts> CombinedVerdict<'p, R> {
             policies.templates(),
         );
         if is_deactivated {
+            combined.denied = true;
             reasons.push(DEACTIVATED.into());
         }
         for policy in policies.iter() {

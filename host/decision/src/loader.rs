@@ -93,19 +93,23 @@ impl Loader {
         self.load_files(&PolicyFiles::of_bundle(&self.folder, bundle))
     }
 
-    /// Loads only the Rego, with some files of tests from outside the folder. This blocks.
-    pub fn load_with_tests<R: Reads>(&self, tests: &[PathBuf]) -> Result<Policies<R>, Vec<Problem>> {
+    /// Loads only the Rego, with some files of tests from outside the folder. It gives `None` if the policies have no
+    /// Rego. This blocks.
+    pub fn load_with_tests<R: Reads>(&self, tests: &[PathBuf]) -> Result<Option<Policies<R>>, Vec<Problem>> {
         let read = |path: &PathBuf| {
             let below_project = self.folder.parent().and_then(|project| path.strip_prefix(project).ok());
             let name = format!("../{}", below_project.unwrap_or(path).display());
             Ok(File { name, text: text::read(path, MAX_TEXT_BYTES)? })
         };
-        let files = self.files().and_then(|files| {
-            let tests = tests.iter().map(read).collect::<Result<_, Problem>>()?;
-            Ok([files.read_language(&REGO)?, tests].concat())
-        });
-        let loaded = self.load_language(files.map_err(|problem| vec![problem])?, &REGO)?;
-        Ok(Policies::new(vec![loaded], tests.len(), Vec::new()))
+        let rules =
+            self.files().and_then(|files| files.read_language(&REGO)).map_err(|problem| vec![problem])?;
+        if rules.is_empty() {
+            return Ok(None);
+        }
+        let test_files =
+            tests.iter().map(read).collect::<Result<_, Problem>>().map_err(|problem| vec![problem])?;
+        let loaded = self.load_language([rules, test_files].concat(), &REGO)?;
+        Ok(Some(Policies::new(vec![loaded], tests.len(), Vec::new())))
     }
 
     /// Fails if a bundle lacks a plugin that the settings put in the folder, since that might be what denies.

@@ -186,7 +186,7 @@ impl PolicyFiles {
         self.plugins.len() + self.languages.iter().map(count).sum::<usize>()
     }
 
-    pub fn has(&self, wanted: &Language) -> bool {
+    fn has(&self, wanted: &Language) -> bool {
         self.languages.iter().any(|(language, _)| language.name == wanted.name)
     }
 

@@ -13,6 +13,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use serde_json::{Value, json};
 
+use crate::authzen::evaluate;
 use crate::request_id::request_id;
 
 /// The document that a POST to `/` asks for.
@@ -155,6 +156,11 @@ fn input_parameter(head: &Parts) -> Result<Option<Value>, Invalid> {
         .map_err(|error| Invalid(format!("`input` is not acceptable JSON: {error}")))
 }
 
+/// A document's path with slashes, from that or from a reference like `data.authz.allow`.
+pub fn document_path(text: &str) -> String {
+    text.strip_prefix("data.").map_or_else(|| text.trim_matches('/').into(), |path| path.replace('.', "/"))
+}
+
 /// The path of the document that a request asks for.
 fn path_of(head: &Parts) -> Result<Vec<String>, Invalid> {
     let path = head.uri.path();
@@ -169,10 +175,9 @@ fn path_of(head: &Parts) -> Result<Vec<String>, Invalid> {
 
 impl DataApi {
     async fn query(&self, head: &Parts, input: Option<Value>) -> Result<Option<String>, Refusal> {
-        let _admitted = self.decider.admission().enter()?;
         let request = self.settings.request(path_of(head)?, input.as_ref())?;
         let request = Request { id: request_id(&head.headers), ..request };
-        let decision = self.decider.decide(&self.decider.policies(), &request, Detail::Plain).await;
+        let decision = evaluate(&self.decider, &request, Detail::Plain).await?;
         match decision.fault {
             Some(fault) => Err(Refusal { cause: Some(fault.cause), error: fault.into() }),
             None => Ok(decision.document),

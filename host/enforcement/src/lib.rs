@@ -19,7 +19,7 @@ mod request_id;
 mod routes;
 mod sign_in;
 
-pub use data_api::{QuerySettings, data_routes};
+pub use data_api::{QuerySettings, data_routes, document_path};
 pub use gate::checks::{Gate, GateSettings, InputForm, NotReady};
 pub use gate::identity_headers::IdentityHeaders;
 pub use gate::live::LiveGate;

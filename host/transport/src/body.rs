@@ -23,8 +23,8 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// Content codings that are not unpacked. Any other name is ignored, since clients put "UTF-8" and the like there.
 const OTHER_CODINGS: [&str; 4] = ["br", "compress", "deflate", "zstd"];
 
-/// Reads a body of at most `limit` bytes, and unpacks it if `headers` say that it is gzip.
-pub async fn read_body(headers: &HeaderMap, mut body: Body, limit: usize) -> Result<Vec<u8>, Error> {
+/// Reads a body of at most `limit` bytes, just as it was sent.
+pub async fn read_raw_body(mut body: Body, limit: usize) -> Result<Vec<u8>, Error> {
     let slow = |_| {
         Error::new(
             StatusCode::REQUEST_TIMEOUT,
@@ -36,6 +36,12 @@ pub async fn read_body(headers: &HeaderMap, mut body: Body, limit: usize) -> Res
         tokio::spawn(timeout(BODY_TIME, async move { while let Some(Ok(_)) = body.frame().await {} }));
         return Err(too_large("the body", limit));
     };
+    Ok(bytes)
+}
+
+/// Reads a body of at most `limit` bytes, and unpacks it if `headers` say that it is gzip.
+pub async fn read_body(headers: &HeaderMap, body: Body, limit: usize) -> Result<Vec<u8>, Error> {
+    let bytes = read_raw_body(body, limit).await?;
     let Some(coding) = headers.get(header::CONTENT_ENCODING) else { return Ok(bytes) };
     let coding = coding.to_str().unwrap_or_default().to_lowercase();
     // A gateway may unpack a body and leave its header, so the bytes must be packed too.

@@ -23,7 +23,7 @@ mod token;
 pub mod upgrade;
 
 pub use acceptor::{Acceptor, ServerIdentity};
-pub use body::{MAX_BODY_BYTES, json_response, parse_json, read_body, read_json};
+pub use body::{MAX_BODY_BYTES, json_response, parse_json, read_body, read_json, read_raw_body};
 pub use client::{Client, HttpVersion, RequestError, RequestFailure};
 pub use connection_error::ConnectionError;
 pub use connector::Connector;

@@ -1,6 +1,6 @@
 //! `[rego]`: which rule decides, and how OPA's data API answers.
 
-use attrium_enforcement::QuerySettings;
+use attrium_enforcement::{QuerySettings, document_path};
 use attrium_model::Invalid;
 use serde::{Deserialize, Serialize};
 
@@ -58,11 +58,7 @@ impl TryFrom<Text> for RulePath {
 
     /// It takes the path as a URL has it, and also as Rego writes it.
     fn try_from(text: Text) -> Result<Self, Invalid> {
-        let text = text.get();
-        let path = match text.strip_prefix("data.") {
-            Some(dotted) => dotted.replace('.', "/"),
-            None => text.trim_matches('/').into(),
-        };
+        let path = document_path(&text.get());
         if path.contains('/') && !path.contains("//") {
             Ok(Self(path))
         } else {

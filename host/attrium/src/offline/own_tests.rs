@@ -2,7 +2,7 @@
 
 use attrium_decision::{OwnTest, Policies};
 use attrium_model::Problem;
-use attrium_runtime::{REGO, TestStatus};
+use attrium_runtime::TestStatus;
 
 use super::scratch::ScratchSidecar;
 use crate::project::Project;
@@ -13,9 +13,7 @@ pub(super) fn load_with_test_files(project: &Project) -> Result<Option<Policies>
     if files.is_empty() {
         return Ok(None);
     }
-    let loader = project.live_loader();
-    let has_rego = loader.files().map_err(|problem| vec![problem])?.has(&REGO);
-    has_rego.then(|| loader.load_with_tests(&files)).transpose()
+    project.live_loader().load_with_tests(&files)
 }
 
 /// Runs them on a sidecar's entities, and adds a warning for each that passes in a way that a server would not take.

@@ -9,6 +9,7 @@ use attrium::internal::offline::ScratchSidecar;
 use attrium::internal::{Failure, Project};
 use attrium_decision::{Decision, Detail};
 use attrium_enforcement::authzen::{Call, Endpoint, Reply};
+use attrium_enforcement::document_path;
 use attrium_model::{Problem, json, time};
 use attrium_system::text;
 use attrium_transport::{Error, MAX_BODY_BYTES};
@@ -40,7 +41,7 @@ pub struct Eval {
     #[arg(long, conflicts_with_all = ["search", "explain"])]
     plan: bool,
     /// Give the Rego document at this path, like authz/allow, with the file as its input
-    #[arg(long, value_name = "PATH", value_parser = document_path, conflicts_with_all = ["search", "explain", "plan"])]
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["search", "explain", "plan"])]
     query: Option<String>,
     /// Decide at this time, like 2030-01-31T12:00:00Z [default: now]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| time::parse_millis(text).ok_or("expected a time with its zone, like 2030-01-31T12:00:00Z"))]
@@ -59,6 +60,7 @@ pub struct Eval {
 pub async fn run(arguments: Eval) -> Result<(), Failure> {
     let Eval { folder, state, request, explain, search, plan, query, time, sidecar, token_file, ca } =
         arguments;
+    let query = query.as_deref().map(document_path);
     let file = request.as_path();
     let request =
         if file == Path::new("-") { standard_input() } else { text::read_json(file, MAX_BODY_BYTES as u64) };
@@ -100,13 +102,6 @@ pub async fn run(arguments: Eval) -> Result<(), Failure> {
     };
     say(if explain { format!("{answer:#}") } else { answer.to_string() });
     Ok(())
-}
-
-/// A document's path with slashes, from that or from a reference like `data.authz.allow`.
-fn document_path(text: &str) -> Result<String, std::convert::Infallible> {
-    Ok(text
-        .strip_prefix("data.")
-        .map_or_else(|| text.trim_matches('/').into(), |path| path.replace('.', "/")))
 }
 
 async fn start(project: &Project) -> Result<ScratchSidecar, Failure> {

@@ -120,14 +120,11 @@ impl<'a> Hider<'a> {
     }
 
     fn is_copy(&self, name: &str, value: &Value) -> bool {
+        let is_masked_text = |text: String| text.len() > 2 && self.texts.0.binary_search(&text).is_ok();
+        if value.as_number().is_some_and(|number| is_masked_text(number.to_string())) {
+            return true;
+        }
         let is_telling = match value {
-            Value::Number(number) => {
-                let digits = number.to_string();
-                if digits.len() > 2 && self.texts.0.binary_search(&digits).is_ok() {
-                    return true;
-                }
-                false
-            }
             Value::Array(items) => !items.is_empty(),
             Value::Object(members) => !members.is_empty(),
             _ => false,

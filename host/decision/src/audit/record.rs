@@ -267,7 +267,7 @@ impl<'a> RecordWriter<'a> {
         let Some(type_name) = party.get("type").and_then(Value::as_str).map(String::from) else { return };
         for (name, value) in party.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten()
         {
-            if !value.is_null() && self.is_handled(&type_name, name, |handling| handling.masked) {
+            if self.is_masked_property(&type_name, name, value) {
                 *value = self.redactor.mask(&value.to_string());
             }
         }
@@ -288,10 +288,13 @@ impl<'a> RecordWriter<'a> {
         masked.remove_from(self.redactor.text(text))
     }
 
+    fn is_masked_property(&self, type_name: &str, name: &str, value: &Value) -> bool {
+        !value.is_null() && self.is_handled(type_name, name, |handling| handling.masked)
+    }
+
     fn party(&self, Party { key, properties }: &'a Party) -> Named<'a> {
         let property = |(name, value): (&'a String, &Value)| {
-            let is_masked =
-                !value.is_null() && self.is_handled(key.type_name(), name, |handling| handling.masked);
+            let is_masked = self.is_masked_property(key.type_name(), name, value);
             (self.redactor.text(name), self.value(name, &value.to_string(), is_masked))
         };
         Named {

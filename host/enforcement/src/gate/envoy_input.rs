@@ -20,12 +20,11 @@ pub fn envoy_input(incoming: &HttpRequest) -> Result<String, Invalid> {
         describe_http(incoming, http);
     }
     let path = percent_encoding::percent_decode_str(incoming.path()).decode_utf8_lossy();
-    let query = incoming.target.split_once('?').unwrap_or_default().1;
     let ParsedBody { value, is_truncated } = ParsedBody::of(incoming)?;
     let mut input = Map::from_iter([
         ("attributes".into(), attributes.into()),
         ("parsed_path".into(), path.trim_start_matches('/').split('/').collect()),
-        ("parsed_query".into(), parse_form(query.as_bytes(), "the query")?),
+        ("parsed_query".into(), parse_form(incoming.query_text().as_bytes(), "the query")?),
         ("parsed_body".into(), value),
         ("truncated_body".into(), is_truncated.into()),
         ("version".into(), json!({"ext_authz": "v3", "encoding": "protojson"})),

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, header};
 use futures_util::{FutureExt, stream};
 use serde_json::Value;
 
-use super::request::{HttpRequest, MAX_PARAMETERS};
+use super::request::{HttpRequest, MAX_PARAMETERS, parameters, too_many_parameters};
 
 /// Envoy sets this to "true" when it shows only the start of a body.
 const PARTIAL_BODY: &str = "x-envoy-auth-partial-body";
@@ -69,24 +69,13 @@ fn parse_json(bytes: &[u8]) -> Result<Value, Invalid> {
     json::parse(bytes).map_err(|_| Invalid("the body is no JSON, repeats a name, or nests too deep".into()))
 }
 
-fn too_many(what: &str) -> Invalid {
-    Invalid(format!("{what} has more than the limit of {MAX_PARAMETERS} parameters"))
-}
-
 /// Reads a query or a form into a list for each name.
 pub fn parse_form(bytes: &[u8], what: &str) -> Result<Value, Invalid> {
     // Some servers split at a semicolon, and would find a parameter that rules did not see.
     if bytes.contains(&b';') {
         return Err(Invalid(format!("{what} has a `;` that is not percent-encoded")));
     }
-    let mut parameters = BTreeMap::<_, Vec<_>>::new();
-    for (count, (name, value)) in form_urlencoded::parse(bytes).enumerate() {
-        if count == MAX_PARAMETERS {
-            return Err(too_many(what));
-        }
-        parameters.entry(name.into_owned()).or_default().push(value.into_owned());
-    }
-    Ok(Value::from_iter(parameters))
+    parameters(bytes, what).map(Value::from_iter)
 }
 
 fn parse_multipart(bytes: &[u8], content_type: Option<&str>) -> Result<Value, Invalid> {
@@ -107,7 +96,7 @@ fn parse_multipart(bytes: &[u8], content_type: Option<&str>) -> Result<Value, In
                 if is_json { parse_json(&content)? } else { String::from_utf8_lossy(&content).into() };
             parameters.entry(name).or_default().push(value);
         }
-        Err(too_many("the body"))
+        Err(too_many_parameters("the body"))
     };
     // The whole body is at hand, so the parser never waits.
     read.now_or_never().ok_or_else(malformed)?

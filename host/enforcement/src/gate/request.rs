@@ -105,8 +105,12 @@ impl HttpRequest<'_> {
         self.target.split_once('?').map_or(self.target, |(path, _)| path)
     }
 
+    pub fn query_text(&self) -> &str {
+        self.target.split_once('?').unwrap_or_default().1
+    }
+
     fn query(&self) -> form_urlencoded::Parse<'_> {
-        form_urlencoded::parse(self.target.split_once('?').unwrap_or_default().1.as_bytes())
+        form_urlencoded::parse(self.query_text().as_bytes())
     }
 
     pub(super) fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
@@ -210,15 +214,7 @@ impl HttpRequest<'_> {
 
     /// The request's context, as JSON. `token` is JSON too.
     pub(super) fn context(&self, chosen: &[HeaderName], token: &str) -> Result<String, Invalid> {
-        let mut query = BTreeMap::<_, Vec<_>>::new();
-        for (count, (name, value)) in self.query().enumerate() {
-            if count == MAX_PARAMETERS {
-                return Err(Invalid(format!(
-                    "the query has more than the limit of {MAX_PARAMETERS} parameters"
-                )));
-            }
-            query.entry(name.into_owned()).or_default().push(value.into_owned());
-        }
+        let query = parameters(self.query_text().as_bytes(), "the query")?;
         let mut headers = BTreeMap::new();
         for name in chosen {
             let mut values =
@@ -236,6 +232,22 @@ impl HttpRequest<'_> {
         let seen = serde_json::to_string(&seen).map_err(|error| Invalid(error.to_string()))?;
         Ok(format!(r#"{{"request":{seen},"token":{token}}}"#))
     }
+}
+
+/// Reads a query or a form into a list for each name. `what` names it in an error.
+pub(super) fn parameters(bytes: &[u8], what: &str) -> Result<BTreeMap<String, Vec<String>>, Invalid> {
+    let mut parameters = BTreeMap::<_, Vec<_>>::new();
+    for (count, (name, value)) in form_urlencoded::parse(bytes).enumerate() {
+        if count == MAX_PARAMETERS {
+            return Err(too_many_parameters(what));
+        }
+        parameters.entry(name.into_owned()).or_default().push(value.into_owned());
+    }
+    Ok(parameters)
+}
+
+pub(super) fn too_many_parameters(what: &str) -> Invalid {
+    Invalid(format!("{what} has more than the limit of {MAX_PARAMETERS} parameters"))
 }
 
 /// The hosts in a `Forwarded` header.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use attrium_model::Invalid;
-use attrium_transport::{MAX_BODY_BYTES, read_body};
+use attrium_transport::{MAX_BODY_BYTES, read_raw_body};
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -29,13 +29,13 @@ pub struct HeaderChanges {
 
 impl HeaderChanges {
     /// `shown` has the headers that Envoy showed, which its `allowed_headers` may have made fewer than the client's.
-    pub fn new(gate: &Gate, permit: &Permit, mut shown: HeaderMap) -> Self {
+    pub fn take(gate: &Gate, permit: &mut Permit, mut shown: HeaderMap) -> Self {
         let ours = gate.settings().identity_headers.names().iter();
         let forbidden = shown.keys().filter(|name| is_forbidden(name));
         let mut remove: BTreeSet<String> = ours.chain(forbidden).map(ToString::to_string).collect();
         remove.extend(DIVERSIONS.map(String::from));
 
-        let mut set = permit.headers.clone();
+        let mut set = std::mem::take(&mut permit.headers);
         if cookies::remove_ours(&mut shown) {
             remove.insert(header::COOKIE.to_string());
             set.extend(shown.remove(header::COOKIE).map(|others| (header::COOKIE, others)));
@@ -68,7 +68,7 @@ async fn check(gate: &Arc<Gate>, request: Request) -> Result<HeaderMap, Refusal>
     let (Parts { method, uri, mut headers, extensions, .. }, body) = request.into_parts();
     let peer = gate.gateway(&extensions)?;
     let body = if gate.settings().input == InputForm::Envoy && BodyType::of(&headers).is_some() {
-        let body = read_body(&HeaderMap::new(), body, MAX_BODY_BYTES).await;
+        let body = read_raw_body(body, MAX_BODY_BYTES).await;
         body.map_err(|error| Invalid(error.message))?
     } else {
         Vec::new()
@@ -86,8 +86,8 @@ async fn check(gate: &Arc<Gate>, request: Request) -> Result<HeaderMap, Refusal>
         body: Some(body.as_slice()).filter(|body| !body.is_empty()),
         envoy_attributes: None,
     };
-    let permit = gate.check(&incoming).await?;
-    let HeaderChanges { set, remove } = HeaderChanges::new(gate, &permit, headers);
+    let mut permit = gate.check(&incoming).await?;
+    let HeaderChanges { set, remove } = HeaderChanges::take(gate, &mut permit, headers);
     let remove =
         HeaderValue::try_from(remove.join(",")).map_err(|_| Invalid("a header is malformed".into()))?;
     let mut answer = permit.changes.map(|changes| changes.response_headers).unwrap_or_default();

@@ -97,8 +97,8 @@ async fn check(gate: &Arc<Gate>, request: tonic::Request<CheckRequest>) -> Resul
         body: [&http.body, &http.raw_body].into_iter().find(|body| !body.is_empty()).map(Vec::as_slice),
         envoy_attributes: described.as_ref(),
     };
-    let permit = gate.check(&incoming).await?;
-    let header_changes = HeaderChanges::new(gate, &permit, headers);
+    let mut permit = gate.check(&incoming).await?;
+    let header_changes = HeaderChanges::take(gate, &mut permit, headers);
     Ok(approval(header_changes, *permit.changes.unwrap_or_default(), &http.path))
 }
 

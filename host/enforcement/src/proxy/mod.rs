@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use attrium_system::clock::Pace;
 use attrium_transport::tls::Trust;
-use attrium_transport::{Client, Error, MAX_BODY_BYTES, Peer, read_body};
+use attrium_transport::{Client, Error, MAX_BODY_BYTES, Peer, read_raw_body};
 use axum::body::{Body, Bytes, HttpBody};
 use axum::http::request::Parts;
 use axum::http::uri::PathAndQuery;
-use axum::http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Version, header};
+use axum::http::{HeaderValue, Method, Request, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use bodies::Upload;
 use hyper::body::Incoming;
@@ -106,7 +106,7 @@ impl Proxy {
         let mut body = if body.is_end_stream() { Body::empty() } else { Body::new(body) };
         let mut shown_body = body.is_end_stream().then(Bytes::new);
         if self.reads_bodies && shown_body.is_none() && BodyType::of(&head.headers).is_some() {
-            let whole = Box::pin(read_body(&HeaderMap::new(), body, MAX_BODY_BYTES)).await;
+            let whole = Box::pin(read_raw_body(body, MAX_BODY_BYTES)).await;
             let whole = Bytes::from(whole.map_err(|error| self.refuse_malformed(&head, error))?);
             shown_body = Some(whole.clone());
             body = whole.into();
