@@ -119,3 +119,17 @@ fn a_masked_value_may_go_to_the_service_and_never_to_its_client() {
         ["Bobo", "(masked)"]
     );
 }
+
+#[test]
+fn a_header_that_caddy_would_keep_in_spite_of_the_rules_is_refused() {
+    let site = Site::in_rego(RESULTS, SETTINGS);
+    let (server, _proxy) = site.serve();
+    let as_caddy = [
+        ("x-forwarded-method", "GET"),
+        ("x-forwarded-uri", "/headers"),
+        ("x-forwarded-host", "todo.example"),
+    ];
+    assert_eq!(server.raw("GET /forward-auth", &as_caddy).status, 200);
+    let with_secret = [&as_caddy[..], &[("x-secret", "1")]].concat();
+    server.raw("GET /forward-auth", &with_secret).expect(403, "no `x-secret` header");
+}

@@ -109,3 +109,14 @@ fn hiding_a_masked_value_never_changes_what_an_answer_means() {
     assert_eq!(server.get("/v1/data/authz/is_adult").json(), json!({"result": true}));
     assert!(server.fault(&request("user/ann", "read", "doc/1")).starts_with("withheld"));
 }
+
+#[test]
+fn eval_takes_a_path_in_either_spelling_and_warns_of_a_wrapped_input() {
+    let project = with_users(MEMBERS)
+        .with("ann.json", input_of("ann").to_string())
+        .with("wrapped.json", json!({"input": input_of("ann")}).to_string());
+    for path in ["authz/allow", "data.authz.allow"] {
+        project.run(&["eval", ".", "ann.json", "--query", path]).expect(0, r#"{"result":true}"#);
+    }
+    project.run(&["eval", ".", "wrapped.json", "--query", "authz/allow"]).expect(0, "`input.input`");
+}
