@@ -27,7 +27,6 @@ resourcePolicy:
 pub struct Cerbos {
     pub child: Child,
     pub client: Client,
-    pub start_millis: f64,
     _project: Project,
 }
 
@@ -54,23 +53,17 @@ impl Cerbos {
         );
         let project = Project::new().with("policies/todo.yaml", POLICY).with("cerbos.yaml", config);
         let command = [binary.to_str().unwrap(), "server", "--config=cerbos.yaml", "--log-level=error"];
-        let began = std::time::Instant::now();
         let child = crate::on_server_core(&project, &command)
             .env("CERBOS_NO_TELEMETRY", "1")
             .stdout(Stdio::null())
             // Cerbos logs each request that wrk abandons at the end of a turn.
             .stderr(Stdio::null())
             .spawn();
-        let mut cerbos = Self {
-            child: child.unwrap(),
-            client: Client::new(&format!("http://{http}")),
-            start_millis: 0.0,
-            _project: project,
-        };
+        let cerbos =
+            Self { child: child.unwrap(), client: Client::new(&format!("http://{http}")), _project: project };
         eventually("Cerbos is ready", || {
             cerbos.client.try_send("GET", "/_cerbos/health", &[], b"").is_ok_and(|r| r.status == 200)
         });
-        cerbos.start_millis = began.elapsed().as_secs_f64() * 1e3;
         cerbos
     }
 }

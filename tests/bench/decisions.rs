@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::cerbos::{self, Cerbos};
 use crate::harness::{Client, Project, Server};
+use crate::rego;
 
 pub const USERS: usize = 1000;
 const ROLES: [&str; 4] = ["viewer", "editor", "admin", "evil_genius"];
@@ -177,27 +178,6 @@ fn compare_once(servers: [(Server, Project); 2]) -> f64 {
     })
 }
 
-/// Compares ten rules with a thousand. Each request is checked against all the rules of its action.
-pub fn rules() {
-    let cases = [(10, 10), (10, 1), (1000, 100)].map(|(rules, actions)| {
-        let rule = |n| format!(r#"permit (principal, action == Action::"a{}", resource) when {{ principal.roles.contains("r{n}") && resource.ownerID == principal.email }};"#, n % actions);
-        let project = with_users(Project::example("todo")).with("policies/todo.cedar", String::from_iter((0..rules).map(rule)));
-        let server = crate::serve_on_one_core(&project);
-        let mut target = authzen(&format!("{rules} | {actions}"), &server);
-        for (n, body) in target.bodies.iter_mut().enumerate() {
-            *body = ACTIONS.iter().fold(body.clone(), |body, action| body.replace(action, &format!("a{}", n % actions)));
-        }
-        assert!(!target.answers().contains(&true));
-        (target, server, project)
-    });
-    let turns: Vec<_> = (0..TURNS).map(|turn| cases.each_ref().map(|case| case.0.load(turn).0)).collect();
-    let rate = |at: usize| crate::median(turns.iter().map(|turn| turn[at]));
-    println!("| rules | actions | decisions a second | cost against the first |\n|--:|--:|--:|--:|");
-    for (at, case) in cases.iter().enumerate() {
-        println!("| {} | {:.0} | {:.2} |", case.0.name, rate(at), rate(0) / rate(at));
-    }
-}
-
 /// The todo policy in each language.
 pub fn languages() {
     println!(
@@ -238,70 +218,69 @@ pub fn languages() {
 }
 
 pub fn run() {
-    let projects = ["todo", "todo-rust"].map(project);
+    let projects = [project("todo"), project("todo-rust"), rego::project(USERS)];
     // Compiled code is cached first, as on any start but the very first.
-    projects[1].run(&["check", "."]).expect(0, "is valid");
-    let start = |project| {
-        crate::median((0..TURNS).map(|_| {
-            let mut running = None;
-            crate::milliseconds(|| running.insert(crate::serve_on_one_core(project)).await_readiness(200))
-        }))
-    };
-    let starts = [
-        crate::median((0..TURNS).map(|_| Cerbos::start().start_millis)),
-        start(&projects[0]),
-        start(&projects[1]),
-    ];
+    let [cedar, rust, rego] = projects.each_ref().map(|project| {
+        drop(project.serve());
+        crate::serve_on_one_core(project)
+    });
     let fleet = project("todo");
-    let [cedar, rust] = [0, 1].map(|at| crate::serve_on_one_core(&projects[at]));
     let authority = fleet.authority();
-    let remote = Server::start(crate::on_server_core(
-        &fleet,
-        &[
-            env!("CARGO_BIN_EXE_attrium"),
-            "serve",
-            ".",
-            "--listen",
-            "127.0.0.1:0",
-            "--authority",
-            &authority.url,
-        ],
-    ));
+    let command = [
+        env!("CARGO_BIN_EXE_attrium"),
+        "serve",
+        ".",
+        "--listen",
+        "127.0.0.1:0",
+        "--authority",
+        &authority.url,
+    ];
+    let remote = Server::start(crate::on_server_core(&fleet, &command));
     remote.await_readiness(200);
     let itself = std::env::current_exe().unwrap();
     let bare = Server::start(crate::on_server_core(&projects[0], &[itself.to_str().unwrap(), "baseline"]));
+    let opa = rego::opa_on_one_core(&projects[2]);
     let cerbos = Cerbos::start();
     let targets = [
+        rego::at_opa(&opa, authzen("", &rego)),
         native(&cerbos),
         authzen("Attrium, Cedar", &cedar),
+        authzen("Attrium, Cedar, on a remote authority", &remote),
+        rego::by_data_api(authzen("Attrium, Rego", &rego)),
         authzen("Attrium, Rust", &rust),
         authzen("axum, parsing only", &bare),
-        authzen("Attrium, Cedar, on a remote authority", &remote),
     ];
-
-    let answers = targets.each_ref().map(Target::answers);
-    assert!(answers[0].contains(&true) && answers[0].contains(&false));
-    assert!([1, 2, 4].iter().all(|at| answers[*at] == answers[0]), "the servers disagree");
-    let turns: Vec<_> = (0..TURNS).map(|turn| targets.each_ref().map(|target| target.load(turn))).collect();
-    for server in [&cedar, &rust, &remote] {
+    let [deciding @ .., _] = targets.each_ref().map(Target::answers);
+    assert_agree(&deciding);
+    print_comparison(&targets);
+    for server in [&cedar, &rust, &rego, &remote] {
         assert_eq!(server.metric("attrium_decision_faults_total", &[]), 0.0);
     }
+}
 
-    let median =
-        |at: usize, figure: fn((f64, f64)) -> f64| crate::median(turns.iter().map(|turn| figure(turn[at])));
-    let rate = |at| median(at, |figures| figures.0);
+pub fn assert_agree(answers: &[Vec<bool>]) {
+    assert!(answers[0].contains(&true) && answers[0].contains(&false));
+    assert!(answers.iter().all(|own| *own == answers[0]), "the servers disagree");
+}
+
+/// Loads the servers in turns, and prints each one's figures beside the first one's, which is OPA.
+pub fn print_comparison(targets: &[Target]) {
+    let turns =
+        Vec::from_iter((0..TURNS).map(|turn| Vec::from_iter(targets.iter().map(|target| target.load(turn)))));
+    let rate = |at: usize| crate::median(turns.iter().map(|turn| turn[at].0));
+    let p99 = |at: usize| crate::median(turns.iter().map(|turn| turn[at].1));
+    let peak = |at: usize| crate::mebibytes(targets[at].pid, "VmHWM");
     println!(
-        "| server | decisions a second | × Cerbos | of parsing only | 99th percentile | peak memory | start to ready |\n|---|--:|--:|--:|--:|--:|--:|"
+        "| server | decisions a second | × OPA | 99th percentile | × OPA | peak memory | × OPA | memory of its own |\n|---|--:|--:|--:|--:|--:|--:|--:|"
     );
     for (at, Target { name, pid, .. }) in targets.iter().enumerate() {
-        let times = rate(at) / rate(0);
-        let share = 100.0 * rate(at) / rate(3);
-        let p99 = median(at, |figures| figures.1);
-        let memory = crate::mebibytes(pid, "VmHWM");
-        let start = starts.get(at).map(|millis| format!("{millis:.0} ms ")).unwrap_or_default();
+        let [times, late, large] = [rate(at) / rate(0), p99(at) / p99(0), peak(at) / peak(0)];
+        let own = crate::mebibytes(pid, "RssAnon");
         println!(
-            "| {name} | {:.0} | {times:.1} | {share:.0}% | {p99:.2} ms | {memory:.0} MiB | {start}|",
-            rate(at)
+            "| {name} | {:.0} | {times:.2} | {:.2} ms | {late:.2} | {:.0} MiB | {large:.2} | {own:.0} MiB |",
+            rate(at),
+            p99(at),
+            peak(at)
         );
     }
 }

@@ -1,19 +1,22 @@
 //! The benchmark. `cargo bench` runs every part, and `cargo bench -- NAME` one of them.
 //!
-//! It needs Linux, two cores and what tests/outside/install provides, and `predictors` the trace
-//! generator. All traffic is on loopback.
+//! It needs Linux, two cores and what tests/outside/install provides, and `predictors` and `wire` the
+//! trace generator. All traffic is on loopback.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod baseline;
 mod cerbos;
 mod decisions;
 mod distance;
+mod documents;
+mod floods;
 mod following;
 mod growth;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
 mod import;
+mod lengths;
 mod long_writes;
 mod memory;
 mod moment;
@@ -31,12 +34,14 @@ mod writes;
 
 use harness::{Project, Server, repository};
 
-const PARTS: [(&str, fn()); 29] = [
+const PARTS: [(&str, fn()); 31] = [
     ("decisions", decisions::run),
     ("builds", decisions::builds),
-    ("rules", decisions::rules),
+    ("documents", documents::run),
+    ("lengths", lengths::run),
+    ("floods", floods::run),
+    ("swaps", floods::swaps),
     ("languages", decisions::languages),
-    ("rego", rego::rate),
     ("rego-memory", rego::memory),
     ("log", decisions::log),
     ("names", names::run),
@@ -77,7 +82,7 @@ fn main() {
         PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
         println!("\n## {name}\n");
-        if name == "predictors" && std::env::var_os("ATTRIUM_TRACES").is_none() {
+        if ["predictors", "wire"].contains(&name) && std::env::var_os("ATTRIUM_TRACES").is_none() {
             println!("Not run: set ATTRIUM_TRACES to the trace generator's path.");
         } else {
             run();

@@ -2,13 +2,13 @@
 
 use serde_json::Value;
 
-use crate::decisions::{TURNS, Target, USERS, authzen, properties_of};
+use crate::decisions::{Target, properties_of};
 use crate::harness::{Client, Opa, Project, request};
 
 const DATA_PATH: &str = "/v1/data/authz/allow";
 const MILLION: usize = 1_000_000;
 
-fn project(users: usize) -> Project {
+pub fn project(users: usize) -> Project {
     let members = Vec::from_iter((0..users).map(|user| format!(r#""u{user}":{}"#, properties_of(user))));
     let project = Project::example("todo-rego");
     for folder in ["tests", "data"] {
@@ -19,38 +19,23 @@ fn project(users: usize) -> Project {
     project.with("data/data.json", format!(r#"{{"user":{{{}}}}}"#, members.join(",\n")))
 }
 
-fn opa_on_one_core(project: &Project) -> Opa {
+pub fn opa_on_one_core(project: &Project) -> Opa {
     Opa::start_through(project, &["taskset", "--cpu-list", "0"], &["policies", "data"])
 }
 
-pub fn rate() {
-    let project = project(USERS);
-    let opa = opa_on_one_core(&project);
-    let server = crate::serve_on_one_core(&project);
-    let by_data_api = |name| {
-        let target = authzen(name, &server);
-        let bodies = target.bodies.iter().map(|body| format!(r#"{{"input":{body}}}"#)).collect();
-        Target { path: DATA_PATH, bodies, ..target }
-    };
-    let targets = [
-        Target { client: opa.client.clone(), pid: opa.process.pid(), ..by_data_api("OPA 1.17") },
-        by_data_api("Attrium, by the data API"),
-        authzen("Attrium, by AuthZEN", &server),
-    ];
-    let answers = targets.each_ref().map(Target::answers);
-    assert!(answers[0].contains(&true) && answers[0].contains(&false));
-    assert!(answers.iter().all(|own| *own == answers[0]), "the servers disagree");
-    let turns = Vec::from_iter((0..TURNS).map(|turn| targets.each_ref().map(|target| target.load(turn))));
-    assert_eq!(server.metric("attrium_decision_faults_total", &[]), 0.0);
+/// The same requests, for the data API.
+pub fn by_data_api(target: Target) -> Target {
+    let bodies = target.bodies.iter().map(|body| format!(r#"{{"input":{body}}}"#)).collect();
+    Target { path: DATA_PATH, bodies, ..target }
+}
 
-    let rate = |at: usize| crate::median(turns.iter().map(|turn| turn[at].0));
-    println!(
-        "| server | decisions a second | × OPA | 99th percentile | peak memory |\n|---|--:|--:|--:|--:|"
-    );
-    for (at, Target { name, pid, .. }) in targets.iter().enumerate() {
-        let p99 = crate::median(turns.iter().map(|turn| turn[at].1));
-        let memory = crate::mebibytes(pid, "VmHWM");
-        println!("| {name} | {:.0} | {:.2} | {p99:.2} ms | {memory:.0} MiB |", rate(at), rate(at) / rate(0));
+/// The same requests, for OPA.
+pub fn at_opa(opa: &Opa, target: Target) -> Target {
+    Target {
+        name: "OPA 1.17".into(),
+        client: opa.client.clone(),
+        pid: opa.process.pid(),
+        ..by_data_api(target)
     }
 }
 

@@ -1,72 +1,110 @@
-//! Bytes on the wire between a real authority and four real sidecars, for each predictor.
+//! The generator's workloads through a real authority and real sidecars: the bytes between them, and the reads that wait.
 
-use serde_json::json;
+use std::collections::BTreeMap;
 
-use crate::harness::{Project, Wire};
+use serde_json::{Value, json};
 
-const USERS: usize = 40;
-const REQUESTS: usize = 10_000;
+use crate::harness::{Project, Server, UNSEEN_SEEDS, request};
+
+/// How much of each trace is played.
+const REQUESTS: usize = 60_000;
+/// The headers of IPv4 and TCP, with timestamps.
+const PACKET_HEADERS: u64 = 52;
+
+struct Event {
+    key: String,
+    /// `None` for a write.
+    reader: Option<String>,
+    size: usize,
+}
 
 pub fn run() {
-    println!("| predictor | bytes a request | of invalidate | reads that waited |\n|---|--:|--:|--:|");
-    let mut first = None;
-    for (predictor, price) in [
-        ("invalidate", None),
-        ("validate", None),
-        ("push", None),
-        ("safiam", None),
-        ("adaptive", None),
-        ("adaptive", Some(200)),
-    ] {
-        let setting = price.map(|bytes| format!("round_trip_bytes = {bytes}"));
-        let (bytes, waited) = measure(&format!(
-            "[consistency]\npredictor = '{predictor}'\n{}",
-            setting.clone().unwrap_or_default()
-        ));
-        let name = setting.map_or(predictor.into(), |setting| format!("{predictor}, `{setting}`"));
-        println!(
-            "| {name} | {bytes:.1} | {:.2} | {:.0}% |",
-            bytes / *first.get_or_insert(bytes),
-            100.0 * waited
-        );
+    println!(
+        "| workload | predictor | bytes a request | of `invalidate` | reads that waited | of `invalidate` |\n|---|---|--:|--:|--:|--:|"
+    );
+    for workload in ["paper", "fleet", "bursts", "tail"] {
+        let events = events(workload);
+        let mut first = None;
+        for predictor in ["invalidate", "validate", "push", "safiam", "adaptive"] {
+            let (bytes, waited) = measure(&events, predictor);
+            let (first_bytes, first_waited) = *first.get_or_insert((bytes, waited));
+            let [more, later] = [bytes / first_bytes, waited / first_waited];
+            println!(
+                "| {workload} | {predictor} | {bytes:.1} | {more:.2} | {:.1}% | {later:.2} |",
+                100.0 * waited
+            );
+        }
     }
 }
 
-fn measure(config: &str) -> (f64, f64) {
-    let project =
-        Project::cedar("permit (principal, action, resource) when { principal.step == context.step };")
-            .with_config(config);
-    let properties =
-        |user: usize, step: usize| json!({"step": step, "profile": "x".repeat([32, 128, 512][user % 3])});
-    let project = project.with_data(
-        (0..USERS)
-            .map(|n| json!({"type": "user", "id": format!("u{n}"), "properties": properties(n, 0)}))
-            .collect(),
-    );
-    let authority = project.authority();
-    // The first write waits out a lease, whose renewals are no part of the workload.
-    authority.put("user/u0", properties(0, 0));
-    let wire = Wire::to(&authority);
-    let sidecars = [(); 4].map(|()| project.sidecar(&wire.url));
-
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut steps = [0; USERS];
-    let before = wire.bytes();
-    for step in 1..=REQUESTS {
-        let user = random.usize(..USERS);
-        let write_chance = 0.01 * 80_f64.powf(user as f64 / (USERS - 1) as f64);
-        if random.f64() < write_chance {
-            authority.put(&format!("user/u{user}"), properties(user, step));
-            steps[user] = step;
-        } else {
-            let mut asked = crate::harness::request(&format!("user/u{user}"), "read", "doc/1");
-            asked["context"] = json!({"step": steps[user]});
-            let at = if random.f64() < 0.8 { user } else { random.usize(..) } % sidecars.len();
-            assert!(sidecars[at].decides(&asked), "a stale decision");
-        }
-    }
-    let reads = |labels: &[&str]| {
-        sidecars.iter().map(|sidecar| sidecar.metric("attrium_cache_reads_total", labels)).sum::<f64>()
+fn events(workload: &str) -> Vec<Event> {
+    let project = Project::new().with_trace(workload, UNSEEN_SEEDS[0]);
+    let event = |line: &str| {
+        let [op, key, reader, size] = Vec::from_iter(line.split(',')).try_into().unwrap();
+        Event { key: key.into(), reader: (op == "read").then(|| reader.into()), size: size.parse().unwrap() }
     };
-    ((wire.bytes() - before) as f64 / REQUESTS as f64, 1.0 - reads(&["hit"]) / reads(&[]))
+    std::fs::read_to_string(project.path("trace.csv"))
+        .unwrap()
+        .lines()
+        .skip(1)
+        .take(REQUESTS)
+        .map(event)
+        .collect()
+}
+
+/// A value that takes `size` bytes with its name and its quotes.
+fn value(step: usize, size: usize) -> Value {
+    format!("{step:0length$}", length = size - "v\"\"".len()).into()
+}
+
+/// Returns the bytes for each request, and the share of reads that waited.
+fn measure(events: &[Event], predictor: &str) -> (f64, f64) {
+    let mut values = BTreeMap::from_iter(events.iter().map(|event| (&event.key, value(0, event.size))));
+    let users =
+        values.iter().map(|(key, value)| json!({"type": "user", "id": key, "properties": {"v": value}}));
+    let project = Project::cedar("permit (principal, action, resource) when { principal.v == context.v };")
+        .with_config(&format!("consistency.predictor = '{predictor}'"))
+        .with_data(users.collect());
+    let authority = project.authority();
+    let mut sidecars = BTreeMap::new();
+    for reader in events.iter().filter_map(|event| event.reader.as_ref()) {
+        sidecars.entry(reader).or_insert_with(|| project.sidecar(&authority.url));
+    }
+    // The first write waits out a lease, whose renewals are no part of the workload.
+    authority.put("user/first", json!({"v": ""}));
+
+    let before = bytes_of_sidecars(&authority);
+    for (step, Event { key, reader, size }) in (1..).zip(events) {
+        let Some(reader) = reader else {
+            values.insert(key, value(step, *size));
+            authority.put(&format!("user/{key}"), json!({"v": values[key]}));
+            continue;
+        };
+        let mut asked = request(&format!("user/{key}"), "read", "doc/1");
+        asked["context"] = json!({"v": values[key]});
+        assert!(sidecars[reader].decides(&asked), "a stale decision");
+    }
+    let bytes = bytes_of_sidecars(&authority) - before;
+    let sum = |name, labels: &[&str]| {
+        sidecars.values().filter_map(|one| one.find_metric(name, labels)).sum::<f64>()
+    };
+    assert_eq!(sum("attrium_sync_connections_total", &[]), sidecars.len() as f64, "a connection was lost");
+    let reads = |labels| sum("attrium_cache_reads_total", labels);
+    (bytes as f64 / events.len() as f64, 1.0 - reads(&["hit"]) / reads(&[]))
+}
+
+/// What the system has carried on the sidecars' connections so far, both ways, with the headers of each packet.
+fn bytes_of_sidecars(authority: &Server) -> u64 {
+    let arguments = ["--tcp", "--info", "--processes", "--numeric", "--oneline", "dst", authority.address()];
+    let output = std::process::Command::new("ss").args(arguments).output().expect("the benchmark needs ss");
+    let text = String::from_utf8(output.stdout).unwrap();
+    let of_sidecars = text.lines().filter(|line| line.contains(r#"(("attrium","#));
+    let bytes = |word: &str| match word.split_once(':')? {
+        ("bytes_sent" | "bytes_received", count) => count.parse::<u64>().ok(),
+        ("segs_out" | "segs_in", count) => Some(count.parse::<u64>().ok()? * PACKET_HEADERS),
+        _ => None,
+    };
+    let total = of_sidecars.flat_map(str::split_whitespace).filter_map(bytes).sum();
+    assert!(total > 0);
+    total
 }

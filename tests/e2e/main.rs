@@ -26,6 +26,8 @@ mod library;
 mod log;
 mod moment;
 mod monitoring;
+#[path = "../mutations.rs"]
+mod mutations;
 mod operations;
 mod plugins;
 mod postgres;

@@ -34,6 +34,22 @@ fn the_fixed_strategies_cost_what_their_messages_add_up_to() {
 }
 
 #[test]
+fn several_predictors_are_played_at_once_and_a_far_one_spends_bytes_on_fewer_waits() {
+    // The reader comes back after one write in five.
+    let round = "read,k,s1,400\n".to_owned() + &"write,k,,400\n".repeat(5);
+    let project = Project::new().with("trace.csv", "op,key,reader,size\n".to_owned() + &round.repeat(300));
+    let queries = |prices: [&str; 2]| {
+        let both = ["simulate", "trace.csv", "--json", "--predictor", "push", "--predictor", "adaptive"];
+        let printed = project.run(&[&both[..], &prices].concat()).stdout;
+        let results = Vec::from_iter(printed.lines().map(|line| line.parse::<serde_json::Value>().unwrap()));
+        assert_eq!(Vec::from_iter(results.iter().map(|one| &one["predictor"])), ["push", "adaptive"]);
+        results[1]["queries"].as_u64().unwrap()
+    };
+    assert!(queries(["--round-trip-bytes", "0"]) > 250);
+    assert!(queries(["--round-trip", "80ms"]) < 50);
+}
+
+#[test]
 fn a_trace_reads_the_same_as_a_spreadsheet_saves_it() {
     let utf16 =
         format!("\u{feff}{}", TRACE.replace(',', "\t")).encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -94,6 +110,7 @@ fn the_plot_has_a_line_for_each_predictor_and_keeps_its_name_as_text() {
         .expect(0, "bytes_per_request");
     let plot = std::fs::read_to_string(project.path("plot.svg")).unwrap();
     assert_eq!(plot.matches("<polyline").count(), 4);
+    assert_eq!(plot.matches("<circle").count(), 4);
     assert_contains(&plot, ">330.0 &lt;b&gt;&amp;.wasm<");
 }
 

@@ -64,6 +64,7 @@ impl Project {
 
     pub fn new(folder: PathBuf, state: Option<PathBuf>, config: Config, runtime: Runtime) -> Self {
         let state = StateFolder::of_project(&folder, state);
+        let runtime = runtime.or_with_cache(|| state.path().is_dir().then(|| state.code_cache()));
         let copy_of = |path: &toml::Spanned<String>| {
             (folder.join(path.get_ref()), state.path().join("plugins").join(path.get_ref()))
         };

@@ -92,6 +92,11 @@ impl StateFolder {
         &self.0
     }
 
+    /// Where compiled code is kept if the user has no cache folder that can be used.
+    pub(crate) fn code_cache(&self) -> PathBuf {
+        self.0.join("code")
+    }
+
     /// Opens the store that `url` names, or the one in the folder. `followers` are the sources' names as standbys.
     pub async fn open_store(&self, url: Option<&str>, followers: &[String]) -> Result<Store, Failure> {
         if let Some(url) = url.filter(|url| is_postgres(url)) {

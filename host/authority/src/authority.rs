@@ -20,6 +20,7 @@ use tokio::task::AbortHandle;
 use crate::commit::author::Author;
 use crate::commit::edit::{Edit, Write, Written};
 use crate::commit::long_write::LongWrite;
+use crate::commit::names::{self, NamesToFree};
 use crate::commit::pipeline::{Commit, Pipeline};
 use crate::commit::queue::WriteQueue;
 use crate::commit::request::{Done, Idempotency, Request};
@@ -248,6 +249,11 @@ impl Authority {
     /// Begins a few writes that depend on what is read with them, and are committed together or not at all.
     pub async fn begin(&self) -> Result<Commit, Error> {
         self.pipeline.begin().await
+    }
+
+    /// Frees the names of a type that no entity has, and returns them.
+    pub async fn free_names(&self, request: &NamesToFree) -> Result<Vec<String>, Error> {
+        names::free(&self.pipeline, request).await
     }
 
     pub async fn begin_long_write(&self) -> Result<LongWrite, Error> {

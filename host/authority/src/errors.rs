@@ -51,7 +51,7 @@ pub fn too_many_names() -> Error {
     Error::new(
         StatusCode::BAD_REQUEST,
         format_args!(
-            "the store would have more than the limit of {MAX_NAMES} attribute names; keep data in values, not in names"
+            "the store would have more than the limit of {MAX_NAMES} attribute names; keep data in values, not in names, and free unused ones with DELETE /v1/names/TYPE"
         ),
     )
 }

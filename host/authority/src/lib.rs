@@ -24,6 +24,7 @@ pub use commit::change::Change;
 pub use commit::edit::{Edit, Precondition, Write, Written, etag};
 pub use commit::kept::KeptChange;
 pub use commit::long_write::{LongWrite, Meanwhile};
+pub use commit::names::NamesToFree;
 pub use commit::pipeline::{Commit, Published};
 pub use commit::records::{Changed, Provenance};
 pub use commit::request::{Idempotency, MAX_WRITES};

@@ -112,7 +112,7 @@ enum Command {
     Source(source::Command),
     /// Group attributes into sets by their ratings
     Sets(sets::Options),
-    /// Replay a trace, and compare a predictor's traffic with the fixed strategies'
+    /// Replay a trace, and compare predictors' traffic and waits with the fixed strategies'
     Simulate(simulate::Options),
     /// Validate a project's settings, policies, data and tests, and the databases that it follows
     Check {

@@ -35,7 +35,7 @@ pub struct OriginLocation {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
     pub layout: Arc<Layout>,
-    /// The owned names, by type. A name stays here after its last value is deleted.
+    /// The owned names, by type. A name stays here after its last value is deleted, until an operator frees it.
     owned: BTreeMap<String, Arc<BTreeSet<String>>>,
     /// By type, then by name.
     origins: BTreeMap<String, Arc<BTreeMap<String, OriginLocation>>>,
@@ -148,6 +148,14 @@ impl Catalog {
 
     pub fn own(&mut self, type_name: &str, names: impl IntoIterator<Item = String>) {
         Arc::make_mut(self.owned.entry(type_name.into()).or_default()).extend(names);
+    }
+
+    /// Gives up the names that are not among `names`, but for those of Attrium's own types.
+    pub(crate) fn keep_only(&mut self, names: &Names) {
+        self.owned.retain(|type_name, _| reserved::is_reserved(type_name));
+        for (type_name, names) in names {
+            self.own(type_name, names.iter().cloned());
+        }
     }
 
     /// Owns names, and returns those that are new.

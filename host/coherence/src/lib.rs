@@ -41,7 +41,7 @@ pub use access::{Access, Scope, Withheld};
 pub use authority::Authority;
 pub use catalog::{Catalog, MAX_NAMES, Names, OriginLocation};
 pub use consent::{Consent, Consents};
-pub use costs::{Costs, Prices};
+pub use costs::{Costs, Prices, price_of_wait};
 pub use grouping::{Grouping, group};
 pub use ids::{SessionId, WriteId};
 pub use index::{IndexAnswer, IndexRequest, MAX_QUESTION_BYTES, Obstacle, Page, Unanswered};

@@ -21,7 +21,7 @@ use crate::predictor::Strategy;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     V1,
-    /// Adds `Together`, `Confirm`, `Calendar`, `Ask`, `Answered`, `Report`, `RollCall` and `Roll`.
+    /// Adds `Together`, `Confirm`, `Calendar`, `Ask`, `Answered`, `Report`, `RollCall`, `Roll` and `Evicted`.
     V2,
 }
 
@@ -49,6 +49,8 @@ impl Protocol {
 
 /// A sidecar begins no unit of queries while it has this many unanswered.
 pub(crate) const QUERY_WINDOW: usize = 1024;
+/// How many entities [`Up::Evicted`] may name.
+pub(crate) const MAX_EVICTED: usize = 256;
 /// How many names [`Up::Used`] may have.
 pub const MAX_USED: usize = 48;
 
@@ -99,6 +101,8 @@ pub enum Up {
     Report { json: String },
     /// A part of the answer to `RollCall`: some of the processes beneath a relay, each as JSON.
     Roll { id: u64, members: Vec<String>, is_last: bool },
+    /// The sender holds these entities no more. Its subscriptions to them then end with notices (*notice last*).
+    Evicted { keys: Vec<EntityKey> },
 }
 
 /// One set in a query.
@@ -175,6 +179,16 @@ pub trait Frame: Serialize + DeserializeOwned {
 
     fn may_be_in_unit(&self) -> bool;
 
+    /// Whether it is part of a renewal, and so may be sent ahead of those that [`Self::may_be_overtaken`].
+    fn is_urgent(&self) -> bool {
+        false
+    }
+
+    /// Whether a renewal may overtake it. That is so for answers, and never for a notice.
+    fn may_be_overtaken(&self) -> bool {
+        false
+    }
+
     /// Whether a peer that speaks only the first protocol can read it.
     fn is_in_first_protocol(&self) -> bool;
 
@@ -234,6 +248,7 @@ impl Frame for Up {
             Self::List { .. } | Self::Ask { .. } => "list",
             Self::Ack { .. } => "ack",
             Self::Used { .. } => "usage",
+            Self::Evicted { .. } => "eviction",
             Self::Report { .. } | Self::Roll { .. } => "status",
         }
     }
@@ -262,6 +277,12 @@ impl Down {
         }
     }
 
+    /// The bytes of the attributes in a reply.
+    pub(crate) fn bytes_of_reply(&self) -> usize {
+        let Self::Reply { sets, .. } = self else { return 0 };
+        sets.iter().filter_map(|set| set.attributes.as_ref()).map(Attributes::size).sum()
+    }
+
     /// Whether it is a reply or a notice with a set's attributes in it.
     pub fn has_value(&self) -> bool {
         matches!(self, Self::Reply { sets, .. } | Self::Notice { sets, .. } if sets.iter().any(|set| set.attributes.is_some()))
@@ -283,6 +304,22 @@ impl Frame for Down {
 
     fn may_be_in_unit(&self) -> bool {
         matches!(self, Self::Reply { .. } | Self::Notice { .. } | Self::Owned { .. })
+    }
+
+    fn is_urgent(&self) -> bool {
+        matches!(self, Self::Grant { .. } | Self::Calendar { .. })
+    }
+
+    /// The header of a unit of notices is no notice, but is never sent without them.
+    fn may_be_overtaken(&self) -> bool {
+        matches!(
+            self,
+            Self::Reply { .. }
+                | Self::Listed { .. }
+                | Self::Answered { .. }
+                | Self::Failed { .. }
+                | Self::Together { .. }
+        )
     }
 
     fn is_in_first_protocol(&self) -> bool {
@@ -339,6 +376,8 @@ mod tests {
         assert_eq!(Up::Together { count: 300 }.encode().unwrap(), [7, 0xac, 2]);
         let confirm = Up::Confirm { id: 5, key: EntityKey::new("t", "a"), wants: Vec::new() };
         assert_eq!(confirm.encode().unwrap(), [8, 5, 1, b't', 1, b'a', 0]);
+        let evicted = Up::Evicted { keys: vec![EntityKey::new("t", "a")] };
+        assert_eq!(evicted.encode().unwrap(), [12, 1, 1, b't', 1, b'a']);
         assert_eq!(Down::Together { count: 2 }.encode().unwrap(), [9, 2]);
         assert_eq!(Down::Calendar { millis: 3 }.encode().unwrap(), [10, 6]);
 

@@ -1,5 +1,7 @@
 //! What the authority asks of a predictor. Whatever it answers, only cost changes.
 
+use std::time::Duration;
+
 use attrium_model::EntityKey;
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +40,9 @@ pub struct Item<'a> {
 
 /// Chooses strategies.
 pub trait Predictor {
+    /// Gives the round trip to the sidecars that the next call is about. Only a driver that measures it calls this.
+    fn set_round_trip(&mut self, _round_trip: Duration) {}
+
     /// A sidecar asks for the item, having read its copy `reads` times since it last said.
     fn on_query(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) -> Strategy;
 

@@ -10,7 +10,7 @@ use std::slice;
 use std::sync::Arc;
 
 use attrium_model::reserved::FRESH;
-use attrium_model::{Attributes, Moment, reserved};
+use attrium_model::{Attributes, EntityKey, Moment, reserved};
 
 use crate::access::Access;
 use crate::authority::announcement::Announcement;
@@ -54,6 +54,8 @@ pub struct Relay<P, C> {
     owed: VecDeque<Up>,
     /// The numbers of those notices that all sidecars have acknowledged.
     acknowledged: HashSet<WriteId>,
+    /// The units that wait for room on their sessions' connections.
+    held_back: Vec<QueryUnit>,
     /// Messages for upstream.
     ups: VecDeque<Up>,
     outputs: VecDeque<Output>,
@@ -72,6 +74,7 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
             last_notice: WriteId::default(),
             owed: VecDeque::new(),
             acknowledged: HashSet::new(),
+            held_back: Vec::new(),
             ups: VecDeque::new(),
             outputs: VecDeque::new(),
         }
@@ -101,6 +104,7 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
         self.is_stalled = false;
         self.owed.clear();
         self.acknowledged.clear();
+        self.held_back.clear();
         self.ups.clear();
     }
 
@@ -184,6 +188,7 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
         now: Moment,
         time: i64,
     ) -> Result<(), ProtocolError> {
+        let evicted = if let Up::Evicted { keys } = &message { keys.clone() } else { Vec::new() };
         match self.downstream.receive(session, message, now)? {
             Some(Question::Sets(unit)) => self.look_up(unit, self.local.lease_state().calendar(now, time)),
             Some(Question::List { id, request: ListRequest::Scan { type_name, after } }) => {
@@ -192,14 +197,32 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
             Some(Question::List { id, request: ListRequest::Index(request) }) => {
                 self.upstream.ask_index(request, Waiter::List(session, id))
             }
-            None => {}
+            None => self.report_evicted(evicted),
         }
         self.pump();
         Ok(())
     }
 
+    /// Gives up the subscriptions to those of some entities that neither the relay nor any of its sidecars holds.
+    pub fn report_evicted(&mut self, mut keys: Vec<EntityKey>) {
+        keys.retain(|key| !self.downstream.tracks(key));
+        self.upstream.report_evicted(keys);
+        self.pump();
+    }
+
+    /// As for [`Authority::handle_written`]. `time` is by the calendar.
+    pub fn handle_written(&mut self, session: SessionId, now: Moment, time: i64) {
+        self.downstream.handle_written(session);
+        for unit in Vec::from_iter(self.held_back.extract_if(.., |unit| unit.session == session)) {
+            self.look_up(unit, self.local.lease_state().calendar(now, time));
+        }
+        self.pump();
+    }
+
     pub fn handle_timeout(&mut self, now: Moment) {
         self.downstream.handle_timeout(now);
+        // A session that has room, and has not been given its units, is closed.
+        self.held_back.retain(|unit| !self.downstream.has_room(unit.session));
         self.upstream.handle_timeout(now);
         self.pump();
     }
@@ -220,6 +243,9 @@ impl<P: Predictor, C: EntityCache> Relay<P, C> {
 
     /// Answers a unit from the relay's copies if all are subscribed and fresh. Otherwise it asks upstream for the others.
     fn look_up(&mut self, unit: QueryUnit, time: i64) {
+        if !self.downstream.has_room(unit.session) {
+            return self.held_back.push(unit);
+        }
         let is_fresh = |query: &Query, copy: &CachedEntity| {
             let stamp = copy.slot(0).and_then(|slot| slot.held.attributes.get(FRESH));
             !reserved::is_origin_type(query.key.type_name()) || stamp.is_some_and(|stamp| stamp.is_live(time))

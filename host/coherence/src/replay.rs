@@ -43,6 +43,11 @@ impl Totals {
     pub fn bytes_per_request(&self) -> f64 {
         self.bytes as f64 / (self.reads + self.writes).max(1) as f64
     }
+
+    /// The share of reads that had to ask.
+    pub fn share_waiting(&self) -> f64 {
+        self.queries as f64 / self.reads.max(1) as f64
+    }
 }
 
 /// Tells the predictor the size that the trace gives, so that no value need really be that large.
@@ -134,7 +139,7 @@ impl<P: Predictor> Replay<P> {
 
     fn begin(&mut self, key: &EntityKey, size: usize) -> Costs {
         self.authority.predictor.size = size;
-        self.prices.of(Item { key, set: key.type_name(), size })
+        self.prices.of_traffic().of(Item { key, set: key.type_name(), size }, Duration::ZERO)
     }
 
     fn entity(&self, key: &EntityKey) -> Entity {

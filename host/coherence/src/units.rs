@@ -34,7 +34,8 @@ impl<M: Frame> Assembler<M> {
         if self.protocol == Protocol::V1 && !message.is_in_first_protocol() {
             return Err(ProtocolError("a message is not of the version that was agreed"));
         }
-        if self.lacking > 0 {
+        let is_overtaking = message.is_urgent() && self.parts.last().is_none_or(M::may_be_overtaken);
+        if self.lacking > 0 && !is_overtaking {
             if !message.may_be_in_unit() {
                 return Err(ProtocolError("another message came in the middle of a unit"));
             }
@@ -69,8 +70,13 @@ mod tests {
     }
 
     #[test]
-    fn a_grant_cannot_overtake_the_rest_of_a_unit() {
+    fn a_grant_may_overtake_the_rest_of_a_unit_of_replies_but_not_of_notices() {
         let mut assembler = Assembler::new(Protocol::V2);
+        let reply = Down::Reply { id: 1, version: 1, sets: Vec::new() };
+        let frames = [Down::Together { count: 2 }, reply.clone(), Down::Grant { millis: 1 }, reply];
+        let lengths = frames.map(|frame| assembler.add(frame).unwrap().map(|unit| unit.len()));
+        assert_eq!(lengths, [None, None, Some(1), Some(2)]);
+
         assembler.add(Down::Together { count: 2 }).unwrap();
         assembler.add(owned("a")).unwrap();
         assert!(assembler.add(Down::Grant { millis: 1 }).is_err());

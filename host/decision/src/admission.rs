@@ -3,18 +3,20 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use attrium_transport::Error;
+use attrium_transport::{Error, budget};
 use tokio::sync::{Semaphore, SemaphorePermit};
-
-use crate::metrics;
 
 /// How many searches may ask the authority at once. Each asks much, and more of them would make all its answers late.
 const SEARCH_TURNS: usize = 32;
+
+/// How many items of all batches may be under way at once, beyond the few that each batch always has.
+const BATCH_PLACES: usize = 2048;
 
 pub struct Admission {
     limit: usize,
     taken: AtomicUsize,
     search_turns: Semaphore,
+    batch_places: Semaphore,
 }
 
 /// Holds a request's place until it is dropped.
@@ -22,7 +24,17 @@ pub struct Admitted<'a>(&'a Admission);
 
 impl Admission {
     pub(crate) fn new(limit: usize) -> Self {
-        Self { limit, taken: AtomicUsize::new(0), search_turns: Semaphore::new(SEARCH_TURNS) }
+        Self {
+            limit,
+            taken: AtomicUsize::new(0),
+            search_turns: Semaphore::new(SEARCH_TURNS),
+            batch_places: Semaphore::new(BATCH_PLACES),
+        }
+    }
+
+    /// A place for a further item of a batch, if one is free.
+    pub fn batch_place(&self) -> Option<SemaphorePermit<'_>> {
+        self.batch_places.try_acquire().ok()
     }
 
     /// Waits until a search may take its next step, or gives `None` at the `deadline`.
@@ -36,11 +48,7 @@ impl Admission {
         if before < self.limit {
             return Ok(place);
         }
-        metrics::SHED.inc();
-        Err(Error::unavailable(format_args!(
-            "the limit of {} requests are being decided; try again",
-            self.limit
-        )))
+        Err(budget::shed(format_args!("the limit of {} requests are being decided", self.limit)))
     }
 }
 

@@ -20,7 +20,7 @@ use crate::audit::auditor;
 use crate::audit::auditor::Auditor;
 use crate::audit::recent::Recent;
 use crate::decision::{Decision, Detail};
-use crate::evaluator::Evaluator;
+use crate::evaluator::{Evaluation, Evaluator};
 use crate::fault::Fault;
 use crate::link::Link;
 use crate::lists::candidates::Candidates;
@@ -53,31 +53,51 @@ pub struct Decider {
     disagreements: Arc<Recent>,
 }
 
+/// A request that the policies have answered, and that is neither logged nor counted yet.
+pub struct Evaluated {
+    evaluation: Evaluation,
+    purpose: Purpose,
+    detail: Detail,
+    is_sampled: bool,
+    began: Moment,
+    ended: Moment,
+}
+
 /// Making decisions.
 impl Decider {
     /// Decides a request. Use one `policies` for all parts of an answer, so that it mixes no two sets from
     /// a folder. A published set is read like an attribute, so each decision has the one of its own moment.
     pub async fn decide(&self, policies: &Policies, request: &Request, detail: Detail) -> Decision {
-        self.decide_and_measure(policies, request, Purpose::Api, detail).await
+        let evaluated = self.evaluate(policies, request, Purpose::Api, None, detail).await;
+        self.conclude(policies, request, evaluated)
+    }
+
+    /// The first half of a decision in a batch whose time is up at `end`. If it is not given to [`Self::conclude`], it has
+    /// only warmed the cache.
+    pub async fn evaluate_item(
+        &self,
+        policies: &Policies,
+        request: &Request,
+        detail: Detail,
+        end: Moment,
+    ) -> Evaluated {
+        self.evaluate(policies, request, Purpose::Batch { end }, None, detail).await
     }
 
     /// Decides, and in the same pass reads some attributes of the subject into [`Decision::passed`].
     pub async fn decide_passing(&self, request: &Request, names: &Arc<[String]>, detail: Detail) -> Decision {
-        self.decide_and_measure(&self.policies(), request, Purpose::Gate { passed: names.clone() }, detail)
-            .await
+        let policies = self.policies();
+        let evaluated =
+            self.evaluate(&policies, request, Purpose::Gate { passed: names.clone() }, None, detail).await;
+        self.conclude(&policies, request, evaluated)
     }
 
     /// Decides whether a stream may stay open. All that is read is subscribed to, and a change to it ends `watch`.
     pub async fn decide_watched(&self, request: &Request, watch: &Arc<Watch>) -> Decision {
-        self.decide_and_audit(
-            &self.policies(),
-            request,
-            Purpose::Stream(watch.clone()),
-            None,
-            Detail::Plain,
-            clock::now(),
-        )
-        .await
+        let policies = self.policies();
+        let evaluated =
+            self.evaluate(&policies, request, Purpose::Stream(watch.clone()), None, Detail::Plain).await;
+        self.audit(&policies, evaluated)
     }
 
     /// Decides for one of a search's candidates. `listed` is the candidate as [`Candidates`] gave it. Only a result is
@@ -91,20 +111,14 @@ impl Decider {
         detail: Detail,
     ) -> Decision {
         let purpose = Purpose::Search { has_room };
-        self.decide_and_audit(policies, request, purpose, listed, detail, clock::now()).await
+        self.audit(policies, self.evaluate(policies, request, purpose, listed, detail).await)
     }
 
-    /// Decides a request that counts in metrics and traces, and that the shadow policies are asked about.
-    async fn decide_and_measure(
-        &self,
-        policies: &Policies,
-        request: &Request,
-        purpose: Purpose,
-        detail: Detail,
-    ) -> Decision {
-        let began = clock::now();
-        let decision = self.decide_and_audit(policies, request, purpose, None, detail, began).await;
-        let took = clock::now().saturating_sub(began);
+    /// Makes a decision that counts in metrics and traces, and that the shadow policies are asked about.
+    pub fn conclude(&self, policies: &Policies, request: &Request, evaluated: Evaluated) -> Decision {
+        let began = evaluated.began;
+        let took = evaluated.ended.saturating_sub(began);
+        let decision = self.audit(policies, evaluated);
         metrics::count_decision(&decision, took);
         traces::decided(request, &decision, took);
         if self.recent.is_watched(began) {
@@ -116,15 +130,15 @@ impl Decider {
         decision
     }
 
-    async fn decide_and_audit(
+    async fn evaluate(
         &self,
         policies: &Policies,
         request: &Request,
         purpose: Purpose,
         listed: Option<Candidate>,
         detail: Detail,
-        began: Moment,
-    ) -> Decision {
+    ) -> Evaluated {
+        let began = clock::now();
         let mut reader = self.evaluator.reader(request, &purpose, listed, began);
         let is_sampled = self.auditor.wants_sample(reader.lookup().catalog(), began);
         if is_sampled || detail != Detail::Plain || self.auditor.is_recording() {
@@ -137,7 +151,12 @@ impl Decider {
         if detail != Detail::Plain && is_shown {
             evaluation = Box::pin(self.evaluator.explain(policies, request, evaluation)).await;
         }
+        Evaluated { evaluation, purpose, detail, is_sampled, began, ended: clock::now() }
+    }
 
+    /// Makes the decision, and logs it.
+    fn audit(&self, policies: &Policies, evaluated: Evaluated) -> Decision {
+        let Evaluated { mut evaluation, purpose, detail, is_sampled, .. } = evaluated;
         let has_lost_candidate = evaluation.reader.lookup().view().has_lost_candidate();
         let is_for_service = matches!(purpose, Purpose::Gate { .. }) && evaluation.verdict == Ok(true);
         let outputs =

@@ -22,12 +22,14 @@ use crate::policies::Policies;
 use crate::published::{Found, PublishedSets};
 use crate::purpose::Purpose;
 use crate::read::facts::Facts;
+use crate::read::known_groups::RememberedGroups;
 use crate::read::lookup::{LocalState, Lookup};
 use crate::read::reader::Reader;
+use crate::rounds::Rounds;
 use crate::traces;
 
-/// How many times the policies may run for one decision. Each level of nested groups takes one.
-pub const MAX_ROUNDS: usize = 100;
+/// An item of a batch that holds more entities than this does not wait for others' fetches, so that it lets go of them soon.
+const FEW_ENTITIES: usize = 64;
 
 pub struct Evaluator {
     link: Link,
@@ -106,7 +108,9 @@ impl Evaluation {
 
 impl Evaluator {
     pub fn new(link: Link, policies: Policies, layout: Layout, timeout: Duration) -> Self {
-        let state = Arc::new(LocalState { local: link.local().clone(), layout: layout.into() });
+        let local = link.local().clone();
+        let groups = RememberedGroups::new(local.cache.capacity() / 8);
+        let state = Arc::new(LocalState { local, layout: layout.into(), groups });
         Self {
             link,
             state,
@@ -169,16 +173,18 @@ impl Evaluator {
         let mut view = View::begin(&self.state.local, began, listed);
         let mut watch = None;
         let mut passed = None;
+        let mut batch_end = None;
         match purpose {
             Purpose::Stream(watching) => {
                 view = view.subscribing();
                 watch = Some(watching.clone());
             }
             Purpose::Gate { passed: names } => passed = Some(names.clone()),
+            Purpose::Batch { end } => batch_end = Some(*end),
             Purpose::Api | Purpose::Search { .. } | Purpose::Plan => {}
         }
         let lookup = Lookup::new(self.state.clone(), view, request.clone(), watch);
-        Box::new(Reader::new(lookup, passed))
+        Box::new(Reader::new(lookup, passed, batch_end))
     }
 
     pub async fn evaluate(&self, policies: &Policies, request: &Request, reader: Box<Reader>) -> Evaluation {
@@ -241,10 +247,13 @@ impl Evaluator {
         reasons: &mut Vec<String>,
         published: &mut Option<Arc<Policies>>,
     ) -> Result<Outcome, Fault> {
-        for round in 0..MAX_ROUNDS {
+        let mut rounds = Rounds::default();
+        loop {
             let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
-            if round > 0 {
-                reader.begin_next_round();
+            let is_light_item =
+                reader.batch_end().is_some() && reader.lookup().view().entities() <= FEW_ENTITIES;
+            if is_light_item && self.link.backlog.is_long() {
+                Box::pin(self.link.backlog.until_short()).await;
             }
             *published = self.published_set(policies, reader).await?;
             let policies = published.as_deref().unwrap_or(policies);
@@ -261,13 +270,14 @@ impl Evaluator {
             if self.finish_round(reader).await?.is_break() {
                 return combined.outcome();
             }
+            rounds.begin_next(reader)?;
         }
-        Err(Fault::too_many_rounds(MAX_ROUNDS))
     }
 
     /// Breaks if every read of the round was answered. Otherwise it waits for what was lacking.
     pub async fn finish_round(&self, reader: &mut Reader) -> Result<ControlFlow<()>, Fault> {
-        let began = reader.lookup().began();
+        // A batch's items wait for each other, so each of their fetches has the time that a single decision has in all.
+        let began = reader.batch_end().map_or(reader.lookup().began(), |end| clock::now().min(end));
         let finished = self.finish_view_round(began, reader.lookup_mut().view_mut()).await;
         finished.map_err(|cause| reader.unavailable(&cause))
     }

@@ -29,6 +29,7 @@ mod published;
 mod purpose;
 mod read;
 mod replay;
+mod rounds;
 mod shadow;
 mod slots;
 #[cfg(test)]
@@ -39,7 +40,7 @@ mod watch;
 pub use admission::Admission;
 pub use attrium_coherence::sidecar::Candidate;
 pub use audit::recent::Recent;
-pub use decider::{Decider, DeciderSettings};
+pub use decider::{Decider, DeciderSettings, Evaluated};
 pub use decision::{AttributeRead, AttributeSource, Decision, Detail, Explanation, Need, Needs};
 pub use fault::{Cause, Fault};
 pub use link::{Connector, Link, LinkError};

@@ -39,14 +39,6 @@ static STALE: LazyLock<IntCounter> = LazyLock::new(|| {
     register_int_counter!("attrium_stale_decisions_total", "Decisions that used max_stale.").expect("unique")
 });
 
-pub static SHED: LazyLock<IntCounter> = LazyLock::new(|| {
-    register_int_counter!(
-        "attrium_requests_shed_total",
-        "Requests refused because too many were being decided."
-    )
-    .expect("unique")
-});
-
 static READS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "Attribute sets that decisions read.";
     register_int_counter_vec!("attrium_cache_reads_total", help, &["set", "result"]).expect("unique")
@@ -82,7 +74,6 @@ pub fn register() {
     LazyLock::force(&DECISIONS);
     LazyLock::force(&DURATION);
     LazyLock::force(&STALE);
-    LazyLock::force(&SHED);
     for cause in Cause::ALL {
         FAULTS.with_label_values(&[cause.name()]);
     }

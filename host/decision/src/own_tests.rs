@@ -5,13 +5,14 @@ use attrium_runtime::{PluginLog, Policy, TestOutcome, TestStatus};
 use attrium_system::clock;
 use std::sync::Arc;
 
-use crate::evaluator::{Evaluator, MAX_ROUNDS};
+use crate::evaluator::Evaluator;
 use crate::fault::Fault;
 use crate::plugin_logs;
 use crate::policies::Policies;
 use crate::purpose::Purpose;
 use crate::read::facts::Facts;
 use crate::read::reader::Reader;
+use crate::rounds::Rounds;
 
 /// The result of one test, or of one case of it.
 pub struct OwnTest {
@@ -68,7 +69,8 @@ impl Evaluator {
         let reader = self.reader(&request, &Purpose::Api, None, clock::now());
         let time = reader.lookup().time();
         *slot = Some(reader);
-        for _ in 0..MAX_ROUNDS {
+        let mut rounds = Rounds::default();
+        loop {
             let outcomes = policy.run_test(test, time, slot).await;
             let outcomes = outcomes.map_err(|failure| Fault::of_policy(policy, &failure))?;
             let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
@@ -76,8 +78,7 @@ impl Evaluator {
             if self.finish_round(reader).await?.is_break() {
                 return reader.take_withheld().map_or(Ok(outcomes), Err);
             }
-            reader.begin_next_round();
+            rounds.begin_next(reader)?;
         }
-        Err(Fault::too_many_rounds(MAX_ROUNDS))
     }
 }

@@ -71,6 +71,21 @@ impl<R: Reads> Policies<R> {
         set
     }
 
+    /// Builds the instances that its plugins will need in place of those of another set. This blocks.
+    pub fn prepare_to_replace(&self, other: &Self) {
+        for plugin in &self.plugins {
+            if let Some(earlier) = other.plugins.iter().find(|earlier| earlier.code.name == plugin.code.name)
+            {
+                plugin.prepare_to_replace(earlier);
+            }
+        }
+    }
+
+    /// Whether a decision would have to wait for an instance of one of its plugins.
+    pub fn is_busy(&self) -> bool {
+        self.plugins.iter().any(|plugin| plugin.is_busy())
+    }
+
     /// What a sidecar that takes published policies has until it has loaded some.
     pub fn awaiting_publication() -> Self {
         Self::new(Vec::new(), 0, Vec::new()).published()
@@ -115,7 +130,7 @@ impl<R: Reads> Policies<R> {
     }
 
     pub fn file_names(&self) -> impl Iterator<Item = &str> {
-        self.plugins.iter().flat_map(|plugin| &plugin.files).map(|file| file.name.as_str())
+        self.plugins.iter().flat_map(|plugin| plugin.files.iter()).map(|file| file.name.as_str())
     }
 
     /// The types of entity that the plugins say that their rules name.

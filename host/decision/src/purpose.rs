@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 
+use attrium_model::Moment;
+
 use crate::watch::Watch;
 
 pub enum Purpose {
     /// A caller asked for it.
     Api,
+    /// A caller asked for it in a batch, whose time is up at `end`.
+    Batch { end: Moment },
     /// It is one of a search's candidates, and is a result if it is permitted and the page has room.
     Search { has_room: bool },
     /// It is for every resource of a type at once, and its permit means that some may be permitted.
@@ -21,7 +25,7 @@ impl Purpose {
     /// The value of `via` in the log.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Api => "api",
+            Self::Api | Self::Batch { .. } => "api",
             Self::Search { .. } => "search",
             Self::Plan => "plan",
             Self::Gate { .. } => "gate",

@@ -234,7 +234,8 @@ impl Reads for Logged {
         comparison: attrium_model::Comparison,
         operand: &str,
     ) -> Truth {
-        facts::holds(self, type_name, id, name, comparison, operand)
+        let read = self.read(type_name, id, name);
+        facts::holds(self, read, (type_name, id), name, comparison, operand)
     }
 
     fn grants(&mut self) -> Option<&MatchingGrants> {

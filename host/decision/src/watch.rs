@@ -33,6 +33,10 @@ pub struct Watches {
 }
 
 impl Watches {
+    pub fn is_watched(&self, key: &EntityKey) -> bool {
+        self.by_entity.contains_key(key)
+    }
+
     /// Ends the watches over an entity, or with `None` all of them.
     pub fn end(&self, key: Option<&EntityKey>) {
         match key {

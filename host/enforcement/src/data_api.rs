@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use attrium_decision::{Cause, Decider, Detail};
 use attrium_model::{Action, EntityKey, Input, Invalid, Party, Query, Request, json, reserved};
+use attrium_transport::budget::Share;
 use attrium_transport::{Error, MAX_BODY_BYTES, Token, json_response, parse_json, read_body};
 use axum::Router;
 use axum::extract::State;
@@ -107,8 +108,8 @@ async fn wrapped(
     let (head, body) = request.into_parts();
     api.token.check(&head.headers)?;
     let is_post = head.method == Method::POST;
-    let input =
-        if is_post { unwrap_input(read_document(&head, body).await?)? } else { input_parameter(&head)? };
+    let (document, _share) = if is_post { read_document(&head, body).await? } else { Default::default() };
+    let input = if is_post { unwrap_input(document)? } else { input_parameter(&head)? };
     let warning = (is_post && input.is_none()).then(|| NO_INPUT.to_owned());
     let result = api.query(&head, input).await?.map(|document| format!(r#""result":{document}"#));
     let members = Vec::from_iter(result.into_iter().chain(warning));
@@ -119,7 +120,7 @@ async fn wrapped(
 async fn bare(State(api): State<Arc<DataApi>>, request: axum::extract::Request) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
     api.token.check(&head.headers)?;
-    let input = read_document(&head, body).await?;
+    let (input, _share) = read_document(&head, body).await?;
     let Some(document) = api.query(&head, Some(input)).await? else {
         let message = format_args!("document missing: data.{}", path_of(&head)?.join("."));
         return Err(Error::new(StatusCode::NOT_FOUND, message).into());
@@ -128,9 +129,10 @@ async fn bare(State(api): State<Arc<DataApi>>, request: axum::extract::Request) 
 }
 
 /// Reads a body as JSON, whatever its type is said to be. An empty one is null.
-async fn read_document(head: &Parts, body: axum::body::Body) -> Result<Value, Error> {
+async fn read_document(head: &Parts, body: axum::body::Body) -> Result<(Value, Share), Error> {
     let bytes = read_body(&head.headers, body, MAX_BODY_BYTES).await?;
-    if bytes.trim_ascii().is_empty() { Ok(Value::Null) } else { parse_json(&bytes) }
+    let share = Share::for_json(&bytes).await?;
+    Ok((if bytes.trim_ascii().is_empty() { Value::Null } else { parse_json(&bytes)? }, share))
 }
 
 /// OPA finds `input` in any letter case, and clients in Go rely on that.

@@ -28,6 +28,18 @@ fn check_length(text: &str, limit: usize, what: impl fmt::Display) -> Result<(),
     }
 }
 
+/// Joins two texts. Most are short, and then it allocates only once.
+fn join(first: &str, second: &str) -> Arc<str> {
+    let mut buffer = [0; 96];
+    let on_stack = buffer.get_mut(..first.len() + second.len()).and_then(|joined| {
+        let (start, end) = joined.split_at_mut(first.len());
+        start.copy_from_slice(first.as_bytes());
+        end.copy_from_slice(second.as_bytes());
+        str::from_utf8(joined).ok()
+    });
+    on_stack.map_or_else(|| [first, second].concat().into(), Arc::from)
+}
+
 /// An entity's type and id. It is cheap to clone.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct EntityKey {
@@ -38,7 +50,7 @@ pub struct EntityKey {
 impl EntityKey {
     /// A key of any length, for looking up. Use [`Self::checked`] for one that may be stored.
     pub fn new(type_name: &str, id: &str) -> Self {
-        Self { joined: [type_name, id].concat().into(), type_length: type_name.len() }
+        Self { joined: join(type_name, id), type_length: type_name.len() }
     }
 
     /// A key within the limits. `path` says where it stands in the input, or is empty.

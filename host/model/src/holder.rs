@@ -96,6 +96,18 @@ impl Holder {
         }
     }
 
+    /// The principals that a holder's entries name, each once.
+    pub fn principals(attributes: &Attributes) -> Vec<EntityKey> {
+        let principal = |entry: &Attribute| {
+            let mut parts = entry.name.split('\0');
+            let type_name = parts.next().filter(|name| !name.is_empty())?;
+            Some(EntityKey::new(type_name, parts.next()?))
+        };
+        let mut principals = Vec::from_iter(attributes.iter().filter_map(principal));
+        principals.dedup();
+        principals
+    }
+
     /// Among a holder's attributes, the entries for one principal, each with its grant's id.
     pub fn entries<'a>(
         attributes: &'a Attributes,

@@ -195,6 +195,20 @@ impl<'de> Visitor<'de> for Strict<'_> {
     }
 }
 
+/// An object within a larger text, `DEPTH` levels down. It fails on all that [`parse`] would refuse, and on very large
+/// numbers, which only the text can tell from integers that do not fit.
+pub(crate) struct StrictObject<const DEPTH: usize>(pub Map<String, Value>);
+
+impl<'de, const DEPTH: usize> serde::Deserialize<'de> for StrictObject<DEPTH> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let large = Cell::new(false);
+        match deserializer.deserialize_map(Strict { depth: DEPTH, large: &large })? {
+            Value::Object(members) if !large.get() => Ok(Self(members)),
+            _ => Err(D::Error::custom("a number may be too large")),
+        }
+    }
+}
+
 /// Quotes untrusted text for a message: escaped, and cut at 80 bytes.
 pub fn quoted(name: &str) -> String {
     let shown = name.get(..name.floor_char_boundary(80)).unwrap_or_default();

@@ -7,13 +7,14 @@ pub const MAX_REASONS: usize = 32;
 const MAX_MESSAGE_BYTES: usize = 1024;
 
 pub mod core {
-    wasmtime::component::bindgen!({ path: "../../wit", world: "policy" });
+    wasmtime::component::bindgen!({ path: "../../wit", world: "policy", exports: { default: async } });
 }
 
 pub mod extended {
     wasmtime::component::bindgen!({
         path: "../../wit",
         world: "document-policy",
+        exports: { default: async },
         with: { "attrium:plugin/attributes": crate::bindings::core::attrium::plugin::attributes },
     });
 }

@@ -1,4 +1,6 @@
-//! Compiled code on disk. An entry is a SHA-256 of the code, then the code.
+//! Compiled code on disk. An entry is the code, and then a SHA-256 of it.
+//!
+//! An entry is mapped and not copied, so a process holds only the parts that it runs, and shares them with others.
 //!
 //! The cache only ever saves time: whatever is wrong with an entry, the plugin is compiled again.
 
@@ -7,7 +9,6 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use memmap2::MmapMut;
 use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::Component;
@@ -46,14 +47,12 @@ impl CodeCache {
     pub fn load(&self, engine: &Engine, key: &str) -> Option<Component> {
         let path = self.entry(key);
         let mut file = File::open(&path).ok()?;
-        // The buffer is mapped and not allocated, since the allocator would keep this much memory long afterwards.
-        let mut entry = MmapMut::map_anon(file.metadata().ok()?.len().min(MAX_BYTES) as usize).ok()?;
-        file.read_exact(&mut entry).ok()?;
-        let code = entry.split_first_chunk::<32>().filter(|(sum, code)| checksum(key, code) == **sum);
-        // SAFETY: only this user or root can write to the folder, and the checksum shows that the bytes are
-        // those which `write` got from `Component::serialize`.
+        let is_whole = is_whole(key, &mut file).unwrap_or(false);
+        // SAFETY: only this user or root can write to the folder, and the checksum shows that the bytes are those
+        // which `write` got from `Component::serialize`. An entry is only ever replaced whole, by a new file.
         #[expect(unsafe_code)]
-        let component = code.and_then(|(_, code)| unsafe { Component::deserialize(engine, code) }.ok());
+        let component =
+            is_whole.then(|| unsafe { Component::deserialize_file(engine, &path) }.ok()).flatten();
         if component.is_some() {
             file.set_modified(SystemTime::now()).ok();
         } else {
@@ -72,8 +71,8 @@ impl CodeCache {
     pub fn write(&self, key: &str, component: &Component) -> io::Result<()> {
         let code = component.serialize().map_err(|error| io::Error::other(error.to_string()))?;
         let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
-        file.write_all(&checksum(key, &code))?;
         file.write_all(&code)?;
+        file.write_all(&checksum(key).chain_update(&code).finalize())?;
         #[cfg(unix)]
         file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
         file.persist(self.entry(key))?;
@@ -81,7 +80,7 @@ impl CodeCache {
     }
 
     fn entry(&self, key: &str) -> PathBuf {
-        self.0.join(format!("{key}.v1"))
+        self.0.join(format!("{key}.v2"))
     }
 
     fn prune(&self) -> io::Result<()> {
@@ -102,9 +101,23 @@ impl CodeCache {
     }
 }
 
-/// An entry's checksum. It covers the key too, so that one plugin's code under another's name counts as damage.
-fn checksum(key: &str, code: &[u8]) -> [u8; 32] {
-    Sha256::new().chain_update(key).chain_update(code).finalize().into()
+/// Begins an entry's checksum. It covers the key too, so that one plugin's code under another's name counts as damage.
+fn checksum(key: &str) -> Sha256 {
+    Sha256::new_with_prefix(key)
+}
+
+/// Whether an entry ends in the checksum of all that comes before.
+fn is_whole(key: &str, file: &mut File) -> io::Result<bool> {
+    let mut stated = [0; 32];
+    let code_bytes = file.metadata()?.len().saturating_sub(stated.len() as u64);
+    let mut code = Read::take(&mut *file, code_bytes);
+    let mut sum = checksum(key);
+    let mut buffer = vec![0; 64 << 10];
+    while let length @ 1.. = code.read(&mut buffer)? {
+        sum.update(buffer.get(..length).unwrap_or_default());
+    }
+    file.read_exact(&mut stated)?;
+    Ok(sum.finalize() == stated)
 }
 
 fn make_folder(folder: &Path, #[cfg_attr(not(unix), expect(unused_variables))] mode: u32) -> io::Result<()> {

@@ -16,6 +16,9 @@ use crate::languages::Language;
 /// The largest plugin file. One made from Python is about 20 MB.
 pub const MAX_COMPONENT_BYTES: u64 = 64 << 20;
 
+/// A plugin of this size takes seconds to compile.
+const LARGE_COMPONENT_BYTES: usize = 1 << 20;
+
 /// How often a running guest is checked against its time limit.
 const TICK: Duration = Duration::from_millis(5);
 
@@ -72,6 +75,12 @@ impl Runtime {
         Ok(Self { engine, cache: cache.and_then(CodeCache::open), precompiled: None })
     }
 
+    /// Keeps compiled code in another folder, if the first could not be used.
+    #[must_use]
+    pub fn or_with_cache(self, folder: impl FnOnce() -> Option<PathBuf>) -> Self {
+        Self { cache: self.cache.or_else(|| CodeCache::open(folder()?)), ..self }
+    }
+
     /// Looks in a folder that [`precompile`](crate::precompile) has made, before it compiles anything.
     #[must_use]
     pub fn with_precompiled(self, folder: PathBuf) -> Self {
@@ -93,20 +102,35 @@ impl Runtime {
         self.engine.precompile_compatibility_hash().hash(&mut compiler);
         let key = format!("{sha256}-{:016x}", compiler.finish());
 
-        let cached = self.cache.as_ref().and_then(|cache| cache.load(&self.engine, &key));
+        let cache = &self.cache;
+        let cached = || cache.as_ref()?.load(&self.engine, &key);
         let from_image = || self.precompiled.as_ref()?.load(&self.engine, &portable_key(&sha256));
-        let component = match cached.or_else(from_image) {
+        let component = match cached().or_else(from_image) {
             Some(component) => component,
             None => {
-                let component = Component::new(&self.engine, as_component(bytes)?)
-                    .map_err(CompileError::InvalidComponent)?;
-                if let Some(cache) = &self.cache {
+                if bytes.len() > LARGE_COMPONENT_BYTES {
+                    let later = if cache.is_some() { "; later starts find it cached" } else { "" };
+                    tracing::info!("compiling the plugin {name}, which takes some seconds{later}");
+                }
+                let component = self.compile_anew(bytes)?;
+                if let Some(cache) = cache {
                     cache.save(&key, &component);
                 }
-                component
+                // The entry's pages take memory only where they are run.
+                cached().unwrap_or(component)
             }
         };
         Ok(Code { name: name.into(), sha256, component })
+    }
+
+    /// Compiles on threads that end with the work, since an allocator keeps what a living thread has used.
+    fn compile_anew(&self, bytes: &[u8]) -> Result<Component, CompileError> {
+        let compile =
+            || Component::new(&self.engine, as_component(bytes)?).map_err(CompileError::InvalidComponent);
+        let threads = rayon::ThreadPoolBuilder::new();
+        threads
+            .build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(compile))
+            .unwrap_or_else(|_| compile())
     }
 }
 

@@ -12,6 +12,7 @@ use crate::bindings::extended::exports::attrium::plugin::{
 };
 use crate::bindings::{self, MAX_REASONS, cut, entity};
 use crate::compile::Code;
+use crate::sandbox::finish;
 
 pub use documents::Document;
 pub use filters::Rule;
@@ -107,62 +108,70 @@ impl ExtensionIndices {
 }
 
 impl Extensions {
-    pub fn templates<T>(&self, store: &mut Store<T>) -> wasmtime::Result<Vec<Template>> {
+    pub fn templates<T: Send>(&self, store: &mut Store<T>) -> wasmtime::Result<Vec<Template>> {
         let Some(export) = &self.templates else { return Ok(Vec::new()) };
         let convert = |templates::Template { name, has_principal, has_resource }| Template {
             name,
             has_principal,
             has_resource,
         };
-        Ok(export.call_declare(store)?.into_iter().map(convert).collect())
+        Ok(finish(export.call_declare(store))?.into_iter().map(convert).collect())
     }
 
     /// Gives `None` if the plugin has no such export.
-    pub fn residual<T>(
+    pub async fn residual<T: Send>(
         &self,
         store: &mut Store<T>,
         request: &requests::Request,
         open: Side,
     ) -> wasmtime::Result<Option<Result<Vec<Rule>, String>>> {
         let open = if open == Side::Subject { filters::Side::Subject } else { filters::Side::Resource };
-        self.filters.as_ref().map(|export| export.call_residual(store, request, open)).transpose()
+        let Some(export) = &self.filters else { return Ok(None) };
+        export.call_residual(store, request, open).await.map(Some)
     }
 
-    pub fn explain<T>(
+    pub async fn explain<T: Send>(
         &self,
         store: &mut Store<T>,
         request: &requests::Request,
     ) -> wasmtime::Result<Vec<Finding>> {
         let Some(export) = &self.explanations else { return Ok(Vec::new()) };
-        Ok(export.call_explain(store, request)?.into_iter().take(MAX_REASONS).map(within_limits).collect())
+        Ok(export
+            .call_explain(store, request)
+            .await?
+            .into_iter()
+            .take(MAX_REASONS)
+            .map(within_limits)
+            .collect())
     }
 
-    pub fn evaluate<T>(
+    pub async fn evaluate<T: Send>(
         &self,
         store: &mut Store<T>,
         query: &Query,
         time: i64,
     ) -> wasmtime::Result<Result<Document, String>> {
         let Some(export) = &self.documents else { return Ok(Ok(Document::Elsewhere)) };
-        export.call_evaluate(store, &query.path, query.input.as_ref(), time)
+        export.call_evaluate(store, &query.path, query.input.as_ref(), time).await
     }
 
-    pub fn entity_types<T>(&self, store: &mut Store<T>) -> wasmtime::Result<Vec<String>> {
+    pub fn entity_types<T: Send>(&self, store: &mut Store<T>) -> wasmtime::Result<Vec<String>> {
         let Some(export) = &self.documents else { return Ok(Vec::new()) };
-        Ok(export.call_entity_types(store)?.into_iter().take(MAX_TYPES).map(cut).collect())
+        Ok(finish(export.call_entity_types(store))?.into_iter().take(MAX_TYPES).map(cut).collect())
     }
 
-    pub fn count_tests<T>(&self, store: &mut Store<T>) -> wasmtime::Result<u32> {
-        self.tests.as_ref().map_or(Ok(0), |export| export.call_count(store))
+    pub fn count_tests<T: Send>(&self, store: &mut Store<T>) -> wasmtime::Result<u32> {
+        self.tests.as_ref().map_or(Ok(0), |export| finish(export.call_count(store)))
     }
 
-    pub fn run_test<T>(
+    pub async fn run_test<T: Send>(
         &self,
         store: &mut Store<T>,
         test: u32,
         time: i64,
     ) -> wasmtime::Result<Vec<TestOutcome>> {
-        self.tests.as_ref().map_or(Ok(Vec::new()), |export| export.call_run(store, test, time))
+        let Some(export) = &self.tests else { return Ok(Vec::new()) };
+        export.call_run(store, test, time).await
     }
 }
 

@@ -1,12 +1,15 @@
 //! What a policy can ask of the host, and tell it, during a call.
 
+use std::sync::Arc;
+
 pub use attributes::{Answer as AttributeAnswer, Truth};
-use attrium_model::{Comparison, Input, Party, Request, json};
+use attrium_model::{Comparison, EntityKey, Groups, Input, Items, Party, Request, json};
 use serde_json::{Map, Value};
 use wasmtime::component::{HasSelf, Linker};
 
 use crate::bindings::core::attrium::plugin::attributes;
-use crate::bindings::extended::attrium::plugin::{entities, grants, inputs, outputs};
+use crate::bindings::entity;
+use crate::bindings::extended::attrium::plugin::{entities, grants, groups, inputs, lists, outputs};
 use crate::extensions::MatchingGrants;
 use crate::failure::Failure;
 use crate::plugin_log::PluginLog;
@@ -16,6 +19,20 @@ const MAX_OUTPUTS_BYTES: usize = 64 << 10;
 
 /// What a policy says beside its verdict.
 pub type Outputs = Map<String, Value>;
+
+/// What a policy is told of an attribute that may be a long list.
+pub enum ListAnswer {
+    Plain(AttributeAnswer),
+    Long { length: usize, items: Items },
+}
+
+/// What a policy is told of an entity's groups.
+pub enum GroupsAnswer {
+    Known(Arc<Groups>),
+    Pending,
+    /// The policy must read `parents` itself.
+    Unknown,
+}
 
 /// Answers a guest's reads during one call.
 pub trait Reads: Send + 'static {
@@ -31,6 +48,16 @@ pub trait Reads: Send + 'static {
         comparison: Comparison,
         operand: &str,
     ) -> Truth;
+
+    /// As [`Self::read`], but a long list may be described and not given.
+    fn read_list(&mut self, type_name: &str, id: &str, name: &str) -> ListAnswer {
+        ListAnswer::Plain(self.read(type_name, id, name))
+    }
+
+    /// The groups that an entity is in.
+    fn groups(&mut self, _type_name: &str, _id: &str) -> GroupsAnswer {
+        GroupsAnswer::Unknown
+    }
 
     /// The grants that bear on the request, or `None` if no request is being decided.
     fn grants(&mut self) -> Option<&MatchingGrants>;
@@ -73,6 +100,8 @@ pub type State<R> = Sandbox<Call<R>>;
 pub fn add_to_linker<R: Reads>(linker: &mut Linker<State<R>>) -> wasmtime::Result<()> {
     attributes::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     grants::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    groups::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    lists::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     outputs::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     entities::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     inputs::add_to_linker::<_, HasSelf<_>>(linker, |state| state)
@@ -124,6 +153,63 @@ impl<R: Reads> grants::Host for State<R> {
     fn matching(&mut self) -> grants::Found {
         let matching = self.host.reads.as_mut().and_then(|reads| reads.grants());
         matching.map_or(grants::Found { grants: Vec::new(), complete: false }, Into::into)
+    }
+}
+
+impl<R: Reads> Call<R> {
+    fn groups(&mut self, member: &attributes::Entity) -> GroupsAnswer {
+        self.reads.as_mut().map_or(GroupsAnswer::Pending, |reads| reads.groups(&member.type_, &member.id))
+    }
+}
+
+impl<R: Reads> groups::Host for State<R> {
+    fn outline(&mut self, member: attributes::Entity) -> groups::Answer {
+        let link = |(child, parent): &(String, String)| groups::Link {
+            child: child.clone(),
+            parent: parent.clone(),
+        };
+        match self.host.groups(&member) {
+            GroupsAnswer::Known(all) => groups::Answer::Known(groups::Summary {
+                count: all.nearest_first().len().try_into().unwrap_or(u32::MAX),
+                links: all.links().map(link).collect(),
+            }),
+            GroupsAnswer::Pending => groups::Answer::Pending,
+            GroupsAnswer::Unknown => groups::Answer::Unknown,
+        }
+    }
+
+    fn has(&mut self, member: attributes::Entity, group: attributes::Entity) -> Truth {
+        match self.host.groups(&member) {
+            GroupsAnswer::Known(all) if all.contains(&EntityKey::new(&group.type_, &group.id)) => Truth::Yes,
+            GroupsAnswer::Known(_) => Truth::No,
+            GroupsAnswer::Pending => Truth::Pending,
+            GroupsAnswer::Unknown => Truth::Unknown,
+        }
+    }
+
+    fn all(&mut self, member: attributes::Entity) -> Option<Vec<attributes::Entity>> {
+        let GroupsAnswer::Known(all) = self.host.groups(&member) else { return None };
+        Some(all.nearest_first().iter().map(entity).collect())
+    }
+}
+
+impl<R: Reads> lists::Host for State<R> {
+    fn read(&mut self, entity: attributes::Entity, name: String) -> lists::Answer {
+        let Some(reads) = &mut self.host.reads else { return lists::Answer::Pending };
+        match reads.read_list(&entity.type_, &entity.id, &name) {
+            ListAnswer::Plain(AttributeAnswer::Present(json)) => lists::Answer::Present(json),
+            ListAnswer::Plain(AttributeAnswer::Absent) => lists::Answer::Absent,
+            ListAnswer::Plain(AttributeAnswer::Pending) => lists::Answer::Pending,
+            ListAnswer::Long { length, items } => lists::Answer::Long(lists::LongList {
+                length: length.try_into().unwrap_or(u32::MAX),
+                items: match items {
+                    Items::Texts => lists::Items::Texts,
+                    Items::Integers => lists::Items::Integers,
+                    Items::Entities(types) => lists::Items::Entities(types),
+                    Items::EscapedEntities(types) => lists::Items::EscapedEntities(types),
+                },
+            }),
+        }
     }
 }
 

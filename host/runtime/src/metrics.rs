@@ -3,7 +3,10 @@
 
 use std::sync::LazyLock;
 
-use prometheus::{IntCounterVec, IntGaugeVec, register_int_counter_vec, register_int_gauge_vec};
+use prometheus::{
+    IntCounterVec, IntGauge, IntGaugeVec, register_int_counter_vec, register_int_gauge,
+    register_int_gauge_vec,
+};
 
 use crate::compile::Code;
 
@@ -27,6 +30,27 @@ static BROKEN: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     let help = "1 while the files on disk are refused, and an earlier version is in force.";
     register_int_gauge_vec!("attrium_plugin_broken", help, &["kind"]).expect("unique")
 });
+
+static INSTANCES: LazyLock<IntGauge> = LazyLock::new(|| {
+    register_int_gauge!("attrium_policy_instances", "Instances of policy plugins, idle or in use.")
+        .expect("unique")
+});
+
+/// Counts an instance of a policy for as long as this lives.
+pub struct CountedInstance(());
+
+impl CountedInstance {
+    pub fn new() -> Self {
+        INSTANCES.inc();
+        Self(())
+    }
+}
+
+impl Drop for CountedInstance {
+    fn drop(&mut self) {
+        INSTANCES.dec();
+    }
+}
 
 /// Creates a plugin's series of faults, since Prometheus sees no rise in a first sample.
 pub fn expect_faults(kind: &str, name: &str) {

@@ -39,6 +39,8 @@ pub struct Predictor {
     pub code: Code,
     linked: world::PredictorPre<Sandbox<()>>,
     prices: Prices,
+    /// The round trip to the sidecars that the next call is about.
+    round_trip: Duration,
     /// The bytes that its statistics may take.
     memory: u64,
     instance: Option<Instance>,
@@ -52,8 +54,16 @@ impl Predictor {
     pub fn load(code: Code, prices: Prices, memory: u64) -> Result<Self, LoadError> {
         let linked = Sandbox::link(&code, |_| Ok(())).and_then(world::PredictorPre::new);
         let linked = linked.map_err(|error| LoadError::OtherWorld("predictor", error))?;
-        let mut predictor =
-            Self { code, linked, prices, memory, instance: None, failure: None, pause: Duration::ZERO };
+        let mut predictor = Self {
+            code,
+            linked,
+            prices,
+            round_trip: Duration::ZERO,
+            memory,
+            instance: None,
+            failure: None,
+            pause: Duration::ZERO,
+        };
         predictor.instance = Some(predictor.instantiate(SETUP_TIME).map_err(LoadError::Configuring)?);
         metrics::expect_faults("predictor", &predictor.code.name);
         Ok(predictor)
@@ -114,7 +124,7 @@ impl Predictor {
     fn describe(&self, item: Item<'_>) -> world::Item {
         let mut key = DefaultHasher::new();
         (item.key, item.set).hash(&mut key);
-        let Costs { query, not_modified, value, notice, push, ack } = self.prices.of(item);
+        let Costs { query, not_modified, value, notice, push, ack } = self.prices.of(item, self.round_trip);
         world::Item {
             set: item.set.into(),
             key: key.finish(),
@@ -134,6 +144,10 @@ impl From<world::Strategy> for Strategy {
 }
 
 impl attrium_coherence::Predictor for Predictor {
+    fn set_round_trip(&mut self, round_trip: Duration) {
+        self.round_trip = round_trip;
+    }
+
     fn on_query(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) -> Strategy {
         let chosen = self
             .call(item, |(store, exports), item| Ok(exports.call_on_query(store, item, sidecar.0, reads)?));

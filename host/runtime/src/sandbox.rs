@@ -1,5 +1,7 @@
 //! What every guest runs in: the limits on its time and memory, its log, and a WASI that grants nothing.
 
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use attrium_system::clock;
@@ -14,6 +16,8 @@ use crate::wasi::{self, Environment};
 
 /// The processor time for making an instance and configuring it.
 pub const SETUP_TIME: Duration = Duration::from_secs(10);
+/// A call that runs longer than this would hold up other requests on its thread.
+const SLOW_CALL: Duration = Duration::from_millis(2);
 /// The most that a guest may hand to the host at once.
 const MAX_TRANSFER_BYTES: usize = 4 << 20;
 
@@ -34,10 +38,12 @@ pub struct Sandbox<T> {
     memory_limit: usize,
     memory_used: usize,
     time_limit: Duration,
-    /// The thread's time at the call's first tick. Most calls end before it, and never ask the system.
-    first_tick: Option<Duration>,
-    /// How long the call has run since then.
-    pub time_used: Duration,
+    /// The thread's time at the call's last tick. Most calls end before their first, and never ask the system.
+    last_tick: Option<Duration>,
+    /// How long the call has run since its first tick.
+    time_used: Duration,
+    /// Whether the call pauses once it is slow, so that another thread can go on with it.
+    pauses_if_slow: bool,
 }
 
 impl<T: Send + 'static> Sandbox<T> {
@@ -52,8 +58,9 @@ impl<T: Send + 'static> Sandbox<T> {
                 memory_limit,
                 memory_used: 0,
                 time_limit,
-                first_tick: None,
+                last_tick: None,
                 time_used,
+                pauses_if_slow: false,
             },
         );
         store.limiter(|sandbox| sandbox);
@@ -61,9 +68,14 @@ impl<T: Send + 'static> Sandbox<T> {
         store.epoch_deadline_callback(|mut store| {
             let sandbox = store.data_mut();
             let now = clock::thread_time();
-            sandbox.time_used = now.saturating_sub(*sandbox.first_tick.get_or_insert(now));
+            sandbox.time_used += now.saturating_sub(sandbox.last_tick.replace(now).unwrap_or(now));
             if sandbox.time_used > sandbox.time_limit {
                 return Err(Failure::Timeout(sandbox.time_limit).into());
+            }
+            if sandbox.was_slow() && std::mem::take(&mut sandbox.pauses_if_slow) {
+                // The next tick is by another thread's clock.
+                sandbox.last_tick = None;
+                return Ok(UpdateDeadline::Yield(1));
             }
             Ok(UpdateDeadline::Continue(1))
         });
@@ -74,9 +86,23 @@ impl<T: Send + 'static> Sandbox<T> {
     pub fn allow(store: &mut Store<Self>, time: Duration) {
         let sandbox = store.data_mut();
         sandbox.time_limit = time;
-        sandbox.first_tick = None;
+        sandbox.last_tick = None;
         sandbox.time_used = Duration::ZERO;
+        sandbox.pauses_if_slow = false;
         store.set_epoch_deadline(1);
+    }
+
+    /// Has the next call pause, once, if it turns out slow.
+    pub fn pause_if_slow(&mut self) {
+        self.pauses_if_slow = true;
+    }
+
+    pub fn was_slow(&self) -> bool {
+        self.time_used > SLOW_CALL
+    }
+
+    pub fn memory_used(&self) -> usize {
+        self.memory_used
     }
 
     /// Links a component to its world's imports, which `world` adds, to the log, and to WASI.
@@ -110,6 +136,21 @@ impl<T: Send + 'static> Sandbox<T> {
             Err(Failure::Memory(self.memory_limit).into())
         } else {
             Ok(true)
+        }
+    }
+}
+
+/// Runs a call on this thread until it ends or pauses. A guest waits for nothing, so nothing has to wake it.
+pub fn advance<F: Future>(call: Pin<&mut F>) -> Poll<F::Output> {
+    call.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// Runs a call on this thread until it ends.
+pub fn finish<F: Future>(call: F) -> F::Output {
+    let mut call = pin!(call);
+    loop {
+        if let Poll::Ready(result) = advance(call.as_mut()) {
+            return result;
         }
     }
 }

@@ -10,9 +10,11 @@ const ATTRIBUTES: &str = "attrium:plugin/attributes";
 /// The interface that a plugin of any world may import.
 const LOG: &str = "attrium:plugin/log";
 /// The further interfaces that a policy may import.
-const POLICY_IMPORTS: [&str; 5] = [
+const POLICY_IMPORTS: [&str; 7] = [
     ATTRIBUTES,
     "attrium:plugin/grants",
+    "attrium:plugin/groups",
+    "attrium:plugin/lists",
     "attrium:plugin/outputs",
     "attrium:plugin/entities",
     "attrium:plugin/inputs",

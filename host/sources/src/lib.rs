@@ -12,6 +12,9 @@ pub mod files;
 mod grants;
 mod headers;
 mod import;
+#[cfg(test)]
+#[path = "../../../tests/mutations.rs"]
+mod mutations;
 mod origins;
 mod pages;
 mod routes;

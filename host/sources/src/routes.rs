@@ -3,18 +3,22 @@
 use std::sync::Arc;
 
 use attrium_authority::errors::{not_found, store_failed};
-use attrium_authority::{Author, Authority, Change, Edit, Precondition, Right, Write, Written, etag};
+use attrium_authority::{
+    Author, Authority, Change, Edit, NamesToFree, Precondition, Right, Write, Written, etag,
+};
 use attrium_model::survey::ExpectedKind;
 use attrium_model::{Attributes, Entity, EntityKey, Grant, Invalid, Patch};
+use attrium_transport::budget::Share;
 use attrium_transport::{Error, json_response, read_json};
 use axum::Router;
+use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use serde_json::json;
+use axum::routing::{delete, get, post};
+use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use crate::credentials::Credentials;
@@ -26,7 +30,7 @@ use crate::import::refusal::{ImportError, ImportRefusal};
 use crate::import::{ImportOptions, Importer};
 use crate::origins::webhook::Origins;
 use crate::scim::Mappings;
-use crate::transactions::{Transactions, entity_properties};
+use crate::transactions::{self, entity_properties};
 
 #[derive(Clone)]
 struct Shared {
@@ -34,7 +38,6 @@ struct Shared {
     origins: Origins,
     credentials: Credentials,
     importer: Arc<Importer>,
-    transactions: Arc<Transactions>,
     /// It is locked while it runs, since each run parses all the policies.
     kinds: Arc<Mutex<KindSource>>,
 }
@@ -49,7 +52,6 @@ pub fn entity_routes(
 ) -> Router {
     let methods = get(entity).put(entity).patch(entity).delete(entity);
     let importer = Importer::new(authority.clone(), mappings).into();
-    let transactions = Transactions::new(authority.clone()).into();
     Router::new()
         .route("/v1/entities/{type}/{id}", methods)
         .route("/v1/entities", get(export_entities).post(import_entities))
@@ -57,16 +59,10 @@ pub fn entity_routes(
         .route("/v1/grants", get(grants))
         .route("/v1/transactions", post(transaction))
         .route("/v1/names", get(names))
+        .route("/v1/names/{type}", delete(free_names))
         .route("/v1/kinds", get(expected_kinds))
         .route("/v1/origins/{name}/{id}", post(webhook))
-        .with_state(Shared {
-            authority,
-            origins,
-            credentials,
-            importer,
-            transactions,
-            kinds: Arc::new(kinds.into()),
-        })
+        .with_state(Shared { authority, origins, credentials, importer, kinds: Arc::new(kinds.into()) })
 }
 
 pub(crate) type Segments<T = (String, String)> = Result<Path<T>, PathRejection>;
@@ -108,7 +104,7 @@ async fn import_entities(State(shared): State<Shared>, request: Request) -> Resu
 async fn transaction(State(shared): State<Shared>, request: Request) -> Result<Response, Error> {
     let (head, body) = request.into_parts();
     let author = shared.credentials.authenticate(&head.headers)?;
-    let version = shared.transactions.make(&author, &head.headers, body).await?;
+    let version = transactions::make(&shared.authority, &author, &head.headers, body).await?;
     Ok(json_response(json!({"version": version}).to_string()))
 }
 
@@ -121,6 +117,31 @@ async fn names(State(shared): State<Shared>, headers: HeaderMap) -> Result<Respo
         !names.is_empty()
     });
     Ok(json_response(json!(owned).to_string()))
+}
+
+async fn free_names(
+    State(shared): State<Shared>,
+    path: Segments<String>,
+    head: Parts,
+) -> Result<Response, Error> {
+    shared.credentials.admin().check(&head.headers)?;
+    let type_name = segments(path)?;
+    attrium_model::check_name(&type_name, "the type")?;
+    let mut request = NamesToFree { type_name, kept: Default::default(), is_dry_run: false };
+    for (name, value) in form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()) {
+        match (&*name, &*value) {
+            ("keep", _) => request.kept.extend([value.into_owned()]),
+            ("dry_run", "" | "true") => request.is_dry_run = true,
+            _ => {
+                return Err(Invalid(
+                    "this takes `?dry_run`, and `keep=` for each name that is to stay".into(),
+                )
+                .into());
+            }
+        }
+    }
+    let freed = shared.authority.free_names(&request).await?;
+    Ok(json_response(json!({"freed": freed}).to_string()))
 }
 
 async fn expected_kinds(State(shared): State<Shared>, headers: HeaderMap) -> Result<Response, Error> {
@@ -158,10 +179,10 @@ async fn entity(State(shared): State<Shared>, path: Segments, request: Request) 
     let (type_name, id) = segments(path)?;
     let key = EntityKey::checked(&type_name, &id, "")?;
 
-    let properties = async || Ok::<_, Error>(entity_properties(read_json(&head.headers, body).await?)?);
+    let (body, _share) = read_if_any(&head, body).await?;
     let edit = match head.method {
-        Method::PUT => Edit::Change(Change::Put(Attributes::from_properties(properties().await?)?)),
-        Method::PATCH => Edit::Change(Change::Patch(Patch::merging(properties().await?))),
+        Method::PUT => Edit::Change(Change::Put(Attributes::from_properties(entity_properties(body)?)?)),
+        Method::PATCH => Edit::Change(Change::Patch(Patch::merging(entity_properties(body)?))),
         Method::DELETE => Edit::DeleteExisting,
         _ => return read(&shared.authority, &author, &key).await,
     };
@@ -176,8 +197,9 @@ async fn grant(
     let (head, body) = request.into_parts();
     let author = shared.credentials.authenticate(&head.headers)?;
     let key = Grant::key(&segments(path)?)?;
+    let (body, _share) = read_if_any(&head, body).await?;
     let edit = match head.method {
-        Method::PUT => Edit::Change(put_grant(read_json(&head.headers, body).await?)?),
+        Method::PUT => Edit::Change(put_grant(body)?),
         Method::DELETE => Edit::DeleteExisting,
         _ => return read(&shared.authority, &author, &key).await,
     };
@@ -188,6 +210,15 @@ async fn grants(State(shared): State<Shared>, head: Parts) -> Result<Response, E
     let author = shared.credentials.authenticate(&head.headers)?;
     let page = list_grants(&shared.authority, &author, head.uri.query().unwrap_or_default()).await?;
     Ok(json_response(page.to_string()))
+}
+
+/// Reads the body, if the request's method has one.
+async fn read_if_any(head: &Parts, body: Body) -> Result<(Value, Share), Error> {
+    if matches!(head.method, Method::PUT | Method::PATCH) {
+        read_json(&head.headers, body).await
+    } else {
+        Ok(Default::default())
+    }
 }
 
 /// Makes a write on the conditions that its request gives.

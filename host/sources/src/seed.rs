@@ -100,7 +100,7 @@ impl SeedFiles {
             let guess = file.guess.as_ref().map(Problem::new);
             warnings.extend(guess.map(|guess| guess.help("if that is wrong, save it as UTF-8").warning()));
             let defaults = self.defaults(&file.name, transaction.names().await.map_err(failed)?);
-            let mut chunks = Chunks::start(file.clone(), defaults);
+            let mut chunks = Chunks::start(file.clone(), defaults, None);
             loop {
                 transaction.keep_alive().await.map_err(failed)?;
                 let Ok(chunk) = tokio::time::timeout(KEEP_ALIVE_INTERVAL, chunks.next()).await else {

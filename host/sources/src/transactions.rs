@@ -1,74 +1,51 @@
 //! Reads the body of `POST /v1/transactions`.
 
-use std::time::Duration;
-
 use attrium_authority::{Author, Authority, Change, Edit, Idempotency, MAX_WRITES, Precondition, Write};
 use attrium_model::json::{Object, check_members, quoted};
 use attrium_model::{Attributes, Elements, EntityKey, Grant, Invalid, Patch};
+use attrium_transport::budget::Share;
 use attrium_transport::{Error, parse_json, read_body};
-use axum::body::{Body, HttpBody};
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::body::Body;
+use axum::http::{HeaderMap, StatusCode};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
-use tokio::sync::Semaphore;
 
 use crate::grants::put_grant;
 
 const MAX_BODY_BYTES: usize = 16 << 20;
-/// Larger bodies share a budget of bytes, since each takes many times its size once it is parsed.
+/// A larger body is parsed on a thread of its own.
 const SMALL_BODY_BYTES: usize = 64 << 10;
-const BUDGET_BYTES: usize = 32 << 20;
-/// How long a transaction may wait for its share of the budget.
-const BUDGET_TIME: Duration = Duration::from_secs(60);
 const MAX_KEY_BYTES: usize = 256;
 
 const MEMBERS: [&str; 11] =
     ["type", "id", "grant", "put", "patch", "add", "remove", "delete", "force", "if_match", "if_none_match"];
 const MEMBERS_FOR_GRANT: [&str; 5] = ["grant", "put", "delete", "if_match", "if_none_match"];
 
-pub struct Transactions {
-    authority: Authority,
-    budget: Semaphore,
-}
+/// Makes a transaction, and returns a version of the store that includes it.
+pub async fn make(
+    authority: &Authority,
+    author: &Author,
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<u64, Error> {
+    let key = idempotency_key(headers)?;
+    let bytes = read_body(headers, body, MAX_BODY_BYTES).await?;
+    let _share = Share::for_json(&bytes).await?;
 
-impl Transactions {
-    pub fn new(authority: Authority) -> Self {
-        Self { authority, budget: Semaphore::new(BUDGET_BYTES) }
-    }
-
-    /// Makes a transaction, and returns a version of the store that includes it.
-    pub async fn make(&self, author: &Author, headers: &HeaderMap, body: Body) -> Result<u64, Error> {
-        let key = idempotency_key(headers)?;
-        let length = body.size_hint().upper().filter(|_| !headers.contains_key(header::CONTENT_ENCODING));
-        let announced = length.map_or(MAX_BODY_BYTES, |bytes| bytes as usize);
-        let is_budgeted = (SMALL_BODY_BYTES..=MAX_BODY_BYTES).contains(&announced);
-        let mut share = None;
-        if is_budgeted {
-            let granted = tokio::time::timeout(BUDGET_TIME, self.budget.acquire_many(announced as u32)).await;
-            let busy = || Error::unavailable("too many large transactions are under way; send it again");
-            share = Some(granted.ok().and_then(Result::ok).ok_or_else(busy)?);
-        }
-        let bytes = read_body(headers, body, MAX_BODY_BYTES).await?;
-        if let Some(share) = &mut share {
-            // A body of unknown length has taken the largest share, and gives back what it does not need.
-            share.split(announced.saturating_sub(bytes.len()));
-        }
-
-        let is_small = bytes.len() < SMALL_BODY_BYTES;
-        let parse = move || {
-            let body = parse_json(&bytes)?;
-            let idempotency =
-                key.map(|key| Idempotency { key, request: Sha256::digest(body.to_string()).into() });
-            Ok::<_, Error>((parse_transaction(body)?, idempotency))
-        };
-        let parsed = if is_small {
-            parse()
-        } else {
-            tokio::task::spawn_blocking(parse).await.map_err(Error::unavailable)?
-        };
-        let (writes, idempotency) = parsed?;
-        self.authority.transact(author, writes, idempotency).await
-    }
+    let is_small = bytes.len() < SMALL_BODY_BYTES;
+    let parse = move || {
+        let body = parse_json(&bytes)?;
+        let idempotency =
+            key.map(|key| Idempotency { key, request: Sha256::digest(body.to_string()).into() });
+        Ok::<_, Error>((parse_transaction(body)?, idempotency))
+    };
+    let parsed = if is_small {
+        parse()
+    } else {
+        tokio::task::spawn_blocking(parse).await.map_err(Error::unavailable)?
+    };
+    let (writes, idempotency) = parsed?;
+    authority.transact(author, writes, idempotency).await
 }
 
 /// The header's value. The IETF's draft puts it in quotes, and most clients do not.

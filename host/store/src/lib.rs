@@ -34,6 +34,7 @@ mod transaction;
 pub use attrium_coherence::Names;
 pub use backend::ServerId;
 pub use error::Error;
+pub use index::late_terms::{LateTerm, LateTerms};
 pub use index::{GrantFilter, live_parents};
 pub use login::Login;
 pub use long_writes::{BulkWrite, Edits, LongWriteId, Staged, TouchedTypes};

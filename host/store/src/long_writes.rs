@@ -11,6 +11,7 @@ use futures_util::TryStreamExt;
 use sqlx::QueryBuilder;
 
 use crate::error::Error;
+use crate::index::late_terms::LateTerm;
 use crate::index::upkeep::{IndexChanges, read_texts};
 use crate::rows::{ROWS_AT_ONCE, comes_again};
 use crate::transaction::Transaction;
@@ -182,7 +183,8 @@ impl Transaction {
     }
 
     /// Stages values, for the long write that has claimed the stage. Each entity may come only once.
-    pub async fn stage(&mut self, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+    /// Returns their terms, which must be [added](Self::add_terms) before the switch.
+    pub async fn stage(&mut self, rows: &[(EntityKey, Staged)]) -> Result<Vec<LateTerm>, Error> {
         let old = read_texts(&mut self.open, &Vec::from_iter(rows.iter().map(|row| &row.0))).await?;
         let mut index = IndexChanges::default();
         for (key, staged) in rows {
@@ -190,6 +192,7 @@ impl Transaction {
             let staged = if let Staged::Value(properties) = staged { properties } else { "" };
             index.note(key, old, [old.map_or("", |[properties, _]| properties), staged]);
         }
+        let terms = index.take_added();
         index.write(&mut self.open).await?;
 
         for rows in rows.chunks(ROWS_AT_ONCE) {
@@ -218,7 +221,18 @@ impl Transaction {
                 });
             }
         }
-        Ok(())
+        Ok(terms)
+    }
+
+    pub async fn add_terms(&mut self, terms: Vec<LateTerm>) -> Result<(), Error> {
+        IndexChanges::adding(terms).write(&mut self.open).await
+    }
+
+    /// Those of some entities that have no staged value.
+    pub async fn without_staged(&mut self, mut keys: Vec<EntityKey>) -> Result<Vec<EntityKey>, Error> {
+        let texts = read_texts(&mut self.open, &Vec::from_iter(&keys)).await?;
+        keys.retain(|key| texts.get(key).is_none_or(|[_, staged]| staged.is_empty()));
+        Ok(keys)
     }
 
     /// Has the staged values come into force with this transaction.

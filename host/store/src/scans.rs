@@ -1,7 +1,9 @@
 //! Reads of many entities within a transaction.
 
+use std::collections::BTreeSet;
+
 use attrium_coherence::Names;
-use attrium_model::{Entity, EntityKey};
+use attrium_model::{Attributes, Entity, EntityKey};
 use futures_util::TryStreamExt;
 
 use crate::error::Error;
@@ -78,6 +80,29 @@ impl Transaction {
                 sqlx::query_scalar("SELECT id FROM entities WHERE type = $1 ORDER BY id LIMIT $2 OFFSET $3");
             Ok((query.bind(type_name).bind(limit).bind(skip).fetch_all(&mut **open).await?, count as usize))
         })
+    }
+
+    /// The names that a type's entities have, of those that were written after a version.
+    pub async fn names_in_use(
+        &mut self,
+        type_name: &str,
+        after_version: u64,
+    ) -> Result<BTreeSet<String>, Error> {
+        self.flush().await?;
+        let query = "SELECT properties FROM entities WHERE type = $1 AND version > $2";
+        let mut rows = either!(OpenTransaction, &mut self.open, |open| sqlx::query_scalar(query)
+            .bind(type_name)
+            .bind(after_version.cast_signed())
+            .fetch(&mut **open));
+        let mut names = BTreeSet::new();
+        while let Some::<String>(properties) =
+            within(STATEMENT_TIME, async { Ok(rows.try_next().await?) }).await?
+        {
+            names.extend(
+                Attributes::from_json(&properties)?.iter().map(|attribute| attribute.name.to_string()),
+            );
+        }
+        Ok(names)
     }
 
     /// The number of the latest write that a snapshot shows.

@@ -7,6 +7,8 @@ use attrium_model::{Attributes, EntityKey};
 use tempfile::TempDir;
 
 use crate::error::Error;
+use crate::index::reader::Reader;
+use crate::long_writes::Staged;
 use crate::rows::Duplicate;
 use crate::scratch::{Effect, Scratch, ScratchRow};
 use crate::seeds::Seed;
@@ -164,4 +166,19 @@ async fn a_store_has_one_user_at_a_time_and_remembers_its_lease() {
     drop(store);
     let reopened = Store::sqlite(&path).await.unwrap();
     assert_eq!(reopened.summary().await.unwrap().lease, Duration::from_secs(4));
+}
+
+#[tokio::test]
+async fn a_write_of_a_value_that_is_staged_without_its_terms_is_indexed() {
+    let (store, _folder) = open().await;
+    let mut transaction = store.begin().await.unwrap();
+    let rows = ["ann", "bo"].map(|id| (user(id), Staged::Value(role("admin").to_json())));
+    let late = transaction.stage(&rows).await.unwrap();
+    transaction.commit().await.unwrap();
+    put(&store, &user("ann"), &role("admin")).await;
+
+    let mut transaction = store.begin().await.unwrap();
+    let terms = Vec::from_iter(late.into_iter().map(|late| late.term));
+    assert_eq!(Reader::of(&mut transaction.open).ids_under(&terms, "", 10).await.unwrap(), ["ann"]);
+    assert_eq!(transaction.without_staged(vec![user("ann"), user("bo")]).await.unwrap(), [user("ann")]);
 }

@@ -140,6 +140,8 @@ impl Transaction {
             let [properties, staged] = &old;
             index.note(&key, Some(&old), [if is_switched { staged } else { properties }, ""]);
         }
+        // The value that stays has all its terms already.
+        index.take_added();
         index.write(&mut self.open).await
     }
 

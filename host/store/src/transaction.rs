@@ -266,6 +266,22 @@ impl Transaction {
         Ok(Some(by_type(new)))
     }
 
+    /// Records some of a type's names as owned no more.
+    pub async fn disown(&mut self, type_name: &str, names: &[String]) -> Result<(), Error> {
+        for names in names.chunks(ROWS_AT_ONCE) {
+            in_transaction!(&mut self.open, |open| {
+                let mut query = QueryBuilder::new("DELETE FROM names WHERE type = ");
+                query.push_bind(type_name).push(" AND name IN (");
+                let mut list = query.separated(", ");
+                for name in names {
+                    list.push_bind(name);
+                }
+                query.push(")").build().persistent(false).execute(&mut **open).await?;
+            });
+        }
+        Ok(())
+    }
+
     pub async fn commit(mut self) -> Result<(), Error> {
         self.flush().await?;
         self.flush_edits().await?;

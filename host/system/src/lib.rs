@@ -10,9 +10,11 @@ mod data_file;
 pub mod disk;
 #[cfg(feature = "paused-clock")]
 pub mod paused;
+mod sorter;
 pub mod sync;
 pub mod table;
 pub mod text;
 pub mod watch;
 
 pub use data_file::{DataFile, Encoding};
+pub use sorter::{Sorted, Sorter};

@@ -131,8 +131,11 @@ impl Client {
         let url = Some(without_query(request.uri()));
         let exchange = async {
             let (head, body) = self.send(request).await?.into_parts();
-            let bytes = crate::body::read(&mut Body::new(body), limit).await?;
-            Ok(Response::from_parts(head, bytes.ok_or(RequestFailure::TooLarge(limit))?))
+            let mut bytes = Vec::new();
+            if !crate::body::read(&mut Body::new(body), &mut bytes, limit).await? {
+                return Err(RequestFailure::TooLarge(limit));
+            }
+            Ok(Response::from_parts(head, bytes))
         };
         let answer =
             tokio::time::timeout(time, exchange).await.unwrap_or(Err(RequestFailure::TimedOut(time)));

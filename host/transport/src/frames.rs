@@ -2,7 +2,6 @@
 
 use std::io;
 use std::marker::PhantomData;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
@@ -11,10 +10,12 @@ use attrium_system::sync::lock;
 use futures_util::{SinkExt, StreamExt};
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use tokio::io::{AsyncRead, AsyncWrite, ReadHalf, WriteHalf};
-use tokio::sync::mpsc;
+use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio_util::bytes::Bytes;
 use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
+
+use crate::send_queue::{Entry, SendQueue};
 
 const LENGTH_BYTES: usize = 3;
 /// The limit on a sidecar's frames in `attrium-sync/1`.
@@ -52,13 +53,11 @@ pub fn frames<In: Frame, Out: Frame>(
         LengthDelimitedCodec::builder().length_field_length(LENGTH_BYTES).max_frame_length(limit).new_codec()
     };
     let (reader, writer) = tokio::io::split(stream);
-    let (sender, receiver) = mpsc::unbounded_channel();
-    let queued = Arc::new(AtomicUsize::new(0));
-    let writer =
-        tokio::spawn(write(FramedWrite::new(writer, codec(Out::MAX_BYTES)), receiver, queued.clone()));
+    let queue = Arc::<SendQueue>::default();
+    let writer = tokio::spawn(write(FramedWrite::new(writer, codec(Out::MAX_BYTES)), queue.clone()));
     let inbox =
         Inbox { frames: FramedRead::new(reader, codec(In::MAX_BYTES)), metered, message: PhantomData };
-    (inbox, Outbox { sender, queued, units: Mutex::default(), writer, metered, message: PhantomData })
+    (inbox, Outbox { queue, units: Mutex::default(), writer, metered, message: PhantomData })
 }
 
 /// The receiving half of a connection.
@@ -99,11 +98,10 @@ impl Inbox<Down> {
     }
 }
 
-/// The sending half of a connection. It sends in order and never waits. Dropping it discards unwritten messages.
+/// The sending half of a connection. It never waits, and sends in order, but that a renewal overtakes answers.
+/// Dropping it discards unwritten messages.
 pub struct Outbox<M> {
-    /// `None` asks the writer to finish.
-    sender: mpsc::UnboundedSender<Option<Bytes>>,
-    queued: Arc<AtomicUsize>,
+    queue: Arc<SendQueue>,
     units: Mutex<UnitSizes>,
     writer: JoinHandle<io::Result<()>>,
     metered: bool,
@@ -143,17 +141,31 @@ impl<M: Frame> Outbox<M> {
     /// Queues a message. After an error the caller must drop the outbox, so that no later message is sent.
     pub fn send(&self, message: &M) -> io::Result<()> {
         let frame = message.encode().map_err(io::Error::other)?;
-        let queued = self.queued.fetch_add(frame.len(), Ordering::Relaxed);
+        let queued = self.queue.bytes();
         if self.metered && queued > MAX_QUEUED_BYTES + lock(&self.units).add(message, frame.len(), queued) {
             return Err(io::Error::other(format!("the peer has left {} MiB unread", MAX_QUEUED_BYTES >> 20)));
         }
+        if self.writer.is_finished() {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
         count(self.metered, message, frame.len());
-        self.sender.send(Some(frame.into())).map_err(|_| io::ErrorKind::BrokenPipe.into())
+        let entry = Entry::Frame { bytes: frame.into(), may_be_overtaken: message.may_be_overtaken() };
+        if message.is_urgent() {
+            self.queue.push_early(entry)
+        } else {
+            self.queue.push(entry)
+        }
+        Ok(())
+    }
+
+    /// Has `written` notified once all that is queued now has been written.
+    pub fn notify_when_written(&self, written: Arc<Notify>) {
+        self.queue.push(Entry::Mark(written));
     }
 
     /// Gives what is queued a moment to be written.
     pub async fn finish(mut self) {
-        self.sender.send(None).ok();
+        self.queue.push(Entry::End);
         tokio::time::timeout(Duration::from_secs(1), &mut self.writer).await.ok();
     }
 }
@@ -166,17 +178,19 @@ impl<M> Drop for Outbox<M> {
 
 async fn write(
     mut frames: FramedWrite<WriteHalf<Box<dyn Stream>>, LengthDelimitedCodec>,
-    mut queue: mpsc::UnboundedReceiver<Option<Bytes>>,
-    queued: Arc<AtomicUsize>,
+    queue: Arc<SendQueue>,
 ) -> io::Result<()> {
-    while let Some(Some(frame)) = queue.recv().await {
-        queued.fetch_sub(frame.len(), Ordering::Relaxed);
-        frames.feed(frame).await?;
-        if queue.is_empty() {
-            SinkExt::<Bytes>::flush(&mut frames).await?;
+    loop {
+        match queue.pop() {
+            Some(Entry::Frame { bytes, .. }) => frames.feed(bytes).await?,
+            Some(Entry::Mark(written)) => written.notify_one(),
+            Some(Entry::End) => return SinkExt::<Bytes>::close(&mut frames).await,
+            None => {
+                SinkExt::<Bytes>::flush(&mut frames).await?;
+                queue.until_pushed().await;
+            }
         }
     }
-    SinkExt::<Bytes>::close(&mut frames).await
 }
 
 fn count<M: Frame>(metered: bool, message: &M, length: usize) {
@@ -195,6 +209,22 @@ mod tests {
     fn takes(outbox: &Outbox<Down>, count: usize) -> bool {
         let message = Down::Owned { type_name: "t".repeat(1 << 20), names: Vec::new() };
         (0..count).all(|_| outbox.send(&message).is_ok())
+    }
+
+    #[tokio::test]
+    async fn a_grant_overtakes_replies_and_never_a_notice() {
+        let (ours, theirs) = tokio::io::duplex(1);
+        let (_inbox, outbox) = frames::<Up, Down>(Box::new(ours), Metering::On);
+        let (mut inbox, _outbox) = frames::<Down, Up>(Box::new(theirs), Metering::On);
+        let reply = |id| Down::Reply { id, version: 1, sets: Vec::new() };
+        let notice = Down::Owned { type_name: "t".into(), names: Vec::new() };
+        let sent = [reply(1), notice, reply(2), Down::Calendar { millis: 1 }, Down::Grant { millis: 1 }];
+        for message in &sent {
+            outbox.send(message).unwrap();
+        }
+        for at in [0, 1, 3, 4, 2] {
+            assert_eq!(inbox.receive().await.unwrap(), sent[at]);
+        }
     }
 
     #[tokio::test]

@@ -8,6 +8,7 @@
 
 mod acceptor;
 mod body;
+pub mod budget;
 mod client;
 mod connection_error;
 mod connector;
@@ -15,6 +16,8 @@ pub mod dialer;
 mod error;
 mod frames;
 mod reporter;
+mod seats;
+mod send_queue;
 mod server;
 mod site;
 mod socket;
@@ -23,13 +26,15 @@ mod token;
 pub mod upgrade;
 
 pub use acceptor::{Acceptor, ServerIdentity};
-pub use body::{MAX_BODY_BYTES, json_response, parse_json, read_body, read_json, read_raw_body};
+pub use body::{
+    MAX_BODY_BYTES, Received, RequestBody, json_response, parse_json, read_body, read_json, read_raw_body,
+};
 pub use client::{Client, HttpVersion, RequestError, RequestFailure};
 pub use connection_error::ConnectionError;
 pub use connector::Connector;
 pub use error::Error;
 pub use frames::{Inbox, Metering, Outbox, Stream, frames};
 pub use reporter::Reporter;
-pub use server::{Handler, Peer, serve};
+pub use server::{Handler, Peer, Sockets, serve};
 pub use site::Site;
 pub use token::Token;

@@ -1,10 +1,12 @@
 //! Accepts connections, and serves HTTP/1.1 and HTTP/2 on them.
 
 use std::convert::Infallible;
-use std::net::IpAddr;
+use std::future::poll_fn;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::http::{Extensions, HeaderName, Method, Request, StatusCode};
@@ -13,25 +15,23 @@ use futures_util::future::{BoxFuture, Either, ready};
 use hyper::body::{Body, Incoming};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::acceptor::Acceptor;
 use crate::error::Error;
+use crate::frames::Stream;
+use crate::seats::{Activity, IDLE_TIME, Seat, Seats};
 use crate::socket::Socket;
 
-/// Further connections wait in the system's queue.
-const MAX_CONNECTIONS: usize = 10_000;
 const MAX_HEADER_BYTES: usize = 64 << 10;
-/// How long a TLS handshake may take, and then a connection's first request.
-const OPENING_TIME: Duration = Duration::from_secs(10);
-/// How long a connection may be idle. It is longer than common clients keep one, so that they close it.
-const IDLE_TIME: Duration = Duration::from_secs(120);
+/// The most that the system holds of what it has yet to send. What is queued there can no longer be overtaken.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT_BYTES: u32 = 256 << 10;
 /// How long requests in progress get after a stop.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
 
@@ -46,7 +46,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// The peer that [`serve`] attached to a request.
+    /// The peer that has been attached to a request.
     pub fn of(request: &Extensions) -> Result<Self, Error> {
         request
             .get()
@@ -56,52 +56,128 @@ impl Peer {
 }
 
 /// What answers a server's requests. It is not generic, so that hyper's server is compiled once, in this crate.
-pub type Handler = Arc<dyn Fn(Request<Incoming>) -> BoxFuture<'static, Response> + Send + Sync>;
+pub type Handler = Arc<dyn Fn(Request<Incoming>, &Peer) -> BoxFuture<'static, Response> + Send + Sync>;
 
-/// Serves until `stop` is cancelled, and then until the requests in progress are answered.
-pub fn serve(
-    listener: TcpListener,
-    tls: Option<Acceptor>,
-    answer: Handler,
-    stop: CancellationToken,
-) -> BoxFuture<'static, ()> {
-    Box::pin(accept_all(listener, tls, answer, stop))
+/// Where a server listens.
+pub struct Sockets {
+    pub tcp: TcpListener,
+    pub tls: Option<Acceptor>,
+    /// Its connections have no TLS, and count as coming from loopback.
+    #[cfg(unix)]
+    pub unix: Option<tokio::net::UnixListener>,
+    /// How many connections may be open. Past that, idle ones give way, and others wait in the system's queue.
+    pub max_connections: usize,
 }
 
-async fn accept_all(listener: TcpListener, tls: Option<Acceptor>, answer: Handler, stop: CancellationToken) {
-    let tasks = TaskTracker::new();
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let accept = || async { (room.clone().acquire_owned().await, listener.accept().await) };
-    while let Some((seat, accepted)) = stop.run_until_cancelled(accept()).await {
-        let (stream, address) = match accepted {
+/// A connection that has just been accepted.
+enum Accepted {
+    Tcp(TcpStream, IpAddr),
+    Local(Box<dyn Stream>),
+}
+
+impl Sockets {
+    async fn accept(&self) -> io::Result<Accepted> {
+        let local = async {
+            #[cfg(unix)]
+            if let Some(unix) = &self.unix {
+                return Ok(Accepted::Local(Box::new(unix.accept().await?.0)));
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            accepted = self.tcp.accept() => accepted.map(|(stream, from)| Accepted::Tcp(stream, from.ip().to_canonical())),
+            accepted = local => accepted,
+        }
+    }
+}
+
+/// Serves until `stop` is cancelled, and then until the requests in progress are answered.
+pub fn serve(sockets: Sockets, answer: Handler, stop: CancellationToken) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let tasks = TaskTracker::new();
+        let seats = Seats::new(sockets.max_connections);
+        tokio::select! {
+            never = accept_all(&sockets, &seats, &answer, &tasks) => match never {},
+            never = seats.watch() => match never {},
+            () = stop.cancelled() => {}
+        }
+        drop(sockets);
+        seats.close_all();
+        tasks.close();
+        if timeout(DRAIN_TIME, tasks.wait()).await.is_err() {
+            tracing::warn!("closing {} connections that did not finish within {DRAIN_TIME:?}", tasks.len());
+        }
+    })
+}
+
+async fn accept_all(
+    sockets: &Sockets,
+    seats: &Arc<Seats>,
+    answer: &Handler,
+    tasks: &TaskTracker,
+) -> Infallible {
+    loop {
+        let accepted = match sockets.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
                 // Most likely there are no file descriptors left, and trying at once would only spin.
                 tracing::warn!("cannot accept a connection: {error}");
+                seats.evict_some();
                 sleep(Duration::from_millis(100)).await;
                 continue;
             }
         };
-        tune(&stream).ok();
-        let stream = Socket::accepted(stream);
-        let peer = Peer { address: address.ip().to_canonical(), _open: Arc::new((seat.ok(), tasks.token())) };
-        let tls = tls.as_ref().map(Acceptor::current);
-        let answer = answer.clone();
-        let stop = stop.child_token();
-        tokio::spawn(async move {
-            let Some(tls) = tls else { return connection(stream, peer, answer, stop).await };
-            match stop.run_until_cancelled(timeout(OPENING_TIME, tls.accept(stream))).await {
-                Some(Ok(Ok(stream))) => connection(stream, peer, answer, stop).await,
-                Some(Ok(Err(error))) => tracing::debug!("a TLS handshake failed: {error}"),
-                _ => {}
+        let open = Arc::new((seats.make_room().await, tasks.token()));
+        let seat = seats.seat();
+        match accepted {
+            Accepted::Tcp(stream, address) => {
+                tune(&stream).ok();
+                let stream = Socket::accepted(stream, seat.activity.clone());
+                let peer = Peer { address, _open: open };
+                match sockets.tls.as_ref().map(Acceptor::current) {
+                    Some(tls) => tokio::spawn(with_tls(tls.accept(stream), seat, peer, answer.clone())),
+                    None => tokio::spawn(connection(Box::new(stream), seat, peer, answer.clone())),
+                };
             }
-        });
+            Accepted::Local(stream) => {
+                let stream = Socket::accepted(stream, seat.activity.clone());
+                let peer = Peer { address: Ipv4Addr::LOCALHOST.into(), _open: open };
+                tokio::spawn(connection(Box::new(stream), seat, peer, answer.clone()));
+            }
+        }
     }
-    drop(listener);
-    tasks.close();
-    if timeout(DRAIN_TIME, tasks.wait()).await.is_err() {
-        tracing::warn!("closing {} connections that did not finish within {DRAIN_TIME:?}", tasks.len());
+}
+
+async fn with_tls(
+    handshake: tokio_rustls::Accept<Socket<TcpStream>>,
+    seat: Seat,
+    peer: Peer,
+    answer: Handler,
+) {
+    let mut handshake = pin!(handshake);
+    match until_closed(&seat.activity, |context| handshake.as_mut().poll(context)).await {
+        Some(Ok(stream)) => connection(Box::new(stream), seat, peer, answer).await,
+        Some(Err(error)) => tracing::debug!("a TLS handshake failed: {error}"),
+        None => {}
     }
+}
+
+/// Does a connection's work, or gives `None` once the connection must close.
+async fn until_closed<T>(
+    activity: &Activity,
+    mut poll_work: impl FnMut(&mut Context<'_>) -> Poll<T>,
+) -> Option<T> {
+    // A task keeps its waker, so that is given once and not at every request.
+    poll_fn(|context| {
+        activity.wake_on_close(context.waker());
+        Poll::Ready(())
+    })
+    .await;
+    poll_fn(|context| match poll_work(context) {
+        Poll::Pending if activity.must_close() => Poll::Ready(None),
+        polled => polled.map(Some),
+    })
+    .await
 }
 
 /// Has the system end a connection whose client has vanished, or has stopped reading.
@@ -110,25 +186,19 @@ fn tune(stream: &TcpStream) -> std::io::Result<()> {
     let socket = socket2::SockRef::from(stream);
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(IDLE_TIME))?;
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
     socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(IDLE_TIME / 2))
 }
 
-async fn connection(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    peer: Peer,
-    answer: Handler,
-    stop: CancellationToken,
-) {
-    // When the latest request came, in seconds from `began` and rounded up. It is 0 before the first.
-    let asked = Arc::new(AtomicU64::new(0));
-    let began = Instant::now();
-    let last_asked = asked.clone();
-    let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
-        asked.store(began.elapsed().as_secs() + 1, Ordering::Relaxed);
+/// Every kind of stream is boxed, so that hyper's server is compiled for one.
+async fn connection(stream: Box<dyn Stream>, seat: Seat, peer: Peer, answer: Handler) {
+    let activity = seat.activity.clone();
+    let service = hyper::service::service_fn(move |request: Request<Incoming>| {
+        seat.note_request();
         let id = request.headers().get(REQUEST_ID).cloned();
         let has_body = !request.body().is_end_stream();
         let is_post = request.method() == Method::POST;
-        request.extensions_mut().insert(peer.clone());
         // hyper's own limit only stops a head that is still incomplete when its buffer is full.
         let bytes: usize =
             request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
@@ -138,7 +208,7 @@ async fn connection(
                 Error::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, message).into_response(),
             ))
         } else {
-            Either::Right(answer(request))
+            Either::Right(answer(request, &peer))
         };
         async move {
             let mut response = answered.await;
@@ -156,25 +226,16 @@ async fn connection(
     });
 
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEADER_BYTES);
+    builder.http1().max_buf_size(MAX_HEADER_BYTES);
     builder
         .http2()
         .timer(TokioTimer::new())
         .keep_alive_interval(IDLE_TIME)
         .max_header_list_size(MAX_HEADER_BYTES as u32);
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
-    let last_asked = || Duration::from_secs(last_asked.load(Ordering::Relaxed));
-    let idle = async {
-        sleep(OPENING_TIME).await;
-        while !last_asked().is_zero() && began.elapsed() < last_asked() + IDLE_TIME {
-            sleep_until(began + last_asked() + IDLE_TIME).await;
-        }
-    };
-    tokio::select! {
-        biased;
-        _ = &mut connection => return,
-        () = idle => if last_asked().is_zero() { return },
-        () = stop.cancelled() => {}
+    let ended = until_closed(&activity, |context| connection.as_mut().poll(context).map(drop)).await;
+    if ended.is_some() || !activity.has_asked() {
+        return;
     }
     // Requests in progress go on, however long they take.
     connection.as_mut().graceful_shutdown();

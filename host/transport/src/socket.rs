@@ -3,8 +3,9 @@
 //! Closing with bytes unread resets a connection. A server must therefore read on for a while, and
 //! a client must look for the answer though its own writes fail.
 
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, ErrorKind, IoSlice, Write};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -12,25 +13,30 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
+use crate::seats::Activity;
+
 /// The longest that a server goes on reading after it has closed its side.
 const LINGER_TIME: Duration = Duration::from_secs(5);
 /// It stops sooner once the client has been silent for this long.
 const QUIET_TIME: Duration = Duration::from_millis(500);
+/// A write of up to this many bytes is made from one buffer.
+const JOINED_BYTES: usize = 512;
 
 pub struct Socket<S> {
     stream: S,
-    is_client: bool,
+    /// `None` at the client's end.
+    activity: Option<Arc<Activity>>,
     /// Set when a server closes its side: the deadline for reading on, and a timer for the client's silence.
     lingering: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
 impl<S> Socket<S> {
-    pub fn accepted(stream: S) -> Self {
-        Self { stream, is_client: false, lingering: None }
+    pub fn accepted(stream: S, activity: Arc<Activity>) -> Self {
+        Self { stream, activity: Some(activity), lingering: None }
     }
 
     pub fn connected(stream: S) -> Self {
-        Self { stream, is_client: true, lingering: None }
+        Self { stream, activity: None, lingering: None }
     }
 }
 
@@ -60,13 +66,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         context: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_write_vectored(context, pieces)) {
+        let stream = Pin::new(&mut self.stream);
+        let length: usize = pieces.iter().map(|piece| piece.len()).sum();
+        // The system takes less time over one buffer than over several, by more than it costs to join small ones.
+        let written = if length <= JOINED_BYTES {
+            let mut joined = [0; JOINED_BYTES];
+            let filled = joined.as_mut_slice().write_vectored(pieces)?;
+            stream.poll_write(context, joined.get(..filled).unwrap_or_default())
+        } else {
+            stream.poll_write_vectored(context, pieces)
+        };
+        Poll::Ready(match ready!(written) {
             // Pretend that the write worked. The client then reads the server's refusal, and the connection's end.
             Err(error)
-                if self.is_client
+                if self.activity.is_none()
                     && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
             {
-                Ok(pieces.iter().map(|piece| piece.len()).sum())
+                Ok(length)
             }
             written => written,
         })
@@ -84,7 +100,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         if self.lingering.is_none() {
             ready!(Pin::new(&mut self.stream).poll_shutdown(context))?;
         }
-        let Self { stream, is_client: false, lingering } = &mut *self else { return Poll::Ready(Ok(())) };
+        let Self { stream, activity, lingering } = &mut *self;
+        if activity.as_ref().is_none_or(|activity| activity.is_evicted()) {
+            return Poll::Ready(Ok(()));
+        }
         let (end, quiet) =
             lingering.get_or_insert_with(|| (Instant::now() + LINGER_TIME, Box::pin(sleep(QUIET_TIME))));
         let mut scratch = [0; 8 << 10];

@@ -36,7 +36,7 @@ impl Guest for Reader {
 }
 
 fn sources(files: &[File]) -> impl Iterator<Item = Source<'_>> {
-    files.iter().map(|file| Source { name: &file.name, text: &file.text })
+    files.iter().map(|file| Source::new(&file.name, &file.text))
 }
 
 fn for_host(

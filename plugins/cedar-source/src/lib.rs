@@ -3,6 +3,7 @@
 //! The policy plugin and the reader share this, so that they never disagree on what a file holds. Start at
 //! [`Source::is_schema`], [`read_schema`] and [`read_policies`].
 
+mod pieces;
 mod policies;
 mod schema;
 mod source;

@@ -10,6 +10,8 @@ const POLICY_MEMBERS: [&str; 3] = ["effect", "staticPolicies", "templates"];
 pub struct Source<'a> {
     pub name: &'a str,
     pub text: &'a str,
+    /// The byte of `text` from which Cedar's spans count. It is past 0 in a later piece of a large file.
+    pub(crate) start: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -23,7 +25,11 @@ pub struct Problem {
     pub length: u32,
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
+    pub fn new(name: &'a str, text: &'a str) -> Self {
+        Self { name, text, start: 0 }
+    }
+
     /// Whether the text is JSON. Neither a policy nor a schema in Cedar's own syntax can begin as JSON does.
     pub(crate) fn is_json(self) -> bool {
         self.name.to_ascii_lowercase().ends_with(".json") || self.text.trim_start().starts_with(['{', '['])
@@ -50,7 +56,7 @@ impl Source<'_> {
             message: message.into(),
             help: None,
             file: self.name.into(),
-            offset: narrow(span.offset()),
+            offset: narrow(self.start + span.offset()),
             length: narrow(span.len()),
         }
     }

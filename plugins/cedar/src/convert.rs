@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use attrium_sdk::policy::Stop;
-use cedar_policy_core::ast::{EntityUID, Name, PartialValue, Value, ValueKind};
+use cedar_policy_core::ast::{EntityType, EntityUID, Name, PartialValue, Value, ValueKind};
 use cedar_policy_core::extensions::Extensions;
 use cedar_policy_core::validator::types::{Attributes, EntityKind, Type};
 use cedar_policy_core::validator::{ValidatorEntityTypeKind, ValidatorSchema};
@@ -192,6 +192,11 @@ impl Conversion<'_> {
 fn integer(number: &Number) -> Option<i64> {
     let is_whole = |float: &f64| float.fract() == 0.0 && float.abs() < EXACT_FLOATS;
     number.as_i64().or_else(|| number.as_f64().filter(is_whole).map(|float| float as i64))
+}
+
+pub fn is_enumeration(schema: &ValidatorSchema, entity_type: &EntityType) -> bool {
+    let declared = schema.get_entity_type(entity_type);
+    declared.is_some_and(|declared| matches!(declared.kind, ValidatorEntityTypeKind::Enum(_)))
 }
 
 /// Whether an entity's type is an enumeration that does not have its id.

@@ -50,7 +50,7 @@ pub fn decide(cedar: &Cedar, request: &Request, attributes: &impl Attributes) ->
     let misfit = evaluation.misfit();
     let mut grants = LazyGrants::default();
     let mut outcomes = Outcomes::default();
-    for rule in evaluation.rules()? {
+    for rule in evaluation.rules(None)? {
         // A permit can no longer change the outcome, so its attributes are not worth a fetch unless it has outputs.
         if rule.permits && (misfit.is_some() || outcomes.is_settled()) {
             if outcomes.permits.is_empty() || !cedar.rules.has_permits_with_outputs() {

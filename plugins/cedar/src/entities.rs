@@ -5,16 +5,17 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use attrium_sdk::policy::{Attributes, Entity, Request, Stop};
-use cedar_policy_core::ast::EntityUID;
+use attrium_sdk::policy::{Attributes, Comparison, Entity, JsonOrList, Link, Request, Stop};
+use cedar_policy_core::ast::{EntityType, EntityUID, Value};
 use cedar_policy_core::validator::ValidatorEntityType;
 use cedar_policy_core::validator::types::Type;
 use serde_json::Value as Json;
 use smol_str::SmolStr;
 
 use crate::cedar::Cedar;
-use crate::convert::Conversion;
+use crate::convert::{Conversion, is_enumeration};
 use crate::data::{Data, Member};
+use crate::long_list::{HostSet, Operand, surely_fits};
 use crate::names::{self, Uid};
 use crate::reads::{PARENTS, TAGS};
 
@@ -27,7 +28,15 @@ pub struct Entities<'a, A> {
     pub resource: Uid,
     /// A cache of the principal's and the resource's attributes, which many rules tend to read.
     recent: Vec<(Uid, SmolStr, Option<Data>)>,
-    ancestors: BTreeMap<Uid, Rc<HashSet<EntityUID>>>,
+    groups: BTreeMap<Uid, Result<Groups, Stop>>,
+}
+
+/// The groups that an entity is in.
+#[derive(Clone)]
+enum Groups {
+    /// The host knows this many, and they fit the schema.
+    AtHost(usize),
+    Listed(Rc<HashSet<EntityUID>>),
 }
 
 impl<'a, A: Attributes> Entities<'a, A> {
@@ -40,20 +49,46 @@ impl<'a, A: Attributes> Entities<'a, A> {
             principal: uid(&request.subject)?,
             resource: uid(&request.resource)?,
             recent: Vec::new(),
-            ancestors: BTreeMap::new(),
+            groups: BTreeMap::new(),
         })
     }
 
-    pub fn attribute(&mut self, uid: &Uid, name: &SmolStr) -> Result<Option<Member>, Stop> {
+    /// Reads an attribute. The inner error is that Cedar cannot hold its value.
+    pub fn attribute(&mut self, uid: &Uid, name: &SmolStr) -> Result<Option<Result<Operand, Stop>>, Stop> {
         if let Some((.., data)) = self.recent.iter().find(|(u, n, _)| Arc::ptr_eq(u, uid) && n == name) {
-            return Ok(data.clone().map(Ok));
+            return Ok(data.clone().map(|data| Ok(Operand::Data(data))));
         }
-        let declared = self.declared(uid).and_then(|kind| kind.attr(name));
-        let entity = self.entity(uid);
-        let place = || format!("`{name}` of {entity}");
+        let text = match self.attributes.json_or_list(&self.entity(uid), name)? {
+            Some(JsonOrList::List(list))
+                if surely_fits(self.cedar, &list.items, self.declared_type(uid, name)) =>
+            {
+                return Ok(Some(Ok(Operand::Set(HostSet { owner: uid.clone(), name: name.clone(), list }))));
+            }
+            Some(JsonOrList::List(_)) => self.attributes.json(&self.entity(uid), name)?,
+            Some(JsonOrList::Json(text)) => Some(text),
+            None => None,
+        };
+        Ok(self.convert(uid, name, text).map(|member| member.map(Operand::Data)))
+    }
+
+    /// Reads all of a set that had stayed with the host.
+    pub fn read_set(&mut self, HostSet { owner, name, .. }: &HostSet) -> Result<Data, Stop> {
+        let text = self.attributes.json(&self.entity(owner), name)?;
+        self.convert(owner, name, text).unwrap_or_else(|| Err(set_is_gone(name)))
+    }
+
+    pub fn set_contains(&self, set: &HostSet, value: &Value) -> Result<bool, Stop> {
+        let Some(item) = set.item_for(value) else { return Ok(false) };
+        let found =
+            self.attributes.holds(&self.entity(&set.owner), &set.name, Comparison::Contains, &item)?;
+        found.ok_or_else(|| set_is_gone(&set.name))
+    }
+
+    fn convert(&mut self, uid: &Uid, name: &SmolStr, text: Option<String>) -> Option<Member> {
+        let declared = self.declared_type(uid, name);
+        let place = || format!("`{name}` of {}", names::entity(uid));
         let conversion = self.cedar.conversion(&place);
-        let data = self.attributes.json(&entity, name)?.map(|text| {
-            let declared = declared.map(|declared| &*declared.attr_type);
+        let data = text.map(|text| {
             self.cedar.sets.read(text, declared, |text| conversion.data(&conversion.parse(text)?, declared))
         });
         if let Ok(data) = data.clone().transpose()
@@ -61,7 +96,11 @@ impl<'a, A: Attributes> Entities<'a, A> {
         {
             self.recent.push((uid.clone(), name.clone(), data));
         }
-        Ok(data)
+        data
+    }
+
+    fn declared_type(&self, uid: &EntityUID, name: &str) -> Option<&'a Type> {
+        Some(&*self.declared(uid)?.attr(name)?.attr_type)
     }
 
     /// What `.id` gives for an entity that has no such attribute. Cedar cannot name an entity's id, yet data often
@@ -95,15 +134,78 @@ impl<'a, A: Attributes> Entities<'a, A> {
         Ok(tags.get(name).filter(|tag| !tag.is_null()).map(|tag| conversion.data(tag, declared)))
     }
 
-    /// Finds all of an entity's ancestors through `parents`. A whole level is asked for at once, and a cycle
-    /// ends the walk.
+    /// How many groups an entity is in.
+    pub fn count_groups(&mut self, uid: &Uid) -> Result<usize, Stop> {
+        Ok(match self.groups(uid)? {
+            Groups::AtHost(count) => count,
+            Groups::Listed(all) => all.len(),
+        })
+    }
+
+    /// The first of some groups that an entity is in, other than itself.
+    pub fn first_group<'g>(&mut self, member: &Uid, groups: Vec<&'g Uid>) -> Result<Option<&'g Uid>, Stop> {
+        if matches!(self.groups(member)?, Groups::AtHost(count) if count >= groups.len()) {
+            let member = self.entity(member);
+            for group in groups {
+                if self.attributes.is_in(&member, &self.entity(group))? {
+                    return Ok(Some(group));
+                }
+            }
+            return Ok(None);
+        }
+        let ancestors = self.ancestors(member)?;
+        Ok(groups.into_iter().find(|group| ancestors.contains(group)))
+    }
+
+    /// All groups that an entity is in.
     pub fn ancestors(&mut self, uid: &Uid) -> Result<Rc<HashSet<EntityUID>>, Stop> {
+        let listed = match self.groups(uid)? {
+            Groups::Listed(all) => return Ok(all),
+            Groups::AtHost(0) => Vec::new(),
+            Groups::AtHost(_) => self.attributes.groups(&self.entity(uid))?,
+        };
+        let uids = listed.iter().map(|group| self.cedar.types.uid(&group.type_, &group.id));
+        let all = Rc::new(uids.collect::<Result<HashSet<_>, _>>()?);
+        self.groups.insert(uid.clone(), Ok(Groups::Listed(all.clone())));
+        Ok(all)
+    }
+
+    fn groups(&mut self, uid: &Uid) -> Result<Groups, Stop> {
         if self.cedar.schema.is_some() && uid.is_action() {
-            return Ok(self.cedar.actions.groups_of(uid));
+            return Ok(Groups::Listed(self.cedar.actions.groups_of(uid)));
         }
-        if let Some(known) = self.ancestors.get(uid) {
-            return Ok(known.clone());
+        if let Some(known) = self.groups.get(uid) {
+            return known.clone();
         }
+        let found = self.attributes.group_summary(&self.entity(uid)).and_then(|summary| match summary {
+            Some(summary) if summary.links.iter().all(|link| self.surely_allows(link)) => {
+                Ok(Groups::AtHost(summary.count as usize))
+            }
+            _ => Ok(Groups::Listed(self.follow_parents(uid)?.into())),
+        });
+        self.groups.insert(uid.clone(), found.clone());
+        found
+    }
+
+    /// Whether the schema allows a link between two types, whatever the entities' ids are.
+    fn surely_allows(&self, link: &Link) -> bool {
+        let Some(schema) = &self.cedar.schema else { return true };
+        match (self.cedar.types.parse(&link.child), self.cedar.types.parse(&link.parent)) {
+            (Ok(child), Ok(parent)) => self.may_be_in(&child, &parent) && !is_enumeration(schema, &parent),
+            _ => false,
+        }
+    }
+
+    fn may_be_in(&self, child: &EntityType, parent: &EntityType) -> bool {
+        let Some(schema) = &self.cedar.schema else { return true };
+        schema.get_entity_type(child).is_none()
+            || schema
+                .get_entity_type(parent)
+                .is_some_and(|declared| declared.has_descendant_entity_type(child))
+    }
+
+    /// Reads `parents` up from an entity. A whole level is asked for at once, and a cycle ends the walk.
+    fn follow_parents(&self, uid: &Uid) -> Result<HashSet<EntityUID>, Stop> {
         let mut found = HashSet::new();
         let mut unvisited = vec![EntityUID::clone(uid)];
         let mut pending = false;
@@ -116,10 +218,7 @@ impl<'a, A: Attributes> Entities<'a, A> {
                 Err(error) => return Err(error),
             }
         }
-        if pending {
-            return Err(Stop::Pending);
-        }
-        Ok(self.ancestors.entry(uid.clone()).or_insert(Rc::new(found)).clone())
+        if pending { Err(Stop::Pending) } else { Ok(found) }
     }
 
     /// The shortest way through `parents` from a member up to a group that it is known to be in.
@@ -154,8 +253,7 @@ impl<'a, A: Attributes> Entities<'a, A> {
 
     fn parent(&self, child: &EntityUID, json: &Json, conversion: &Conversion) -> Result<EntityUID, Stop> {
         let parent = conversion.reference(json)?;
-        let holds_child = |kind: &ValidatorEntityType| kind.has_descendant_entity_type(child.entity_type());
-        if self.declared(child).is_some() && !self.declared(&parent).is_some_and(holds_child) {
+        if !self.may_be_in(child.entity_type(), parent.entity_type()) {
             let kind = names::entity(&parent).type_;
             return Err(conversion.error(&format!("has a {kind:?}, which the schema does not put it in")));
         }
@@ -175,4 +273,9 @@ impl<'a, A: Attributes> Entities<'a, A> {
             Cow::Owned(names::entity(uid))
         }
     }
+}
+
+/// The host gives one value of an attribute throughout a call, so this is never met.
+fn set_is_gone(name: &str) -> Stop {
+    Stop::Error(format!("`{name}` is no longer a list"))
 }

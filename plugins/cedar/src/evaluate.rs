@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use attrium_sdk::policy::{Attributes, Entity, Grant, Request, Stop};
 use cedar_policy_core::ast::{
-    BinaryOp, EntityUID, Expr, ExprKind, Literal, PartialValue, Set, StaticallyTyped, Value, ValueKind, Var,
+    BinaryOp, EntityUID, Expr, ExprKind, Literal, PartialValue, Set, StaticallyTyped, UnaryOp, Value,
+    ValueKind, Var,
 };
 use cedar_policy_core::evaluator::{EvaluationError, binary_arith, binary_relation, unary_app};
 use cedar_policy_core::extensions::Extensions;
@@ -15,8 +16,10 @@ use smol_str::SmolStr;
 use crate::actions::Asked;
 use crate::cedar::Cedar;
 use crate::convert::{MISSING, is_unlisted};
-use crate::data::{Data, Member};
+use crate::data::Data;
 use crate::entities::Entities;
+use crate::index::Probes;
+use crate::long_list::{HostSet, Operand};
 use crate::names::{self, Uid};
 use crate::rules::Rule;
 use crate::time;
@@ -62,13 +65,15 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Ok(evaluation)
     }
 
-    /// The rules for the request's action, with the forbids first.
-    pub fn rules(&mut self) -> Result<impl Iterator<Item = &'a Rule> + use<'a, A>, Stop> {
+    /// The rules that may apply to the request, with the forbids first. Nothing is known of the `open` variable.
+    pub fn rules(&mut self, open: Option<Var>) -> Result<impl Iterator<Item = &'a Rule> + use<'a, A>, Stop> {
+        let cedar = self.cedar;
+        let action = self.action.clone();
         let mut groups = Vec::new();
-        if self.cedar.rules.has_action_groups() {
-            groups.extend(self.entities.ancestors(&self.action)?.iter().cloned());
+        if cedar.rules.has_action_groups() {
+            groups.extend(self.entities.ancestors(&action)?.iter().cloned());
         }
-        Ok(self.cedar.rules.for_action(&self.action, &groups))
+        Ok(cedar.rules.for_request(&action, &groups, open, self))
     }
 
     pub fn ancestors(&mut self, uid: &Uid) -> Result<Rc<HashSet<EntityUID>>, Stop> {
@@ -153,7 +158,10 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             }
             ExprKind::And { left, right } => (self.holds(left)? && self.holds(right)?).into(),
             ExprKind::Or { left, right } => (self.holds(left)? || self.holds(right)?).into(),
-            ExprKind::UnaryApp { op, arg } => unary_app(*op, self.value(arg)?, None).map_err(failed)?,
+            ExprKind::UnaryApp { op, arg } => match self.operand(arg)? {
+                Operand::Set(_) if *op == UnaryOp::IsEmpty => false.into(),
+                operand => unary_app(*op, self.read(operand)?.into_value()?, None).map_err(failed)?,
+            },
             ExprKind::BinaryApp { op, arg1, arg2 } => return self.binary(*op, arg1, arg2),
             ExprKind::ExtensionFunctionApp { fn_name, args } => {
                 let function = Extensions::all_available().func(fn_name).map_err(|e| failed(e.into()))?;
@@ -162,7 +170,10 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
                     PartialValue::Residual(_) => return Err(unknown()),
                 }
             }
-            ExprKind::GetAttr { expr, attr } => return self.get(expr, attr),
+            ExprKind::GetAttr { expr, attr } => {
+                let operand = self.get(expr, attr)?;
+                return self.read(operand);
+            }
             ExprKind::HasAttr { expr, attr } => self.has(expr, [attr])?.into(),
             ExprKind::ExtHasAttr { expr, attrs } => self.has(expr, attrs)?.into(),
             ExprKind::Like { expr, pattern } => pattern.wildcard_match(as_string(&self.value(expr)?)?).into(),
@@ -189,16 +200,88 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Ok(Data::Value(value))
     }
 
+    /// As [`Self::data`], but a long set may stay with the host.
+    fn operand(&mut self, expr: &Expr) -> Result<Operand, Stop> {
+        match expr.expr_kind() {
+            ExprKind::GetAttr { expr, attr } => self.get(expr, attr),
+            _ => self.data(expr).map(Operand::Data),
+        }
+    }
+
+    fn read(&mut self, operand: Operand) -> Result<Data, Stop> {
+        match operand {
+            Operand::Data(data) => Ok(data),
+            Operand::Set(set) => self.entities.read_set(&set),
+        }
+    }
+
+    /// Applies an operator by searching a set that is with the host. It gives `None` if the set must be read.
+    fn search(&mut self, op: BinaryOp, left: &Operand, right: &Operand) -> Result<Option<bool>, Stop> {
+        use BinaryOp::{Contains, ContainsAll, ContainsAny, In};
+        let (set, other) = match (op, left, right) {
+            _ if self.rule.has_reference_record => return Ok(None),
+            (ContainsAny, Operand::Set(short), Operand::Set(long))
+                if short.list.length < long.list.length =>
+            {
+                (long, self.entities.read_set(short)?)
+            }
+            (ContainsAll | ContainsAny, Operand::Set(set), Operand::Set(other)) => {
+                (set, self.entities.read_set(other)?)
+            }
+            (Contains | ContainsAll | ContainsAny, Operand::Set(set), Operand::Data(other))
+            | (ContainsAny | In, Operand::Data(other), Operand::Set(set)) => (set, other.clone()),
+            _ => return Ok(None),
+        };
+        let other = other.into_value()?;
+        match op {
+            Contains => self.entities.set_contains(set, &other).map(Some),
+            In => self.is_in_set(as_entity(&other)?, set),
+            _ => {
+                let needs_all = op == ContainsAll;
+                for item in as_set(&other)?.iter() {
+                    if self.entities.set_contains(set, item)? != needs_all {
+                        return Ok(Some(!needs_all));
+                    }
+                }
+                Ok(Some(needs_all))
+            }
+        }
+    }
+
+    /// Searches a set for an entity and then for its groups. It gives `None` if reading the set costs less.
+    fn is_in_set(&mut self, member: &Uid, set: &HostSet) -> Result<Option<bool>, Stop> {
+        if !set.has_entities() || self.rule.memberships.is_some() {
+            return Ok(None);
+        }
+        if self.entities.set_contains(set, &Literal::EntityUID(member.clone()).into())? {
+            return Ok(Some(true));
+        }
+        if self.entities.count_groups(member)? > set.list.length as usize {
+            return Ok(None);
+        }
+        for group in self.entities.ancestors(member)?.iter() {
+            if self.entities.set_contains(set, &group.clone().into())? {
+                return Ok(Some(true));
+            }
+        }
+        Ok(Some(false))
+    }
+
     fn binary(&mut self, op: BinaryOp, left: &Expr, right: &Expr) -> Result<Data, Stop> {
-        let (left, right) = match self.data(left) {
-            Ok(left) => (left, self.data(right)?),
+        let (left, right) = match self.operand(left) {
+            Ok(left) => (left, self.operand(right)?),
             // The right side is needed whatever the left turns out to be: have it fetched too.
             Err(Stop::Pending) => {
-                self.data(right).ok();
+                self.operand(right).ok();
                 return Err(Stop::Pending);
             }
             Err(error) => return Err(error),
         };
+        if let Some(truth) = self.search(op, &left, &right)? {
+            return Ok(Data::Value(truth.into()));
+        }
+        let left = self.read(left)?;
+        let right = self.read(right)?;
         let compares =
             matches!(op, BinaryOp::Eq | BinaryOp::Contains | BinaryOp::ContainsAll | BinaryOp::ContainsAny);
         // Cedar finds a reference equal to the record that it is written as, and so must we.
@@ -235,7 +318,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         Ok(Data::Value(value))
     }
 
-    fn get(&mut self, expr: &Expr, name: &SmolStr) -> Result<Data, Stop> {
+    fn get(&mut self, expr: &Expr, name: &SmolStr) -> Result<Operand, Stop> {
         let owner = self.data(expr)?;
         match (self.member(&owner, name)?, owner.entity()) {
             (Some(member), _) => member,
@@ -248,9 +331,10 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
     }
 
     fn has<'n>(&mut self, expr: &Expr, path: impl IntoIterator<Item = &'n SmolStr>) -> Result<bool, Stop> {
-        let mut owner = self.data(expr);
+        let mut owner = self.operand(expr);
         for name in path {
-            match self.member(&owner?, name)? {
+            let data = self.read(owner?)?;
+            match self.member(&data, name)? {
                 Some(member) => owner = member,
                 None => return Ok(false),
             }
@@ -259,13 +343,14 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
     }
 
     /// Reads a record's member or an entity's attribute. Both `has` and `.` come here, so that they agree.
-    fn member(&mut self, owner: &Data, name: &SmolStr) -> Result<Option<Member>, Stop> {
+    fn member(&mut self, owner: &Data, name: &SmolStr) -> Result<Option<Result<Operand, Stop>>, Stop> {
         if let Some(uid) = owner.entity() {
             let own_id = |entities: &Entities<A>| (name == "id").then(|| entities.own_id(uid)).flatten();
             let stored = self.entities.attribute(uid, name)?;
-            return Ok(stored.or_else(|| owner.written_member(name)).or_else(|| own_id(&self.entities)));
+            let other = || owner.written_member(name).or_else(|| own_id(&self.entities));
+            return Ok(stored.or_else(|| Some(other()?.map(Operand::Data))));
         }
-        let is_unknown = |member: &&Member| matches!(member, Ok(Data::Unknown(_)));
+        let is_unknown = |member: &&Result<Data, Stop>| matches!(member, Ok(Data::Unknown(_)));
         match owner {
             Data::Record(members) => {
                 match members.get(name).or_else(|| members.get(MISSING).filter(is_unknown)) {
@@ -273,7 +358,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
                         self.rule.failed_for_lack_of_data = true;
                         Err(Stop::Error(format!("`{name}` is unknown: {cause}")))
                     }
-                    member => Ok(member.cloned()),
+                    member => Ok(member.cloned().map(|member| member.map(Operand::Data))),
                 }
             }
             other => Err(mistyped("record or entity", &other.clone().into_value()?)),
@@ -288,8 +373,7 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
         if groups.is_empty() || groups.contains(&member) {
             return Ok(!groups.is_empty());
         }
-        let ancestors = self.entities.ancestors(member)?;
-        let group = groups.into_iter().find(|group| ancestors.contains(group));
+        let group = self.entities.first_group(member, groups)?;
         if let Some((memberships, group)) =
             self.rule.memberships.as_mut().zip(group.filter(|_| !member.is_action()))
         {
@@ -326,6 +410,26 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
             *action = Err(conversion.error("has an `action` of its own, beside the action's properties"));
         }
         Ok(self.context.insert(context).clone())
+    }
+}
+
+impl<A: Attributes> Probes for Evaluation<'_, A> {
+    fn entity(&self, var: Var) -> Uid {
+        if var == Var::Principal { self.entities.principal.clone() } else { self.entities.resource.clone() }
+    }
+
+    fn attribute(&mut self, var: Var, name: &SmolStr) -> Option<Value> {
+        let owner = Data::Value(Literal::EntityUID(self.entity(var)).into());
+        let operand = self.member(&owner, name).ok()??.ok()?;
+        self.read(operand).ok()?.into_value().ok()
+    }
+
+    fn count_groups(&mut self, var: Var) -> Option<usize> {
+        self.entities.count_groups(&self.entity(var)).ok()
+    }
+
+    fn groups(&mut self, var: Var) -> Option<Rc<HashSet<EntityUID>>> {
+        self.entities.ancestors(&self.entity(var)).ok()
     }
 }
 

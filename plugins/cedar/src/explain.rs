@@ -5,11 +5,12 @@
 use std::cmp::Reverse;
 
 use attrium_sdk::policy::{Attributes, Finding, Grant, Request, Stop};
-use cedar_policy_core::ast::{Expr, ExprKind, Literal};
+use cedar_policy_core::ast::Expr;
 
 use crate::cedar::Cedar;
 use crate::decide::LazyGrants;
 use crate::evaluate::Evaluation;
+use crate::index::conditions;
 use crate::names;
 use crate::rules::Rule;
 
@@ -29,7 +30,7 @@ pub fn explain(cedar: &Cedar, request: &Request, attributes: &impl Attributes) -
     let mut grants = LazyGrants::default();
     let mut deciding: Vec<Finding> = Vec::new();
     let mut others = Vec::new();
-    for rule in evaluation.rules()? {
+    for rule in evaluation.rules(None)? {
         if rule.permits && (!has_permits || deciding.first().is_some_and(|first| first.denies)) {
             break;
         }
@@ -106,15 +107,6 @@ fn attempt(
         }
     }
     Some(Attempt { finding, passed, left: conditions.len() - passed })
-}
-
-/// The operands of a row of `&&`, without those that say nothing.
-fn conditions(expr: &Expr) -> Vec<&Expr> {
-    match expr.expr_kind() {
-        ExprKind::And { left, right } => [conditions(left), conditions(right)].concat(),
-        ExprKind::Lit(Literal::Bool(true)) => Vec::new(),
-        _ => vec![expr],
-    }
 }
 
 /// An expression as its file has it, on one line. A scope, or a rule in JSON, has no such text.

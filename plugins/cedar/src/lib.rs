@@ -15,7 +15,9 @@ mod decide;
 mod entities;
 mod evaluate;
 mod explain;
+mod index;
 mod load;
+mod long_list;
 mod names;
 mod outputs;
 mod reads;
@@ -23,6 +25,7 @@ mod residual;
 mod rules;
 mod sets;
 mod time;
+mod validate;
 
 use attrium_sdk::policy::{
     Attributes, Description, File, Finding, Policy, Problem, Request, Rule, Side, Stop, Template, Verdict,

@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use attrium_cedar_source::{NamedPolicy, Problem as Located, Source, read_policies, read_schema};
 use attrium_sdk::policy::{File, Problem, Span};
-use cedar_policy_core::ast::PolicySet;
-use cedar_policy_core::validator::{ValidationMode, Validator};
+use cedar_policy_core::validator::Validator;
 
 use crate::actions::Actions;
 use crate::cedar::Cedar;
@@ -13,11 +12,12 @@ use crate::names::Types;
 use crate::outputs;
 use crate::rules::Rules;
 use crate::time;
+use crate::validate::RuleChecker;
 
 const MAX_NAME_BYTES: usize = 256;
 
 pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
-    let sources = files.iter().map(|file| Source { name: &file.name, text: &file.text });
+    let sources = files.iter().map(|file| Source::new(&file.name, &file.text));
     let (schemas, sources): (Vec<_>, Vec<_>) = sources.partition(|source| source.is_schema());
     let mut problems = Vec::new();
     let mut warnings = Vec::new();
@@ -25,6 +25,7 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
 
     let schema = read_schema(&schemas, &mut warnings).map_err(|problem| for_host(vec![problem]))?;
     let validator = schema.map(Validator::new);
+    let checker = validator.as_ref().map(RuleChecker::new);
     for source in sources {
         let named = match read_policies(source) {
             Ok(named) => named,
@@ -33,17 +34,13 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
                 continue;
             }
         };
-        if let Some(validator) = &validator {
-            for NamedPolicy { policy, .. } in &named {
-                let mut alone = PolicySet::new();
-                problems.extend(alone.add_template(policy.clone()).err().map(|error| source.problem(&error)));
-                let result = validator.validate(&alone, ValidationMode::Strict);
-                problems
-                    .extend(result.validation_errors().map(|error| with_help_on_time(source.problem(error))));
-                warnings.extend(result.validation_warnings().map(|warning| source.problem(warning)));
+        for named in named {
+            let source = named.place_in(source);
+            if let Some(checker) = &checker {
+                checker.check(&named.policy, source, &mut problems, &mut warnings);
             }
+            policies.push((source, named));
         }
-        policies.extend(named.into_iter().map(|named| (source, named)));
     }
     warnings.extend(policies.iter().filter_map(|(source, named)| numbered_template(source, named)));
     warnings.extend(policies.iter().filter_map(|(source, named)| outputs::warning(source, named)));
@@ -52,7 +49,7 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
     if !problems.is_empty() {
         return Err(for_host(problems));
     }
-    let schema = validator.map(|validator| validator.schema().clone());
+    let schema = validator.as_ref().map(|validator| validator.schema().clone());
     Ok(Cedar {
         uses_time: time::is_used(&policies, schema.as_ref()),
         actions: Actions::new(&policies, schema.as_ref()),
@@ -62,16 +59,6 @@ pub fn load(files: &[File]) -> Result<Cedar, Vec<Problem>> {
         sets: Default::default(),
         warnings: for_host(warnings),
     })
-}
-
-fn with_help_on_time(mut problem: Located) -> Located {
-    if problem.message.contains(&format!("`{}`", time::NOW)) {
-        problem.help = Some(format!(
-            "declare `{}: datetime` in the action's context; Attrium gives its value",
-            time::NOW
-        ));
-    }
-    problem
 }
 
 /// Warns of a template that has only Cedar's number for a name. A new rule above it would hand its grants to another.

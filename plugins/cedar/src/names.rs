@@ -22,18 +22,20 @@ pub struct Types(RefCell<BTreeMap<String, EntityType>>);
 
 impl Types {
     pub fn uid(&self, name: &str, id: &str) -> Result<EntityUID, Stop> {
+        Ok(EntityUID::from_components(self.parse(name)?, Eid::new(id), None))
+    }
+
+    pub fn parse(&self, name: &str) -> Result<EntityType, Stop> {
         let mut known = self.0.borrow_mut();
-        let parsed = if let Some(parsed) = known.get(name) {
-            parsed.clone()
-        } else {
-            let parsed = parse(name)?;
-            if known.len() == REMEMBERED {
-                known.clear();
-            }
-            known.insert(name.into(), parsed.clone());
-            parsed
-        };
-        Ok(EntityUID::from_components(parsed, Eid::new(id), None))
+        if let Some(parsed) = known.get(name) {
+            return Ok(parsed.clone());
+        }
+        let parsed = parse(name)?;
+        if known.len() == REMEMBERED {
+            known.clear();
+        }
+        known.insert(name.into(), parsed.clone());
+        Ok(parsed)
     }
 
     /// The type of the actions in another type's namespace.
@@ -42,7 +44,7 @@ impl Types {
             namespace if namespace.is_empty() => "Action".into(),
             namespace => format!("{namespace}::Action"),
         };
-        Ok(self.uid(&name, "")?.components().0)
+        self.parse(&name)
     }
 }
 

@@ -1,4 +1,4 @@
-//! The rules, indexed by action, so that a decision meets only those that can apply to it.
+//! The rules, indexed by action and then by principal and resource, so that a decision meets only those that can apply to it.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -9,6 +9,7 @@ use cedar_policy_core::ast::{
 };
 
 use crate::actions::Actions;
+use crate::index::{Index, Probes};
 use crate::outputs::{self, Outputs};
 use crate::reads::attribute_read;
 
@@ -75,14 +76,17 @@ pub struct Rules {
     /// The rules, with forbids first. If a forbid holds, the permits' attributes need not be read.
     rules: Vec<Rule>,
     has_permits_with_outputs: bool,
-    any_action: Vec<usize>,
-    equal_to: HashMap<EntityUID, Vec<usize>>,
-    within: HashMap<EntityUID, Vec<usize>>,
+    any_action: Index,
+    equal_to: HashMap<EntityUID, Index>,
+    within: HashMap<EntityUID, Index>,
 }
 
 impl Rules {
     pub fn new(mut policies: Vec<NamedPolicy>) -> Self {
-        let mut index = Self::default();
+        let mut rules = Vec::with_capacity(policies.len());
+        let mut any_action = Vec::new();
+        let mut equal_to = HashMap::new();
+        let mut within = HashMap::new();
         policies.sort_by_key(|named| named.policy.effect() == Effect::Permit);
         for (at, named) in policies.into_iter().enumerate() {
             let outputs = outputs::of(&named).unwrap_or_default();
@@ -90,11 +94,11 @@ impl Rules {
             let under =
                 |map: &mut HashMap<_, Vec<_>>, uid: &EntityUID| map.entry(uid.clone()).or_default().push(at);
             match policy.action_constraint() {
-                ActionConstraint::Any => index.any_action.push(at),
-                ActionConstraint::Eq(uid) => under(&mut index.equal_to, uid),
+                ActionConstraint::Any => any_action.push(at),
+                ActionConstraint::Eq(uid) => under(&mut equal_to, uid),
                 ActionConstraint::In(uids) => {
                     for uid in uids {
-                        under(&mut index.within, uid);
+                        under(&mut within, uid);
                     }
                 }
             }
@@ -108,7 +112,7 @@ impl Rules {
             let principal = slot_in(policy.principal_constraint().as_inner());
             let resource = slot_in(policy.resource_constraint().as_inner());
             let template = principal.or(resource).map(|_| Slots { principal, resource });
-            index.rules.push(Rule {
+            rules.push(Rule {
                 name,
                 permits: policy.effect() == Effect::Permit,
                 condition,
@@ -117,9 +121,17 @@ impl Rules {
                 reads,
             });
         }
-        index.has_permits_with_outputs =
-            index.rules.iter().any(|rule| rule.permits && rule.outputs.is_some());
-        index
+        let index = |numbers: &[usize]| Index::new(numbers, |at| rules.get(at).map(|rule| &rule.condition));
+        let index_each = |by_action: HashMap<_, Vec<usize>>| {
+            by_action.into_iter().map(|(action, numbers)| (action, index(&numbers))).collect()
+        };
+        Self {
+            has_permits_with_outputs: rules.iter().any(|rule| rule.permits && rule.outputs.is_some()),
+            any_action: index(&any_action),
+            equal_to: index_each(equal_to),
+            within: index_each(within),
+            rules,
+        }
     }
 
     pub fn templates(&self) -> Vec<Template> {
@@ -144,15 +156,28 @@ impl Rules {
         !self.within.is_empty()
     }
 
-    /// The rules whose scope takes `action`, which is in `groups`.
-    pub fn for_action<'r>(
+    /// The indexes of the rules whose scope takes `action`, which is in `groups`.
+    fn indexes<'a>(
+        &'a self,
+        action: &'a EntityUID,
+        groups: &'a [EntityUID],
+    ) -> impl Iterator<Item = &'a Index> {
+        let within = groups.iter().chain([action]).filter_map(|group| self.within.get(group));
+        within.chain(self.equal_to.get(action)).chain([&self.any_action])
+    }
+
+    /// The rules that may apply to a request for `action`, which is in `groups`, in their order.
+    pub fn for_request<'r, P: Probes>(
         &'r self,
         action: &EntityUID,
         groups: &[EntityUID],
-    ) -> impl Iterator<Item = &'r Rule> + use<'r> {
-        let within = groups.iter().chain([action]).filter_map(|group| self.within.get(group));
-        let lists = within.chain(self.equal_to.get(action)).chain([&self.any_action]);
-        let mut found: Vec<usize> = lists.flatten().copied().collect();
+        open: Option<Var>,
+        probes: &mut P,
+    ) -> impl Iterator<Item = &'r Rule> + use<'r, P> {
+        let mut found = Vec::new();
+        for index in self.indexes(action, groups) {
+            index.add_candidates(open, probes, &mut found);
+        }
         found.sort_unstable();
         found.dedup();
         found.into_iter().filter_map(|at| self.rules.get(at))
@@ -171,12 +196,12 @@ impl Rules {
         let named = actions.named().map(|(name, uids)| {
             let rules = uids.iter().flat_map(|uid| {
                 let groups: Vec<_> = actions.groups_of(uid).iter().cloned().collect();
-                self.for_action(uid, &groups)
+                Vec::from_iter(self.indexes(uid, &groups).flat_map(Index::all))
             });
-            describe(name, rules.collect())
+            describe(name, rules.filter_map(|at| self.rules.get(at)).collect())
         });
         named
-            .chain([describe("", self.any_action.iter().filter_map(|at| self.rules.get(*at)).collect())])
+            .chain([describe("", self.any_action.all().filter_map(|at| self.rules.get(at)).collect())])
             .collect()
     }
 }

@@ -9,6 +9,9 @@
 
 mod compile;
 mod host;
+#[cfg(test)]
+#[path = "../../../tests/mutations.rs"]
+mod mutations;
 mod place;
 mod program;
 mod rego;

@@ -6,6 +6,7 @@ use attrium_sdk::policy::{File, Stop};
 use regorus::Value;
 use serde_json::json;
 
+use crate::mutations::{assert_mixed, mutations};
 use crate::{Entities, Lookup, Read, Rego};
 
 /// Users that keep a list of what is read of them. The attribute `late` is always pending.
@@ -97,5 +98,34 @@ fn data_files_that_are_empty_or_overlap_are_refused() {
     ] {
         let problems = Rego::load(&[files, vec![rules.clone()]].concat()).err().unwrap();
         assert!(problems.iter().any(|problem| problem.message.contains(cause)), "{problems:?}");
+    }
+}
+
+#[test]
+fn mutated_rules_and_data_are_run_or_refused_with_the_place_of_the_fault() {
+    let rules = [
+        "result := $\"{data.user.ann.boss} has \\{ {count(data.user.bo.roles)} é {$`{input.x}`}\"",
+        "import future.keywords.in\nresult[name] { some name in data.user.ann.roles; not blocked[name] }\nblocked[\"x\"]",
+        "result contains [k, v] if { some k, v in {\"a\": 1.5e3}; every n in [1, 2] { n < v } }",
+        "f(x) := x + 1 if x > 0 else := 0\ndefault result := 0\nresult := n if { n := f(2) with input.a as `raw` }",
+        "result.by[role] := {n | n := numbers.range(1, 3)[_]} if { role := data.user.bo.roles[0] } # note",
+        "result := sprintf(\"%5.2f %v\", [1 / 3, split(regex.replace(\"a-b\", \"-+\", \".\"), \".\")])",
+    ];
+    let data =
+        [r#"{"limits": {"gold": [1, 2.5, null, "é\u00e9"]}, "names": {"ann": "Ann of the platform team"}}"#];
+    let as_rules = |text: &str| vec![file("a.rego", &format!("package a\n{text}"))];
+    let as_data =
+        |text: &str| vec![file("a.rego", "package a\nresult := data.limits"), file("data.json", text)];
+    for (samples, files_of) in [(&rules[..], as_rules as fn(&str) -> Vec<File>), (&data, as_data)] {
+        assert_mixed(mutations(samples, 5000).map(|bytes| {
+            let text = String::from_utf8_lossy(&bytes);
+            match Rego::load(&files_of(&text)) {
+                Ok(rego) => rego.document(&[Value::from("a")], None, 0, &Users::default()).is_ok(),
+                Err(problems) => {
+                    assert!(problems.iter().all(|problem| problem.span.is_some()), "{text:?}: {problems:?}");
+                    false
+                }
+            }
+        }));
     }
 }

@@ -6,6 +6,7 @@ use super::gateway_programs::Gateway;
 use super::gateways::client_at;
 use super::{ISSUER, Site};
 use crate::harness::{Client, Project, Reply, free_port};
+use crate::mutations::{assert_mixed, mutations};
 use crate::sources::scim::Scim;
 
 const ENVOY_FORM: &str = "[enforcement]\ninput = 'envoy'\ntrusted_proxies = ['127.0.0.1']\n";
@@ -128,6 +129,25 @@ fn the_proxy_reads_json_and_forms_within_their_limits() {
     post(&proxy, "multipart/form-data; boundary=b", &parts[0]).expect(403, "no whole multipart form");
     post(&proxy, "application/json", &" ".repeat(2 << 20)).expect(413, "1 MiB");
     proxy.get("/todos?a=1;role=admin").expect(403, "`;`");
+}
+
+#[test]
+fn a_mutated_form_is_refused_or_shown_to_the_rules_and_never_passed_on() {
+    let site = Site::in_rego(ECHO, &format!("read_bodies = true\n{ENVOY_FORM}"));
+    let (_server, proxy) = site.serve();
+    let parts = "--b\r\nContent-Disposition: form-data; name=\"role\"\r\n\r\nadmin\r\n\
+        --b\r\nContent-Disposition: form-data; name=\"a\"; filename=\"é\"\r\nContent-Type: application/json\r\n\r\n[1]\r\n--b--\r\n";
+    for (content_type, sample) in [
+        ("multipart/form-data; boundary=b", parts),
+        ("application/x-www-form-urlencoded", "role=admin&a=%C3%A9+x&a"),
+    ] {
+        assert_mixed(mutations(&[sample], 600).map(|body| {
+            let reply = proxy.send("POST", "/todos", &[("content-type", content_type)], &body);
+            assert_eq!(reply.status, 403, "{:?}", String::from_utf8_lossy(&body));
+            reply.text.contains("parsed_body")
+        }));
+    }
+    assert!(site.upstream.seen().is_empty());
 }
 
 #[test]

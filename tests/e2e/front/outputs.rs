@@ -6,6 +6,7 @@ use super::gateway_programs::Gateway;
 use super::gateways::client_at;
 use super::{MEMBERS, Site};
 use crate::harness::{Client, free_port};
+use crate::mutations::{assert_mixed, mutations};
 
 const RESULTS: &str = r#"package envoy.authz
 
@@ -52,6 +53,27 @@ fn the_proxy_changes_a_request_and_answers_a_denial_as_the_rules_say() {
     let (server, proxy) = site.serve();
     check_in_full(&site, &proxy);
     server.await_log("`x-plan` has a control character");
+}
+
+#[test]
+fn no_mutated_output_splits_a_header_or_changes_the_path() {
+    let echo = "package envoy.authz\nallow := object.union(input.parsed_body, {\"allowed\": true})";
+    let site = Site::in_rego(echo, &format!("read_bodies = true\n{SETTINGS}"));
+    let (_server, proxy) = site.serve();
+    let samples = [
+        r#"{"headers": {"x-plan": "gold \\r\\nx-admin: 1"}, "request_headers_to_remove": ["x-secret"]}"#,
+        r#"{"query_parameters_to_set": [{"tenant": ["a&b c", "/../#"]}], "response_headers_to_add": {"x-notice": ["a", "b"]}}"#,
+    ];
+    assert_mixed(mutations(&samples, 1500).map(|outputs| {
+        let reply = proxy.send("POST", "/todos?a=1", &[("content-type", "application/json")], &outputs);
+        assert!([200, 403, 503].contains(&reply.status), "{:?}", String::from_utf8_lossy(&outputs));
+        if reply.status == 200 {
+            let sent = reply.json();
+            assert_eq!(sent["headers"].get("x-admin"), None);
+            assert!(sent["target"].as_str().unwrap().starts_with("/todos?"), "{sent}");
+        }
+        reply.status == 200
+    }));
 }
 
 #[test]

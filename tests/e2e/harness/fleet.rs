@@ -72,6 +72,8 @@ struct State {
     bytes: AtomicU64,
     heard: Mutex<Option<Vec<u8>>>,
     round_trip: Mutex<Duration>,
+    /// Each way. It is 0 for no limit.
+    bytes_a_second: AtomicU64,
 }
 
 impl Wire {
@@ -99,6 +101,11 @@ impl Wire {
     /// Delays bytes by half of `millis` each way. Connecting takes no time.
     pub fn with_round_trip(self, millis: u64) -> Self {
         *self.state.round_trip.lock().unwrap() = Duration::from_millis(millis);
+        self
+    }
+
+    pub fn with_megabits(self, megabits_a_second: u64) -> Self {
+        self.state.bytes_a_second.store(megabits_a_second * 1_000_000 / 8, SeqCst);
         self
     }
 
@@ -144,9 +151,13 @@ impl State {
                 && sent.send((Instant::now(), buffer[..length].to_vec())).is_ok()
             {}
         });
+        let mut busy_until = Instant::now();
         loop {
             let (left, mut bytes) = under_way.recv().unwrap_or_else(|_| (Instant::now(), Vec::new()));
-            let arrives = left + *self.round_trip.lock().unwrap() / 2;
+            let rate = self.bytes_a_second.load(SeqCst);
+            let nanos_to_send = (bytes.len() as u64 * 1_000_000_000).checked_div(rate).unwrap_or(0);
+            busy_until = busy_until.max(left) + Duration::from_nanos(nanos_to_send);
+            let arrives = busy_until + *self.round_trip.lock().unwrap() / 2;
             std::thread::sleep(arrives.saturating_duration_since(Instant::now()));
             while self.stalled.load(SeqCst) {
                 std::thread::sleep(Duration::from_millis(5));

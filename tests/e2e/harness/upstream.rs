@@ -71,7 +71,8 @@ async fn answer(
 ) -> Response {
     let (mut head, body) = request.into_parts();
     let values = |name| {
-        head.headers.get_all(name).iter().map(|value| value.to_str().unwrap()).collect::<Vec<_>>().join("\n")
+        let all = head.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+        all.collect::<Vec<_>>().join("\n")
     };
     let headers: BTreeMap<_, _> = head.headers.keys().map(|name| (name.as_str(), values(name))).collect();
     let mut seen = json!({"method": head.method.as_str(), "target": head.uri.to_string(), "headers": headers, "port": peer.port()});

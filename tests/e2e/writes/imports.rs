@@ -1,10 +1,12 @@
 //! Imports that replace a type, dry runs, and imports beside other writes.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::net::TcpStream;
 use std::process::Stdio;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -306,6 +308,50 @@ fn writes_go_on_through_a_large_import_and_none_is_lost() {
         let is_revoked = revoked.iter().any(|id| entry["id"] == *id);
         assert_eq!(entry["properties"], json!({"suspended": is_revoked, "round": 1}), "{entry}");
     }
+}
+
+#[test]
+fn the_index_has_what_a_large_import_and_the_writes_beside_it_leave() {
+    let project = Project::cedar(
+        "permit (principal, action, resource) when { resource.team == 7 };
+         forbid (principal, action, resource) when { resource has locked };",
+    );
+    let server = project.serve();
+    let count = 3 * MANY;
+    let file = (0..count).map(|n| user(n * 7919 % count, json!({"team": n * 7919 % count % 100}))).collect();
+    let import = Begun::new(&server, "", file);
+    let is_over = AtomicBool::new(false);
+    let mut expected = BTreeSet::from_iter((7..count).step_by(100).map(|id| id.to_string()));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // Some writes repeat the staged value, and some replace it.
+            let patches = [json!({"team": 7}), json!({"team": 8}), json!({"locked": true})];
+            for (id, patch) in (7..count).step_by(100).zip(patches.iter().cycle()) {
+                assert!(server.entity("PATCH", &format!("user/{id}"), patch).status < 300);
+                if patch["team"] != 7 {
+                    expected.remove(&id.to_string());
+                }
+                if !is_over.load(SeqCst) {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+            }
+        });
+        import.finish().expect(200, "");
+        is_over.store(true, SeqCst);
+    });
+    assert_eq!(server.search_indexed("admin/ann", "read", "user"), Vec::from_iter(expected));
+}
+
+#[test]
+fn a_conflicting_repeat_far_down_a_large_file_is_named_by_its_line() {
+    let project = project("");
+    let authority = project.authority();
+    let file = users(2 * MANY, json!({"round": 1})) + &user(MANY, json!({"round": 1}));
+    authority
+        .as_admin("POST", "/v1/entities?dry_run", &file)
+        .expect(200, &format!(r#""created":{}"#, 2 * MANY));
+    let reply = authority.as_admin("POST", "/v1/entities", file + &user(MANY + 1, json!({"round": 2})));
+    reply.expect(400, "listed a second time").expect(400, &(2 * MANY + 2).to_string());
 }
 
 #[test]

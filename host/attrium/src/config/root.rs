@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use attrium_coherence::{Layout, Placement};
+use attrium_coherence::{Layout, Placement, Prices};
 use attrium_enforcement::{IssuerSettings, Route, Routes};
 use attrium_model::Problem;
 use attrium_sources::TableSettings;
@@ -121,6 +121,11 @@ impl Config {
             ("set", any(|attribute| attribute.set.is_some())),
         ];
         settings.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect()
+    }
+
+    /// What the predictor is told that messages cost.
+    pub fn prices(&self) -> Prices {
+        Prices::Packets { wait: self.consistency.round_trip_bytes, has_tls: self.server.tls.is_some() }
     }
 
     /// What `[attributes]` says, by type and then by name.

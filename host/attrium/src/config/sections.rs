@@ -5,7 +5,6 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use attrium_coherence::Prices;
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
@@ -15,6 +14,7 @@ use super::values::{Address, Level, MaxStale, PredictorName, Size, TestDataFolde
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Server {
     pub listen: Address,
+    pub socket: Option<PathBuf>,
     pub public_url: Option<Url>,
     pub allow_anonymous: bool,
     pub admin_token_file: Option<PathBuf>,
@@ -23,6 +23,7 @@ pub struct Server {
     pub ready_while_stale: bool,
     pub shutdown_delay: Time<0, 600>,
     pub concurrency: NonZeroUsize,
+    pub request_memory: Size,
     pub tls: Option<Tls>,
 }
 
@@ -30,6 +31,7 @@ impl Default for Server {
     fn default() -> Self {
         Self {
             listen: Address((Ipv4Addr::LOCALHOST, 8180).into()),
+            socket: None,
             public_url: None,
             allow_anonymous: false,
             admin_token_file: None,
@@ -38,6 +40,7 @@ impl Default for Server {
             ready_while_stale: false,
             shutdown_delay: Time(Duration::ZERO),
             concurrency: NonZeroUsize::MIN.saturating_add(511),
+            request_memory: Size(attrium_transport::budget::DEFAULT_SIZE),
             tls: None,
         }
     }
@@ -75,7 +78,7 @@ impl Default for Cache {
 pub struct Consistency {
     pub predictor: PredictorName,
     pub lease: Time<100, 300>,
-    pub round_trip_bytes: u32,
+    pub round_trip_bytes: Option<u32>,
     pub subscriptions: NonZeroUsize,
     pub statistics: Size,
     pub timeout: Time<1, 60>,
@@ -89,7 +92,7 @@ impl Default for Consistency {
         Self {
             predictor: PredictorName("adaptive".into()),
             lease: Time(Duration::from_secs(2)),
-            round_trip_bytes: 0,
+            round_trip_bytes: None,
             subscriptions: NonZeroUsize::MIN.saturating_add(999_999),
             statistics: Size(16 << 20),
             timeout: Time(Duration::from_secs(2)),
@@ -101,10 +104,6 @@ impl Default for Consistency {
 }
 
 impl Consistency {
-    pub fn prices(&self) -> Prices {
-        Prices::Wire { round_trip: self.round_trip_bytes }
-    }
-
     /// The `max_stale` of every attribute that has none of its own.
     pub fn blanket_max_stale(&self) -> Option<Duration> {
         self.max_stale.map(|time| time.0).filter(|time| !time.is_zero())

@@ -60,7 +60,7 @@ impl Inspected {
         let mut warnings = Vec::new();
         match world {
             World::Predictor => {
-                Predictor::load(code.clone(), config.consistency.prices(), config.consistency.statistics.0)
+                Predictor::load(code.clone(), config.prices(), config.consistency.statistics.0)
                     .map_err(misfit)?;
             }
             World::Similarity => {

@@ -53,7 +53,7 @@ fn load_predictor(runtime: &Runtime, paths: &PluginPaths, config: &Config) -> Re
     let settings = &config.consistency;
     let name = &settings.predictor.0;
     let code = PREDICTOR.compile(runtime, paths, name)?;
-    let predictor = Predictor::load(code, settings.prices(), settings.statistics.0)
+    let predictor = Predictor::load(code, config.prices(), settings.statistics.0)
         .map_err(|error| Problem::in_file(&paths.folder.join(name), error))?;
     paths.keep_spares([&predictor.code]);
     Ok(predictor)

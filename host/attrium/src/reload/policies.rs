@@ -230,7 +230,11 @@ impl Reloadable for PolicyReloader {
     type Loaded = Result<Policies, Vec<Problem>>;
 
     fn load(&mut self) -> Self::Loaded {
-        self.loader.load()
+        let policies = self.loader.load()?;
+        if *policies.digest() != self.digest {
+            policies.prepare_to_replace(&self.decider.policies());
+        }
+        Ok(policies)
     }
 
     fn apply(&mut self, loaded: Self::Loaded) {

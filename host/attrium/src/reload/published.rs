@@ -305,7 +305,13 @@ async fn load(
         }
     };
     let (done, outcome) = oneshot::channel();
-    let compile = move || done.send(load_text(&loader, &signers, &set, &text, role)).ok();
+    let compile = move || {
+        let loaded = load_text(&loader, &signers, &set, &text, role);
+        if let Ok(loaded) = &loaded {
+            loaded.policies.prepare_to_replace(&decider.policies());
+        }
+        done.send(loaded).ok()
+    };
     let thread = std::thread::Builder::new().name("policies".into()).stack_size(STACK_BYTES);
     thread.spawn(compile).map_err(|error| error.to_string())?;
     outcome.await.map_err(|_| "the thread that loads it has failed".to_owned())?

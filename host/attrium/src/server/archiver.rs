@@ -39,6 +39,6 @@ impl ArchiveServer {
     }
 
     pub async fn run(self, stop: CancellationToken) {
-        self.listener.run(self.routes, stop).await;
+        self.listener.run(self.routes, None, stop).await;
     }
 }

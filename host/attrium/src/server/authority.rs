@@ -183,7 +183,7 @@ impl AuthorityServer {
     }
 
     pub async fn run(self, stop: CancellationToken) {
-        self.listener.run(self.parts.routes, stop).await;
+        self.listener.run(self.parts.routes, None, stop).await;
         match self.parts.authority {
             Some(authority) => authority.close().await,
             None => self.parts.sync_server.close(),

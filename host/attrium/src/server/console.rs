@@ -77,13 +77,10 @@ pub fn routes(roles: Roles, admin: Token, lease: Duration) -> Router {
         let explain = async move |request: Request| {
             let (head, body) = request.into_parts();
             admin.check(&head.headers)?;
-            let reply = authzen::dispatch(
-                &decider,
-                Endpoint::Evaluation,
-                read_json(&head.headers, body).await?,
-                authzen::Call::new(Detail::Values),
-            )
-            .await?;
+            let (body, _share) = read_json(&head.headers, body).await?;
+            let reply =
+                authzen::dispatch(&decider, Endpoint::Evaluation, body, authzen::Call::new(Detail::Values))
+                    .await?;
             Ok::<_, Error>(json_response(reply.into_json().to_string()))
         };
         routes = routes.route("/console/try", post(explain));

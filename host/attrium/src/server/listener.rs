@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use attrium_enforcement::Proxy;
+use attrium_enforcement::authzen::Api;
 use attrium_model::Problem;
+use attrium_transport::{Handler, Peer, Sockets};
 use axum::Router;
 use axum::http::Request;
 use futures_util::FutureExt;
@@ -14,6 +16,8 @@ use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use super::traces;
+#[cfg(unix)]
+use super::unix_socket::{self, SocketFile};
 use crate::open_files;
 use crate::project::Project;
 use crate::reload::certificates::{Certificate, Socket};
@@ -23,17 +27,29 @@ pub struct Listener {
     pub(super) certificate: Option<Certificate>,
     /// The address that it listens on, with the port that the system chose.
     address: SocketAddr,
+    #[cfg(unix)]
+    unix: Option<(tokio::net::UnixListener, SocketFile)>,
+    max_connections: usize,
 }
 
 impl Listener {
     /// Binds the socket of `[server]`, at `listen` if that is given.
     pub(super) async fn of_server(project: &Project, listen: Option<SocketAddr>) -> Result<Self, Problem> {
         let address = listen.unwrap_or(project.config.server.listen.0);
-        Self::bind(address, Certificate::load(project, Socket::Server)?, "--listen").await
+        let listener =
+            Self::bind(project, address, Certificate::load(project, Socket::Server)?, "--listen").await?;
+        match &project.config.server.socket {
+            None => Ok(listener),
+            #[cfg(unix)]
+            Some(path) => Ok(Self { unix: Some(unix_socket::bind(project.folder.join(path))?), ..listener }),
+            #[cfg(not(unix))]
+            Some(_) => Err(project.config_problem("`server.socket` is for systems with Unix sockets")),
+        }
     }
 
     /// Connections queue from now on, and are answered once the server runs.
     pub(super) async fn bind(
+        project: &Project,
         address: SocketAddr,
         certificate: Option<Certificate>,
         setting: &str,
@@ -44,7 +60,14 @@ impl Listener {
         };
         open_files::raise_limit();
         let socket = TcpListener::bind(address).await.map_err(failed)?;
-        Ok(Self { address: socket.local_addr().map_err(failed)?, socket, certificate })
+        Ok(Self {
+            address: socket.local_addr().map_err(failed)?,
+            socket,
+            certificate,
+            #[cfg(unix)]
+            unix: None,
+            max_connections: open_files::max_connections(project.config.proxy.is_some()),
+        })
     }
 
     pub fn port(&self) -> u16 {
@@ -66,26 +89,43 @@ impl Listener {
     }
 
     pub(super) async fn run_proxy(self, proxy: Arc<ArcSwap<Proxy>>, stop: CancellationToken) {
-        let answer = move |request| {
+        let answer = move |mut request: Request<_>, peer: &Peer| {
+            request.extensions_mut().insert(peer.clone());
             let proxy = proxy.load_full();
             traces::traced(request, Socket::Proxy, move |request| proxy.handle(request)).boxed()
         };
-        let acceptor = self.certificate.map(|tls| tls.acceptor);
-        attrium_transport::serve(self.socket, acceptor, Arc::new(answer), stop).await;
+        self.serve(Arc::new(answer), stop).await;
     }
 
-    /// Serves `routes` until `stop`.
-    pub(super) async fn run(self, routes: Router, stop: CancellationToken) {
-        let answer = move |request: Request<_>| {
+    /// Serves `routes` until `stop`. Requests for decisions go straight to `api`, and are spared the router.
+    pub(super) async fn run(self, routes: Router, api: Option<Arc<Api>>, stop: CancellationToken) {
+        let answer = move |mut request: Request<_>, peer: &Peer| {
+            if let Some((api, endpoint)) = api.as_ref().zip(Api::endpoint_of(&request)) {
+                let api = api.clone();
+                return traces::traced(request, Socket::Server, move |request| api.handle(endpoint, request))
+                    .boxed();
+            }
+            request.extensions_mut().insert(peer.clone());
             let mut routes = routes.clone();
             traces::traced(request, Socket::Server, move |request| {
                 routes.call(request).map(|answered| answered.unwrap_or_else(|never| match never {}))
             })
             .boxed()
         };
-
         tracing::info!(url = self.url(), "listening");
-        let acceptor = self.certificate.map(|tls| tls.acceptor);
-        attrium_transport::serve(self.socket, acceptor, Arc::new(answer), stop).await;
+        self.serve(Arc::new(answer), stop).await;
+    }
+
+    async fn serve(self, answer: Handler, stop: CancellationToken) {
+        #[cfg(unix)]
+        let (unix, _file) = self.unix.unzip();
+        let sockets = Sockets {
+            tcp: self.socket,
+            tls: self.certificate.map(|tls| tls.acceptor),
+            #[cfg(unix)]
+            unix,
+            max_connections: self.max_connections,
+        };
+        attrium_transport::serve(sockets, answer, stop).await;
     }
 }

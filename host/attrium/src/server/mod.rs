@@ -10,6 +10,8 @@ mod roles;
 mod routes;
 mod sidecar;
 pub mod traces;
+#[cfg(unix)]
+mod unix_socket;
 
 pub use archiver::ArchiveServer;
 pub use authority::{AuthorityOptions, AuthorityServer};

@@ -33,7 +33,11 @@ pub fn open_project(
         (config, _) => (config?, None),
     };
     start_logging(&config);
-    let project = Project::new(folder, state, config, runtime()?);
+    attrium_transport::budget::set_size(config.server.request_memory.0);
+    let state_folder = StateFolder::of_project(&folder, state.clone());
+    let runtime =
+        runtime()?.or_with_cache(|| state_folder.create().is_ok().then(|| state_folder.code_cache()));
+    let project = Project::new(folder, state, config, runtime);
     if let Some(problem) = refusal {
         project.settings_status.refuse_at_start(&problem);
     }

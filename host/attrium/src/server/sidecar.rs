@@ -48,6 +48,7 @@ pub struct SidecarServer {
     proxy: Option<(Listener, Arc<ArcSwap<Proxy>>)>,
     sidecar: Sidecar,
     routes: Router,
+    api: Arc<authzen::Api>,
     _throwaway_store: Option<TempDir>,
 }
 
@@ -58,7 +59,8 @@ async fn bind_proxy(
 ) -> Result<Option<(Listener, ProxyBuilder)>, Problem> {
     let Some(settings) = &project.config.proxy else { return Ok(None) };
     let certificate = Certificate::load(project, Socket::Proxy)?;
-    let listener = Listener::bind(listen.unwrap_or(settings.listen.0), certificate, "--proxy-listen").await?;
+    let listener =
+        Listener::bind(project, listen.unwrap_or(settings.listen.0), certificate, "--proxy-listen").await?;
     let builder = ProxyBuilder::new(settings.clone(), listener.local_url());
     Ok(Some((listener, builder)))
 }
@@ -138,12 +140,13 @@ impl SidecarServer {
         let console = routes::console(project, &roles, &tokens);
         let has_console = console.is_some();
         let data_api = data_routes(sidecar.decider.clone(), token.clone(), project.config.rego.for_queries());
-        let routes =
-            authzen::routes(sidecar.decider.clone(), authzen::Settings { token, site: project.site() })
-                .merge(data_api)
-                .merge(gateway_routes(gate))
-                .merge(routes)
-                .merge(console.unwrap_or_default());
+        let api = Arc::new(authzen::Api { decider: sidecar.decider.clone(), token, site: project.site() });
+        let routes = api
+            .routes()
+            .merge(data_api)
+            .merge(gateway_routes(gate))
+            .merge(routes)
+            .merge(console.unwrap_or_default());
         let routes = routes::complete(routes, roles);
         Ok(Self {
             listener,
@@ -152,6 +155,7 @@ impl SidecarServer {
             proxy,
             sidecar,
             routes,
+            api,
             _throwaway_store: throwaway_store,
         })
     }
@@ -171,7 +175,7 @@ impl SidecarServer {
                 listener.run_proxy(proxy, stop.clone()).await;
             }
         };
-        tokio::join!(self.listener.run(self.routes, stop.clone()), proxying);
+        tokio::join!(self.listener.run(self.routes, Some(self.api), stop.clone()), proxying);
         self.sidecar.close().await;
     }
 }

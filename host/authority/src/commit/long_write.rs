@@ -4,10 +4,12 @@
 //! can bring its own work up to date. If it changes many entities, it stages their values step by step, and its last
 //! step only switches. Until then no reader sees any of it, and if it fails or its process dies, none ever will.
 
+use std::collections::HashSet;
+use std::io;
 use std::time::Duration;
 
 use attrium_model::{EntityKey, Invalid};
-use attrium_store::{BulkWrite, LongWriteId, Staged, TouchedTypes};
+use attrium_store::{BulkWrite, LateTerm, LateTerms, LongWriteId, Staged, TouchedTypes};
 use attrium_system::clock;
 use attrium_transport::Error;
 use tokio::task::AbortHandle;
@@ -16,12 +18,14 @@ use super::earlier::EarlierWrites;
 use super::kept::KeptChange;
 use super::pipeline::{Commit, Pipeline, Published};
 use super::records::{Changed, Provenance};
-use crate::errors::store_failed;
+use crate::errors::{no_room, store_failed};
 
 /// A long write that gives no sign of life for this long is given up, and what it has staged is discarded.
 const LIFE: Duration = Duration::from_secs(30);
 /// How often it asks for the stage while another has it.
 const STAGE_PAUSE: Duration = Duration::from_millis(200);
+/// Past this many entities that others have written meanwhile, their staged terms stay in the index, to no harm.
+const MAX_REPLACED: usize = 200_000;
 
 /// Dropping it gives it up.
 pub struct LongWrite {
@@ -33,6 +37,8 @@ pub struct LongWrite {
     earlier: EarlierWrites,
     has_stage: bool,
     staged_types: TouchedTypes,
+    /// What the index lacks of the pages that have been staged.
+    late_terms: Option<LateTerms>,
     has_ended: bool,
     heartbeat: AbortHandle,
 }
@@ -49,6 +55,13 @@ pub struct Meanwhile {
 
 fn expiry() -> i64 {
     clock::unix_millis() + LIFE.as_millis() as i64
+}
+
+/// Does work on a temporary file, on a thread that may block.
+async fn on_file<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(no_room)?.map_err(no_room)
 }
 
 /// Takes the turn for a long write, and notes that it is alive.
@@ -87,6 +100,7 @@ impl LongWrite {
             earlier,
             has_stage: false,
             staged_types: TouchedTypes::default(),
+            late_terms: None,
             has_ended: false,
             heartbeat,
         };
@@ -125,10 +139,60 @@ impl LongWrite {
 
     /// Stages values within a step. A later write to one of these entities removes what is staged for it.
     pub async fn stage(&mut self, commit: &mut Commit, rows: &[(EntityKey, Staged)]) -> Result<(), Error> {
+        let terms = self.stage_values(commit, rows).await?;
+        commit.transaction().add_terms(terms).await.map_err(store_failed)
+    }
+
+    /// Stages one of many pages of values, and ends the step. Call [`Self::index_pages`] after the last.
+    pub async fn stage_page(
+        &mut self,
+        mut commit: Commit,
+        rows: &[(EntityKey, Staged)],
+    ) -> Result<(), Error> {
+        let terms = self.stage_values(&mut commit, rows).await?;
+        self.end_step(commit).await?;
+        let mut late =
+            self.late_terms.take().unwrap_or_else(|| LateTerms::new(self.pipeline.store().folder()));
+        self.late_terms = Some(on_file(move || late.add(terms).map(|()| late)).await?);
+        Ok(())
+    }
+
+    async fn stage_values(
+        &mut self,
+        commit: &mut Commit,
+        rows: &[(EntityKey, Staged)],
+    ) -> Result<Vec<LateTerm>, Error> {
         for (key, staged) in rows {
             self.staged_types.note(key, staged);
         }
         commit.transaction().stage(rows).await.map_err(store_failed)
+    }
+
+    /// Adds the terms of all staged pages to the index, in steps.
+    pub async fn index_pages(&mut self) -> Result<(), Error> {
+        let Some(late) = self.late_terms.take() else { return Ok(()) };
+        let mut sorted = on_file(move || late.sorted()).await?;
+        // The entities whose staged values other writes have removed.
+        let mut replaced = HashSet::new();
+        let mut point = self.read;
+        loop {
+            let (mut terms, rest) = on_file(move || Ok((sorted.next_page()?, sorted))).await?;
+            if terms.is_empty() {
+                return Ok(());
+            }
+            sorted = rest;
+            let mut commit = self.step().await?;
+            let transaction = commit.transaction();
+            let found = transaction.edits_after(point).await.map_err(store_failed)?;
+            point = found.until;
+            if replaced.len() < MAX_REPLACED {
+                let written = found.edits.into_iter().map(|(key, _)| key).collect();
+                replaced.extend(transaction.without_staged(written).await.map_err(store_failed)?);
+            }
+            terms.retain(|term| !replaced.contains(&term.key));
+            transaction.add_terms(terms).await.map_err(store_failed)?;
+            self.end_step(commit).await?;
+        }
     }
 
     /// The large writes that were committed before this one began, and had not been answered.
@@ -159,6 +223,9 @@ impl LongWrite {
 
     /// Commits the last step, and with it all that is staged.
     pub async fn publish(&mut self, mut commit: Commit, provenance: Provenance) -> Result<Published, Error> {
+        if self.late_terms.is_some() {
+            return Err(Error::unavailable("staged values are not in the index, and nothing was written"));
+        }
         commit.transaction().end_long_write(self.id).await.map_err(store_failed)?;
         if self.has_stage {
             commit.switch(std::mem::take(&mut self.staged_types));

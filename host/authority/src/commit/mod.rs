@@ -7,6 +7,7 @@ pub mod earlier;
 pub mod edit;
 pub mod kept;
 pub mod long_write;
+pub mod names;
 pub mod pipeline;
 pub mod queue;
 pub mod records;

@@ -68,6 +68,8 @@ pub struct Commit {
     holders: BTreeSet<EntityKey>,
     /// Whether it brings staged values into force, which are too many to give notice of one by one.
     is_switch: bool,
+    /// All that the store owns after it, if it frees names.
+    remaining_names: Option<Names>,
     pipeline: Pipeline,
     turn: OwnedMutexGuard<()>,
 }
@@ -132,7 +134,7 @@ impl Pipeline {
         // A commit that reported a failure may have been made all the same.
         if self.notifier.has_missed(transaction.head()) {
             let names = transaction.names().await.map_err(store_failed)?;
-            self.notifier.notify_unknown_changes(transaction.head(), &names);
+            self.notifier.notify_all_names(transaction.head(), &names);
         }
         if self.notifier.server().has_sources() {
             self.rules.set_sources(transaction.source_scopes().await.map_err(store_failed)?);
@@ -147,6 +149,7 @@ impl Pipeline {
             kept: KeptWrite::default(),
             holders: BTreeSet::new(),
             is_switch: false,
+            remaining_names: None,
             pipeline: self.clone(),
             turn,
         })
@@ -365,6 +368,14 @@ impl Commit {
         self.is_switch = true;
     }
 
+    /// Has the store own some of a type's names no more.
+    pub(super) async fn free_names(&mut self, type_name: &str, names: &[String]) -> Result<(), Error> {
+        self.transaction.disown(type_name, names).await.map_err(store_failed)?;
+        self.remaining_names = Some(self.transaction.names().await.map_err(store_failed)?);
+        self.announce_as_change_to_everything();
+        Ok(())
+    }
+
     /// Ends a source's work. It publishes the changes if `outcome` is a success, and otherwise discards them. Either
     /// way it waits for the sidecars, and then returns `outcome`.
     pub async fn finish<T, E: From<Error>>(
@@ -402,7 +413,8 @@ impl Commit {
 
     /// Commits, logs and notifies. That runs in a task of its own, so a caller who hangs up cannot stop it halfway.
     pub(super) async fn publish(self) -> Result<(), Error> {
-        let Self { transaction, units, holders, is_switch, pipeline, turn, .. } = self;
+        let Self { transaction, units, holders, is_switch, remaining_names, pipeline, turn, .. } = self;
+        let head = transaction.head();
         let task = tokio::spawn(async move {
             if let Err(error) = transaction.commit().await {
                 if !pipeline.store.is_shared() {
@@ -410,6 +422,9 @@ impl Commit {
                     pipeline.begin_in_turn(turn).await.ok();
                 }
                 return Err(store_failed(error));
+            }
+            if let Some(names) = remaining_names.filter(|_| !pipeline.store.is_shared()) {
+                pipeline.notifier.notify_all_names(head, &names);
             }
             let holders = if is_switch { None } else { pipeline.notifier.load_held(&holders).await };
             let announce = move || pipeline.announce(&units, holders, turn);

@@ -3,14 +3,17 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use attrium_coherence::authority::{Leases, Outgoing};
 use attrium_coherence::{Down, Protocol, ProtocolError, SessionId, Up};
+use attrium_system::clock;
 use attrium_transport::Outbox;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use super::consumers::{Consumers, Credential};
 use super::releases::Releases;
+use super::round_trip::RoundTrip;
 
 #[derive(Default)]
 pub struct Connections {
@@ -26,6 +29,9 @@ pub struct Connection {
     pub credential: Option<Credential>,
     /// `None` if what it is sent is not logged.
     pub releases: Option<Releases>,
+    pub round_trip: RoundTrip,
+    /// It is notified when the replies that the machine waits for have been written.
+    pub written: Arc<Notify>,
     /// Ends the task that reads from it, by being dropped.
     pub _open: oneshot::Sender<()>,
 }
@@ -43,6 +49,9 @@ impl Connection {
         }
         if let Some(releases) = &mut self.releases {
             releases.record(message)?;
+        }
+        if matches!(message, Down::Notice { .. } | Down::Owned { .. } | Down::Regrouped { .. }) {
+            self.round_trip.note_notice(clock::now);
         }
         self.outbox.send(&message.in_protocol(self.protocol))
     }
@@ -78,6 +87,11 @@ impl Connections {
         }
     }
 
+    /// Notes an acknowledgement, and returns a new estimate of the round trip if it gives one.
+    pub fn note_ack(&mut self, session: SessionId) -> Option<Duration> {
+        self.open.get_mut(&session)?.round_trip.note_ack(clock::now())
+    }
+
     /// Sends all that waits. It takes `&mut self`, so one caller does so at a time, and messages keep their order.
     pub fn flush(&mut self, leases: &Leases, calendar: impl Fn() -> i64) {
         while let Some(outgoing) = leases.poll_outgoing() {
@@ -88,6 +102,11 @@ impl Connections {
                 Outgoing::SendCalendar(session) => {
                     if self.open.get(&session).is_some_and(|connection| connection.credential.is_some()) {
                         self.send(session, &Down::Calendar { millis: calendar() });
+                    }
+                }
+                Outgoing::AwaitWritten(session) => {
+                    if let Some(connection) = self.open.get(&session) {
+                        connection.outbox.notify_when_written(connection.written.clone());
                     }
                 }
                 Outgoing::Close(session) => {

@@ -73,6 +73,13 @@ impl Machine {
         }
     }
 
+    pub fn handle_written(&mut self, session: SessionId) {
+        match self {
+            Self::Authority(authority) => authority.handle_written(session),
+            Self::Relay(machine) => machine.relay.handle_written(session, clock::now(), clock::unix_millis()),
+        }
+    }
+
     /// Does what is due, and returns when to call again.
     pub fn handle_timeout(&mut self, now: Moment) -> Moment {
         match self {

@@ -18,6 +18,7 @@ pub mod replica;
 pub mod replica_rolls;
 mod roll_calls;
 pub mod roster;
+mod round_trip;
 mod routes;
 pub mod server;
 pub mod trace;

@@ -124,6 +124,12 @@ impl Notifier {
         self.server.handle_unknown_changes(head, names);
     }
 
+    /// As [`Self::notify_unknown_changes`], where `names` are all that the store owns, since some may have been freed.
+    pub fn notify_all_names(&self, head: u64, names: &Names) {
+        self.sources.forget_origin_answers();
+        self.server.handle_all_names(head, names);
+    }
+
     /// Begins a wait that ends when every notice of what `server` has committed so far is acknowledged, or its
     /// sidecar's lease has ended.
     pub fn barrier(&self, server: ServerId) -> PendingAck {

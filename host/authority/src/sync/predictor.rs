@@ -1,6 +1,7 @@
 //! The predictor as the state machine sees it: a plugin that can be swapped, within a budget of time, and watched by
 //! metrics and a trace.
 
+use std::collections::HashMap;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -23,12 +24,14 @@ pub struct MeteredPredictor {
     recorder: Option<TraceRecorder>,
     /// The moment at which the time that the plugin has used is back within its share.
     paid_up: Moment,
+    /// The round trip to each connected sidecar that has acknowledged a notice.
+    pub round_trips: HashMap<SessionId, Duration>,
 }
 
 impl MeteredPredictor {
     pub fn new(plugin: BoxedPredictor, recorder: Option<TraceRecorder>) -> Self {
         LazyLock::force(&SKIPPED_CHOICES);
-        Self { plugin, recorder, paid_up: Moment::ZERO }
+        Self { plugin, recorder, paid_up: Moment::ZERO, round_trips: HashMap::new() }
     }
 
     /// Puts another plugin in place, and returns the old one.
@@ -48,13 +51,21 @@ impl MeteredPredictor {
         }
     }
 
-    /// Asks the plugin, or `invalidate` while the plugin is over its share.
-    fn ask<T>(&mut self, question: impl FnOnce(&mut dyn Predictor) -> T) -> T {
+    /// The median round trip to some sidecars.
+    fn round_trip_to(&self, sidecars: &[SessionId]) -> Duration {
+        let mut known = Vec::from_iter(sidecars.iter().filter_map(|sidecar| self.round_trips.get(sidecar)));
+        known.sort_unstable();
+        known.get(known.len() / 2).map_or(Duration::ZERO, |median| **median)
+    }
+
+    /// Asks the plugin about some sidecars, or `invalidate` while the plugin is over its share.
+    fn ask<T>(&mut self, sidecars: &[SessionId], question: impl FnOnce(&mut dyn Predictor) -> T) -> T {
         let now = clock::now();
         if self.paid_up > now + BURST * SHARE {
             SKIPPED_CHOICES.inc();
             return question(&mut Strategy::Invalidate);
         }
+        self.plugin.set_round_trip(self.round_trip_to(sidecars));
         let began = clock::thread_time();
         let answer = question(&mut *self.plugin);
         self.paid_up = self.paid_up.max(now) + clock::thread_time().saturating_sub(began) * SHARE;
@@ -65,14 +76,14 @@ impl MeteredPredictor {
 impl Predictor for MeteredPredictor {
     fn on_query(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) -> Strategy {
         self.record(item, || Event::Reads { sidecar, count: reads.saturating_add(1) });
-        let chosen = self.ask(|predictor| predictor.on_query(item, sidecar, reads));
+        let chosen = self.ask(&[sidecar], |predictor| predictor.on_query(item, sidecar, reads));
         count_choice(item.set, chosen);
         chosen
     }
 
     fn on_write(&mut self, item: Item<'_>, subscribers: &[SessionId]) -> Vec<Strategy> {
         self.record(item, || Event::Write { subscribers: subscribers.to_vec() });
-        let chosen = self.ask(|predictor| predictor.on_write(item, subscribers));
+        let chosen = self.ask(subscribers, |predictor| predictor.on_write(item, subscribers));
         for strategy in &chosen {
             count_choice(item.set, *strategy);
         }
@@ -81,6 +92,6 @@ impl Predictor for MeteredPredictor {
 
     fn on_ack(&mut self, item: Item<'_>, sidecar: SessionId, reads: u32) {
         self.record(item, || Event::Ack { sidecar, count: reads });
-        self.ask(|predictor| predictor.on_ack(item, sidecar, reads));
+        self.ask(&[sidecar], |predictor| predictor.on_ack(item, sidecar, reads));
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_coherence::sidecar::Local;
+use attrium_coherence::sidecar::{Evictions, Local};
 use attrium_coherence::{Down, Protocol, Relay, Up};
 use attrium_model::Moment;
 use attrium_system::clock;
@@ -52,8 +52,16 @@ impl SyncServer {
         let machine = RelayMachine { relay, local: local.clone(), upstream: None };
         let server = Self::start(Machine::Relay(machine.into()), None, log, reporter);
         tokio::spawn(follow_upstream(server.clone(), dialer));
+        tokio::spawn(report_evictions(server.clone(), local.cache.evictions.clone()));
         tokio::spawn(sweep(local, idle));
         server
+    }
+}
+
+async fn report_evictions(server: Arc<SyncServer>, evictions: Arc<Evictions>) {
+    loop {
+        tokio::time::sleep(Evictions::INTERVAL).await;
+        server.handle_evicted(evictions.take_due());
     }
 }
 

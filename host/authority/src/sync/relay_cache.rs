@@ -3,12 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_coherence::sidecar::{CachedEntity, EntityCache};
+use attrium_coherence::sidecar::{CachedEntity, EntityCache, Evictions};
 use attrium_model::{EntityKey, Moment};
 use attrium_system::clock;
+use moka::notification::RemovalCause;
 
 /// Only the holder of the server's lock inserts, so an old copy never overwrites a newer one.
-pub struct RelayCache(moka::sync::Cache<EntityKey, Entry>);
+pub struct RelayCache {
+    entries: moka::sync::Cache<EntityKey, Entry>,
+    pub evictions: Arc<Evictions>,
+}
 
 #[derive(Clone)]
 struct Entry {
@@ -19,44 +23,57 @@ struct Entry {
 
 impl EntityCache for RelayCache {
     fn get(&self, key: &EntityKey) -> Option<Arc<CachedEntity>> {
-        self.0.get(key).map(|entry| entry.copy)
+        self.entries.get(key).map(|entry| entry.copy)
     }
 
     fn insert(&self, key: EntityKey, copy: Arc<CachedEntity>) {
-        let asked = self.0.get(&key).map_or_else(clock::now, |entry| entry.asked);
-        self.0.insert(key, Entry { copy, asked });
+        let asked = self.entries.get(&key).map_or_else(clock::now, |entry| entry.asked);
+        self.entries.insert(key, Entry { copy, asked });
+    }
+
+    fn has(&self, key: &EntityKey) -> bool {
+        self.entries.contains_key(key)
     }
 
     fn keys(&self) -> Vec<EntityKey> {
-        self.0.iter().map(|(key, _)| EntityKey::clone(&key)).collect()
+        self.entries.iter().map(|(key, _)| EntityKey::clone(&key)).collect()
     }
 }
 
 impl RelayCache {
     pub fn new(bytes: u64) -> Self {
         let weigh = |key: &EntityKey, entry: &Entry| entry.copy.weight(key);
-        Self(moka::sync::Cache::builder().max_capacity(bytes).weigher(weigh).build())
+        let evictions = Arc::<Evictions>::default();
+        let noted = evictions.clone();
+        let note = move |key: Arc<EntityKey>, entry: Entry, cause| {
+            if cause != RemovalCause::Replaced {
+                noted.add(&key, &entry.copy);
+            }
+        };
+        let entries =
+            moka::sync::Cache::builder().max_capacity(bytes).weigher(weigh).eviction_listener(note).build();
+        Self { entries, evictions }
     }
 
     /// Notes that a sidecar has asked for an entity.
     pub fn touch(&self, key: &EntityKey) {
         if let Some(copy) = self.get(key) {
-            self.0.insert(key.clone(), Entry { copy, asked: clock::now() });
+            self.entries.insert(key.clone(), Entry { copy, asked: clock::now() });
         }
     }
 
     /// Drops the copies that no sidecar has asked for within `idle`.
     pub fn sweep(&self, idle: Duration) {
         let now = clock::now();
-        for (key, entry) in &self.0 {
+        for (key, entry) in &self.entries {
             if entry.asked + idle <= now {
-                self.0.invalidate(&*key);
+                self.entries.invalidate(&*key);
             }
         }
     }
 
     pub fn len(&self) -> u64 {
-        self.0.run_pending_tasks();
-        self.0.entry_count()
+        self.entries.run_pending_tasks();
+        self.entries.entry_count()
     }
 }

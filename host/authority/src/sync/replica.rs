@@ -207,6 +207,7 @@ impl Rounds {
                 let changes = Vec::from_iter(loaded.iter().map(|stored| (None, &stored.entity)));
                 self.notifier.notify_commit(*head, &names, &changes);
             }
+            None if *changes == Changes::Unknown => self.notifier.notify_all_names(*head, &names),
             None => self.notifier.notify_unknown_changes(*head, &names),
         }
         Ok(())

@@ -31,6 +31,7 @@ use super::readiness::NotReady;
 use super::relay_cache::RelayCache;
 use super::releases::Releases;
 use super::roster::Roster;
+use super::round_trip::RoundTrip;
 use super::usage::Usage;
 use crate::metrics;
 use crate::sync::data_sources::DataSources;
@@ -39,6 +40,8 @@ use crate::sync::data_sources::DataSources;
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 /// How many entities one read of the store takes.
 const LOADS_AT_ONCE: usize = 64;
+/// A sidecar's further replies wait while this many bytes of earlier ones may be unwritten.
+const REPLY_WINDOW: usize = 1 << 20;
 
 /// The side of an authority or a relay that sidecars see.
 pub struct SyncServer {
@@ -89,6 +92,7 @@ impl SyncServer {
     ) -> Arc<Self> {
         metrics::register();
         let leases = machine.downstream().leases().clone();
+        leases.set_reply_window(REPLY_WINDOW);
         let upstream = machine.relay().map(|machine| machine.local.clone());
         let state = State {
             machine,
@@ -257,6 +261,10 @@ impl SyncServer {
         self.update(|state| state.machine.downstream().handle_unknown_changes(head, names));
     }
 
+    pub(super) fn handle_all_names(self: &Arc<Self>, head: u64, names: &Names) {
+        self.update(|state| state.machine.downstream().handle_all_names(head, names));
+    }
+
     pub(super) fn handle_store_lost(&self) {
         lock(&self.state).machine.downstream().handle_store_lost();
     }
@@ -320,6 +328,15 @@ impl SyncServer {
             if let Some(machine) = state.machine.relay() {
                 machine.relay.handle_upstream_connect(protocol, began);
                 machine.upstream = Some(upstream);
+            }
+        });
+    }
+
+    /// Takes the entities that a relay's cache has dropped.
+    pub(super) fn handle_evicted(self: &Arc<Self>, keys: Vec<EntityKey>) {
+        self.update(|state| {
+            if let Some(machine) = state.machine.relay() {
+                machine.relay.report_evicted(keys);
             }
         });
     }
@@ -397,17 +414,29 @@ impl SyncServer {
         inbox.limit_to(protocol);
         let (open, closed) = oneshot::channel();
         let releases = credential.as_ref().and_then(|known| Releases::new(&self.log, &known.access.consumer));
-        let connection = Connection { outbox, protocol, credential, releases, _open: open };
+        let written = Arc::new(Notify::new());
+        let connection = Connection {
+            outbox,
+            protocol,
+            credential,
+            releases,
+            round_trip: RoundTrip::default(),
+            written: written.clone(),
+            _open: open,
+        };
         let Some(session) = self.open_session(connection, protocol, arrived) else { return };
         self.add_to_roster(session, peer, protocol);
         self.timer.notify_one();
-        let error = tokio::select! {
-            _ = closed => return,
-            Err(error) = self.receive(session, inbox) => error,
+        let ended = tokio::select! {
+            _ = closed => None,
+            Err(error) = self.receive(session, inbox, &written) => Some(error),
         };
-        if lock(&self.connections).remove(session) {
+        if let Some(error) = ended
+            && lock(&self.connections).remove(session)
+        {
             tracing::info!(session = session.0, "lost a sidecar: {error}");
         }
+        lock(&self.state).machine.downstream().predictor.round_trips.remove(&session);
     }
 
     fn add_to_roster(&self, session: SessionId, peer: Option<IpAddr>, protocol: Protocol) {
@@ -438,10 +467,17 @@ impl SyncServer {
         })
     }
 
-    async fn receive(self: &Arc<Self>, session: SessionId, mut inbox: Inbox<Up>) -> io::Result<Infallible> {
+    async fn receive(
+        self: &Arc<Self>,
+        session: SessionId,
+        mut inbox: Inbox<Up>,
+        written: &Notify,
+    ) -> io::Result<Infallible> {
         loop {
-            let message = inbox.receive().await?;
-            self.handle_message(session, message).map_err(io::Error::other)?;
+            tokio::select! {
+                message = inbox.receive() => self.handle_message(session, message?).map_err(io::Error::other)?,
+                () = written.notified() => self.update(|state| state.machine.handle_written(session)),
+            }
             tokio::task::consume_budget().await;
         }
     }
@@ -463,7 +499,12 @@ impl SyncServer {
         if self.log.is_enabled() {
             lock(&self.connections).note_received(session, &message)?;
         }
-        self.update(|state| state.machine.handle_message(session, message))
+        let is_ack = matches!(message, Up::Ack { .. });
+        let round_trip = is_ack.then(|| lock(&self.connections).note_ack(session)).flatten();
+        self.update(|state| {
+            state.machine.downstream().predictor.round_trips.extend(round_trip.map(|time| (session, time)));
+            state.machine.handle_message(session, message)
+        })
     }
 
     async fn run_timer(self: Arc<Self>) {

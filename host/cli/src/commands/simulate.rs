@@ -1,12 +1,13 @@
-//! `attrium simulate`: what a predictor would cost on a trace.
+//! `attrium simulate`: what predictors would cost on a trace.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use attrium::internal::plugins::paths::PREDICTOR;
 use attrium::internal::simulate::{FIXED_STRATEGIES, Run, Trace, plot};
 use attrium::internal::words::plural;
-use attrium::internal::{Failure, runtime};
-use attrium_coherence::{Prices, Totals};
+use attrium::internal::{Failure, config, runtime};
+use attrium_coherence::{Prices, Totals, price_of_wait};
 use attrium_model::Problem;
 use serde_json::json;
 
@@ -18,18 +19,33 @@ pub struct Options {
     /// Reads and writes, as CSV with the columns op, key, reader and size
     #[arg(value_name = "TRACE.csv", value_parser = input())]
     trace: PathBuf,
-    /// adaptive, safiam, validate, invalidate, push, or a .wasm file
+    /// adaptive, safiam, validate, invalidate, push, or a .wasm file; give it again for each further one
     #[arg(long, default_value = "adaptive", value_name = "PLUGIN", value_parser = |name: &str| PREDICTOR.check(name))]
-    predictor: String,
-    /// Count Attrium's own frames, and this many bytes for each round trip [default: the paper's costs]
+    predictor: Vec<String>,
+    /// Count packets, and price a wait as an authority this far away does by default [default: the paper's costs]
+    #[arg(long, value_name = "TIME", value_parser = time, conflicts_with = "round_trip_bytes")]
+    round_trip: Option<Duration>,
+    /// Count Attrium's own frames, and this many bytes for each round trip
     #[arg(long, value_name = "BYTES")]
     round_trip_bytes: Option<u32>,
-    /// Print the predictor's result alone, as JSON
+    /// Print the result of each named predictor alone, as a line of JSON
     #[arg(long)]
     json: bool,
-    /// Draw each predictor's cost along the trace
+    /// Draw each predictor's cost along the trace, and its bytes against its waits
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+}
+
+impl Options {
+    fn prices(&self) -> Prices {
+        match (self.round_trip, self.round_trip_bytes) {
+            (Some(round_trip), _) => {
+                Prices::Packets { wait: Some(price_of_wait(round_trip)), has_tls: false }
+            }
+            (None, Some(wait)) => Prices::Frames { wait },
+            (None, None) => Prices::Paper,
+        }
+    }
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
@@ -41,28 +57,28 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         );
     }
     let runtime = runtime()?;
-    let prices = options.round_trip_bytes.map_or(Prices::Paper, |round_trip| Prices::Wire { round_trip });
-    let chosen = Run::play(&runtime, &trace, &options.predictor, prices)?;
-    let Totals { reads, writes, queries, bytes } = chosen.totals;
-    let per_request = chosen.totals.bytes_per_request();
+    let play = |name: &str| Run::play(&runtime, &trace, name, options.prices());
+    let chosen = options.predictor.iter().map(|name| play(name)).collect::<Result<Vec<_>, _>>()?;
 
     let compared = !options.json || options.plot.is_some();
-    let fixed = FIXED_STRATEGIES
-        .iter()
-        .filter(|name| compared && **name != chosen.name)
-        .map(|name| Run::play(&runtime, &trace, name, prices));
+    let is_chosen = |name: &str| options.predictor.iter().any(|chosen| chosen == name);
+    let fixed = FIXED_STRATEGIES.into_iter().filter(|name| compared && !is_chosen(name)).map(play);
     let mut runs = fixed.collect::<Result<Vec<_>, _>>()?;
-    runs.push(chosen);
+    runs.extend(chosen);
     if let Some(path) = &options.plot {
         std::fs::write(path, plot::svg(&runs)).map_err(|error| Problem::in_file(path, error))?;
     }
 
     if options.json {
-        let predictor = &options.predictor;
-        say(
-            json!({"predictor": predictor, "bytes_per_request": per_request, "bytes": bytes, "reads": reads, "writes": writes, "queries": queries}),
-        );
+        for Run { name, totals, .. } in runs.iter().filter(|run| is_chosen(&run.name)) {
+            let Totals { reads, writes, queries, bytes } = totals;
+            let per_request = totals.bytes_per_request();
+            say(
+                json!({"predictor": name, "bytes_per_request": per_request, "bytes": bytes, "reads": reads, "writes": writes, "queries": queries}),
+            );
+        }
     } else {
+        let Totals { reads, writes, .. } = runs.first().map(|run| run.totals).unwrap_or_default();
         let reads = plural(reads, "read", "reads");
         let writes = plural(writes, "write", "writes");
         say(format_args!("{reads} by {}, and {writes}.\n", plural(trace.readers, "sidecar", "sidecars")));
@@ -81,4 +97,8 @@ fn print_table(runs: &[Run]) {
         let local = 100.0 * (totals.reads - totals.queries) as f64 / totals.reads.max(1) as f64;
         say(format_args!("{name:width$}  {:15.1}  {share:17.3}  {local:10.1}%", totals.bytes_per_request()));
     }
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    config::length_of_time(text).ok_or("expected a time like 1ms or 80ms")
 }

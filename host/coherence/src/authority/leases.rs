@@ -39,7 +39,13 @@ pub struct Leases(Arc<Mutex<Sessions>>);
 impl Leases {
     pub(super) fn new(settings: LeaseSettings) -> Self {
         let LeaseSettings { length, quiet_until, limit } = settings;
-        Self(Arc::new(Mutex::new(Sessions { length, quiet_until, limit, ..Sessions::default() })))
+        Self(Arc::new(Mutex::new(Sessions {
+            length,
+            quiet_until,
+            limit,
+            reply_window: usize::MAX,
+            ..Sessions::default()
+        })))
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, Sessions> {
@@ -56,6 +62,12 @@ impl Leases {
     /// finish with one result before anyone takes the next.
     pub fn poll_outgoing(&self) -> Option<Outgoing> {
         self.lock().outgoing.pop_front()
+    }
+
+    /// Has a session's replies wait whenever this many bytes of them may be unwritten, so that notices and grants do not
+    /// queue behind many. The driver must then heed [`Outgoing::AwaitWritten`].
+    pub fn set_reply_window(&self, bytes: usize) {
+        self.lock().reply_window = bytes;
     }
 
     /// The time after which no lease may end.
@@ -118,6 +130,8 @@ struct Session {
     renewal: Option<Moment>,
     /// How many of its questions are unanswered.
     queries: usize,
+    /// The bytes of the replies that it has been sent since all were last known to be written.
+    unwritten: usize,
 }
 
 impl Session {
@@ -132,6 +146,7 @@ pub(super) struct Sessions {
     length: Duration,
     quiet_until: Moment,
     limit: Moment,
+    reply_window: usize,
     /// How many sessions have been opened.
     opened: u64,
     open: BTreeMap<SessionId, Session>,
@@ -187,6 +202,7 @@ impl Sessions {
             lapsed: 0,
             renewal: None,
             queries: 0,
+            unwritten: 0,
         };
         self.open.insert(id, session);
         self.send_calendar(id);
@@ -262,9 +278,24 @@ impl Sessions {
 
     /// Sends answers to questions as one unit, if the session is still open.
     pub fn answer(&mut self, id: SessionId, answers: Vec<Down>) {
+        let had_room = self.has_room(id);
+        let Some(session) = self.open.get_mut(&id) else { return };
+        session.queries = session.queries.saturating_sub(answers.len());
+        session.unwritten += answers.iter().map(Down::bytes_of_reply).sum::<usize>();
+        self.send_unit(id, answers);
+        if had_room && !self.has_room(id) {
+            self.outgoing.push_back(Outgoing::AwaitWritten(id));
+        }
+    }
+
+    /// Whether a session may be given a reply now. One that is closed may, since it is sent nothing.
+    pub fn has_room(&self, id: SessionId) -> bool {
+        self.open.get(&id).is_none_or(|session| session.unwritten < self.reply_window)
+    }
+
+    pub fn note_written(&mut self, id: SessionId) {
         if let Some(session) = self.open.get_mut(&id) {
-            session.queries = session.queries.saturating_sub(answers.len());
-            self.send_unit(id, answers);
+            session.unwritten = 0;
         }
     }
 

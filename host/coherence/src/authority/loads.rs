@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use attrium_model::{Entity, EntityKey, reserved};
 
+use crate::ids::SessionId;
 use crate::query::QueryUnit;
 
 /// A unit of queries fails if its entities take more than this.
@@ -19,6 +20,8 @@ pub struct Loads {
     units: BTreeMap<u64, Waiting>,
     /// The units whose entities have all been read.
     read: Vec<u64>,
+    /// Such units that wait for room on their sessions' connections.
+    held_back: BTreeMap<SessionId, Vec<u64>>,
     last_unit: u64,
 }
 
@@ -115,25 +118,42 @@ impl Loads {
         }
     }
 
-    /// Takes the units that can be answered when the commits up to `head` are announced. Each comes with the entity
-    /// for each of its queries.
-    pub fn take_ready(&mut self, head: Option<u64>) -> Vec<(QueryUnit, Vec<Entity>)> {
-        let mut ready = Vec::new();
-        for id in std::mem::take(&mut self.read) {
-            let Some(Waiting { unit, .. }) = self.units.get(&id) else { continue };
-            let entities: Option<Vec<&Entity>> =
-                unit.queries.iter().map(|query| self.announced(&query.key, head)).collect();
-            let Some(entities) = entities else {
-                self.read.push(id);
-                continue;
-            };
-            let entities = entities.into_iter().cloned().collect();
-            if let Some(Waiting { unit, .. }) = self.units.remove(&id) {
-                self.release(&unit);
-                ready.push((unit, entities));
-            }
+    /// Takes the numbers of the units whose entities have all been read. Give each to [`Self::take_if_ready`].
+    pub fn take_read(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.read)
+    }
+
+    /// Takes a unit, if it can be answered when the commits up to `head` are announced. It comes with the entity for
+    /// each of its queries.
+    pub fn take_if_ready(
+        &mut self,
+        id: u64,
+        head: Option<u64>,
+        has_room: impl FnOnce(SessionId) -> bool,
+    ) -> Option<(QueryUnit, Vec<Entity>)> {
+        let Waiting { unit, .. } = self.units.get(&id)?;
+        if !has_room(unit.session) {
+            self.held_back.entry(unit.session).or_default().push(id);
+            return None;
         }
-        ready
+        let entities: Option<Vec<&Entity>> =
+            unit.queries.iter().map(|query| self.announced(&query.key, head)).collect();
+        let Some(entities) = entities else {
+            self.read.push(id);
+            return None;
+        };
+        let entities = entities.into_iter().cloned().collect();
+        let Waiting { unit, .. } = self.units.remove(&id)?;
+        self.release(&unit);
+        Some((unit, entities))
+    }
+
+    /// Gives the units that were held back another try, where their sessions have room. Returns whether there were any.
+    pub fn resume(&mut self, has_room: impl Fn(SessionId) -> bool) -> bool {
+        let before = self.read.len();
+        self.read
+            .extend(self.held_back.extract_if(.., |session, _| has_room(*session)).flat_map(|(_, ids)| ids));
+        self.read.len() > before
     }
 
     /// Whether any unit waits only for a commit to be announced.
@@ -153,6 +173,7 @@ impl Loads {
             }
         }
         self.read.clear();
+        self.held_back.clear();
         for (id, waiting) in &mut self.units {
             waiting.unread = waiting.unit.queries.len();
             waiting.bytes = 0;

@@ -26,7 +26,7 @@ use crate::catalog::{Catalog, Names};
 use crate::ids::{SessionId, WriteId};
 use crate::index::IndexAnswer;
 use crate::layout::Layout;
-use crate::message::{Down, Frame, MAX_USED, Protocol, ProtocolError, Up};
+use crate::message::{Down, Frame, MAX_EVICTED, MAX_USED, Protocol, ProtocolError, Up};
 use crate::predictor::{Item, Predictor};
 use crate::query::QueryUnit;
 
@@ -123,6 +123,10 @@ impl<P: Predictor> Authority<P> {
             Some(Up::Renew) => self.leases.handle_renew(session, now),
             Some(Up::Release) => self.leases.lock().close(session),
             Some(Up::Ack { reads }) => self.handle_ack(session, reads)?,
+            Some(Up::Evicted { keys }) if keys.len() > MAX_EVICTED => {
+                return Err(ProtocolError("too many entities are evicted at once"));
+            }
+            Some(Up::Evicted { keys }) => self.end_subscriptions_of(session, keys),
             Some(Up::Used { type_name, mut names }) => {
                 names.sort_unstable();
                 names.dedup();
@@ -206,8 +210,11 @@ impl<P: Predictor> Authority<P> {
 
     /// Answers each question whose entities are as the last announced commit left them.
     fn answer_ready(&mut self) {
-        for (unit, entities) in self.loads.take_ready(self.head) {
-            self.reply(unit, &entities);
+        for id in self.loads.take_read() {
+            let has_room = |session| self.leases.lock().has_room(session);
+            if let Some((unit, entities)) = self.loads.take_if_ready(id, self.head, has_room) {
+                self.reply(unit, &entities);
+            }
         }
         let (pages, reads) = self.listings.take_ready(self.head);
         self.outputs.extend(reads);
@@ -218,6 +225,22 @@ impl<P: Predictor> Authority<P> {
             self.is_behind = true;
             self.outputs.push_back(Output::Behind);
         }
+    }
+
+    /// Takes the end of [`Outgoing::AwaitWritten`].
+    pub fn handle_written(&mut self, session: SessionId) {
+        self.leases.lock().note_written(session);
+        self.answer_held_back();
+    }
+
+    fn answer_held_back(&mut self) {
+        if self.loads.resume(|session| self.leases.lock().has_room(session)) {
+            self.answer_ready();
+        }
+    }
+
+    pub(crate) fn has_room(&self, session: SessionId) -> bool {
+        self.leases.lock().has_room(session)
     }
 
     /// Takes the result of [`Output::CatchUp`].
@@ -249,6 +272,12 @@ impl<P: Predictor> Authority<P> {
         self.outputs.extend(self.listings.start_over());
         self.end_all_subscriptions();
         self.set_head(head);
+    }
+
+    /// As [`Self::handle_unknown_changes`], where `names` are all that the store owns. Any others are owned no more.
+    pub fn handle_all_names(&mut self, head: u64, names: &Names) {
+        self.catalog.keep_only(names);
+        self.handle_unknown_changes(head, names);
     }
 
     fn set_head(&mut self, head: u64) {
@@ -326,6 +355,7 @@ impl<P: Predictor> Authority<P> {
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.leases.lock().expire(now);
+        self.answer_held_back();
     }
 
     /// When to call [`Self::handle_timeout`] next. Only a new session can bring it forward.

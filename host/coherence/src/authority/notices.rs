@@ -142,6 +142,22 @@ impl<P: Predictor> Authority<P> {
         }
     }
 
+    /// Ends a session's subscriptions to some entities, with notices as for a write (*notice last*).
+    pub(super) fn end_subscriptions_of(&mut self, session: SessionId, mut keys: Vec<EntityKey>) {
+        keys.sort_unstable();
+        keys.dedup();
+        let mut announcement = Announcement::default();
+        for key in &keys {
+            let Some((version, subscriptions)) = self.subscriptions.of(key) else { continue };
+            for &Subscription { set, .. } in subscriptions.iter().filter(|one| one.session == session) {
+                if let Some(notice) = announcement.notice(session, key, version) {
+                    notice.sets.push(Change { set, strategy: Strategy::Invalidate, attributes: None });
+                }
+            }
+        }
+        self.announce(announcement, &Names::new());
+    }
+
     /// Ends subscriptions until they are within their limit, each with a notice as for a write (*notice last*).
     pub(super) fn end_oldest_subscriptions(&mut self) {
         while let Some((key, version, subscriptions)) = self.subscriptions.oldest_over_limit() {

@@ -13,6 +13,8 @@ pub enum Outgoing {
     Send(SessionId, Down),
     /// Send a [`Down::Calendar`] with the time that it is now, unless the sidecar shares this machine's calendar.
     SendCalendar(SessionId),
+    /// Call `handle_written` when all that has been sent so far has left for the network. Replies wait until then.
+    AwaitWritten(SessionId),
     /// The session is over; close its connection.
     Close(SessionId),
 }

@@ -135,6 +135,11 @@ impl Subscriptions {
         self.entities.contains_key(key)
     }
 
+    /// An entity's version and its subscriptions, if it has any.
+    pub fn of(&self, key: &EntityKey) -> Option<(u64, &[Subscription])> {
+        self.entities.get(key).map(|tracked| (tracked.version, &tracked.subscriptions[..]))
+    }
+
     /// While there are too many subscriptions: the entity to give up, its version and its subscribers.
     pub fn oldest_over_limit(&self) -> Option<(EntityKey, u64, Vec<Subscription>)> {
         let (_, key) = self.by_age.first_key_value().filter(|_| self.count > self.limit)?;

@@ -39,6 +39,9 @@ impl<C: EntityCache, W> Sidecar<C, W> {
                 _ => return Err(MIXED_UNIT),
             }
         }
+        for key in &outdated {
+            self.local.notices().add(next.position, key.clone());
+        }
         self.local.lease_state.store(Arc::new(next));
         self.outputs.extend(outdated.into_iter().map(Output::Outdated));
         self.outputs.extend(acks.into_iter().map(Output::Send));

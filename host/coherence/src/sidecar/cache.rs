@@ -2,11 +2,11 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use attrium_model::reserved::CONSENT;
-use attrium_model::{Attribute, Attributes, EntityKey};
+use attrium_model::{Attribute, Attributes, EntityKey, ListIndex};
 
 use crate::layout::{SetId, Sets};
 use crate::predictor::Strategy;
@@ -16,6 +16,11 @@ pub trait EntityCache {
     fn get(&self, key: &EntityKey) -> Option<Arc<CachedEntity>>;
     fn insert(&self, key: EntityKey, copy: Arc<CachedEntity>);
     fn keys(&self) -> Vec<EntityKey>;
+
+    /// Whether it holds an entity. This is no use of it, by which it might be kept longer.
+    fn has(&self, key: &EntityKey) -> bool {
+        self.get(key).is_some()
+    }
 }
 
 /// A cache with no limit, for simulations.
@@ -62,6 +67,41 @@ pub(crate) struct SetValues {
     pub attributes: Attributes,
     /// Local reads that the authority has not been told of.
     pub reads: AtomicU32,
+    long_lists: Box<[LongList]>,
+}
+
+/// An attribute that is a long list. Its index is made when it is first wanted, and goes with this version of the value.
+#[derive(Debug)]
+struct LongList {
+    /// The attribute's place in its set.
+    at: usize,
+    index: OnceLock<Option<ListIndex>>,
+}
+
+/// A long list in the cache, which is shared and not copied.
+#[derive(Clone, Debug)]
+pub struct CachedList {
+    set: Arc<SetValues>,
+    /// Its place among the set's long lists.
+    number: usize,
+}
+
+impl CachedList {
+    /// The attribute of this name, if it is a long list.
+    pub(super) fn find(set: &Arc<SetValues>, name: &str) -> Option<Self> {
+        let is_it =
+            |list: &LongList| set.attribute_of(list).is_some_and(|attribute| *attribute.name == *name);
+        Some(Self { number: set.long_lists.iter().position(is_it)?, set: set.clone() })
+    }
+
+    pub fn json(&self) -> &str {
+        let attribute = self.set.long_lists.get(self.number).and_then(|list| self.set.attribute_of(list));
+        attribute.map_or("", |attribute| &attribute.json)
+    }
+
+    pub fn index(&self) -> Option<&ListIndex> {
+        self.set.long_lists.get(self.number)?.index.get_or_init(|| ListIndex::of(self.json())).as_ref()
+    }
 }
 
 impl CachedSet {
@@ -74,7 +114,20 @@ impl CachedSet {
 
 impl SetValues {
     pub fn new(attributes: Attributes) -> Arc<Self> {
-        Arc::new(Self { attributes, reads: AtomicU32::new(0) })
+        let long =
+            attributes.iter().enumerate().filter(|(_, attribute)| ListIndex::is_long_list(&attribute.json));
+        let long_lists = long.map(|(at, _)| LongList { at, index: OnceLock::new() }).collect();
+        Arc::new(Self { attributes, reads: AtomicU32::new(0), long_lists })
+    }
+
+    fn attribute_of(&self, list: &LongList) -> Option<&Attribute> {
+        self.attributes.iter().nth(list.at)
+    }
+
+    /// The bytes that its indexes take, once they are made.
+    fn bytes_of_indexes(&self) -> usize {
+        let lists = self.long_lists.iter().filter_map(|list| self.attribute_of(list));
+        lists.map(|attribute| ListIndex::most_bytes(&attribute.json)).sum()
     }
 
     pub fn take_reads(&self) -> u32 {
@@ -132,6 +185,7 @@ impl CachedEntity {
             size_of::<(CachedSet, SetValues)>()
                 + 2 * ALLOCATION
                 + held.attributes.size()
+                + held.bytes_of_indexes()
                 + held.attributes.iter().len() * attribute
         };
         let own = size_of::<Self>() + 2 * ALLOCATION + self.sets.iter().map(slot).sum::<usize>();

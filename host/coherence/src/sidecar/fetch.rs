@@ -23,6 +23,13 @@ pub struct FetchRequest {
     pub(crate) is_together: bool,
 }
 
+impl FetchRequest {
+    /// How many entities it names.
+    pub fn entities(&self) -> usize {
+        self.entities.len()
+    }
+}
+
 /// What a decision needs of one entity.
 #[derive(Clone, Debug)]
 pub(crate) struct Wanted {

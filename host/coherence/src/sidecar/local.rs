@@ -1,12 +1,13 @@
 //! The state that a sidecar shares with its decisions: its lease, its catalog and its cache.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use attrium_model::Moment;
 
+use super::notices::RecentNotices;
 use crate::catalog::Catalog;
 
 /// The sidecar's session, its lease, its catalog, and how far it has come in the authority's messages. All are
@@ -65,11 +66,17 @@ pub struct Local<C> {
     pub(super) lease_state: ArcSwap<LeaseState>,
     /// How many queries have been asked. A decision notes it at its start, to tell later queries from earlier ones.
     pub(super) asked: AtomicU64,
+    /// A notice is added before its position is published.
+    notices: Mutex<RecentNotices>,
 }
 
 impl<C> Local<C> {
     pub fn new(cache: C) -> Self {
-        Self { cache, lease_state: ArcSwap::default(), asked: AtomicU64::new(0) }
+        Self { cache, lease_state: ArcSwap::default(), asked: AtomicU64::new(0), notices: Mutex::default() }
+    }
+
+    pub(super) fn notices(&self) -> MutexGuard<'_, RecentNotices> {
+        self.notices.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn lease_state(&self) -> Arc<LeaseState> {

@@ -2,8 +2,10 @@
 
 mod apply;
 pub(crate) mod cache;
+mod evictions;
 pub(crate) mod fetch;
 pub(crate) mod local;
+mod notices;
 mod pin;
 mod queries;
 pub(crate) mod view;
@@ -14,16 +16,17 @@ use std::time::Duration;
 
 use attrium_model::{EntityKey, Moment};
 use cache::CachedSet;
-pub use cache::{CachedEntity, EntityCache, Unbounded};
+pub use cache::{CachedEntity, CachedList, EntityCache, Unbounded};
+pub use evictions::Evictions;
 use fetch::Wanted;
 pub use fetch::{Answered, Candidate, FetchRequest, Fetched, Listed, Response};
 pub use local::{LeaseState, Local};
 pub use pin::Outcome;
 use queries::{Queries, Question};
-pub use view::{Found, Next, Read, View};
+pub use view::{Found, Next, Position, Read, View};
 
 use crate::index::{IndexAnswer, IndexRequest, Obstacle, Unanswered};
-use crate::message::{Down, Frame, Protocol, ProtocolError, Up};
+use crate::message::{Down, Frame, MAX_EVICTED, Protocol, ProtocolError, Up};
 use crate::predictor::Strategy;
 use crate::query::Intent;
 use crate::units::{Assembler, frames_of};
@@ -164,6 +167,16 @@ impl<C: EntityCache, W> Sidecar<C, W> {
         if self.is_connected() {
             self.outputs.push_back(Output::Send(Up::Used { type_name, names }));
         }
+    }
+
+    /// Asks the authority to end the subscriptions to those of some entities that are neither cached nor asked for.
+    pub fn report_evicted(&mut self, mut keys: Vec<EntityKey>) {
+        if !self.is_connected() || self.assembler.protocol() == Protocol::V1 {
+            return;
+        }
+        keys.retain(|key| !self.local.cache.has(key) && !self.queries.is_asking_for(key));
+        self.outputs
+            .extend(keys.chunks(MAX_EVICTED).map(|keys| Output::Send(Up::Evicted { keys: keys.into() })));
     }
 
     /// Takes a message from the authority. After an error, close the connection and call [`Self::handle_disconnect`].

@@ -81,6 +81,10 @@ impl<W> Queries<W> {
         self.open.len() < QUERY_WINDOW / 16
     }
 
+    pub fn is_asking_for(&self, key: &EntityKey) -> bool {
+        self.latest.contains_key(key)
+    }
+
     pub fn has_room(&self, queries: usize) -> bool {
         queries <= Up::MAX_UNIT && self.open.len() + queries <= MAX_WAITING
     }

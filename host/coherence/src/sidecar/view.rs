@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering;
 use attrium_model::reserved::FRESH;
 use attrium_model::{Attribute, Attributes, Entity, EntityKey, Moment, reserved};
 
-use super::cache::{CachedEntity, EntityCache};
+use super::cache::{CachedEntity, CachedList, EntityCache};
 use super::fetch::{Candidate, FetchRequest, Fetched, Wanted};
 use super::local::{LeaseState, Local};
 use super::pin::{Outcome, Pin};
@@ -31,7 +31,7 @@ use crate::query::Intent;
 const MAX_RERUNS: u8 = 2;
 
 /// What a read found.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum Read<'a> {
     Found(Found<'a>),
     /// The attribute must be fetched first, or the sidecar has no lease.
@@ -40,16 +40,27 @@ pub enum Read<'a> {
     Withheld(Withheld, &'a Catalog),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub struct Found<'a> {
     /// `None` if it is absent. The caller must check its expiry.
     pub attribute: Option<&'a Attribute>,
+    /// The attribute again, if it is a long list in the cache.
+    pub list: Option<CachedList>,
     /// All attributes of its set, unless the authority has never had the name.
     pub set: Option<&'a Attributes>,
     /// The entity's version, unless the authority has never had the name.
     pub version: Option<u64>,
     /// Whether it was read without a lease, under `max_stale`.
     pub stale: bool,
+    /// Whether it stays so until a notice comes.
+    pub is_subscribed: bool,
+}
+
+/// A point in the messages of one session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    session: u64,
+    number: u64,
 }
 
 /// What to do after a round.
@@ -207,9 +218,11 @@ impl View {
             }
             return Read::Found(Found {
                 attribute: given.attributes.get(name),
+                list: None,
                 set: Some(&given.attributes),
                 version: Some(given.version),
                 stale: false,
+                is_subscribed: false,
             });
         }
         let stale = !self.has_lease();
@@ -221,7 +234,15 @@ impl View {
             return Read::Pending;
         }
         if !is_owned {
-            return Read::Found(Found { attribute: None, set: None, version: None, stale });
+            let is_subscribed = !stale;
+            return Read::Found(Found {
+                attribute: None,
+                list: None,
+                set: None,
+                version: None,
+                stale,
+                is_subscribed,
+            });
         }
 
         let pin = Self::pin(&mut self.pins, &self.lease_state, local, key);
@@ -244,10 +265,33 @@ impl View {
         let attributes = &slot.held.attributes;
         Read::Found(Found {
             attribute: attributes.get(name),
+            list: CachedList::find(&slot.held, name),
             set: Some(attributes),
             version: Some(copy.version),
             stale,
+            is_subscribed: !stale && copy.subscribed.has(set),
         })
+    }
+
+    /// The position that this round reads at.
+    pub fn position(&self) -> Position {
+        Position { session: self.lease_state.session, number: self.lease_state.position }
+    }
+
+    /// Whether subscribed reads that were made at an `earlier` position would find the same in this round. They were of
+    /// the entities that `were_read` picks.
+    pub fn is_unchanged_since<C>(
+        &self,
+        local: &Local<C>,
+        earlier: Position,
+        were_read: impl Fn(&EntityKey) -> bool,
+    ) -> bool {
+        let state = &*self.lease_state;
+        self.has_lease()
+            && earlier.session == state.session
+            && earlier.number <= state.position
+            && (state.last_notice <= earlier.number
+                || !local.notices().any_between(earlier.number, state.position, were_read))
     }
 
     /// The expiry of an origin's answer, if the answer may be read at `time`. Otherwise it is added to the round's

@@ -46,6 +46,7 @@ fn play(world: impl Fn(u64) -> World, histories: u64, events: &[&str]) {
         "rerun",
         "confirmation",
         "unit",
+        "wait for room",
     ];
     for event in usual.iter().chain(events) {
         assert!(

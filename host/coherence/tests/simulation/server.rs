@@ -82,12 +82,16 @@ pub struct Server {
     pub machine: Machine,
     pub started: Moment,
     pub paused: bool,
+    /// Whether a replica hears nothing from its store, and goes on serving.
+    pub is_cut_off: bool,
     /// A relay's connection, by its index.
     pub upstream: Option<usize>,
     feed: Option<Feed>,
     /// Reads of the store, with the result once it has been read.
     loads: Vec<(usize, Option<Entity>)>,
     listings: Vec<(SessionId, u64, Option<Page>)>,
+    /// The sessions whose replies wait for earlier ones to be written.
+    pub unwritten: Vec<SessionId>,
     /// Transactions that are committed and not yet published.
     pub committed: VecDeque<Commit>,
     pub waiting: BTreeMap<WriteId, Wait>,
@@ -127,6 +131,11 @@ impl Server {
             }
             Machine::Authority(authority.into())
         };
+        let leases = match &machine {
+            Machine::Authority(authority) => authority.leases(),
+            Machine::Relay(relay, _) => relay.downstream.leases(),
+        };
+        leases.set_reply_window([10, usize::MAX][random.usize(..2)]);
         let feed = (role == Role::Replica).then(|| Feed {
             replica: Replica::new(random.i64(..), LEASE),
             step: Step::Idle,
@@ -140,10 +149,12 @@ impl Server {
             machine,
             started: now,
             paused: false,
+            is_cut_off: false,
             upstream: None,
             feed,
             loads: Vec::new(),
             listings: Vec::new(),
+            unwritten: Vec::new(),
             committed: VecDeque::new(),
             waiting: BTreeMap::new(),
             last_wait: WriteId::default(),
@@ -239,6 +250,14 @@ impl Server {
                 Output::Read(..) | Output::Behind => {}
                 other => panic!("no history asks for {other:?}"),
             }
+        }
+    }
+
+    pub fn finish_writing(&mut self, now: Moment) {
+        let Some(session) = self.unwritten.pop() else { return };
+        match &mut self.machine {
+            Machine::Authority(authority) => authority.handle_written(session),
+            Machine::Relay(relay, _) => relay.handle_written(session, now, 0),
         }
     }
 

@@ -213,7 +213,7 @@ impl World {
         let node = &mut self.nodes[near];
         let connection = self.servers[far].upstream.filter(|_| self.random.bool()).or(node.connection);
         match (
-            self.random.u8(..if self.servers.len() == 1 { 15 } else { 20 }),
+            self.random.u8(..if self.servers.len() == 1 { 15 } else { 21 }),
             connection.map(|index| &mut self.connections[index]),
         ) {
             (0 | 1, Some(connection)) => connection.stalled = true,
@@ -251,6 +251,7 @@ impl World {
                 self.count("regrouping");
             }
             (16..19, _) => self.servers[far].paused = true,
+            (20, _) => self.servers[far].is_cut_off = true,
             (19, _) => {
                 self.oracle.life += 1;
                 self.oracle.reports.clear();
@@ -263,6 +264,11 @@ impl World {
                 };
                 let entity = self.random.usize(..if self.publishes { ENTITIES } else { USERS });
                 local.cache.borrow_mut().remove(&key(entity));
+                let evicted = Vec::from_iter(self.random.bool().then(|| key(entity)));
+                match self.servers[far].relay() {
+                    Some(relay) => relay.report_evicted(evicted),
+                    None => node.machine.report_evicted(evicted),
+                }
             }
         }
     }
@@ -370,11 +376,19 @@ impl World {
     }
 
     fn run_server(&mut self, at: usize) -> Result<(), String> {
+        if !self.servers[at].unwritten.is_empty() && self.random.u8(..8) == 0 {
+            let now = self.clock(at);
+            self.servers[at].finish_writing(now);
+            self.count("wait for room");
+        }
         let now = self.clock(at);
         match (self.random.u8(..10), self.servers[at].role) {
             (..4, _) => self.deliver_up(at)?,
             (_, Role::Relay) => self.run_relay(at)?,
             (4, _) => self.publish(at),
+            (7.., Role::Replica) if self.servers[at].is_cut_off => {
+                self.servers[at].is_cut_off = self.random.u8(..100) > 0
+            }
             (7.., Role::Replica) => {
                 let event = self.servers[at].follow(&mut self.oracle, now);
                 self.count(event);
@@ -501,6 +515,7 @@ impl World {
                     Outgoing::SendCalendar(session) => {
                         self.send_down(at, session, Down::Calendar { millis: 0 })
                     }
+                    Outgoing::AwaitWritten(session) => self.servers[at].unwritten.push(session),
                     Outgoing::Close(session) => {
                         if let Some(connection) = self.connection(at, session) {
                             connection.closed = true;

@@ -4,13 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use attrium_coherence::sidecar::{FetchRequest, Local, Output, Response};
+use attrium_coherence::sidecar::{Evictions, FetchRequest, Local, Output, Response};
 use attrium_coherence::{Down, IndexRequest, Protocol, Sidecar, Up};
 use attrium_system::clock;
 use attrium_transport::dialer::{Backoff, CONNECT_TIME, Connection};
 use attrium_transport::{Inbox, Metering, Outbox, Reporter, frames};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{MissedTickBehavior, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::connector::Connector;
@@ -97,6 +97,8 @@ impl Driver {
 
         let mut reports = self.reporter.messages();
         let mut nearer = std::pin::pin!(connector.until_another_is_nearer());
+        let mut evictions = tokio::time::interval(Evictions::INTERVAL);
+        evictions.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             self.machine.handle_timeout(clock::now());
             self.flush(Some(&outbox))?;
@@ -112,6 +114,7 @@ impl Driver {
                 }
                 Some(command) = self.queue.recv() => self.handle_command(command),
                 report = reports.next(), if connection.protocol != Protocol::V1 => outbox.send(&report)?,
+                _ = evictions.tick() => self.report_evictions(),
                 () = sleep(due.min(LONGEST_SLEEP)) => {}
                 () = self.stop.cancelled() => break,
                 () = &mut nearer => break,
@@ -122,6 +125,13 @@ impl Driver {
         self.flush(Some(&outbox)).ok();
         outbox.finish().await;
         Ok(())
+    }
+
+    /// An open stream needs its subscriptions, whether or not their entities are cached.
+    fn report_evictions(&mut self) {
+        let mut evicted = self.local.cache.evictions.take_due();
+        evicted.retain(|key| !self.watches.is_watched(key));
+        self.machine.report_evicted(evicted);
     }
 
     fn handle_command(&mut self, command: Command) {

@@ -1,5 +1,6 @@
 //! The connection to the authority, as decisions use it. The task in `driver` keeps it open.
 
+mod backlog;
 pub(crate) mod connector;
 mod driver;
 pub(crate) mod status;
@@ -15,6 +16,7 @@ use attrium_transport::Reporter;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
+use self::backlog::Backlog;
 pub use self::connector::Connector;
 use self::driver::{Command, Driver};
 pub use self::status::LinkError;
@@ -29,6 +31,7 @@ pub struct Link {
     commands: mpsc::UnboundedSender<Command>,
     status: watch::Receiver<Status>,
     stop: CancellationToken,
+    pub(crate) backlog: Backlog,
 }
 
 impl Link {
@@ -48,7 +51,7 @@ impl Link {
             stop: stop.clone(),
         };
         tokio::spawn(driver.run(connector));
-        Self { watches, local, commands, status, stop }
+        Self { watches, local, commands, status, stop, backlog: Backlog::default() }
     }
 
     /// Gives up the lease, so that no write waits for this sidecar.
@@ -112,6 +115,7 @@ impl Link {
     /// Fetches into a view. If the connection is lost meanwhile, this returns when the next one is open, and the
     /// decision's next round finds what is still lacking.
     pub(crate) async fn fetch(&self, view: &mut View, request: FetchRequest) -> Result<(), LinkError> {
+        let _awaited = self.backlog.add(request.entities());
         self.wait_for_session(|_| true).await?;
         let (waiter, response) = oneshot::channel();
         self.commands.send(Command::Fetch(request, waiter)).ok();

@@ -12,7 +12,7 @@ use attrium_runtime::{Failure, Rule, cut};
 use attrium_system::clock;
 
 use crate::audit::auditor::masked_fault;
-use crate::evaluator::{Evaluation, Evaluator, MAX_ROUNDS};
+use crate::evaluator::{Evaluation, Evaluator};
 use crate::fault::Fault;
 use crate::plugin_logs;
 use crate::policies::Policies;
@@ -20,6 +20,7 @@ use crate::purpose::Purpose;
 use crate::read::facts::Facts;
 use crate::read::reader::Reader;
 use crate::read::sources::StalledSource;
+use crate::rounds::Rounds;
 
 /// Which entities on the open side the policies permit.
 pub struct Residual {
@@ -127,11 +128,9 @@ async fn run_rounds(
     slot: &mut Option<Box<Reader>>,
     published: &mut Option<Arc<Policies>>,
 ) -> Result<Rules, Fault> {
-    for round in 0..MAX_ROUNDS {
+    let mut rounds = Rounds::default();
+    loop {
         let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
-        if round > 0 {
-            reader.begin_next_round();
-        }
         *published = evaluator.published_set(policies, reader).await?;
         let policies = published.as_deref().unwrap_or(policies);
         let mut rules = Rules::of(policies, request, time, open, slot).await?;
@@ -140,8 +139,8 @@ async fn run_rounds(
         if evaluator.finish_round(reader).await?.is_break() {
             return reader.take_withheld().or(rules.fault.take()).map_or(Ok(rules), Err);
         }
+        rounds.begin_next(reader)?;
     }
-    Err(Fault::too_many_rounds(MAX_ROUNDS))
 }
 
 impl Rules {

@@ -50,17 +50,18 @@ pub fn whole_of(mut attributes: Vec<(String, String)>) -> AttributeAnswer {
     AttributeAnswer::Present(format!("{{{}}}", members.join(",")))
 }
 
-/// Compares an attribute with `operand`. If the entity has no value for it, the entity's proofs may settle the matter.
+/// Compares an attribute that has been `read` with `operand`. If the entity has no value for it, the entity's proofs may
+/// settle the matter.
 pub fn holds(
     reads: &mut impl Reads,
-    type_name: &str,
-    id: &str,
+    read: AttributeAnswer,
+    (type_name, id): (&str, &str),
     name: &str,
     comparison: Comparison,
     operand: &str,
 ) -> Truth {
     let parse = |text: &str| json::parse(text.as_bytes()).ok();
-    let outcome = match reads.read(type_name, id, name) {
+    let outcome = match read {
         AttributeAnswer::Pending => return Truth::Pending,
         AttributeAnswer::Present(value) => match (parse(&value), parse(operand)) {
             (Some(value), Some(operand)) => comparison.holds(&value, &operand),

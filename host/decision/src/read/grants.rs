@@ -1,13 +1,15 @@
 //! Finds the grants that bear on a request: those on its resource, or on a group that that is in, for its subject or a
 //! group that that is in. They are read through the cache, so their number elsewhere makes no difference.
 
-use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use attrium_model::reserved::{GRANT_TYPE, GRANTS, GRANTS_ON, GRANTS_TO};
-use attrium_model::{Attributes, EntityKey, Grant, Holder, Overflow, PARENTS, Template, parents_in};
+use attrium_model::{Attributes, EntityKey, Grant, Groups, Holder, Overflow, PARENTS, Template, parents_in};
 use attrium_runtime::MatchingGrants;
 use serde_json::Value;
 
+use super::groups;
+use super::known_groups::Walk;
 use super::lookup::{Lookup, Resolved};
 use super::trail::Trail;
 use crate::decision::AttributeSource;
@@ -34,6 +36,34 @@ enum Content {
     Overflow(Overflow),
 }
 
+/// The principals whose grants are wanted of a holder.
+#[derive(Clone, Copy)]
+enum Wanted<'a> {
+    Nobody,
+    /// One principal, or with `None` the grants that name none.
+    One(Option<&'a EntityKey>),
+    /// A subject, each of its groups, and the grants that name no principal.
+    All(&'a EntityKey, &'a Groups),
+}
+
+impl Wanted<'_> {
+    /// Those that a holder may have grants for. It goes through the holder's or the subject's, whichever are fewer.
+    fn among(self, held: &Attributes) -> Vec<Option<EntityKey>> {
+        match self {
+            Self::Nobody => Vec::new(),
+            Self::One(principal) => vec![principal.cloned()],
+            Self::All(subject, groups) => {
+                let groups = if held.iter().len() < groups.nearest_first().len() {
+                    groups.in_order(Holder::principals(held))
+                } else {
+                    groups.nearest_first().into()
+                };
+                [subject.clone()].into_iter().chain(groups).map(Some).chain([None]).collect()
+            }
+        }
+    }
+}
+
 impl<'a> GrantSearch<'a> {
     pub fn new(lookup: &'a mut Lookup, trail: &'a mut Trail) -> Self {
         Self { lookup, trail, found: MatchingGrants::default(), is_stale: false, is_masked: false }
@@ -57,8 +87,9 @@ impl<'a> GrantSearch<'a> {
         let mut holders = Vec::new();
         if self.lookup.catalog().has_type_beginning(GRANTS_ON) {
             let resource = self.lookup.request().resource.key.clone();
-            for holder in self.with_groups(resource)?.into_iter().map(Holder::On) {
-                let content = self.read(&holder, &[])?;
+            let folders = self.groups_of(&resource)?;
+            for holder in [&resource].into_iter().chain(folders.nearest_first()).cloned().map(Holder::On) {
+                let content = self.read(&holder, Wanted::Nobody)?;
                 holders.extend((content != Content::Nothing).then_some((holder, content)));
             }
         }
@@ -68,52 +99,67 @@ impl<'a> GrantSearch<'a> {
         }
 
         let subject = self.lookup.request().subject.key.clone();
-        let subjects = self.with_groups(subject)?;
-        let principals = Vec::from_iter(subjects.iter().map(Some).chain([None]));
+        let groups = self.groups_of(&subject)?;
+        let subjects = [&subject].into_iter().chain(groups.nearest_first());
         for (holder, content) in holders {
             if content == Content::Grants {
-                self.read(&holder, &principals)?;
+                self.read(&holder, Wanted::All(&subject, &groups))?;
                 continue;
             }
-            for principal in &principals {
-                self.read(&Holder::bucket(holder.owner(), *principal), &[*principal])?;
+            for principal in subjects.clone().map(Some).chain([None]) {
+                self.read(&Holder::bucket(holder.owner(), principal), Wanted::One(principal))?;
             }
         }
-        for subject in subjects.iter().filter(|_| has_sole_principals) {
-            self.read(&Holder::To(subject.clone()), &[Some(subject)])?;
+        if has_sole_principals {
+            for subject in subjects {
+                self.read(&Holder::To(subject.clone()), Wanted::One(Some(subject)))?;
+            }
         }
         Ok(())
     }
 
-    /// An entity, and then those of the groups that it is in which are known so far, the nearest first.
-    pub fn with_groups(&mut self, entity: EntityKey) -> Result<Vec<EntityKey>, Fault> {
-        let mut seen = BTreeSet::new();
-        let mut all = vec![entity];
-        let mut visited = 0;
-        while let Some(next) = all.get(visited).cloned() {
-            visited += 1;
-            let Some(resolved) = self.lookup.resolve(&next, PARENTS)? else {
-                self.found.is_partial = true;
-                continue;
-            };
-            self.trail.add(self.lookup, &next, PARENTS, &resolved);
-            self.is_stale |= resolved.source == AttributeSource::Stale;
-            let Some(json) = resolved.value else { continue };
-            self.is_masked |= self.lookup.is_masked(&next, PARENTS);
-            let no_list =
-                || Fault::new(Cause::Invalid, format_args!("`{PARENTS}` of {next} is no list of entities"));
-            let mut parents = parents_in(&json).ok_or_else(no_list)?;
-            seen.insert(next);
-            parents.retain(|parent| {
-                EntityKey::could_exist(parent.type_name(), parent.id()) && seen.insert(parent.clone())
-            });
-            all.extend(parents);
+    /// Those of an entity's groups that are known so far.
+    pub fn groups_of(&mut self, member: &EntityKey) -> Result<Arc<Groups>, Fault> {
+        if let Walk::Done(walked) = groups::walk(self.lookup, self.trail, member) {
+            self.is_stale |= walked.is_stale;
+            self.is_masked |= walked.is_masked;
+            return Ok(walked.groups);
         }
-        Ok(all)
+        let mut groups = Groups::default();
+        self.add_parents(member, member, &mut groups)?;
+        let mut visited = 0;
+        while let Some(group) = groups.nearest_first().get(visited).cloned() {
+            visited += 1;
+            self.add_parents(member, &group, &mut groups)?;
+        }
+        Ok(groups.into())
     }
 
-    /// Reads a holder, and takes from it the grants for some principals. `None` stands for those that name none.
-    fn read(&mut self, holder: &Holder, principals: &[Option<&EntityKey>]) -> Result<Content, Fault> {
+    /// Adds the parents of `child` to the groups of `member`, unless they are pending or withheld.
+    fn add_parents(
+        &mut self,
+        member: &EntityKey,
+        child: &EntityKey,
+        groups: &mut Groups,
+    ) -> Result<(), Fault> {
+        let Some(resolved) = self.lookup.resolve(child, PARENTS)? else {
+            self.found.is_partial = true;
+            return Ok(());
+        };
+        self.trail.add(self.lookup, child, PARENTS, &resolved);
+        self.is_stale |= resolved.source == AttributeSource::Stale;
+        let Some(json) = resolved.value else { return Ok(()) };
+        self.is_masked |= self.lookup.is_masked(child, PARENTS);
+        let no_list =
+            || Fault::new(Cause::Invalid, format_args!("`{PARENTS}` of {child} is no list of entities"));
+        let mut parents = parents_in(&json).ok_or_else(no_list)?;
+        parents.retain(|parent| EntityKey::could_exist(parent.type_name(), parent.id()));
+        groups.add_parents(member, child, parents);
+        Ok(())
+    }
+
+    /// Reads a holder, and takes from it the grants that are wanted.
+    fn read(&mut self, holder: &Holder, wanted: Wanted) -> Result<Content, Fault> {
         let owner = holder.owner();
         if !Grant::can_name(owner) {
             return Ok(Content::Nothing);
@@ -121,10 +167,10 @@ impl<'a> GrantSearch<'a> {
         let resource = (!matches!(holder, Holder::To(_))).then_some(owner);
         let mut grants = Vec::new();
         let take = |attributes: &Attributes| {
-            for principal in principals {
-                for (id, entry) in Holder::entries(attributes, *principal) {
+            for principal in wanted.among(attributes) {
+                for (id, entry) in Holder::entries(attributes, principal.as_ref()) {
                     let template = serde_json::from_str(&entry.json).unwrap_or_default();
-                    let principal = principal.cloned();
+                    let principal = principal.clone();
                     grants.push((
                         id.to_owned(),
                         Grant { template, principal, resource: resource.cloned(), expires: entry.expires },
@@ -163,7 +209,7 @@ impl<'a> GrantSearch<'a> {
         }
         let grants = Value::from_iter(self.found.grants.iter().map(|(id, grant)| grant.to_json_with_id(id)));
         let source = if self.is_stale { AttributeSource::Stale } else { AttributeSource::Grant };
-        let resolved = Resolved { value: Some(grants.to_string()), version: None, source };
+        let resolved = Resolved::new(Some(grants.to_string()), None, source);
         self.trail.add_as(self.lookup, &resource, GRANTS, &resolved, is_masked);
     }
 }

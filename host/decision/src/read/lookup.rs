@@ -7,7 +7,7 @@
 //!
 //! A stored value is unknown, and so is its absence, while the source that gives it is not fresh.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use attrium_coherence::sidecar::{Found, Local, Read};
@@ -18,7 +18,9 @@ use attrium_model::source::{sources_key, unknown_cause};
 use attrium_model::{Attribute, Attributes, Claim, EntityKey, Moment, Party, Request, reserved};
 use attrium_system::clock;
 
+use super::known_groups::{RememberedGroups, Walk};
 use super::sources::StalledSources;
+use super::text::Text;
 use super::withheld::{keep_better, withheld_fault};
 use crate::cache::Cache;
 use crate::decision::AttributeSource;
@@ -35,21 +37,34 @@ pub struct LocalState {
     pub local: Arc<Local<Cache>>,
     /// This sidecar's own handling of attributes, which adds to the authority's.
     pub layout: Arc<Layout>,
+    pub groups: RememberedGroups,
 }
 
 /// The outcome of a read that is not pending.
 pub struct Resolved {
     /// The value as JSON, or `None` if the attribute is absent.
-    pub value: Option<String>,
+    pub value: Option<Text>,
     /// The version of the stored entity, if the authority owns the name.
     pub version: Option<u64>,
     pub source: AttributeSource,
+    /// Whether it is the store's, and stays so until a notice comes or it expires.
+    pub is_subscribed: bool,
+    pub expires: Option<i64>,
 }
 
 impl Resolved {
+    /// A value that is not just as the store has it.
+    pub fn new(value: Option<String>, version: Option<u64>, source: AttributeSource) -> Self {
+        Self { value: value.map(Text::from), version, source, is_subscribed: false, expires: None }
+    }
+
     /// The same value from another source. A stale value stays marked as stale.
     pub fn credited_to(self, source: AttributeSource) -> Self {
-        if self.source == AttributeSource::Stale { self } else { Self { source, ..self } }
+        if self.source == AttributeSource::Stale {
+            self
+        } else {
+            Self { source, is_subscribed: false, ..self }
+        }
     }
 }
 
@@ -114,6 +129,10 @@ pub struct Lookup {
     stored_reads: Option<Vec<StoredRead>>,
     /// The sources that are not fresh, once this round has looked.
     stalled: Option<StalledSources>,
+    /// The groups that this round has followed, by their member.
+    walks: BTreeMap<EntityKey, Walk>,
+    /// How many reads of the store this round has made.
+    reads: usize,
 }
 
 /// Finding values.
@@ -122,11 +141,7 @@ impl Lookup {
         if self.has_catalog()
             && let Some(value) = self.property(key, name)?
         {
-            return Ok(Some(Resolved {
-                value: Some(value),
-                version: None,
-                source: AttributeSource::Request,
-            }));
+            return Ok(Some(Resolved::new(Some(value), None, AttributeSource::Request)));
         }
         self.resolve_without_properties(key, name)
     }
@@ -147,7 +162,7 @@ impl Lookup {
             None => Ok(Some(stored)),
             Some(Claim::Unverified) if self.is_for_service => Ok(Some(stored)),
             Some(Claim::Given(value)) => {
-                let value = Some(value.to_string());
+                let value = Some(value.to_string().into());
                 Ok(Some(Resolved { value, ..stored }.credited_to(AttributeSource::Token)))
             }
             Some(unusable) => {
@@ -214,18 +229,14 @@ impl Lookup {
             watch.expire_by(expires.max(time + ORIGIN_MILLIS));
         }
         let stored = self.stored(&answer, key, name);
-        Ok(stored.map(|stored| Resolved {
-            value: stored.value,
-            version: None,
-            source: AttributeSource::Origin,
-        }))
+        Ok(stored.map(|stored| Resolved::new(stored.value.map(String::from), None, AttributeSource::Origin)))
     }
 
     /// Reads the entity `key`, which holds an attribute of `owner`. The two differ for proofs and origins' answers.
     pub fn stored(&mut self, key: &EntityKey, owner: &EntityKey, name: &str) -> Option<Resolved> {
-        let Found { attribute, version, stale, .. } = self.read(key, owner, name)?;
+        let Found { attribute, list, version, stale, is_subscribed, .. } = self.read(key, owner, name)?;
         let expires = attribute.and_then(|attribute| attribute.expires);
-        let mut value = attribute.map(|attribute| String::from(&*attribute.json));
+        let mut value = list.map(Text::List).or_else(|| Some(Text::Own(String::from(&*attribute?.json))));
         let is_origin = reserved::is_origin_type(key.type_name());
         if let Some(reads) = self.stored_reads.as_mut().filter(|_| !is_origin) {
             let attribute =
@@ -247,7 +258,7 @@ impl Lookup {
             (_, None) => AttributeSource::Unowned,
             _ => AttributeSource::Cache,
         };
-        Some(Resolved { value, version, source })
+        Some(Resolved { value, version, source, is_subscribed, expires })
     }
 
     /// As [`Self::stored`], for all attributes in the set of `name`. It also says whether they are stale.
@@ -263,6 +274,7 @@ impl Lookup {
     }
 
     fn read(&mut self, key: &EntityKey, owner: &EntityKey, name: &str) -> Option<Found<'_>> {
+        self.reads += 1;
         if let Some(watch) = &self.watch {
             watch.add(key);
         }
@@ -314,6 +326,17 @@ impl Lookup {
             return None;
         }
         Some(self.is_live(expires))
+    }
+
+    /// Whether a value that ends at `expires` surely holds at the round's moment.
+    pub fn outlasts_round(&self, expires: Option<i64>) -> bool {
+        expires.is_none_or(|expiry| self.calendar() + self.span.after < expiry)
+    }
+
+    /// Whether a read whose result is known may be left out. It may not if someone must hear of each, or if a source
+    /// that is not fresh could make its result unknown.
+    pub fn may_skip_reads(&mut self) -> bool {
+        self.watch.is_none() && self.stored_reads.is_none() && self.stalled_sources().find(|_| true).is_none()
     }
 
     /// Whether a value has yet to expire. If so, a stream that rests on it ends when it does.
@@ -377,6 +400,8 @@ impl Lookup {
             is_for_service: false,
             stored_reads: None,
             stalled: None,
+            walks: BTreeMap::new(),
+            reads: 0,
         }
     }
 
@@ -402,6 +427,8 @@ impl Lookup {
     pub fn begin_next_round(&mut self) {
         self.withheld = None;
         self.stalled = None;
+        self.walks.clear();
+        self.reads = 0;
         self.is_for_service = false;
         if let Some(reads) = &mut self.stored_reads {
             reads.clear();
@@ -422,6 +449,19 @@ impl Lookup {
 
     pub fn request(&self) -> &Request {
         &self.request
+    }
+
+    pub fn state(&self) -> &LocalState {
+        &self.state
+    }
+
+    pub fn walks(&mut self) -> &mut BTreeMap<EntityKey, Walk> {
+        &mut self.walks
+    }
+
+    /// How many reads of the store this round has made.
+    pub fn reads(&self) -> usize {
+        self.reads
     }
 
     pub fn began(&self) -> Moment {

@@ -39,7 +39,7 @@ pub fn resolve(
         // An entity of this type has no proofs, and no caller may give it any. A policy for guests asks all the
         // same, if it leaves the principal's type open.
         return Ok(match name {
-            PROOFS => Some(Resolved { value: None, version: None, source: AttributeSource::Unowned }),
+            PROOFS => Some(Resolved::new(None, None, AttributeSource::Unowned)),
             _ => lookup.stored(key, key, name),
         });
     };
@@ -66,11 +66,7 @@ fn own_or_disclosed(
     let Some(Proofs { all, version }) = read_proofs(lookup, terms, key, findings) else { return Ok(None) };
     let disclosed =
         all.into_iter().filter(|proof| proof.test.attribute == name).find_map(|proof| proof.value);
-    Ok(Some(Resolved {
-        value: disclosed.map(|value| value.to_string()),
-        version,
-        source: AttributeSource::Proof,
-    }))
+    Ok(Some(Resolved::new(disclosed.map(|value| value.to_string()), version, AttributeSource::Proof)))
 }
 
 /// Gives `None` if the proofs are pending.
@@ -122,13 +118,12 @@ fn proven(
         findings.needs = needs(terms, &lookup.request().action.name, &holding);
     }
     all.retain(|proof| proof.value.is_none());
-    let comparisons =
-        Resolved { value: Some(json!(all).to_string()), version, source: AttributeSource::Proof };
+    let comparisons = Resolved::new(Some(json!(all).to_string()), version, AttributeSource::Proof);
     if name == PROOFS {
         return Ok(Some(comparisons));
     }
     findings.basis = Some(comparisons);
-    Ok(Some(Resolved { value: Some(json!(holding).to_string()), version, source: AttributeSource::Proof }))
+    Ok(Some(Resolved::new(Some(json!(holding).to_string()), version, AttributeSource::Proof)))
 }
 
 /// What the service that an action belongs to needs, beyond the conditions that are `holding`.

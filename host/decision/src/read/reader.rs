@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use attrium_model::json::quoted;
 use attrium_model::reserved::{INACTIVE, SPELLING};
-use attrium_model::{Comparison, EntityKey, Request, Side, deactivation, reserved};
-use attrium_runtime::{AttributeAnswer, MatchingGrants, PluginLog, Reads, Truth};
+use attrium_model::{Comparison, EntityKey, Moment, PARENTS, Request, Side, deactivation, json, reserved};
+use attrium_runtime::{AttributeAnswer, GroupsAnswer, ListAnswer, MatchingGrants, PluginLog, Reads, Truth};
 
 use super::facts::Facts;
 use super::grants::GrantSearch;
+use super::groups;
+use super::known_groups::Walk;
 use super::lookup::{Lookup, MAX_ENTITIES, Resolved};
 use super::proofs::Findings;
+use super::text::Text;
 use super::trail::Trail;
 use super::{facts, proofs};
 use crate::decision::{AttributeSource, Needs};
@@ -22,6 +25,8 @@ pub struct Reader {
     trail: Trail,
     /// The subject's attributes that are read for the service, whether or not a policy reads them.
     passed_names: Option<Arc<[String]>>,
+    /// When its batch's time is up, if it is an item of one.
+    batch_end: Option<Moment>,
     round: Round,
 }
 
@@ -39,21 +44,52 @@ struct Round {
     logs: Vec<PluginLog>,
 }
 
+/// What a read found. Unlike what a policy is told, it copies no long list.
+enum Answer {
+    Present(Text),
+    Absent,
+    Pending,
+}
+
+impl From<Answer> for AttributeAnswer {
+    fn from(answer: Answer) -> Self {
+        match answer {
+            Answer::Present(text) => Self::Present(text.into()),
+            Answer::Absent => Self::Absent,
+            Answer::Pending => Self::Pending,
+        }
+    }
+}
+
 impl Reads for Reader {
     fn read(&mut self, type_name: &str, id: &str, name: &str) -> AttributeAnswer {
-        if !facts::could_exist(type_name, id, name) {
-            return AttributeAnswer::Absent;
+        self.read_text(type_name, id, name).into()
+    }
+
+    fn read_list(&mut self, type_name: &str, id: &str, name: &str) -> ListAnswer {
+        let answer = self.read_text(type_name, id, name);
+        if let Answer::Present(text) = &answer
+            && let Some(index) = text.index()
+            && let Some(items) = index.items.clone()
+        {
+            return ListAnswer::Long { length: index.length(), items };
         }
-        let key = self.lookup.key(type_name, id);
-        let resolved = if self.lookup.catalog().comes_from_proofs(type_name, name) {
-            self.resolve_from_proofs(&key, name)
-        } else {
-            self.lookup.resolve(&key, name)
-        };
-        if let Ok(Some(resolved)) = &resolved {
-            self.trail.add(&self.lookup, &key, name, resolved);
+        ListAnswer::Plain(answer.into())
+    }
+
+    fn groups(&mut self, type_name: &str, id: &str) -> GroupsAnswer {
+        let member = self.lookup.key(type_name, id);
+        match groups::walk(&mut self.lookup, &mut self.trail, &member) {
+            Walk::Done(walked) => {
+                self.round.stale |= walked.is_stale;
+                GroupsAnswer::Known(walked.groups)
+            }
+            Walk::Pending(key) => {
+                self.round.first_pending.get_or_insert_with(|| (key, PARENTS.into()));
+                GroupsAnswer::Pending
+            }
+            Walk::Irregular => GroupsAnswer::Unknown,
         }
-        self.answer(key, name, resolved)
     }
 
     fn holds(
@@ -64,7 +100,15 @@ impl Reads for Reader {
         comparison: Comparison,
         operand: &str,
     ) -> Truth {
-        facts::holds(self, type_name, id, name, comparison, operand)
+        let answer = self.read_text(type_name, id, name);
+        if let (Comparison::Contains, Answer::Present(text)) = (comparison, &answer)
+            && let Some(index) = text.index()
+            && let Some(is_found) =
+                json::parse(operand.as_bytes()).ok().and_then(|item| index.contains(text, &item))
+        {
+            return if is_found { Truth::Yes } else { Truth::No };
+        }
+        facts::holds(self, answer.into(), (type_name, id), name, comparison, operand)
     }
 
     fn grants(&mut self) -> Option<&MatchingGrants> {
@@ -137,8 +181,12 @@ impl Facts for Reader {
 }
 
 impl Reader {
-    pub fn new(lookup: Lookup, passed_names: Option<Arc<[String]>>) -> Self {
-        Self { lookup, trail: Trail::default(), passed_names, round: Round::default() }
+    pub fn new(lookup: Lookup, passed_names: Option<Arc<[String]>>, batch_end: Option<Moment>) -> Self {
+        Self { lookup, trail: Trail::default(), passed_names, batch_end, round: Round::default() }
+    }
+
+    pub fn batch_end(&self) -> Option<Moment> {
+        self.batch_end
     }
 
     /// Has every read kept in the trail, for an explanation, a sample or the log.
@@ -152,12 +200,32 @@ impl Reader {
         self.lookup.begin_next_round();
     }
 
+    fn read_text(&mut self, type_name: &str, id: &str, name: &str) -> Answer {
+        if !facts::could_exist(type_name, id, name) {
+            return Answer::Absent;
+        }
+        let key = self.lookup.key(type_name, id);
+        let resolved = if self.lookup.catalog().comes_from_proofs(type_name, name) {
+            self.resolve_from_proofs(&key, name)
+        } else {
+            self.lookup.resolve(&key, name)
+        };
+        if let Ok(Some(resolved)) = &resolved {
+            self.trail.add(&self.lookup, &key, name, resolved);
+        }
+        self.answer(key, name, resolved)
+    }
+
     /// One of the request's entities and then its groups, or nothing if there are no grants that could name them.
     pub fn parties_to_grants(&mut self, side: Side, has_templates: bool) -> Result<Vec<EntityKey>, Fault> {
         let entity = self.lookup.request().party(side).key.clone();
         let mut search = GrantSearch::new(&mut self.lookup, &mut self.trail);
-        let parties =
-            if search.may_find_any(has_templates) { search.with_groups(entity)? } else { Vec::new() };
+        let mut parties = Vec::new();
+        if search.may_find_any(has_templates) {
+            let groups = search.groups_of(&entity)?;
+            parties.push(entity);
+            parties.extend_from_slice(groups.nearest_first());
+        }
         self.round.stale |= search.is_stale;
         Ok(parties)
     }
@@ -169,7 +237,7 @@ impl Reader {
             return None;
         };
         self.round.stale |= resolved.source == AttributeSource::Stale;
-        Some(resolved.value)
+        Some(resolved.value.map(String::from))
     }
 
     fn is_marked_inactive(&mut self, subject: &EntityKey) -> bool {
@@ -215,7 +283,7 @@ impl Reader {
     /// Reads an attribute whose value no policy is shown, and which is so no part of the trail.
     pub(super) fn probe(&mut self, key: &EntityKey, name: &str) -> AttributeAnswer {
         let resolved = self.resolve_without_properties(key, name);
-        self.answer(key.clone(), name, resolved)
+        self.answer(key.clone(), name, resolved).into()
     }
 
     pub(super) fn read_without_properties(&mut self, key: &EntityKey, name: &str) -> AttributeAnswer {
@@ -228,27 +296,22 @@ impl Reader {
                 self.trail.add_as(&self.lookup, key, name, resolved, is_masked);
             }
         }
-        self.answer(key.clone(), name, resolved)
+        self.answer(key.clone(), name, resolved).into()
     }
 
     /// What a policy is told of a read. The round remembers if that was stale or pending, or failed.
-    fn answer(
-        &mut self,
-        key: EntityKey,
-        name: &str,
-        resolved: Result<Option<Resolved>, Fault>,
-    ) -> AttributeAnswer {
+    fn answer(&mut self, key: EntityKey, name: &str, resolved: Result<Option<Resolved>, Fault>) -> Answer {
         match resolved {
             Ok(Some(resolved)) => {
                 self.round.stale |= resolved.source == AttributeSource::Stale;
-                return resolved.value.map_or(AttributeAnswer::Absent, AttributeAnswer::Present);
+                return resolved.value.map_or(Answer::Absent, Answer::Present);
             }
             Ok(None) => {
                 self.round.first_pending.get_or_insert_with(|| (key, name.into()));
             }
             Err(fault) => self.round.fault = Some(fault),
         }
-        AttributeAnswer::Pending
+        Answer::Pending
     }
 
     /// Whether a lease, or `max_stale`, covers what the catalog says of a name. If not, the round is pending.
@@ -261,7 +324,7 @@ impl Reader {
     /// Adds to the trail something that was found of an entity and is no attribute, so that a replay has it.
     pub(super) fn note(&mut self, key: &EntityKey, name: &str, json: impl FnOnce() -> Option<String>) {
         if self.trail.keeps(false) {
-            let resolved = Resolved { value: json(), version: None, source: AttributeSource::Cache };
+            let resolved = Resolved::new(json(), None, AttributeSource::Cache);
             self.trail.add_as(&self.lookup, key, name, &resolved, false);
         }
     }

@@ -55,7 +55,7 @@ impl Trail {
             entity: entity.clone(),
             name: name.into(),
             present: resolved.value.is_some(),
-            value: resolved.value.clone(),
+            value: resolved.value.as_deref().map(String::from),
             is_masked,
             version: resolved.version,
             source,

@@ -4,18 +4,39 @@ use std::sync::Arc;
 
 use attrium_decision::{Decider, Decision, Detail};
 use attrium_model::json::Object;
-use attrium_model::{Invalid, Request, RequestParts};
-use attrium_transport::Error;
+use attrium_model::{Invalid, PlainRequest, Request, RequestParts};
+use attrium_transport::{Error, parse_json};
 use serde_json::{Value, json};
 
+use super::batch::Batch;
 use super::call::Call;
 use super::endpoint::{Endpoint, SearchTarget};
 use super::reply::Reply;
-use super::{batch, search};
+use super::search;
 use crate::plan;
 
 /// Stands in for the id or the name that is sought.
 const OPEN: &str = "?";
+
+/// As [`dispatch`], for a body that has yet to be parsed.
+pub async fn dispatch_text(
+    decider: &Arc<Decider>,
+    endpoint: Endpoint,
+    text: &[u8],
+    call: Call,
+) -> Result<Reply, Error> {
+    let is_evaluation = matches!(endpoint, Endpoint::Evaluation | Endpoint::Evaluations);
+    let Some(plain) = is_evaluation.then(|| PlainRequest::parse(text)).flatten() else {
+        return Box::pin(dispatch(decider, endpoint, parse_json(text)?, call)).await;
+    };
+    let _admitted = decider.admission().enter()?;
+    let policies = decider.policies();
+    if endpoint == Endpoint::Evaluations {
+        return Box::pin(Batch::of_plain(plain)?.evaluate(decider, &policies, &call)).await;
+    }
+    let request = call.request(plain.parts)?;
+    Ok(Reply::Decision(decider.decide(&policies, &request, call.detail).await))
+}
 
 /// Answers one request body. Policies from a folder are the same for all of it.
 pub async fn dispatch(
@@ -33,7 +54,7 @@ pub async fn dispatch(
             let request = call.request(RequestParts::take(&mut body)?)?;
             Ok(Reply::Decision(decider.decide(&policies, &request, call.detail).await))
         }
-        Endpoint::Evaluations => Box::pin(batch::evaluate_all(decider, &policies, body, &call)).await,
+        Endpoint::Evaluations => Box::pin(Batch::take(body)?.evaluate(decider, &policies, &call)).await,
         Endpoint::Search(target) => {
             let (request, body) = with_target_open(body, target, &call)?;
             let policies = Box::pin(decider.fresh_policies(&request)).await?;

@@ -13,4 +13,4 @@ pub use call::Call;
 pub use dispatch::{dispatch, evaluate};
 pub use endpoint::{Endpoint, SearchTarget};
 pub use reply::{Reply, SearchPage, SearchResult, Undecided};
-pub use routes::{Settings, routes};
+pub use routes::Api;

@@ -1,5 +1,7 @@
 //! Answers, and their JSON.
 
+use std::borrow::Cow;
+
 use attrium_decision::{AttributeRead, Decision, Explanation, Fault};
 use attrium_model::EntityKey;
 use serde_json::{Map, Value, json};
@@ -86,18 +88,15 @@ impl SearchPage {
 impl Reply {
     /// The JSON of a plain permit or denial, which needs no serializing.
     pub(super) fn constant(&self) -> Option<&'static str> {
-        match self {
-            Self::Decision(Decision {
-                permit,
-                fault: None,
-                stale: false,
-                needs: None,
-                explanation: None,
-                outputs: None,
-                ..
-            }) => Some(if *permit { r#"{"decision":true}"# } else { r#"{"decision":false}"# }),
-            _ => None,
-        }
+        if let Self::Decision(decision) = self { constant(decision) } else { None }
+    }
+
+    /// The JSON. A batch's is written item by item, with no tree of them all.
+    pub(super) fn into_text(self) -> String {
+        let Self::Batch(all) = self else { return self.into_json().to_string() };
+        let text =
+            |one: Decision| constant(&one).map_or_else(|| decision(one).to_string().into(), Cow::Borrowed);
+        format!(r#"{{"evaluations":[{}]}}"#, Vec::from_iter(all.into_iter().map(text)).join(","))
     }
 
     pub fn into_json(self) -> Value {
@@ -108,6 +107,15 @@ impl Reply {
             Self::Plan(plan) => plan,
         }
     }
+}
+
+fn constant(decision: &Decision) -> Option<&'static str> {
+    let Decision { permit, fault: None, stale: false, needs: None, explanation: None, outputs: None, .. } =
+        decision
+    else {
+        return None;
+    };
+    Some(if *permit { r#"{"decision":true}"# } else { r#"{"decision":false}"# })
 }
 
 fn decision(Decision { permit, fault, stale, needs, explanation, outputs, .. }: Decision) -> Value {

@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use attrium_decision::{Decider, Detail};
 use attrium_model::Invalid;
-use attrium_transport::{Error, Site, Token, json_response, read_json};
+use attrium_transport::budget::Share;
+use attrium_transport::{Error, MAX_BODY_BYTES, RequestBody, Site, Token, json_response, read_body};
 use axum::Router;
 use axum::extract::Request;
-use axum::http::header;
 use axum::http::request::Parts;
-use axum::response::Response;
+use axum::http::{Method, header};
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use serde_json::Value;
 
 use super::call::Call;
-use super::dispatch::dispatch;
+use super::dispatch::dispatch_text;
 use super::endpoint::{Endpoint, SearchTarget};
 use crate::request_id::request_id;
 
@@ -35,59 +36,82 @@ impl Endpoint {
     }
 }
 
-pub struct Settings {
+/// A sidecar's routes for AuthZEN and for plans.
+pub struct Api {
+    pub decider: Arc<Decider>,
     /// The token that callers must present, unless it is waived.
     pub token: Token,
     pub site: Site,
 }
 
-pub fn routes(decider: Arc<Decider>, settings: Settings) -> Router {
-    let prefix =
-        settings.site.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned();
-    let state = Arc::new((decider, settings));
-    let mut router = Router::new().without_v07_checks();
-    let routes = ENDPOINTS.map(|(endpoint, path, _)| (endpoint, path));
-    for (endpoint, path) in routes.into_iter().chain([(Endpoint::Plan, PLAN)]) {
-        let state = state.clone();
-        router = router
-            .route(path, post(async move |request| handle(&state.0, &state.1, endpoint, request).await));
-    }
-    let document = get(async move |request| metadata(&state.1, &request));
-    if !prefix.is_empty() {
-        router = router
-            .route(&format!("{METADATA}{}", prefix.replace('{', "{{").replace('}', "}}")), document.clone());
-    }
-    router.route(METADATA, document)
+fn paths() -> impl Iterator<Item = (Endpoint, &'static str)> {
+    ENDPOINTS.iter().map(|(endpoint, path, _)| (*endpoint, *path)).chain([(Endpoint::Plan, PLAN)])
 }
 
-async fn handle(
-    decider: &Arc<Decider>,
-    settings: &Settings,
-    endpoint: Endpoint,
-    request: Request,
-) -> Result<Response, Error> {
-    let (head, body) = request.into_parts();
-    settings.token.check(&head.headers)?;
-    let media_type =
-        head.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
-    if !media_type.is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json")) {
-        return Err(Invalid("the Content-Type must be application/json".into()).into());
+impl Api {
+    pub fn routes(self: &Arc<Self>) -> Router {
+        let mut router = Router::new().without_v07_checks();
+        for (endpoint, path) in paths() {
+            let api = self.clone();
+            router = router.route(path, post(move |request: Request| api.handle(endpoint, request)));
+        }
+        let api = self.clone();
+        let document = get(async move |request| api.metadata(&request));
+        let prefix = self.site.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+        if !prefix.is_empty() {
+            router = router.route(
+                &format!("{METADATA}{}", prefix.replace('{', "{{").replace('}', "}}")),
+                document.clone(),
+            );
+        }
+        router.route(METADATA, document)
     }
-    let explain = head.uri.query().is_some_and(|query| {
-        query.split('&').any(|pair| matches!(&*pair.to_lowercase(), "explain" | "explain=true"))
-    });
-    let detail = if explain { Detail::Reasons } else { Detail::Plain };
 
-    let call = Call { id: request_id(&head.headers), ..Call::new(detail) };
-    let reply = dispatch(decider, endpoint, read_json(&head.headers, body).await?, call).await?;
-    Ok(reply.constant().map_or_else(|| json_response(reply.into_json().to_string()), json_response))
-}
+    /// The endpoint that [`Self::routes`] would take a request to, if any.
+    pub fn endpoint_of<B>(request: &Request<B>) -> Option<Endpoint> {
+        let (endpoint, _) = paths().find(|(_, path)| *path == request.uri().path())?;
+        (request.method() == Method::POST).then_some(endpoint)
+    }
 
-/// The metadata document. AuthZEN requires that it names the URL by which the caller found it.
-fn metadata(settings: &Settings, request: &Parts) -> Result<Response, Error> {
-    let base = settings.site.url(request)?;
-    let endpoints = ENDPOINTS.map(|(_, path, name)| (name, format!("{base}{path}")));
-    Ok(json_response(
-        Value::from_iter(endpoints.into_iter().chain([("policy_decision_point", base)])).to_string(),
-    ))
+    pub async fn handle(self: Arc<Self>, endpoint: Endpoint, request: Request<impl RequestBody>) -> Response {
+        let (head, body) = request.into_parts();
+        self.answer(endpoint, &head, body).await.unwrap_or_else(Error::into_response)
+    }
+
+    async fn answer(
+        &self,
+        endpoint: Endpoint,
+        head: &Parts,
+        body: impl RequestBody,
+    ) -> Result<Response, Error> {
+        self.token.check(&head.headers)?;
+        let media_type = head
+            .headers
+            .get(header::CONTENT_TYPE)
+            .and_then(|value| value.as_bytes().split(|byte| *byte == b';').next());
+        if !media_type
+            .is_some_and(|media_type| media_type.trim_ascii().eq_ignore_ascii_case(b"application/json"))
+        {
+            return Err(Invalid("the Content-Type must be application/json".into()).into());
+        }
+        let explain = head.uri.query().is_some_and(|query| {
+            query.split('&').any(|pair| matches!(&*pair.to_lowercase(), "explain" | "explain=true"))
+        });
+        let detail = if explain { Detail::Reasons } else { Detail::Plain };
+
+        let call = Call { id: request_id(&head.headers), ..Call::new(detail) };
+        let text = read_body(&head.headers, body, MAX_BODY_BYTES).await?;
+        let _share = Share::for_json(&text).await?;
+        let reply = dispatch_text(&self.decider, endpoint, &text, call).await?;
+        Ok(reply.constant().map_or_else(|| json_response(reply.into_text()), json_response))
+    }
+
+    /// The metadata document. AuthZEN requires that it names the URL by which the caller found it.
+    fn metadata(&self, request: &Parts) -> Result<Response, Error> {
+        let base = self.site.url(request)?;
+        let endpoints = ENDPOINTS.map(|(_, path, name)| (name, format!("{base}{path}")));
+        Ok(json_response(
+            Value::from_iter(endpoints.into_iter().chain([("policy_decision_point", base)])).to_string(),
+        ))
+    }
 }

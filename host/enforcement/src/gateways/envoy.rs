@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use attrium_model::Invalid;
-use attrium_transport::{MAX_BODY_BYTES, read_raw_body};
+use attrium_transport::{MAX_BODY_BYTES, Received, read_raw_body};
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -71,7 +71,7 @@ async fn check(gate: &Arc<Gate>, request: Request) -> Result<HeaderMap, Refusal>
         let body = read_raw_body(body, MAX_BODY_BYTES).await;
         body.map_err(|error| Invalid(error.message))?
     } else {
-        Vec::new()
+        Received::default()
     };
     if let Some(host) = uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
         headers.insert(header::HOST, host);
@@ -83,7 +83,7 @@ async fn check(gate: &Arc<Gate>, request: Request) -> Result<HeaderMap, Refusal>
         target: target.unwrap_or_default(),
         headers: &headers,
         address: forwarded_address(gate, peer, &headers),
-        body: Some(body.as_slice()).filter(|body| !body.is_empty()),
+        body: Some(&*body).filter(|body| !body.is_empty()),
         envoy_attributes: None,
     };
     let mut permit = gate.check(&incoming).await?;

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
-use attrium_transport::{Error, MAX_BODY_BYTES};
-use axum::body::Body;
+use attrium_transport::{Error, MAX_BODY_BYTES, read_raw_body};
+use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 use tonic::Code;
@@ -24,22 +23,26 @@ use crate::gate::refusal::{Outcome, Refusal};
 use crate::gate::request::{HttpRequest, Ingress};
 
 pub const PATH: &str = "/envoy.service.auth.v3.Authorization/Check";
-/// The limit on a caller that never finishes its message. It is longer than any decision may take.
-const CALL_TIME: Duration = Duration::from_secs(90);
+/// What gRPC puts before a message.
+const PREFIX_BYTES: usize = 5;
 
 /// Handles a call. A refusal is never a gRPC error, since Envoy's `failure_mode_allow` would let that through.
 pub async fn handle(State(gate): State<Arc<Gate>>, request: Request) -> Response {
     let codec = tonic_prost::ProstCodec::<CheckResponse, CheckRequest>::default();
     let mut server = tonic::server::Grpc::new(codec).max_decoding_message_size(MAX_BODY_BYTES);
-    match tokio::time::timeout(CALL_TIME, server.unary(Check(gate), request)).await {
-        Ok(response) => response.map(Body::new),
-        Err(_) => {
-            Error::new(StatusCode::REQUEST_TIMEOUT, "the message took too long to arrive").into_response()
-        }
-    }
+    let (head, body) = request.into_parts();
+    let received = read_raw_body(body, PREFIX_BYTES + MAX_BODY_BYTES).await;
+    // An empty message stands in for one that cannot be read, so that its refusal too is a denial.
+    let message = Bytes::copy_from_slice(received.as_deref().unwrap_or(&[0; PREFIX_BYTES]));
+    let check = Check { gate, unread: received.as_ref().err().cloned() };
+    server.unary(check, Request::from_parts(head, Body::from(message))).await.map(Body::new)
 }
 
-struct Check(Arc<Gate>);
+struct Check {
+    gate: Arc<Gate>,
+    /// Why the message could not be read, if it could not.
+    unread: Option<Error>,
+}
 
 impl tower_service::Service<tonic::Request<CheckRequest>> for Check {
     type Response = tonic::Response<CheckResponse>;
@@ -51,12 +54,14 @@ impl tower_service::Service<tonic::Request<CheckRequest>> for Check {
     }
 
     fn call(&mut self, request: tonic::Request<CheckRequest>) -> Self::Future {
-        let gate = self.0.clone();
+        let gate = self.gate.clone();
+        let unread = self.unread.take();
         Box::pin(async move {
-            Ok(tonic::Response::new(match check(&gate, request).await {
-                Ok(response) => response,
-                Err(refusal) => denial(refusal),
-            }))
+            let checked = match unread {
+                Some(error) => Err(Refusal::new(Outcome::Undecided, error.message)),
+                None => check(&gate, request).await,
+            };
+            Ok(tonic::Response::new(checked.unwrap_or_else(denial)))
         })
     }
 }

@@ -107,7 +107,7 @@ impl Proxy {
         let mut shown_body = body.is_end_stream().then(Bytes::new);
         if self.reads_bodies && shown_body.is_none() && BodyType::of(&head.headers).is_some() {
             let whole = Box::pin(read_raw_body(body, MAX_BODY_BYTES)).await;
-            let whole = Bytes::from(whole.map_err(|error| self.refuse_malformed(&head, error))?);
+            let whole = Bytes::from_owner(whole.map_err(|error| self.refuse_malformed(&head, error))?);
             shown_body = Some(whole.clone());
             body = whole.into();
         }

@@ -8,6 +8,7 @@ use attrium_jose::encoding;
 use attrium_system::clock::{self, Pace};
 use attrium_transport::{Error, MAX_BODY_BYTES, read_body};
 use axum::Router;
+use axum::body::Bytes;
 use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -42,9 +43,9 @@ pub async fn serve(sign_in: &SignIn, decider: Option<&Arc<Decider>>, request: Re
     let path = head.uri.path().strip_prefix(PREFIX).unwrap_or_default();
     let (page, name) = path.split_once('/').unwrap_or((path, ""));
     let form = match head.method {
-        Method::GET => head.uri.query().unwrap_or_default().into(),
+        Method::GET => Bytes::copy_from_slice(head.uri.query().unwrap_or_default().as_bytes()),
         Method::POST => match read_body(&head.headers, body, MAX_BODY_BYTES).await {
-            Ok(bytes) => bytes,
+            Ok(bytes) => Bytes::from_owner(bytes),
             Err(error) => return error.into_response(),
         },
         _ => {

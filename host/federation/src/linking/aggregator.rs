@@ -70,7 +70,8 @@ impl Aggregator {
                           request: Request| {
             let (head, body) = request.into_parts();
             admin.check(&head.headers)?;
-            let ruling = serde_json::from_value(read_json(&head.headers, body).await?)
+            let (ruling, _share) = read_json(&head.headers, body).await?;
+            let ruling = serde_json::from_value(ruling)
                 .or_else(|_| refuse(r#"send {"concept": "birthdate"}, or null for none"#))?;
             let relations = aggregator.rule(&provider, name, ruling).await?;
             Ok::<_, Error>(json_response(json!(relations).to_string()))

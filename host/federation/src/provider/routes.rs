@@ -59,7 +59,7 @@ impl Provider {
         post(move |request: Request| async move {
             provider.count_message()?;
             let (head, body) = request.into_parts();
-            let message = read_json(&head.headers, body).await?;
+            let (message, _share) = read_json(&head.headers, body).await?;
             let answer = handle(
                 provider,
                 serde_json::from_value(message)

@@ -171,6 +171,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::mutations::{assert_mixed, mutations};
 
     #[test]
     fn a_number_arrives_exactly_or_not_at_all() {
@@ -210,5 +211,24 @@ mod tests {
         assert_eq!(array("[0:1][1:1]={{a},{b}}", &read), Ok(json!([["a"], ["b"]])));
         assert_eq!(array("{}", &read), Ok(json!([])));
         assert_eq!(array(r#"{"a"#, &read), Err(NO_ARRAY));
+    }
+
+    #[test]
+    fn a_mutated_value_is_refused_or_can_be_stored() {
+        for (kind, arrays, sample) in [
+            (Kind::Text, 1, r#"[0:1]={{a,NULL},{"é \"}\\",""}}"#),
+            (Kind::Decimal, 1, "{-12.50,18446744073709551615}"),
+            (Kind::Float, 0, "-1.5e300"),
+            (Kind::Time, 0, "2030-01-31 12:00:00.25+00"),
+            (Kind::Date, 0, "2030-01-31"),
+            (Kind::Json, 1, r#"{"{\"name\": [1, \"zoë\"]}"}"#),
+        ] {
+            assert_mixed(mutations(&[sample], 5000).map(|bytes| {
+                let value = read(&String::from_utf8_lossy(&bytes), arrays, &|text| kind.to_json(text));
+                let Ok(value) = value else { return false };
+                assert!(attrium_model::json::parse(value.to_string().as_bytes()).is_ok(), "{value}");
+                true
+            }));
+        }
     }
 }

@@ -126,10 +126,11 @@ impl Writer {
         while let Some(page) = pages.next().await? {
             let mut commit = long_write.step().await?;
             self.progress(&mut commit).await?;
-            self.stage(&mut long_write, &mut commit, tables, &page, &mut so_far).await?;
-            long_write.end_step(commit).await?;
+            let rows = self.to_stage(&mut commit, tables, &page, &mut so_far).await?;
+            long_write.stage_page(commit, &rows).await?;
             staged(page.len());
         }
+        long_write.index_pages().await?;
 
         // Another writer's change to an entity removes what was staged for it.
         let mut commit = loop {
@@ -141,7 +142,8 @@ impl Writer {
                 written.map(|key| scratch_key(&RecordId::of_entity(key.type_name(), key.id()))),
             );
             let again = records.find(&Vec::from_iter(&keys)).await.map_err(no_room)?;
-            self.stage(&mut long_write, &mut commit, tables, &again, &mut so_far).await?;
+            let rows = self.to_stage(&mut commit, tables, &again, &mut so_far).await?;
+            long_write.stage(&mut commit, &rows).await?;
             if !meanwhile.has_more {
                 break commit;
             }
@@ -160,14 +162,14 @@ impl Writer {
         Ok(switching.await.map_err(|_| stopping())??)
     }
 
-    async fn stage(
+    /// The values that some records give, where those differ from the stored ones.
+    async fn to_stage(
         &self,
-        long_write: &mut LongWrite,
         commit: &mut Commit,
         tables: &[Table],
         records: &[ScratchRow],
         so_far: &mut StagedSoFar,
-    ) -> Result<(), SourceError> {
+    ) -> Result<Vec<(EntityKey, Staged)>, SourceError> {
         let records = records.iter().map(from_scratch).collect::<Result<Vec<_>, _>>()?;
         let mut rows = Vec::new();
         let mut to_log = Vec::new();
@@ -190,7 +192,7 @@ impl Writer {
             scratch.replace(&to_log).await.map_err(no_room)?;
         }
         rows.sort_unstable_by(|one, other| one.0.cmp(&other.0));
-        Ok(long_write.stage(commit, &rows).await?)
+        Ok(rows)
     }
 }
 

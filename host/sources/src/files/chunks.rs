@@ -1,13 +1,15 @@
 //! Reads a file of any size, a chunk at a time.
 
 use std::collections::{BTreeSet, HashMap};
+use std::io;
 use std::ops::ControlFlow;
+use std::path::PathBuf;
 
 use attrium_authority::errors::too_many_names;
 use attrium_coherence::MAX_NAMES;
-use attrium_model::Problem;
+use attrium_model::{EntityKey, Problem};
 use attrium_store::{Duplicate, Names};
-use attrium_system::DataFile;
+use attrium_system::{DataFile, Sorter};
 use tokio::sync::mpsc;
 
 use super::entry::{Defaults, Entry};
@@ -17,6 +19,8 @@ use super::spellings::Spellings;
 /// A chunk is full at this many entities, or this many bytes.
 const CHUNK_ENTITIES: usize = 1000;
 const CHUNK_BYTES: usize = 4 << 20;
+/// This many entities come in the file's order. The rest come in the store's, so that each of its pages is visited once.
+const UNSORTED_ENTITIES: usize = 10_000;
 
 /// A chunk, or `None` at the end of the file.
 type Chunk = Result<Option<Vec<Entry>>, Problem>;
@@ -29,27 +33,79 @@ pub struct Chunks {
     names: Names,
 }
 
-fn send_chunks(file: &DataFile, defaults: &Defaults, sender: &mpsc::Sender<Chunk>) {
-    let mut chunk = Vec::new();
-    let mut bytes = 0;
-    let mut spellings = Spellings::of(&defaults.names);
-    let outcome = read(file, defaults, |entry| {
-        if entry.is_entity() {
-            spellings.check(file, &entry);
+/// Gathers entries into chunks, and sends each once it is full.
+struct Sender {
+    channel: mpsc::Sender<Chunk>,
+    chunk: Vec<Entry>,
+    bytes: usize,
+}
+
+impl Sender {
+    /// It breaks off if nobody waits for the chunks any more.
+    fn add(&mut self, entry: Entry) -> ControlFlow<()> {
+        self.bytes += entry.attributes.size();
+        self.chunk.push(entry);
+        if self.chunk.len() >= CHUNK_ENTITIES || self.bytes >= CHUNK_BYTES {
+            self.bytes = 0;
+            self.channel.blocking_send(Ok(Some(std::mem::take(&mut self.chunk)))).ok();
         }
-        bytes += entry.attributes.size();
-        chunk.push(entry);
-        if chunk.len() >= CHUNK_ENTITIES || bytes >= CHUNK_BYTES {
-            bytes = 0;
-            if sender.blocking_send(Ok(Some(std::mem::take(&mut chunk)))).is_err() {
-                return ControlFlow::Break(());
-            }
-        }
-        ControlFlow::Continue(())
-    });
-    if sender.blocking_send(outcome.map(|()| Some(chunk))).is_ok() {
-        sender.blocking_send(Ok(None)).ok();
+        if self.channel.is_closed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
+
+    fn finish(self, outcome: Result<(), Problem>) {
+        if self.channel.blocking_send(outcome.map(|()| Some(self.chunk))).is_ok() {
+            self.channel.blocking_send(Ok(None)).ok();
+        }
+    }
+}
+
+fn send_entries(
+    file: &DataFile,
+    defaults: &Defaults,
+    folder: Option<PathBuf>,
+    sender: &mut Sender,
+) -> Result<(), Problem> {
+    let mut spellings = Spellings::of(&defaults.names);
+    let mut sorter = folder.as_deref().map(Sorter::new);
+    let mut kept = Ok(());
+    let mut count = 0;
+    read(file, defaults, |entry| {
+        if !entry.is_entity() {
+            return sender.add(entry);
+        }
+        spellings.check(file, &entry);
+        count += 1;
+        let Some(sorter) = sorter.as_mut().filter(|_| count > UNSORTED_ENTITIES) else {
+            return sender.add(entry);
+        };
+        kept = set_aside(&entry, sorter);
+        if kept.is_err() || sender.channel.is_closed() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    })?;
+    let Some(sorter) = sorter else { return Ok(()) };
+    let no_room =
+        |error| Problem::in_file(&file.name, format_args!("cannot sort it beside the store: {error}"));
+    for record in kept.and_then(|()| sorter.finish()).map_err(no_room)? {
+        if sender.add(record.and_then(take_up).map_err(no_room)?).is_break() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn set_aside(Entry { key, attributes, absent, line }: &Entry, sorter: &mut Sorter) -> io::Result<()> {
+    let key = [key.type_name(), "\0", key.id()].concat();
+    sorter.push(key.as_bytes(), &postcard::to_stdvec(&(attributes, absent, line)).map_err(io::Error::other)?)
+}
+
+fn take_up((key, value): (Vec<u8>, Vec<u8>)) -> io::Result<Entry> {
+    let key = str::from_utf8(&key).ok().and_then(|key| key.split_once('\0'));
+    let (type_name, id) = key.ok_or(io::ErrorKind::InvalidData)?;
+    let (attributes, absent, line) = postcard::from_bytes(&value).map_err(io::Error::other)?;
+    Ok(Entry { key: EntityKey::new(type_name, id), attributes, absent, line })
 }
 
 /// Drops each entry that says just what an earlier one of the chunk does.
@@ -66,10 +122,15 @@ fn without_repeats(entries: Vec<Entry>) -> Vec<Entry> {
 }
 
 impl Chunks {
-    pub fn start(source: DataFile, defaults: Defaults) -> Self {
-        let (sender, chunks) = mpsc::channel(2);
+    /// With a `folder` for a temporary file, the entities of a large file are sorted.
+    pub fn start(source: DataFile, defaults: Defaults, folder: Option<PathBuf>) -> Self {
+        let (channel, chunks) = mpsc::channel(2);
         let file = source.clone();
-        tokio::task::spawn_blocking(move || send_chunks(&file, &defaults, &sender));
+        tokio::task::spawn_blocking(move || {
+            let mut sender = Sender { channel, chunk: Vec::new(), bytes: 0 };
+            let outcome = send_entries(&file, &defaults, folder, &mut sender);
+            sender.finish(outcome);
+        });
         Self { source, chunks, names: Names::new() }
     }
 

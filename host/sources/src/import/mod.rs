@@ -189,11 +189,10 @@ async fn stage_all(long_write: &mut LongWrite, scratch: &mut Scratch) -> Result<
     let mut pages = Pages::of(scratch);
     while let Some(page) = pages.next().await? {
         let rows = Vec::from_iter(page.into_iter().map(staged));
-        let mut commit = long_write.step().await?;
-        long_write.stage(&mut commit, &rows).await?;
-        long_write.end_step(commit).await?;
+        let commit = long_write.step().await?;
+        long_write.stage_page(commit, &rows).await?;
     }
-    Ok(())
+    long_write.index_pages().await
 }
 
 /// Makes a small import's changes as ordinary writes.

@@ -93,7 +93,7 @@ impl Job {
         };
         let mut unseen_types = self.options.replace.clone();
         let defaults = Defaults { names: store.names().await?, ..Defaults::default() };
-        let mut chunks = Chunks::start(self.file.clone(), defaults);
+        let mut chunks = Chunks::start(self.file.clone(), defaults, Some(store.folder().into()));
         while let Some(mut entries) = chunks.next().await? {
             let mut rows = self.compare(&entries).await?;
             let added = plan.add(&mut entries, &mut rows).await?;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use attrium_authority::{Authority, Provenance};
 use attrium_model::json;
+use attrium_transport::budget::Share;
 use attrium_transport::{Error, Site, Token, read_body};
 use axum::Router;
 use axum::extract::{Request, State};
@@ -52,11 +53,13 @@ impl Scim {
                 Err(refusal)
             }
         })?;
-        let body = match head.method {
+        let (body, _share) = match head.method {
             Method::POST | Method::PUT | Method::PATCH => {
-                json::parse(&read_body(&head.headers, body, MAX_BODY_BYTES).await?)
+                let bytes = read_body(&head.headers, body, MAX_BODY_BYTES).await?;
+                let share = Share::for_json(&bytes).await?;
+                (json::parse(&bytes), share)
             }
-            _ => Ok(Value::Null),
+            _ => (Ok(Value::Null), Share::default()),
         };
         let body = body.map_err(|error| {
             Refusal::bad("invalidSyntax", format_args!("the body is not acceptable JSON: {error}"))

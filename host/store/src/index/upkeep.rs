@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use attrium_model::EntityKey;
 use sqlx::QueryBuilder;
 
+use super::late_terms::LateTerm;
 use super::terms::{Term, Terms};
 use crate::backend::OpenTransaction;
 use crate::error::Error;
@@ -16,7 +17,7 @@ pub type Texts = [String; 2];
 /// What some changes to rows mean for the index.
 #[derive(Default)]
 pub struct IndexChanges {
-    added: Vec<(Term, String)>,
+    added: Vec<LateTerm>,
     removed: Vec<(Term, String)>,
     references: BTreeSet<(String, String, String)>,
 }
@@ -24,18 +25,31 @@ pub struct IndexChanges {
 impl IndexChanges {
     /// Notes that an entity's row changes from the `old` texts to the `new` ones.
     pub fn note(&mut self, key: &EntityKey, old: Option<&Texts>, new: [&str; 2]) {
-        let old = Terms::of(key, old.map_or(["", ""], |[properties, staged]| [properties, staged]));
+        let [properties, staged] = old.map_or(["", ""], |[properties, staged]| [properties, staged]);
+        let mut old = Terms::of(key, [properties, ""]);
         let new = Terms::of(key, new);
-        let row = |term: &Term| (term.clone(), key.id().to_owned());
-        self.added.extend(new.terms.difference(&old.terms).map(row));
-        self.removed.extend(old.terms.difference(&new.terms).map(row));
+        // The terms of a staged value may be yet to come, so only those of the properties count as there.
+        let added = new.terms.difference(&old.terms);
+        self.added.extend(added.map(|term| LateTerm { term: term.clone(), key: key.clone() }));
         for (name, target) in new.references.difference(&old.references) {
             self.references.insert((key.type_name().into(), name.clone(), target.clone()));
         }
+        old.terms.extend(Terms::of(key, [staged, ""]).terms);
+        self.removed.extend(old.terms.difference(&new.terms).map(|term| (term.clone(), key.id().to_owned())));
+    }
+
+    /// Changes that only add some terms.
+    pub fn adding(added: Vec<LateTerm>) -> Self {
+        Self { added, ..Self::default() }
+    }
+
+    /// Takes out the terms that were to be added.
+    pub fn take_added(&mut self) -> Vec<LateTerm> {
+        std::mem::take(&mut self.added)
     }
 
     pub async fn write(mut self, transaction: &mut OpenTransaction) -> Result<(), Error> {
-        self.added.sort_unstable();
+        self.added.sort_unstable_by(|one, other| (&one.term, &one.key).cmp(&(&other.term, &other.key)));
         for rows in self.removed.chunks(ROWS_AT_ONCE) {
             in_transaction!(&mut *transaction, |open| {
                 let mut query = QueryBuilder::new(
@@ -51,8 +65,8 @@ impl IndexChanges {
         for rows in self.added.chunks(ROWS_AT_ONCE) {
             in_transaction!(&mut *transaction, |open| {
                 let mut query = QueryBuilder::new("INSERT INTO index_terms ");
-                query.push_values(rows, |mut row, (term, id)| {
-                    row.push_bind(term).push_bind(id);
+                query.push_values(rows, |mut row, LateTerm { term, key }| {
+                    row.push_bind(term).push_bind(key.id());
                 });
                 query.push(" ON CONFLICT DO NOTHING");
                 query.build().persistent(comes_again(rows.len())).execute(&mut **open).await?;

@@ -3,6 +3,7 @@
 
 mod generate;
 mod grants;
+mod many_rules;
 mod outputs;
 mod residuals;
 mod typed;

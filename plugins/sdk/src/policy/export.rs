@@ -2,10 +2,11 @@
 
 use serde_json::Value;
 
-use super::bindings::attrium::plugin::{attributes as host, requests};
+use super::bindings::attrium::plugin::{attributes as host, groups as host_groups, lists, requests};
 use super::bindings::exports::attrium::plugin::filters;
 use super::{
-    Attributes, Comparison, Entity, Finding, Grants, Policy, Request, Rule, Side, Stop, Verdict, bindings,
+    Attributes, Comparison, Entity, Finding, Grants, GroupSummary, JsonOrList, Policy, Request, Rule, Side,
+    Stop, Verdict, bindings, groups,
 };
 
 struct Host;
@@ -32,6 +33,39 @@ impl Attributes for Host {
             host::Truth::Unknown => Ok(None),
             host::Truth::Pending => Err(Stop::Pending),
         }
+    }
+
+    fn json_or_list(&self, entity: &Entity, name: &str) -> Result<Option<JsonOrList>, Stop> {
+        match lists::read(entity, name) {
+            lists::Answer::Present(text) => Ok(Some(JsonOrList::Json(text))),
+            lists::Answer::Long(list) => Ok(Some(JsonOrList::List(list))),
+            lists::Answer::Absent => Ok(None),
+            lists::Answer::Pending => Err(Stop::Pending),
+        }
+    }
+
+    fn group_summary(&self, member: &Entity) -> Result<Option<GroupSummary>, Stop> {
+        match host_groups::outline(member) {
+            host_groups::Answer::Known(summary) => Ok(Some(summary)),
+            host_groups::Answer::Pending => Err(Stop::Pending),
+            host_groups::Answer::Unknown => Ok(None),
+        }
+    }
+
+    fn is_in(&self, member: &Entity, group: &Entity) -> Result<bool, Stop> {
+        if member == group {
+            return Ok(true);
+        }
+        match host_groups::has(member, group) {
+            host::Truth::Yes => Ok(true),
+            host::Truth::No => Ok(false),
+            host::Truth::Pending => Err(Stop::Pending),
+            host::Truth::Unknown => groups::is_in(self, member, group),
+        }
+    }
+
+    fn groups(&self, member: &Entity) -> Result<Vec<Entity>, Stop> {
+        host_groups::all(member).map_or_else(|| groups::walk(self, member, None), Ok)
     }
 
     fn grants(&self, _: &Request) -> Grants {

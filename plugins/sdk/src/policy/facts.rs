@@ -1,12 +1,15 @@
 //! Attributes held in memory, for testing a policy without WebAssembly.
 
 use std::cmp::Ordering;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 
-use super::{Attributes, Comparison, Entity, Grant, Grants, Request, Stop};
+use super::{
+    Attributes, Comparison, Entity, Grant, Grants, GroupSummary, Items, JsonOrList, Link, LongList, Request,
+    Stop, groups,
+};
 
 /// A fixed set of entities and grants. Nothing in it is ever pending.
 #[derive(Clone, Debug, Default)]
@@ -76,6 +79,26 @@ impl Attributes for Facts {
         Ok(self.value(entity, name).map(Value::to_string))
     }
 
+    /// It describes a list of any length, so that a test with little data meets that case.
+    fn json_or_list(&self, entity: &Entity, name: &str) -> Result<Option<JsonOrList>, Stop> {
+        let answer = |value: &Value| match value.as_array().and_then(|items| describe(items)) {
+            Some(list) => JsonOrList::List(list),
+            None => JsonOrList::Json(value.to_string()),
+        };
+        Ok(self.value(entity, name).map(answer))
+    }
+
+    fn group_summary(&self, member: &Entity) -> Result<Option<GroupSummary>, Stop> {
+        let Ok(all) = self.groups(member) else { return Ok(None) };
+        let mut links = BTreeSet::new();
+        for child in all.iter().chain([member]) {
+            let parents = groups::parents_of(self, child)?;
+            links.extend(parents.into_iter().map(|parent| (child.type_.clone(), parent.type_)));
+        }
+        let links = links.into_iter().map(|(child, parent)| Link { child, parent }).collect();
+        Ok(Some(GroupSummary { count: all.len() as u32, links }))
+    }
+
     fn set_outputs(&self, outputs: &Value) {
         *self.outputs.lock() = Some(outputs.clone());
     }
@@ -110,6 +133,30 @@ impl Attributes for Facts {
             }
         }))
     }
+}
+
+/// Describes a list as the host does, if its items are all of one kind.
+fn describe(list: &[Value]) -> Option<LongList> {
+    fn type_of(item: &Value) -> Option<&str> {
+        let members = item.as_object().filter(|members| members.len() == 2)?;
+        members.get("id")?.as_str().and(members.get("type")?.as_str())
+    }
+    fn escaped_type_of(item: &Value) -> Option<&str> {
+        type_of(item.as_object().filter(|members| members.len() == 1)?.get("__entity")?)
+    }
+    let types = |of: fn(&Value) -> Option<&str>| {
+        let types: BTreeSet<&str> = list.iter().map(of).collect::<Option<_>>()?;
+        Some(Vec::from_iter(types.into_iter().map(String::from)))
+    };
+    let items = match list {
+        [] => return None,
+        _ if list.iter().all(Value::is_string) => Items::Texts,
+        _ if list.iter().all(Value::is_i64) => Items::Integers,
+        _ => types(type_of)
+            .map(Items::Entities)
+            .or_else(|| types(escaped_type_of).map(Items::EscapedEntities))?,
+    };
+    Some(LongList { length: list.len() as u32, items })
 }
 
 /// Orders two values as the host does. An integer is never rounded to be compared with a float.

@@ -6,6 +6,10 @@ use serde_json::Value;
 
 use super::{Attributes, Entity, Stop};
 
+pub fn is_in<A: Attributes + ?Sized>(attributes: &A, member: &Entity, group: &Entity) -> Result<bool, Stop> {
+    Ok(member == group || walk(attributes, member, Some(group))?.last() == Some(group))
+}
+
 /// The groups that `member` is in, nearest first. The walk ends early if it finds `sought`.
 ///
 /// It reads on past a pending answer, so that one fetch brings a whole level.
@@ -40,7 +44,7 @@ pub fn walk<A: Attributes + ?Sized>(
     if is_pending { Err(Stop::Pending) } else { Ok(groups) }
 }
 
-fn parents_of<A: Attributes + ?Sized>(attributes: &A, member: &Entity) -> Result<Vec<Entity>, Stop> {
+pub fn parents_of<A: Attributes + ?Sized>(attributes: &A, member: &Entity) -> Result<Vec<Entity>, Stop> {
     let parents: Vec<Value> = attributes.get(member, "parents")?.unwrap_or_default();
     let parents: Option<Vec<Entity>> = parents.iter().map(as_entity).collect();
     parents.ok_or_else(|| Stop::Error(format!("`parents` of {member} is no list of entities")))

@@ -38,6 +38,8 @@ use serde_json::Value;
 
 pub use bindings::attrium::plugin::attributes::Comparison;
 pub use bindings::attrium::plugin::grants::{Found as Grants, Grant};
+pub use bindings::attrium::plugin::groups::{Link, Summary as GroupSummary};
+pub use bindings::attrium::plugin::lists::{Items, LongList};
 pub use bindings::exports::attrium::plugin::explanations::Finding;
 pub use bindings::exports::attrium::plugin::filters::Side;
 pub use bindings::exports::attrium::plugin::templates::Template;
@@ -102,6 +104,14 @@ pub enum Stop {
     Error(String),
 }
 
+/// An attribute's value, from [`Attributes::json_or_list`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum JsonOrList {
+    Json(String),
+    /// A list that [`Attributes::holds`] can search with [`Comparison::Contains`], at a cost that hardly grows with it.
+    List(LongList),
+}
+
 /// Where a policy reads attributes: the host, or [`Facts`] in a test.
 pub trait Attributes {
     /// An attribute as JSON text, or `None` if it is absent.
@@ -115,6 +125,17 @@ pub trait Attributes {
         is: Comparison,
         operand: &Value,
     ) -> Result<Option<bool>, Stop>;
+
+    /// As [`Self::json`], but a long list may be described, and not handed over.
+    fn json_or_list(&self, entity: &Entity, name: &str) -> Result<Option<JsonOrList>, Stop> {
+        Ok(self.json(entity, name)?.map(JsonOrList::Json))
+    }
+
+    /// What the groups of `member` are like, if [`Self::is_in`] and [`Self::groups`] know them all already.
+    fn group_summary(&self, member: &Entity) -> Result<Option<GroupSummary>, Stop> {
+        let _ = member;
+        Ok(None)
+    }
 
     /// The grants that link the subject of the request that is being decided, or a group that it is in, with its
     /// resource or a group that that is in. A type that does not implement this gives them as unknown.
@@ -134,7 +155,7 @@ pub trait Attributes {
     /// Whether `member` is `group`, or is in it through `parents` at any depth. It is never false while a group's
     /// parents are pending.
     fn is_in(&self, member: &Entity, group: &Entity) -> Result<bool, Stop> {
-        Ok(member == group || groups::walk(self, member, Some(group))?.last() == Some(group))
+        groups::is_in(self, member, group)
     }
 
     /// Every other entity that `member` is in through `parents`, nearest first.
