@@ -97,6 +97,7 @@ fn a_faulty_trace_or_predictor_is_named() {
     project
         .run(&["simulate", "trace.csv", "--predictor", unruly.to_str().unwrap()])
         .expect(1, "at request 2, the predictor trapped");
+    project.run(&["simulate", "trace.csv", "--plot", "./trace.csv"]).expect(2, "would overwrite");
     project.run(&["simulate", "trace.csv", "--predictor", "best"]).expect(2, "safiam, adaptive, or the path");
 }
 

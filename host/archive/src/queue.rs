@@ -130,7 +130,10 @@ impl Queue {
     /// Counts a record that could not be taken, and whether its action was denied or went ahead.
     pub fn lose(&mut self, cause: &LogError, outcome: WhenFull) {
         let gap = self.gap.get_or_insert_with(|| {
-            tracing::error!("records are being lost: {cause}");
+            static LOG: clock::Pace = clock::Pace::new();
+            if LOG.is_due() {
+                tracing::error!("records are being lost: {cause}");
+            }
             Gap {
                 cause: cause.to_string(),
                 dropped: 0,

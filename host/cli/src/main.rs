@@ -2,6 +2,7 @@
 //!
 //! Each command hands its work to the `attrium` crate. Start at `commands::serve`.
 
+mod allocator;
 mod arguments;
 mod commands;
 mod report;
@@ -21,9 +22,6 @@ use crate::commands::{
 #[cfg(feature = "federation")]
 use crate::commands::{credential, link, negotiate};
 use crate::report::{with_plugin_logs, with_plugin_logs_on_error};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// An authorization sidecar that never decides on a revoked attribute.
 #[derive(Parser)]
@@ -211,6 +209,7 @@ impl Command {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
+    allocator::give_back_free_memory();
     let run = || {
         let runtime = tokio::runtime::Runtime::new().map_err(attrium_model::Problem::new)?;
         let result = runtime.block_on(command.run());

@@ -250,10 +250,9 @@ impl Evaluator {
         let mut rounds = Rounds::default();
         loop {
             let reader = slot.as_mut().ok_or_else(Fault::thread_failed)?;
-            let is_light_item =
-                reader.batch_end().is_some() && reader.lookup().view().entities() <= FEW_ENTITIES;
-            if is_light_item && self.link.backlog.is_long() {
-                Box::pin(self.link.backlog.until_short()).await;
+            let is_light = reader.lookup().view().entities() <= FEW_ENTITIES;
+            if let Some(end) = reader.batch_end().filter(|_| is_light && self.link.backlog.is_long()) {
+                Box::pin(self.link.backlog.until_short(end)).await;
             }
             *published = self.published_set(policies, reader).await?;
             let policies = published.as_deref().unwrap_or(policies);
@@ -267,7 +266,7 @@ impl Evaluator {
             {
                 reader.lookup_mut().prefetch(expected);
             }
-            if self.finish_round(reader).await?.is_break() {
+            if self.finish_round(reader).await.map_err(|fault| rounds.blame(fault))?.is_break() {
                 return combined.outcome();
             }
             rounds.begin_next(reader)?;

@@ -112,26 +112,24 @@ impl Runtime {
                     let later = if cache.is_some() { "; later starts find it cached" } else { "" };
                     tracing::info!("compiling the plugin {name}, which takes some seconds{later}");
                 }
-                let component = self.compile_anew(bytes)?;
-                if let Some(cache) = cache {
-                    cache.save(&key, &component);
+                // An engine keeps its compiler's buffers, so code for the cache comes from one that is then dropped.
+                if let Some((cache, engine)) = cache.as_ref().zip(Engine::new(&engine_config()).ok()) {
+                    cache.save(&key, &compile_with(&engine, bytes)?);
                 }
-                // The entry's pages take memory only where they are run.
-                cached().unwrap_or(component)
+                cached().map_or_else(|| compile_with(&self.engine, bytes), Ok)?
             }
         };
         Ok(Code { name: name.into(), sha256, component })
     }
+}
 
-    /// Compiles on threads that end with the work, since an allocator keeps what a living thread has used.
-    fn compile_anew(&self, bytes: &[u8]) -> Result<Component, CompileError> {
-        let compile =
-            || Component::new(&self.engine, as_component(bytes)?).map_err(CompileError::InvalidComponent);
-        let threads = rayon::ThreadPoolBuilder::new();
-        threads
-            .build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(compile))
-            .unwrap_or_else(|_| compile())
-    }
+/// Compiles on threads that end with the work, since an allocator keeps what a living thread has used.
+fn compile_with(engine: &Engine, bytes: &[u8]) -> Result<Component, CompileError> {
+    let compile = || Component::new(engine, as_component(bytes)?).map_err(CompileError::InvalidComponent);
+    let threads = rayon::ThreadPoolBuilder::new();
+    threads
+        .build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(compile))
+        .unwrap_or_else(|_| compile())
 }
 
 pub(crate) fn engine_config() -> Config {

@@ -70,7 +70,7 @@ impl Half {
     /// Large requests leave a quarter for the others. One that needs more than the rest gets all of that.
     pub(crate) async fn take(&'static self, wanted: usize) -> Result<Share, Error> {
         let size = self.size.load(Ordering::Relaxed);
-        let ceiling = if wanted > size / 16 { size / 4 * 3 } else { size };
+        let ceiling = if wanted > size / 256 { size / 4 * 3 } else { size };
         let bytes = wanted.min(ceiling);
         let add = |taken: usize| Some(taken + bytes).filter(|after| *after <= ceiling);
         let take = async {
@@ -132,7 +132,7 @@ mod tests {
     async fn large_requests_wait_for_each_other_and_leave_room_for_the_rest() {
         static HALF: Half = Half::new();
         let mut first = HALF.take(usize::MAX).await.unwrap();
-        let _modest = HALF.take(1 << 20).await.unwrap();
+        let _modest = HALF.take(200 << 10).await.unwrap();
         assert!(HALF.take(8 << 20).await.is_err_and(|error| error.message.contains("server.request_memory")));
         let (second, ()) = tokio::join!(HALF.take(8 << 20), async { first.shrink_to(16 << 20) });
         assert!(second.is_ok());

@@ -50,16 +50,15 @@ pub fn decide(cedar: &Cedar, request: &Request, attributes: &impl Attributes) ->
     let misfit = evaluation.misfit();
     let mut grants = LazyGrants::default();
     let mut outcomes = Outcomes::default();
-    for rule in evaluation.rules(None)? {
+    let mut candidates = evaluation.candidates(None)?;
+    while let Some(due) = candidates.peek().and_then(|number| cedar.rules.get(number)) {
         // A permit can no longer change the outcome, so its attributes are not worth a fetch unless it has outputs.
-        if rule.permits && (misfit.is_some() || outcomes.is_settled()) {
-            if outcomes.permits.is_empty() || !cedar.rules.has_permits_with_outputs() {
-                break;
-            }
-            if rule.outputs.is_none() {
-                continue;
-            }
+        let is_late = due.permits && (misfit.is_some() || outcomes.is_settled());
+        if is_late && (outcomes.permits.is_empty() || !cedar.rules.has_permits_with_outputs()) {
+            break;
         }
+        let rule = candidates.step(&mut evaluation).and_then(|number| cedar.rules.get(number));
+        let Some(rule) = rule.filter(|rule| !is_late || rule.outputs.is_some()) else { continue };
         let (links, is_complete) = grants.links_of(rule, request, attributes);
         let mut holds = false;
         for grant in links {

@@ -18,7 +18,7 @@ use crate::cedar::Cedar;
 use crate::convert::{MISSING, is_unlisted};
 use crate::data::Data;
 use crate::entities::Entities;
-use crate::index::Probes;
+use crate::index::{Candidates, Probes};
 use crate::long_list::{HostSet, Operand};
 use crate::names::{self, Uid};
 use crate::rules::Rule;
@@ -66,14 +66,24 @@ impl<'a, A: Attributes> Evaluation<'a, A> {
     }
 
     /// The rules that may apply to the request, with the forbids first. Nothing is known of the `open` variable.
-    pub fn rules(&mut self, open: Option<Var>) -> Result<impl Iterator<Item = &'a Rule> + use<'a, A>, Stop> {
+    pub fn candidates(&mut self, open: Option<Var>) -> Result<Candidates<'a>, Stop> {
         let cedar = self.cedar;
         let action = self.action.clone();
         let mut groups = Vec::new();
         if cedar.rules.has_action_groups() {
             groups.extend(self.entities.ancestors(&action)?.iter().cloned());
         }
-        Ok(cedar.rules.for_request(&action, &groups, open, self))
+        Ok(cedar.rules.candidates(&action, &groups, open))
+    }
+
+    /// All the [candidates](Self::candidates) at once.
+    pub fn rules(&mut self, open: Option<Var>) -> Result<Vec<&'a Rule>, Stop> {
+        let mut candidates = self.candidates(open)?;
+        let mut rules = Vec::new();
+        while candidates.peek().is_some() {
+            rules.extend(candidates.step(self).and_then(|number| self.cedar.rules.get(number)));
+        }
+        Ok(rules)
     }
 
     pub fn ancestors(&mut self, uid: &Uid) -> Result<Rc<HashSet<EntityUID>>, Stop> {

@@ -4,6 +4,7 @@
 //! is filed under the rarest of them, and is passed over only where it would have been false with no error. Rules that
 //! begin alike form a *family*. If anything that a family's tests read fails or is pending, all its rules are tried.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
 
@@ -42,12 +43,13 @@ enum Kind {
 }
 
 struct Family {
-    /// The tests that come first in each of its rules.
-    before: Vec<Test>,
+    /// The tests that come first in each of its rules, each with all the constants that those give it.
+    before: Vec<(Test, HashSet<Literal>)>,
     key: Test,
     by_constant: HashMap<Literal, Vec<usize>>,
-    /// How many rules it has.
+    /// How many rules it has, and the first of them.
     size: usize,
+    first: usize,
 }
 
 /// Some rules, by their numbers.
@@ -66,7 +68,7 @@ impl Index {
         }
 
         let mut index = Self::default();
-        let mut families = BTreeMap::<_, HashMap<_, Vec<_>>>::new();
+        let mut families = BTreeMap::new();
         for &rule in rules {
             let mut tests = tests_of(rule);
             let rarest = tests.iter().enumerate().min_by_key(|(_, test)| counts.get(*test));
@@ -75,35 +77,80 @@ impl Index {
                 index.others.push(rule);
                 continue;
             };
-            let before = Vec::from_iter(tests.into_iter().map(|(test, _)| test));
-            families.entry((before, key)).or_default().entry(constant).or_default().push(rule);
+            let before = Vec::from_iter(tests.iter().map(|(test, _)| test.clone()));
+            let family = families.entry((before, key)).or_insert_with_key(|(before, key)| Family {
+                before: before.iter().map(|test| (test.clone(), HashSet::new())).collect(),
+                key: key.clone(),
+                by_constant: HashMap::new(),
+                size: 0,
+                first: rule,
+            });
+            for ((_, known), (_, constant)) in family.before.iter_mut().zip(tests) {
+                known.insert(constant);
+            }
+            family.by_constant.entry(constant).or_default().push(rule);
+            family.size += 1;
+            family.first = family.first.min(rule);
         }
-        for ((before, key), by_constant) in families {
-            let size = by_constant.values().map(Vec::len).sum();
-            if size < SMALLEST_FAMILY {
-                index.others.extend(by_constant.into_values().flatten());
+        for family in families.into_values() {
+            if family.size < SMALLEST_FAMILY {
+                index.others.extend(family.all());
             } else {
-                index.families.push(Family { before, key, by_constant, size });
+                index.families.push(family);
             }
         }
+        index.others.sort_unstable();
         index
     }
 
     pub fn all(&self) -> impl Iterator<Item = usize> {
         self.families.iter().flat_map(Family::all).chain(self.others.iter().copied())
     }
+}
 
-    /// Adds the rules that may apply to a request, in any order. Nothing is known of the `open` variable.
-    pub fn add_candidates(&self, open: Option<Var>, probes: &mut impl Probes, found: &mut Vec<usize>) {
-        found.extend(&self.others);
-        for family in &self.families {
-            match family.constants(open, probes) {
-                Some(constants) => {
-                    found.extend(constants.iter().filter_map(|one| family.by_constant.get(one)).flatten());
-                }
-                None => found.extend(family.all()),
-            }
+/// The rules that may apply to a request, in their order. A family is looked into only when its first rule is due, so
+/// that nothing is read for rules that are never reached.
+pub struct Candidates<'a> {
+    /// The variable of which nothing is known.
+    open: Option<Var>,
+    /// The next is at the end, in both. A rule may be there twice.
+    rules: Vec<usize>,
+    families: Vec<&'a Family>,
+    last: Option<usize>,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(indexes: impl Iterator<Item = &'a Index>, open: Option<Var>) -> Self {
+        let mut rules = Vec::new();
+        let mut families = Vec::new();
+        for index in indexes {
+            rules.extend(index.others.iter().rev());
+            families.extend(&index.families);
         }
+        rules.sort_by_key(|rule| Reverse(*rule));
+        families.sort_by_key(|family| Reverse(family.first));
+        Self { open, rules, families, last: None }
+    }
+
+    /// The first rule that has been neither given nor ruled out.
+    pub fn peek(&self) -> Option<usize> {
+        self.rules.last().copied().into_iter().chain(self.families.last().map(|family| family.first)).min()
+    }
+
+    /// Takes a step. It gives no rule if it has only looked into a family, or passed a repeated rule.
+    pub fn step(&mut self, probes: &mut impl Probes) -> Option<usize> {
+        let due = self.peek()?;
+        let Some(family) = self.families.pop_if(|family| family.first == due) else {
+            return self.rules.pop().filter(|rule| self.last.replace(*rule) != Some(*rule));
+        };
+        match family.constants(self.open, probes) {
+            Some(constants) => {
+                self.rules.extend(constants.iter().filter_map(|one| family.by_constant.get(one)).flatten());
+            }
+            None => self.rules.extend(family.all()),
+        }
+        self.rules.sort_by_key(|rule| Reverse(*rule));
+        None
     }
 }
 
@@ -114,30 +161,33 @@ impl Family {
 
     /// The constants for which the key holds, or `None` if every rule must be tried.
     fn constants(&self, open: Option<Var>, probes: &mut impl Probes) -> Option<Vec<Literal>> {
-        for test in &self.before {
-            match &test.kind {
-                _ if Some(test.var) == open => return None,
-                Kind::Is(wanted) if probes.entity(test.var).entity_type() != wanted => {
-                    return Some(Vec::new());
-                }
-                Kind::In => {
-                    probes.count_groups(test.var)?;
-                }
-                _ => {
-                    test.constants(probes)?;
-                }
+        let reads_attribute =
+            self.key.reads_attribute() || self.before.iter().any(|(test, _)| test.reads_attribute());
+        for (test, known) in &self.before {
+            // Going through the groups is worth it only if that may spare the read of an attribute.
+            if test.kind == Kind::In && !reads_attribute && Some(test.var) != open {
+                probes.count_groups(test.var)?;
+            } else if !self.holding(test, open, probes)?.iter().any(|constant| known.contains(constant)) {
+                return Some(Vec::new());
             }
         }
-        if Some(self.key.var) == open
-            || (self.key.kind == Kind::In && probes.count_groups(self.key.var)? > self.size)
-        {
+        self.holding(&self.key, open, probes)
+    }
+
+    /// The constants for which a test holds, unless they are unknown, or more than the rules.
+    fn holding(&self, test: &Test, open: Option<Var>, probes: &mut impl Probes) -> Option<Vec<Literal>> {
+        if Some(test.var) == open || (test.kind == Kind::In && probes.count_groups(test.var)? > self.size) {
             return None;
         }
-        self.key.constants(probes)
+        test.constants(probes)
     }
 }
 
 impl Test {
+    fn reads_attribute(&self) -> bool {
+        matches!(self.kind, Kind::AttributeEquals(_) | Kind::AttributeContains(_))
+    }
+
     /// The constants for which it holds.
     fn constants(&self, probes: &mut impl Probes) -> Option<Vec<Literal>> {
         let entity = probes.entity(self.var);

@@ -9,7 +9,7 @@ use cedar_policy_core::ast::{
 };
 
 use crate::actions::Actions;
-use crate::index::{Index, Probes};
+use crate::index::{Candidates, Index};
 use crate::outputs::{self, Outputs};
 use crate::reads::attribute_read;
 
@@ -157,30 +157,22 @@ impl Rules {
     }
 
     /// The indexes of the rules whose scope takes `action`, which is in `groups`.
-    fn indexes<'a>(
-        &'a self,
-        action: &'a EntityUID,
-        groups: &'a [EntityUID],
-    ) -> impl Iterator<Item = &'a Index> {
+    fn indexes<'r, 'q>(
+        &'r self,
+        action: &'q EntityUID,
+        groups: &'q [EntityUID],
+    ) -> impl Iterator<Item = &'r Index> + use<'r, 'q> {
         let within = groups.iter().chain([action]).filter_map(|group| self.within.get(group));
         within.chain(self.equal_to.get(action)).chain([&self.any_action])
     }
 
-    /// The rules that may apply to a request for `action`, which is in `groups`, in their order.
-    pub fn for_request<'r, P: Probes>(
-        &'r self,
-        action: &EntityUID,
-        groups: &[EntityUID],
-        open: Option<Var>,
-        probes: &mut P,
-    ) -> impl Iterator<Item = &'r Rule> + use<'r, P> {
-        let mut found = Vec::new();
-        for index in self.indexes(action, groups) {
-            index.add_candidates(open, probes, &mut found);
-        }
-        found.sort_unstable();
-        found.dedup();
-        found.into_iter().filter_map(|at| self.rules.get(at))
+    /// The rules that may apply to a request for `action`, which is in `groups`.
+    pub fn candidates(&self, action: &EntityUID, groups: &[EntityUID], open: Option<Var>) -> Candidates<'_> {
+        Candidates::new(self.indexes(action, groups), open)
+    }
+
+    pub fn get(&self, number: usize) -> Option<&Rule> {
+        self.rules.get(number)
     }
 
     pub fn describe(&self, actions: &Actions) -> Vec<Action> {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::{entity, reference};
-use crate::harness::{Project, Server, assert_contains, eventually, request};
+use crate::harness::{Project, Server, Wire, assert_contains, eventually, request};
 
 const UNLESS_BANNED: &str = r#"
     permit (principal in group::"staff", action, resource);
@@ -174,4 +174,17 @@ fn a_long_list_that_does_not_fit_the_schema_still_fails_a_forbid() {
     let server = project.serve();
     server.put("doc/1", json!({"barred": Value::from_iter((0..100).map(|n| reference("User", n)))}));
     assert_contains(&server.fault(&request("user/1", "read", "doc/1")), "does not fit the schema");
+}
+
+#[test]
+fn a_decision_that_runs_out_of_time_in_deep_groups_says_so() {
+    let chain = (0..150).map(|n| entity("group", n.to_string(), within([n + 1])));
+    let project =
+        Project::cedar(UNLESS_BANNED).with_data(chain.chain([entity("user", "ann", within([0]))]).collect());
+    let authority = project.authority();
+    let far = Wire::to(&authority).with_round_trip(40);
+    let sidecar = project.sidecar(&far.url);
+    sidecar
+        .ask("evaluation", request("user/ann", "read", "doc/1"))
+        .expect(200, "each level of nested groups");
 }

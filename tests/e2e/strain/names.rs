@@ -25,6 +25,7 @@ fn fill_and_free(authority: &Server, sidecar: &Server) {
     };
     authority.send("DELETE", "/v1/names/user", &[], "").expect(401, "");
     authority.as_admin("DELETE", "/v1/names/user?dryrun", "").expect(400, "dry_run");
+    authority.as_admin("DELETE", "/v1/names/user?keep=a2,a3", "").expect(400, "does not own");
     assert_eq!([free("?dry_run"), free("?keep=a2&keep=a3"), free("?dry_run")], [9989, 9987, 2]);
     assert_eq!(authority.as_admin("GET", "/v1/names", "").json(), json!({"user": ["a1", "a2", "a3"]}));
     authority.put("user/next", with_names("b", 100));

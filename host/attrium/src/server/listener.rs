@@ -11,7 +11,7 @@ use attrium_transport::{Handler, Peer, Sockets};
 use axum::Router;
 use axum::http::Request;
 use futures_util::FutureExt;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
@@ -59,7 +59,7 @@ impl Listener {
                 .help(format_args!("choose another address with {setting}"))
         };
         open_files::raise_limit();
-        let socket = TcpListener::bind(address).await.map_err(failed)?;
+        let socket = listen(address).map_err(failed)?;
         Ok(Self {
             address: socket.local_addr().map_err(failed)?,
             socket,
@@ -128,4 +128,13 @@ impl Listener {
         };
         attrium_transport::serve(sockets, answer, stop).await;
     }
+}
+
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    // The usual 128 would make a burst of clients wait a second for their retries.
+    const BACKLOG: u32 = 4096;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }

@@ -21,6 +21,9 @@ pub fn bind(path: PathBuf) -> Result<(UnixListener, SocketFile), Problem> {
     if is_abandoned(&path) {
         fs::remove_file(&path).map_err(failed)?;
     }
+    if path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket()) {
+        return Err(failed(io::Error::other("a file or a folder is there")));
+    }
     let listener = UnixListener::bind(&path).map_err(failed)?;
     // As on loopback, any local user may connect. The folder's permissions can narrow that.
     fs::set_permissions(&path, Permissions::from_mode(0o666)).map_err(failed)?;

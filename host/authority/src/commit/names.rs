@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use attrium_model::json::quoted;
 use attrium_model::{Invalid, reserved};
 use attrium_store::Transaction;
 use attrium_transport::Error;
@@ -28,6 +29,13 @@ pub async fn free(pipeline: &Pipeline, request: &NamesToFree) -> Result<Vec<Stri
     let mut snapshot = pipeline.store().snapshot().await.map_err(store_failed)?;
     let read_until = snapshot.read_head().await.map_err(store_failed)?;
     let mut unused = snapshot.names().await.map_err(store_failed)?.remove(type_name).unwrap_or_default();
+    if let Some(name) = kept.difference(&unused).next() {
+        return Err(Invalid(format!(
+            "`keep` names {}, which the store does not own for this type",
+            quoted(name)
+        ))
+        .into());
+    }
     unused.retain(|name| !kept.contains(name) && !reserved::is_reserved(name));
     remove_used(&mut snapshot, type_name, 0, &mut unused).await?;
     drop(snapshot);

@@ -56,6 +56,10 @@ pub fn run(options: &Options) -> Result<(), Failure> {
                 .warning(),
         );
     }
+    if options.plot.as_ref().is_some_and(|plot| plot.canonicalize().ok() == options.trace.canonicalize().ok())
+    {
+        return Err(Failure::Usage(Problem::new("`--plot` names the trace, which it would overwrite")));
+    }
     let runtime = runtime()?;
     let play = |name: &str| Run::play(&runtime, &trace, name, options.prices());
     let chosen = options.predictor.iter().map(|name| play(name)).collect::<Result<Vec<_>, _>>()?;

@@ -67,10 +67,13 @@ impl Loads {
         let mut to_read = Vec::new();
         let mut unread = 0;
         for query in &unit.queries {
-            let load = self.entities.entry(query.key.clone()).or_insert_with(|| {
+            let is_new = !self.entities.contains_key(&query.key);
+            let load = self.entities.entry(query.key.clone()).or_default();
+            // An origin's answer that waits for another unit may have expired, and no commit says so.
+            if is_new || (load.reading.is_none() && reserved::is_origin_type(query.key.type_name())) {
+                load.reading = Some(Vec::new());
                 to_read.push(query.key.clone());
-                Load { reading: Some(Vec::new()), ..Load::default() }
-            });
+            }
             load.users += 1;
             if let Some(waiting) = &mut load.reading {
                 waiting.push(self.last_unit);
@@ -211,6 +214,37 @@ impl Loads {
     fn forget_if_unused(&mut self, key: &EntityKey) {
         if self.entities.get(key).is_some_and(|load| load.users == 0 && load.reading.is_none()) {
             self.entities.remove(key);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use attrium_model::Attributes;
+
+    use super::*;
+    use crate::query::{Intent, Query};
+
+    #[test]
+    fn a_unit_that_is_held_back_shares_a_stored_entity_and_never_an_origin_s_answer() {
+        for (type_name, is_read_again) in [("user".to_owned(), false), (reserved::origin_type("risk"), true)]
+        {
+            let key = EntityKey::new(&type_name, "ann");
+            let unit = |session| QueryUnit {
+                session: SessionId(session),
+                queries: vec![Query { id: 1, key: key.clone(), wants: Vec::new(), intent: Intent::Read }],
+            };
+            let mut loads = Loads::default();
+            assert_eq!(loads.begin(unit(1)).len(), 1);
+            loads.handle_loaded(
+                &key,
+                Some(&Entity { key: key.clone(), version: 1, attributes: Attributes::default() }),
+            );
+            let [id] = loads.take_read()[..] else { panic!("it has been read") };
+            assert!(loads.take_if_ready(id, Some(1), |_| false).is_none());
+
+            assert_eq!(loads.begin(unit(2)).len(), usize::from(is_read_again));
+            assert_eq!(loads.take_read().is_empty(), is_read_again);
         }
     }
 }

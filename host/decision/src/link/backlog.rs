@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use attrium_model::Moment;
+use attrium_system::clock;
 use tokio::sync::Notify;
 
 /// An authority answers this many well within a decision's time.
@@ -29,11 +31,14 @@ impl Backlog {
         self.entities.load(Ordering::Relaxed) >= MANY
     }
 
-    /// Waits until it is not long. Those who wait go on one at a time, since each may make it long again.
-    pub async fn until_short(&self) {
-        while self.is_long() {
-            self.shrunk.notified().await;
-        }
+    /// Waits until it is not long, or until `end`. Those who wait go on one at a time, since each may make it long again.
+    pub async fn until_short(&self, end: Moment) {
+        let short = async {
+            while self.is_long() {
+                self.shrunk.notified().await;
+            }
+        };
+        tokio::time::timeout(end.saturating_sub(clock::now()), short).await.ok();
         self.shrunk.notify_one();
     }
 }

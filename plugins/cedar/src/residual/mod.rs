@@ -51,7 +51,7 @@ pub fn rules(
     let mut permits_with_outputs = Vec::new();
     let mut is_pending = false;
     let mut failure = None;
-    for rule in walk.evaluation.rules(Some(var))?.filter(|rule| has_permits || !rule.permits) {
+    for rule in walk.evaluation.rules(Some(var))?.into_iter().filter(|rule| has_permits || !rule.permits) {
         walk.evaluation.begin_rule(None)?;
         let permitting_slots = rule.template.as_ref().filter(|_| rule.permits);
         walk.granted_directly =

@@ -8,6 +8,7 @@ use cedar_policy::{Context, Entities, PolicySet};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
+use crate::outputs::GoldPending;
 use crate::{Variety, native, ours, uid};
 
 /// The scopes and conditions of rules. Each `@` becomes a number.
@@ -89,6 +90,30 @@ fn indexed_rules_decide_as_cedar_does() {
         }
     }
     variety.assert_has(4);
+}
+
+#[test]
+fn the_index_reads_nothing_for_rules_that_are_never_reached() {
+    let family = |effect: &str, scope: &str| {
+        String::from_iter(
+            (0..20)
+                .map(|n| format!("{effect} ({scope}, action, resource) when {{ principal.gold == {n} }};")),
+        )
+    };
+    let for_ann = r#"permit (principal == U::"ann", action, resource);"#;
+    let text =
+        for_ann.to_owned() + &family("permit", "principal") + &family("forbid", r#"principal == U::"bo""#);
+    let plugin = configure(&text).unwrap();
+    for (user, needs_gold) in [("ann", false), ("bo", true), ("cy", true)] {
+        let attributes = GoldPending::default();
+        let verdict =
+            plugin.decide(&Request::new(Entity::new("U", user), "a", Entity::new("D", "1")), &attributes);
+        assert_eq!(
+            [verdict.is_err(), attributes.0.take().contains(&"gold".into())],
+            [needs_gold; 2],
+            "{user}"
+        );
+    }
 }
 
 #[test]

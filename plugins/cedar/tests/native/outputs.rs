@@ -67,7 +67,7 @@ fn permits_that_differ_fail_a_decision_and_deny_in_a_plan() {
 
 /// Has `gold` pending and all else absent. It notes the names that are read.
 #[derive(Default)]
-struct GoldPending(RefCell<Vec<String>>);
+pub struct GoldPending(pub RefCell<Vec<String>>);
 
 impl Attributes for GoldPending {
     fn json(&self, _: &Entity, name: &str) -> Result<Option<String>, Stop> {
