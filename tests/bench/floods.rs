@@ -55,7 +55,8 @@ pub fn run() {
     let make_user = |n: usize| {
         let user =
             json!({"schemas": ["urn:ietf:params:scim:schemas:core:2.0:User"], "userName": n.to_string()});
-        let id = authority.send("POST", "/scim/v2/Users", &headers, user.to_string()).json()["id"].take();
+        let made = authority.send("POST", "/scim/v2/Users", &headers, user.to_string());
+        let id = made.expect(201, "").text.parse::<Value>().unwrap()["id"].take();
         json!({"value": id, "display": "x".repeat(95)})
     };
     // A hundred users are listed again and again.
@@ -78,6 +79,7 @@ pub fn run() {
         idle.len(),
         memory(&server, "VmHWM")
     );
+    drop((idle, server));
 
     let cache = tempfile::tempdir().unwrap();
     let project = project.with_variable("XDG_CACHE_HOME", cache.path().to_str());

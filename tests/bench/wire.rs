@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 
 use crate::harness::{Project, Server, UNSEEN_SEEDS, request};
 
-/// How much of each trace is played.
-const REQUESTS: usize = 60_000;
+/// Each workload, and how many of its requests are played. That is all of `fleet`, which the README quotes.
+const WORKLOADS: [(&str, usize); 4] =
+    [("paper", 60_000), ("fleet", usize::MAX), ("bursts", 60_000), ("tail", 60_000)];
 /// The headers of IPv4 and TCP, with timestamps.
 const PACKET_HEADERS: u64 = 52;
 
@@ -22,8 +23,8 @@ pub fn run() {
     println!(
         "| workload | predictor | bytes a request | of `invalidate` | reads that waited | of `invalidate` |\n|---|---|--:|--:|--:|--:|"
     );
-    for workload in ["paper", "fleet", "bursts", "tail"] {
-        let events = events(workload);
+    for (workload, requests) in WORKLOADS {
+        let events = events(workload, requests);
         let mut first = None;
         for predictor in ["invalidate", "validate", "push", "safiam", "adaptive"] {
             let (bytes, waited) = measure(&events, predictor);
@@ -37,7 +38,7 @@ pub fn run() {
     }
 }
 
-fn events(workload: &str) -> Vec<Event> {
+fn events(workload: &str, requests: usize) -> Vec<Event> {
     let project = Project::new().with_trace(workload, UNSEEN_SEEDS[0]);
     let event = |line: &str| {
         let [op, key, reader, size] = Vec::from_iter(line.split(',')).try_into().unwrap();
@@ -47,7 +48,7 @@ fn events(workload: &str) -> Vec<Event> {
         .unwrap()
         .lines()
         .skip(1)
-        .take(REQUESTS)
+        .take(requests)
         .map(event)
         .collect()
 }
