@@ -88,8 +88,8 @@ fn a_predictor_that_is_slow_within_its_limit_is_held_to_a_share_of_the_time() {
 }
 
 #[test]
-fn the_default_predictor_pushes_what_is_read_and_validates_what_is_written() {
-    let project = admins("");
+fn with_waits_free_the_default_predictor_pushes_what_is_read_and_validates_what_is_written() {
+    let project = admins("consistency.round_trip_bytes = 0");
     let server = project.serve();
     for round in 0..150 {
         server.put("read/1", json!({"role": round}));

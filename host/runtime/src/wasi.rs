@@ -139,10 +139,11 @@ fn empty<T>(store: &mut StoreContextMut<'_, T>, ty: &Type) -> Result<Val> {
     })
 }
 
-/// wasmtime requires every handle that the host was passed to be dropped before it returns.
+/// wasmtime requires every handle that the host was passed to be dropped before it returns. Converting one does that,
+/// and unlike `resource_drop` it is allowed within a call that can pause.
 fn give_back<T>(store: &mut StoreContextMut<'_, T>, argument: &Val) -> Result<()> {
     match argument {
-        Val::Resource(handle) => handle.resource_drop(store.as_context_mut()),
+        Val::Resource(handle) => handle.try_into_resource::<Nothing>(store.as_context_mut()).map(drop),
         Val::List(items) => items.iter().try_for_each(|item| give_back(store, item)),
         _ => Ok(()),
     }
