@@ -76,6 +76,17 @@ impl EntityKey {
         json!({"type": self.type_name(), "id": self.id()})
     }
 
+    /// Bytes that sort by type and then by id. The type must have no NUL.
+    pub fn to_sort_bytes(&self) -> Vec<u8> {
+        [self.type_name(), "\0", self.id()].concat().into_bytes()
+    }
+
+    /// Reads back what [`Self::to_sort_bytes`] wrote.
+    pub fn from_sort_bytes(bytes: &[u8]) -> Option<Self> {
+        let (type_name, id) = str::from_utf8(bytes).ok()?.split_once('\0')?;
+        Some(Self::new(type_name, id))
+    }
+
     /// Whether an entity could be stored under this type and id.
     pub fn could_exist(type_name: &str, id: &str) -> bool {
         let fits = |text: &str, limit| (1..=limit).contains(&text.len()) && !text.contains('\0');

@@ -97,15 +97,14 @@ fn send_entries(
 }
 
 fn set_aside(Entry { key, attributes, absent, line }: &Entry, sorter: &mut Sorter) -> io::Result<()> {
-    let key = [key.type_name(), "\0", key.id()].concat();
-    sorter.push(key.as_bytes(), &postcard::to_stdvec(&(attributes, absent, line)).map_err(io::Error::other)?)
+    let value = postcard::to_stdvec(&(attributes, absent, line)).map_err(io::Error::other)?;
+    sorter.push(&key.to_sort_bytes(), &value)
 }
 
 fn take_up((key, value): (Vec<u8>, Vec<u8>)) -> io::Result<Entry> {
-    let key = str::from_utf8(&key).ok().and_then(|key| key.split_once('\0'));
-    let (type_name, id) = key.ok_or(io::ErrorKind::InvalidData)?;
+    let key = EntityKey::from_sort_bytes(&key).ok_or(io::ErrorKind::InvalidData)?;
     let (attributes, absent, line) = postcard::from_bytes(&value).map_err(io::Error::other)?;
-    Ok(Entry { key: EntityKey::new(type_name, id), attributes, absent, line })
+    Ok(Entry { key, attributes, absent, line })
 }
 
 /// Drops each entry that says just what an earlier one of the chunk does.

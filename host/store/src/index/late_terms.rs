@@ -29,7 +29,7 @@ impl LateTerms {
 
     pub fn add(&mut self, terms: Vec<LateTerm>) -> io::Result<()> {
         for LateTerm { term, key } in terms {
-            self.0.push(&term, [key.type_name(), "\0", key.id()].concat().as_bytes())?;
+            self.0.push(&term, &key.to_sort_bytes())?;
         }
         Ok(())
     }
@@ -44,9 +44,8 @@ impl SortedTerms {
     pub fn next_page(&mut self) -> io::Result<Vec<LateTerm>> {
         let parse = |record: io::Result<(Term, Vec<u8>)>| {
             let (term, key) = record?;
-            let key = str::from_utf8(&key).ok().and_then(|key| key.split_once('\0'));
-            let (type_name, id) = key.ok_or(io::ErrorKind::InvalidData)?;
-            Ok(LateTerm { term, key: EntityKey::new(type_name, id) })
+            let key = EntityKey::from_sort_bytes(&key).ok_or(io::ErrorKind::InvalidData)?;
+            Ok(LateTerm { term, key })
         };
         self.0.by_ref().take(8 * ROWS_AT_ONCE).map(parse).collect()
     }
