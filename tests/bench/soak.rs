@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use crate::harness::{
-    Client, Postgres, Project, Server, Session, Wire, entity, eventually, grant_of, request,
+    Client, Ending, Postgres, Project, Server, Session, Wire, entity, eventually, grant_of, request,
 };
 
 const PUBLISH_TOKEN: &str = "publish-token";
@@ -39,19 +39,10 @@ struct Progress {
     is_over: AtomicBool,
 }
 
-/// Ends the run when any of its threads does, even by a failed assertion.
-struct Ending<'a>(&'a Progress);
-
-impl Drop for Ending<'_> {
-    fn drop(&mut self) {
-        self.0.is_over.store(true, SeqCst);
-    }
-}
-
 impl Progress {
     /// Makes a change with each number in turn, and again until it is acknowledged.
     fn keep_changing(&self, latest: &AtomicU64, pause_millis: u64, mut change: impl FnMut(u64) -> bool) {
-        let _ending = Ending(self);
+        let _ending = Ending(&self.is_over);
         while !self.is_over.load(SeqCst) {
             if change(latest.load(SeqCst) + 1) {
                 latest.fetch_add(1, SeqCst);
@@ -61,7 +52,7 @@ impl Progress {
     }
 
     fn keep_asking(&self, sidecar: &RwLock<Client>) {
-        let _ending = Ending(self);
+        let _ending = Ending(&self.is_over);
         while !self.is_over.load(SeqCst) {
             let [written, synced, published] =
                 [&self.written, &self.synced, &self.published].map(|one| one.load(SeqCst));
@@ -162,7 +153,7 @@ pub fn run() {
         "| minute | decisions | transactions | syncs | publications | kills | memory: the authority | a sidecar |\n|--:|--:|--:|--:|--:|--:|--:|--:|"
     );
     std::thread::scope(|scope| {
-        let _ending = Ending(progress);
+        let _ending = Ending(&progress.is_over);
         scope.spawn(|| progress.keep_changing(&progress.written, 5, |step| transact(&at_authority(), step)));
         scope.spawn(|| {
             progress.keep_changing(&progress.published, 500, |number| publish(&at_authority(), number))

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::harness::churn::{Ending, Progress, USERS, config, project};
-use crate::harness::{Postgres, Server, Wire, eventually, free_port};
+use crate::harness::churn::{Progress, USERS, config, project};
+use crate::harness::{Ending, Postgres, Server, Wire, eventually, free_port};
 
 #[test]
 fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
@@ -21,13 +21,13 @@ fn no_decision_is_stale_or_torn_through_stops_kills_and_swaps() {
     let mut random = fastrand::Rng::with_seed(1);
 
     std::thread::scope(|scope| {
-        let _ending = Ending(progress);
+        let _ending = Ending(&progress.is_over);
         for user in 0..USERS {
             let to_authority = std::slice::from_ref(&to_authority);
-            scope.spawn(move || (Ending(progress), progress.write(user, to_authority)).1);
+            scope.spawn(move || (Ending(&progress.is_over), progress.write(user, to_authority)).1);
         }
         for (at, to_sidecar) in to_sidecars.iter().enumerate().cycle().take(6) {
-            scope.spawn(move || (Ending(progress), progress.read(at, to_sidecar)).1);
+            scope.spawn(move || (Ending(&progress.is_over), progress.read(at, to_sidecar)).1);
         }
 
         for (round, predictor) in ["push", "random.wasm", "validate", "invalidate", "safiam", "adaptive"]
@@ -86,10 +86,10 @@ fn replicas_and_a_relay_lose_no_write_and_permit_nothing_stale_through_every_fai
     let mut random = fastrand::Rng::with_seed(1);
 
     std::thread::scope(|scope| {
-        let _ending = Ending(progress);
+        let _ending = Ending(&progress.is_over);
         for (at, to_sidecar) in to_sidecars.iter().enumerate() {
-            scope.spawn(move || (Ending(progress), progress.write(at, to_replicas)).1);
-            scope.spawn(move || (Ending(progress), progress.read(at, to_sidecar)).1);
+            scope.spawn(move || (Ending(&progress.is_over), progress.write(at, to_replicas)).1);
+            scope.spawn(move || (Ending(&progress.is_over), progress.read(at, to_sidecar)).1);
         }
         for round in 0..10 {
             progress.await_more();

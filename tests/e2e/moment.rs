@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::{
-    Client, Postgres, Project, Server, Wire, eventually, free_port, repository, request, without_scan,
+    Client, Ending, Postgres, Project, Server, Wire, eventually, free_port, repository, request, without_scan,
 };
 
 /// The user and the folder are always on opposite sides, so only a mixture of two states is permitted.
@@ -59,15 +59,6 @@ struct Swaps {
     is_over: AtomicBool,
 }
 
-/// Ends the run when any of its threads does, even by a failed assertion.
-struct Ending<'a>(&'a Swaps);
-
-impl Drop for Ending<'_> {
-    fn drop(&mut self) {
-        self.0.is_over.store(true, SeqCst);
-    }
-}
-
 impl Swaps {
     fn run(
         writers: &[RwLock<Client>],
@@ -78,7 +69,7 @@ impl Swaps {
         let denials = sidecars.iter().map(|_| AtomicU64::new(0)).collect();
         let swaps = &Self { swaps: AtomicU64::new(0), denials, has_outages, is_over: AtomicBool::new(false) };
         std::thread::scope(|scope| {
-            let _ending = Ending(swaps);
+            let _ending = Ending(&swaps.is_over);
             // The first pair has two writers, so that one writes while the other waits for the sidecars.
             for (pair, authority) in (0..PAIRS).chain([0]).zip(writers.iter().cycle()) {
                 scope.spawn(move || swaps.write(pair, authority));
@@ -91,7 +82,7 @@ impl Swaps {
     }
 
     fn write(&self, pair: usize, authority: &RwLock<Client>) {
-        let _ending = Ending(self);
+        let _ending = Ending(&self.is_over);
         for side in [false, true].into_iter().cycle().take_while(|_| !self.is_over.load(SeqCst)) {
             let client = authority.read().unwrap().clone();
             match client.try_transact(&sides(pair, side, !side), &[]) {
@@ -110,7 +101,7 @@ impl Swaps {
     }
 
     fn read(&self, at: usize, sidecar: &RwLock<Client>) {
-        let _ending = Ending(self);
+        let _ending = Ending(&self.is_over);
         for turn in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
             let pair = turn % PAIRS;
             let client = sidecar.read().unwrap().clone();

@@ -38,7 +38,7 @@ pub fn config(predictor: &str) -> String {
 pub struct Progress {
     pub acknowledged: [AtomicU64; USERS],
     pub permits: Vec<AtomicU64>,
-    over: AtomicBool,
+    pub is_over: AtomicBool,
 }
 
 impl Progress {
@@ -50,7 +50,7 @@ impl Progress {
     pub fn write(&self, user: usize, authorities: &[RwLock<Client>]) {
         let path = format!("user/{user}");
         for (number, authority) in
-            (1..).zip(authorities.iter().cycle()).take_while(|_| !self.over.load(SeqCst))
+            (1..).zip(authorities.iter().cycle()).take_while(|_| !self.is_over.load(SeqCst))
         {
             let client = authority.read().unwrap().clone();
             if let Some(read) =
@@ -79,7 +79,7 @@ impl Progress {
     }
 
     pub fn read(&self, at: usize, sidecar: &RwLock<Client>) {
-        for user in (0..USERS).cycle().take_while(|_| !self.over.load(SeqCst)) {
+        for user in (0..USERS).cycle().take_while(|_| !self.is_over.load(SeqCst)) {
             let mut asked = request(&format!("user/{user}"), "read", "doc/1");
             asked["context"] = json!({"acknowledged": self.acknowledged[user].load(SeqCst)});
             let client = sidecar.read().unwrap().clone();
@@ -105,16 +105,9 @@ impl Progress {
     pub fn await_more(&self) {
         for counter in self.acknowledged.iter().chain(&self.permits) {
             let before = counter.load(SeqCst);
-            eventually("the fleet goes on", || counter.load(SeqCst) > before + 2 || self.over.load(SeqCst));
+            eventually("the fleet goes on", || {
+                counter.load(SeqCst) > before + 2 || self.is_over.load(SeqCst)
+            });
         }
-    }
-}
-
-/// Ends the run when any of its threads does, even by a failed assertion.
-pub struct Ending<'a>(pub &'a Progress);
-
-impl Drop for Ending<'_> {
-    fn drop(&mut self) {
-        self.0.over.store(true, SeqCst);
     }
 }

@@ -3,6 +3,7 @@
 mod authors;
 pub mod churn;
 mod client;
+mod ending;
 mod fleet;
 mod following;
 mod https;
@@ -22,6 +23,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Reply, Tls, request};
+pub use ending::Ending;
 pub use fleet::Wire;
 pub use following::{SOURCE, Session, URL_VARIABLE};
 pub use https::{Https, read_head};

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::{author, follower};
-use crate::harness::{Client, Postgres, Reply, eventually, free_port, request};
+use crate::harness::{Client, Ending, Postgres, Reply, eventually, free_port, request};
 
 /// The set with a number. A request brings the latest number that was published, so the policy says what went wrong.
 fn numbered(number: u64) -> String {
@@ -37,7 +37,7 @@ struct Load {
 impl Load {
     /// Every answer must be a permit with no fault.
     fn read(&self, at: usize, sidecar: &Client) {
-        let _ending = Ending(self);
+        let _ending = Ending(&self.is_over);
         while !self.is_over.load(SeqCst) {
             let unpaused = self.pauses[at].read().unwrap();
             let published = self.published.load(SeqCst);
@@ -53,15 +53,6 @@ impl Load {
         eventually("the sidecar answers", || {
             self.answers[at].load(SeqCst) > before || self.is_over.load(SeqCst)
         });
-    }
-}
-
-/// Ends the run when any of its threads does, even by a failed assertion.
-struct Ending<'a>(&'a Load);
-
-impl Drop for Ending<'_> {
-    fn drop(&mut self) {
-        self.0.is_over.store(true, SeqCst);
     }
 }
 
@@ -81,7 +72,7 @@ fn a_hundred_publications_fail_no_request_and_none_is_answered_by_a_replaced_set
     let load = Load::default();
 
     std::thread::scope(|scope| {
-        let _ending = Ending(&load);
+        let _ending = Ending(&load.is_over);
         for (at, sidecar) in sidecars.iter().enumerate() {
             let load = &load;
             scope.spawn(move || load.read(at, sidecar));
